@@ -10,10 +10,10 @@ import sys
 from common import ROOT, interleaved, publish
 
 import rdmcore
-from rdmcore.dynamics import backends
-from rdmcore.dynamics.job import prepare
-from rdmcore.dynamics.reference_run import reference_steps
-from rdmcore.dynamics.run import Run
+from rdmcore.backends.cuda import cuda_module
+from rdmcore.runs.job import prepare
+from rdmcore.runs.reference_run import reference_steps
+from rdmcore.runs.run import Run
 
 # The arguments of `synthetic`, ℓ, k, and the steps to compute. All of them are driven.
 CASES = [
@@ -56,7 +56,7 @@ def main():
     from tests.synthetic import synthetic
 
     try:
-        device = backends.cuda_module().describe_device()
+        device = cuda_module().describe_device()
     except rdmcore.BackendUnavailableError as error:
         sys.exit(str(error))
     rows = [{"device": device} | compared(synthetic(*system), *rest) for system, *rest in CASES]

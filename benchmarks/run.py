@@ -16,7 +16,7 @@ for variable in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
 def machine():
     from threadpoolctl import threadpool_info
 
-    from rdmcore.config import configuration
+    from rdmcore.backends.config import configuration
 
     lines = Path("/proc/cpuinfo").read_text().splitlines() if sys.platform == "linux" else []
     models = [line.partition(": ")[2] for line in lines if line.startswith("model name")]

@@ -5,11 +5,11 @@ from common import COARSE, FINE, Case, checked_error, interleaved
 
 import rdmcore
 from rdmcore import _core
+from rdmcore.base.execution import Execution
 from rdmcore.base.resources import single_threaded_blas
-from rdmcore.dynamics import backends
-from rdmcore.dynamics.job import prepare
-from rdmcore.dynamics.reference_run import reference_steps
-from rdmcore.dynamics.run import Run
+from rdmcore.runs.job import prepare
+from rdmcore.runs.reference_run import reference_steps
+from rdmcore.runs.run import Run
 
 HEADLINE = Case("HeH+/6-31G", *FINE, 160, 5)
 # Each case with its goal against the SVD baseline, and the bound on its error.
@@ -103,8 +103,7 @@ def window_kernels():
 
             def ours(name=name, stack=stack, repeats=repeats):
                 return [
-                    _core.DenseSolver(stack, 1e-12, backends.Execution(1, name)).rank
-                    for _ in range(repeats)
+                    _core.DenseSolver(stack, 1e-12, Execution(1, name)).rank for _ in range(repeats)
                 ]
 
             with single_threaded_blas():

@@ -1,6 +1,6 @@
 """Propagate one-electron reduced density matrices from their own past."""
 
-from rdmcore import linear, plot, units
+from rdmcore import linear, models, plot, units
 from rdmcore.analysis.errors import mae, rmse
 from rdmcore.analysis.observables import (
     ao_density,
@@ -11,19 +11,16 @@ from rdmcore.analysis.observables import (
     natural_orbitals,
 )
 from rdmcore.analysis.spectra import Spectrum, absorption_spectrum, harmonic_spectrum
+from rdmcore.backends.config import show_config
+from rdmcore.backends.cuda import BackendUnavailableError
 from rdmcore.base.errors import AccuracyWarning
 from rdmcore.base.files import FileFormatError
 from rdmcore.base.resources import TooLargeError
 from rdmcore.base.versions import installed_version as _installed_version
 from rdmcore.chemistry.b_tensor import b_tensor
 from rdmcore.chemistry.molecule import read_xyz
-from rdmcore.chemistry.readers.load import load_system
-from rdmcore.chemistry.system import System
-from rdmcore.config import show_config
-from rdmcore.dynamics.backends import BackendUnavailableError
-from rdmcore.dynamics.continuous import propagate_continuous
-from rdmcore.dynamics.field_file import read_field
-from rdmcore.dynamics.fields import (
+from rdmcore.fields.potential import Potential
+from rdmcore.fields.pulses import (
     ConstantField,
     Field,
     FieldSum,
@@ -32,21 +29,25 @@ from rdmcore.dynamics.fields import (
     Sin2Pulse,
     SinePulse,
 )
-from rdmcore.dynamics.kernels import kernel_dataset, memory_kernel, rank_profile, schur_criterion
-from rdmcore.dynamics.memory import MemoryChoice, choose_memory
-from rdmcore.dynamics.observable_sets import observable_set
-from rdmcore.dynamics.propagate import propagate
-from rdmcore.dynamics.results import Propagation, Trajectory
-from rdmcore.dynamics.sampled_field import SampledField
-from rdmcore.dynamics.streaming import propagate_to, resume
-from rdmcore.dynamics.tdci import tdci
+from rdmcore.fields.sampled import SampledField
+from rdmcore.fields.table_file import read_field
+from rdmcore.memory.choice import MemoryChoice, choose_memory
+from rdmcore.memory.kernels import kernel_dataset, memory_kernel, rank_profile, schur_criterion
+from rdmcore.runs.continuous import propagate_continuous
+from rdmcore.runs.propagate import propagate
+from rdmcore.runs.results import Propagation, Trajectory
+from rdmcore.runs.streaming import propagate_to, resume
+from rdmcore.runs.tdci import tdci
 from rdmcore.studies.export import export
 from rdmcore.studies.load import load
 from rdmcore.studies.sweep import sweep
 from rdmcore.studies.sweep_result import Sweep
-from rdmcore.theory.continuous import ContinuousSolution
-from rdmcore.theory.kernel import KernelDataset, MemoryKernel
-from rdmcore.theory.rank import RankProfile, SchurCriterion
+from rdmcore.systems.load import load_system
+from rdmcore.systems.observable_sets import observable_set
+from rdmcore.systems.system import System
+from rdmcore.window.continuous import ContinuousSolution
+from rdmcore.window.kernel import KernelDataset, MemoryKernel
+from rdmcore.window.rank import RankProfile, SchurCriterion
 
 __version__ = _installed_version("rdmcore")
 
@@ -63,6 +64,7 @@ __all__ = [
     "Kick",
     "MemoryChoice",
     "MemoryKernel",
+    "Potential",
     "Propagation",
     "RankProfile",
     "SampledField",
@@ -89,6 +91,7 @@ __all__ = [
     "load_system",
     "mae",
     "memory_kernel",
+    "models",
     "natural_occupations",
     "natural_orbitals",
     "observable_set",

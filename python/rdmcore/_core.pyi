@@ -1,10 +1,11 @@
 """The CPU back end. `dynamics/backends.py` defines the tuples that it takes."""
 
+from rdmcore.base.execution import Execution
 from rdmcore.base.types import Array, ComplexArray, RealArray
-from rdmcore.dynamics.backends import Execution, Segment
-from rdmcore.dynamics.coordinates import Coordinates
-from rdmcore.dynamics.evolution import Steps
-from rdmcore.dynamics.layout import Layout
+from rdmcore.systems.evolution import Steps
+from rdmcore.window.coordinates import Coordinates
+from rdmcore.window.layout import Layout
+from rdmcore.window.segment import Segment
 
 compiler: str
 

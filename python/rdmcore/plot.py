@@ -1,15 +1,12 @@
 """Plots. Each draws on `ax`, or on a new figure, and returns the axes. None needs a display."""
 
-from rdmcore.analysis.plot import (
-    dipole,
-    entries,
-    error,
+from rdmcore.analysis.plots.runs import dipole, entries, error, occupations
+from rdmcore.analysis.plots.spectra import spectrum
+from rdmcore.analysis.plots.windows import (
     error_against_memory,
     kernel,
     memory_evidence,
-    occupations,
     singular_values,
-    spectrum,
 )
 
 __all__ = [

@@ -9,7 +9,7 @@ import pytest
 
 import rdmcore
 from rdmcore.cli.main import main
-from rdmcore.dynamics import checkpoint
+from rdmcore.runs import checkpoint
 from rdmcore.studies.paper import FIGURES
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "heh.toml"

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 import rdmcore
 from rdmcore import _core
 from rdmcore.base import progress
-from rdmcore.dynamics import backends
+from rdmcore.base.execution import core_execution
 from tests.synthetic import PULSE, STEP, synthetic
 
 WINDOW = {"dt": STEP, "steps": 420, "delay": 24, "stride": 5}
@@ -37,7 +37,7 @@ def test_every_instruction_set_and_thread_count_agree(instruction_set, threads, 
     expected = run(threads=1, **options)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("RDMCORE_ISA", instruction_set)
-        assert backends.instruction_set() == instruction_set
+        assert core_execution().instruction_set == instruction_set
         assert np.abs(run(threads=threads, **options) - expected).max() < 1e-10
 
 

@@ -4,8 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rdmcore import _core
-from rdmcore.dynamics.backends import Execution, Segment
-from rdmcore.dynamics.layout import Layout
+from rdmcore.base.execution import Execution
+from rdmcore.window.layout import Layout
+from rdmcore.window.segment import Segment
 
 
 def slide(blocks, history, layout, r_tol, execution):

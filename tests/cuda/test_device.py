@@ -3,7 +3,7 @@
 import pytest
 
 import rdmcore
-from rdmcore.dynamics import backends
+from rdmcore.backends.cuda import cuda_module
 from tests.cuda.cupy_cases import CupyCases
 from tests.parity import DeviceParity
 
@@ -15,7 +15,7 @@ class TestDevice(DeviceParity, CupyCases):
     @pytest.fixture(autouse=True)
     def device(self, request):
         try:
-            backends.cuda_module()
+            cuda_module()
         except rdmcore.BackendUnavailableError as error:
             (pytest.fail if request.config.option.markexpr == "gpu" else pytest.skip)(str(error))
 

@@ -13,7 +13,8 @@ import numpy as np
 import pytest
 
 import rdmcore
-from rdmcore.dynamics import segments, streaming
+from rdmcore.runs import streaming
+from rdmcore.schemes import segments
 from tests.molecules import molecule, pulse
 from tests.synthetic import PULSE, STEP, noisy, random_unitary, synthetic
 
@@ -196,7 +197,8 @@ def test_kill_9_at_several_moments(tmp_path):
     path, options = tmp_path / "run.h5", OPTIONS | {"steps": 200_000, "every": 10}
     script = f"""
 import os, sys, rdmcore
-from rdmcore.dynamics import segments, streaming
+from rdmcore.runs import streaming
+from rdmcore.schemes import segments
 from tests.synthetic import PULSE, synthetic
 segments.segment_length, streaming._CHECKPOINT_SECONDS = (lambda model, layout: 100), 0
 if os.path.exists(sys.argv[1]):

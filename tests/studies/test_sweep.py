@@ -11,8 +11,9 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import rdmcore
-from rdmcore.dynamics import evolution, job
+from rdmcore.runs import job
 from rdmcore.studies import sweep_point
+from rdmcore.systems import evolution
 from tests.molecules import mole, molecule, pulse
 from tests.synthetic import PULSE, STEP, noisy, synthetic
 

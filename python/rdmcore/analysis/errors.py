@@ -5,7 +5,8 @@ from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
 from rdmcore.base.types import Array, RealArray
-from rdmcore.dynamics.results import Trajectory, kept_rows
+from rdmcore.runs.results import Trajectory
+from rdmcore.systems.dynamics import kept_rows
 
 
 def _distances(a: Trajectory | ArrayLike, b: Trajectory | ArrayLike) -> RealArray:

@@ -6,8 +6,8 @@ from scipy.special import xlogy
 
 from rdmcore.base import checks
 from rdmcore.base.types import Array, RealArray
-from rdmcore.chemistry.system import System
-from rdmcore.dynamics.results import Trajectory, require_result
+from rdmcore.runs.results import Trajectory, require_result
+from rdmcore.systems.system import System
 
 
 def _matrices(result: Trajectory) -> Array:

@@ -9,7 +9,7 @@ from rdmcore.analysis.observables import dipole
 from rdmcore.base import checks, units
 from rdmcore.base.summary import Summarised
 from rdmcore.base.types import Array, RealArray
-from rdmcore.dynamics.results import Trajectory, require_result
+from rdmcore.runs.results import Trajectory, require_result
 
 # Functions of the distance from a window's top, which is 1 at its ends.
 _WINDOWS: dict[str, Callable[[Array], Array]] = {

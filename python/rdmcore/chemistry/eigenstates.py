@@ -9,9 +9,9 @@ from scipy.sparse.csgraph import connected_components
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array, IntArray, RealArray
 from rdmcore.chemistry.b_tensor import require_b_tensor_memory
-from rdmcore.chemistry.hamiltonian import hamiltonian_matrix, spin_squared_matrix
 from rdmcore.chemistry.integrals import Integrals
 from rdmcore.chemistry.selection import Selection
+from rdmcore.chemistry.slater_condon import hamiltonian_matrix, spin_squared_matrix
 
 
 class Eigenstates(NamedTuple):

@@ -5,22 +5,24 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from rdmcore.analysis import plot as plots
 from rdmcore.analysis import spectra
+from rdmcore.analysis.plots import runs as plots
+from rdmcore.analysis.plots.spectra import spectrum
+from rdmcore.analysis.plots.windows import error_against_memory
+from rdmcore.backends.config import configuration
 from rdmcore.base import storage
 from rdmcore.base.array_files import first_bytes
-from rdmcore.chemistry.readers.load import load_system
 from rdmcore.cli import report
 from rdmcore.cli.report import Report
-from rdmcore.config import configuration
-from rdmcore.dynamics.checkpoint import finished_rows, read_result
-from rdmcore.dynamics.results import Propagation, Trajectory
+from rdmcore.runs.checkpoint import finished_rows, read_result
+from rdmcore.runs.results import Propagation, Trajectory
 from rdmcore.studies import export as exports
 from rdmcore.studies.comparison import exact_for
 from rdmcore.studies.job_file import JobFile
 from rdmcore.studies.load import load
 from rdmcore.studies.paper import draw_figures
 from rdmcore.studies.sweep_result import Sweep
+from rdmcore.systems.load import load_system
 
 PLOTS = ("overview", "entries", "dipole", "occupations", "error", "absorption", "harmonics")
 _MOST_POINTS = 50_000
@@ -67,8 +69,8 @@ def plot_result(result: Trajectory, exact: Trajectory | None, kind: str, path: P
         "occupations": partial(plots.occupations, result),
         "error": partial(plots.error, result, exact),
         "entries": partial(plots.entries, result),
-        "absorption": lambda ax: plots.spectrum(spectra.absorption_spectrum(result), ax=ax),
-        "harmonics": lambda ax: plots.spectrum(spectra.harmonic_spectrum(result), ax=ax),
+        "absorption": lambda ax: spectrum(spectra.absorption_spectrum(result), ax=ax),
+        "harmonics": lambda ax: spectrum(spectra.harmonic_spectrum(result), ax=ax),
     }
     overview = ["dipole", "occupations"] + ["error"] * isinstance(result, Propagation)
     report.save_image(path, [panels[name] for name in (overview if kind == "overview" else [kind])])  # type: ignore[misc]
@@ -88,7 +90,7 @@ def plot(options: Namespace) -> Report:
     whole = kind == "sweep" or options.kind in ("absorption", "harmonics")
     stored = load(options.source) if whole else thinned(options.source)
     if isinstance(stored, Sweep):
-        report.save_image(options.output, [partial(plots.error_against_memory, stored)])
+        report.save_image(options.output, [partial(error_against_memory, stored)])
     elif isinstance(stored, Trajectory):
         plot_result(
             stored, exact_for(stored) if options.compare else None, options.kind, options.output

@@ -7,19 +7,19 @@ from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
-from rdmcore.analysis import plot
 from rdmcore.analysis.errors import mae, rmse
+from rdmcore.analysis.plots import windows as plot
 from rdmcore.base import checks, units
 from rdmcore.base.resources import single_threaded_blas
 from rdmcore.cli import files, report
 from rdmcore.cli.report import Report
-from rdmcore.dynamics.drive import sample
-from rdmcore.dynamics.job import prepare
-from rdmcore.dynamics.memory import choose_memory
-from rdmcore.dynamics.propagate import propagate
-from rdmcore.dynamics.results import Propagation, Trajectory
-from rdmcore.dynamics.streaming import propagate_to, resume
-from rdmcore.dynamics.tdci import tdci
+from rdmcore.fields.sampling import sample
+from rdmcore.memory.choice import choose_memory
+from rdmcore.runs.job import prepare
+from rdmcore.runs.propagate import propagate
+from rdmcore.runs.results import Propagation, Trajectory
+from rdmcore.runs.streaming import propagate_to, resume
+from rdmcore.runs.tdci import tdci
 from rdmcore.studies.comparison import compare_file, exact_for
 from rdmcore.studies.fingerprint import Fingerprinter
 from rdmcore.studies.job_file import JobFile

@@ -9,10 +9,10 @@ import numpy as np
 
 from rdmcore.base import checks, storage, units
 from rdmcore.base.files import replacing
-from rdmcore.chemistry.system import System
-from rdmcore.dynamics.checkpoint import finished_rows, read_result
-from rdmcore.dynamics.results import Propagation, Trajectory
+from rdmcore.runs.checkpoint import finished_rows, read_result
+from rdmcore.runs.results import Propagation, Trajectory
 from rdmcore.studies.sweep_result import Sweep
+from rdmcore.systems.system import System
 
 ROWS_AT_ONCE = 2**15
 _SETTINGS = ("method", "kept_states", "unknowns", "delay", "stride", "lags", "start", "backend")

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from rdmcore.base import checks
 from rdmcore.base.resources import single_threaded_blas
 from rdmcore.base.types import Array
-from rdmcore.dynamics.layout import checked_r_tol
 from rdmcore.linear.system import Matrices, checked_reduction, checked_square
-from rdmcore.theory import continuous
-from rdmcore.theory.continuous import ContinuousSolution
+from rdmcore.window import continuous
+from rdmcore.window.continuous import ContinuousSolution
+from rdmcore.window.layout import checked_r_tol
 
 
 def propagate_continuous(

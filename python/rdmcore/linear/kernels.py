@@ -5,11 +5,11 @@ from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
 from rdmcore.base.types import Array
-from rdmcore.dynamics.layout import checked_layout, checked_r_tol
 from rdmcore.linear.system import LinearSystem, Matrices
-from rdmcore.theory import kernel, rank
-from rdmcore.theory.kernel import KernelDataset, MemoryKernel
-from rdmcore.theory.rank import RankProfile, SchurCriterion
+from rdmcore.window import kernel, rank
+from rdmcore.window.kernel import KernelDataset, MemoryKernel
+from rdmcore.window.layout import checked_layout, checked_r_tol
+from rdmcore.window.rank import RankProfile, SchurCriterion
 
 
 def _kernel(system: LinearSystem, step: int, r_tol: float) -> MemoryKernel:

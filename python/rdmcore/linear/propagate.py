@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 from rdmcore import _core
 from rdmcore.base import checks
 from rdmcore.base.errors import warn
+from rdmcore.base.execution import Execution, core_execution
 from rdmcore.base.progress import Progress
 from rdmcore.base.resources import require_memory, single_threaded_blas
 from rdmcore.base.summary import Summarised
 from rdmcore.base.types import Array, IntArray, RealArray
-from rdmcore.dynamics import backends
-from rdmcore.dynamics.backends import COLUMNS, DATA, NOISE, PROBES
-from rdmcore.dynamics.layout import Layout, checked_layout, checked_r_tol, first_computed_step
 from rdmcore.linear.system import LinearSystem, Matrices
+from rdmcore.window.layout import Layout, checked_layout, checked_r_tol, first_computed_step
+from rdmcore.window.segment import COLUMNS, DATA, NOISE, PROBES
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,7 +59,7 @@ def _exponents(values: Array, axis: int | None = None) -> Array:
 class _Window:
     """One window's matrix, scaled to order one and made real for the compiled solver."""
 
-    def __init__(self, blocks: Array, r_tol: float, execution: backends.Execution) -> None:
+    def __init__(self, blocks: Array, r_tol: float, execution: Execution) -> None:
         self.blocks, self._complex = blocks, np.iscomplexobj(blocks)
         target, matrix = blocks[0], blocks[1:].reshape(-1, blocks.shape[2])
         if self._complex:
@@ -144,7 +144,7 @@ def _run(system: LinearSystem, history: Array, steps: int, r_tol: float) -> Line
         probes = system.a(step) @ probes
 
     residual, condition = np.full((2, steps + 1), np.nan)
-    rank, lags, execution = np.full(steps + 1, -1), layout.lags, backends.execution(1)
+    rank, lags, execution = np.full(steps + 1, -1), layout.lags, core_execution(1)
     is_complex, blocks_seen, window = np.iscomplexobj(history), None, None
     with Progress(steps) as bar:
         for step, blocks in enumerate(system.windows(start, steps), start):

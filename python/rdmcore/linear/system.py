@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from rdmcore.base import checks
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array
-from rdmcore.dynamics.layout import Layout
+from rdmcore.window.layout import Layout
 
 Matrices: TypeAlias = ArrayLike | Callable[[Any], ArrayLike]
 

@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 
 from rdmcore.analysis.errors import mae, rmse
 from rdmcore.base import storage
-from rdmcore.chemistry.subspace import initial_mixture
-from rdmcore.dynamics.checkpoint import finished_rows, read_result
-from rdmcore.dynamics.model import initial_or_ground
-from rdmcore.dynamics.results import Trajectory, kept_rows
-from rdmcore.dynamics.tdci import tdci, true_chunks
+from rdmcore.runs.checkpoint import finished_rows, read_result
+from rdmcore.runs.results import Trajectory
+from rdmcore.runs.tdci import tdci
+from rdmcore.schemes.model import initial_or_ground
+from rdmcore.systems.dynamics import kept_rows, true_chunks
+from rdmcore.systems.subspace import initial_mixture
 
 
 def _initial(result: Trajectory) -> ArrayLike:

@@ -12,10 +12,10 @@ from rdmcore.analysis.observables import dipole
 from rdmcore.base import checks
 from rdmcore.base.files import replacing
 from rdmcore.base.types import Array
-from rdmcore.chemistry.system import System
-from rdmcore.dynamics.results import Trajectory
-from rdmcore.dynamics.run import DIAGNOSTICS
+from rdmcore.runs.results import Trajectory
+from rdmcore.runs.run import DIAGNOSTICS
 from rdmcore.studies.sweep_result import Sweep
+from rdmcore.systems.system import System
 
 _ROWS_AT_ONCE = 4096
 

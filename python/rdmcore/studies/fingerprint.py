@@ -13,8 +13,8 @@ import numpy as np
 
 from rdmcore.base import checks
 from rdmcore.base.types import Array, RealArray
-from rdmcore.chemistry.system import System
-from rdmcore.dynamics.drive import Drive
+from rdmcore.fields.drive import Drive
+from rdmcore.systems.system import System
 
 # They change how a result is computed, and not what it is.
 _IRRELEVANT = ("threads", "progress")

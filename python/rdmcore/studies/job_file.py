@@ -12,14 +12,14 @@ from typing import Any
 from rdmcore.base import checks, units
 from rdmcore.base.array_files import read_array_file
 from rdmcore.base.files import FileFormatError, read_text
-from rdmcore.chemistry.molecule import system_of_geometry
-from rdmcore.chemistry.readers.load import load_system
 from rdmcore.chemistry.readers.xyz import parse_atoms
-from rdmcore.chemistry.system import System
-from rdmcore.dynamics import fields
-from rdmcore.dynamics.drive import FieldLike
-from rdmcore.dynamics.field_file import read_field
-from rdmcore.dynamics.job import OPTIONS
+from rdmcore.fields import pulses as fields
+from rdmcore.fields.sampling import FieldLike
+from rdmcore.fields.table_file import read_field
+from rdmcore.runs.job import OPTIONS
+from rdmcore.systems.load import load_system
+from rdmcore.systems.molecule import system_of_geometry
+from rdmcore.systems.system import System
 
 MAX_BYTES = 2**22
 

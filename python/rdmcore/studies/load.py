@@ -4,10 +4,10 @@ from pathlib import Path
 
 from rdmcore.base import storage
 from rdmcore.base.errors import warn
-from rdmcore.chemistry.system import System
-from rdmcore.dynamics.checkpoint import read_result
-from rdmcore.dynamics.results import Trajectory
+from rdmcore.runs.checkpoint import read_result
+from rdmcore.runs.results import Trajectory
 from rdmcore.studies.sweep_result import Sweep
+from rdmcore.systems.system import System
 
 
 def load(path: str | Path) -> System | Trajectory | Sweep:

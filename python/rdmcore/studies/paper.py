@@ -9,19 +9,19 @@ import numpy as np
 
 from rdmcore.analysis.errors import mae
 from rdmcore.analysis.observables import natural_occupations
-from rdmcore.analysis.plot import MEMORY, TIME
+from rdmcore.analysis.plots.axes import MEMORY, TIME
 from rdmcore.base.files import replacing
 from rdmcore.base.progress import Progress
-from rdmcore.chemistry.molecule import system_of_geometry
 from rdmcore.chemistry.readers.xyz import parse_atoms
-from rdmcore.chemistry.system import System
-from rdmcore.dynamics.fields import SinePulse
-from rdmcore.dynamics.propagate import propagate
-from rdmcore.dynamics.results import Propagation, Trajectory
-from rdmcore.dynamics.tdci import tdci
+from rdmcore.fields.pulses import SinePulse
+from rdmcore.runs.propagate import propagate
+from rdmcore.runs.results import Propagation, Trajectory
+from rdmcore.runs.tdci import tdci
 from rdmcore.studies.export import write_csv
 from rdmcore.studies.sweep import sweep
 from rdmcore.studies.sweep_result import Sweep
+from rdmcore.systems.molecule import system_of_geometry
+from rdmcore.systems.system import System
 
 DT = 0.008268
 STEPS = 20_000

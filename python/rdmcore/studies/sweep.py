@@ -24,13 +24,14 @@ from rdmcore.base import checks, storage
 from rdmcore.base.progress import Progress
 from rdmcore.base.resources import thread_count
 from rdmcore.base.types import Array
-from rdmcore.chemistry.system import System, require_system
-from rdmcore.dynamics.drive import Drive, FieldLike, sample
-from rdmcore.dynamics.fields import Field
-from rdmcore.dynamics.job import require_options
+from rdmcore.fields.drive import Drive
+from rdmcore.fields.pulses import Field
+from rdmcore.fields.sampling import FieldLike, sample
+from rdmcore.runs.job import require_options
 from rdmcore.studies.fingerprint import Fingerprint, Fingerprinter
 from rdmcore.studies.sweep_point import failure, run_point, shared
 from rdmcore.studies.sweep_result import Outcome, Sweep
+from rdmcore.systems.system import System, require_system
 
 MAX_POINTS = 100_000
 

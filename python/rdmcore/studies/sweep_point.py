@@ -11,10 +11,10 @@ import numpy as np
 
 from rdmcore.analysis.errors import mae, rmse
 from rdmcore.base.resources import single_threaded_blas
-from rdmcore.dynamics.job import prepare
-from rdmcore.dynamics.model import Model, initial_or_ground
-from rdmcore.dynamics.propagate import solve
-from rdmcore.dynamics.tdci import tdci
+from rdmcore.runs.job import prepare
+from rdmcore.runs.propagate import solve
+from rdmcore.runs.tdci import tdci
+from rdmcore.schemes.model import Model, initial_or_ground
 from rdmcore.studies.sweep_result import Outcome
 
 T = TypeVar("T")

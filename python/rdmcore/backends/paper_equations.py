@@ -1,0 +1,165 @@
+"""The schemes as the paper prints them, to be read beside it: one pseudoinverse a step.
+
+Everything here runs on the array library of its arguments, NumPy or CuPy. vec stacks columns, as
+the paper's Kronecker identities need: vec(A X C) = (Cᵀ ⊗ A) vec(X).
+"""
+
+import importlib
+from collections import deque
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rdmcore.base.linalg import thin_svd
+from rdmcore.base.types import Array
+from rdmcore.window.layout import Layout
+
+
+class Step(NamedTuple):
+    rdm: Any
+    state: Any
+    residual: float
+    rank: int
+    condition: float
+
+
+def vec(matrices: Any) -> Any:
+    """Stack the columns of each matrix."""
+    return matrices.swapaxes(-1, -2).reshape(*matrices.shape[:-2], -1)
+
+
+def unvec(vector: Any, size: int) -> Any:
+    return vector.reshape(size, size).T
+
+
+def hermitian_basis(size: int, pairs: Array) -> Array:
+    """Return the paper's basis as columns of vec: diagonal units, symmetric, antisymmetric."""
+    basis = np.zeros((size + 2 * len(pairs), size, size), dtype=np.complex128)
+    basis[range(size), range(size), range(size)] = 1
+    for index, (row, column) in enumerate(pairs, start=size):
+        basis[index, row, column] = basis[index, column, row] = 1
+        basis[index + len(pairs), row, column], basis[index + len(pairs), column, row] = 1j, -1j
+    columns: Array = vec(basis).T
+    return columns
+
+
+def pseudoinverse_solve(xp: Any, matrix: Any, values: Any, r_tol: float) -> tuple[Any, int, float]:
+    """Return M⁺ values, the rank and the condition, keeping singular values above r_tol σ₁."""
+    if matrix.shape[1] == 0:
+        return xp.zeros(0), 0, 1.0
+    left, sigma, right = thin_svd(matrix) if xp is np else _device_svd(xp, matrix)
+    rank = int((sigma > r_tol * sigma[0]).sum())
+    solution = right[:rank].conj().T @ (left[:, :rank].conj().T @ values / sigma[:rank])
+    return solution, rank, float(sigma[0] / sigma[rank - 1]) if rank else 1.0
+
+
+def _device_svd(xp: Any, matrix: Any) -> Any:
+    with importlib.import_module("cupyx").errstate(linalg="raise"):  # It ignores failure otherwise.
+        return xp.linalg.svd(matrix, full_matrices=False)
+
+
+def _windows(
+    xp: Any, history: Any, unitaries: Iterable[Any], layout: Layout
+) -> Iterator[tuple[deque[Any], list[Any], list[Any], Any, Any]]:
+    """Yield, for each new step t: the past Q, those in the window (newest first), the propagators
+    C from their times to the newest of them, the one from there to t, and the last step's."""
+    past = deque(history[-layout.span :], maxlen=layout.span)
+    steps: deque[Any] = deque(maxlen=layout.span)
+    for unitary in unitaries:
+        steps.append(unitary)
+        if len(steps) < layout.span:
+            continue
+        product, onward, products = xp.eye(len(unitary)), None, []
+        for lag, step in enumerate(reversed(steps), start=1):
+            product = product @ step
+            if lag == layout.lead:
+                onward, product = product, xp.eye(len(unitary))
+            if lag >= layout.lead and (lag - layout.lead) % layout.stride == 0:
+                products.append(product)
+        yield past, [past[-lag] for lag in layout.lags.tolist()], products, onward, unitary
+
+
+def linear_steps(
+    xp: Any,
+    b: Any,
+    history: Any,
+    unitaries: Iterable[Any],
+    layout: Layout,
+    r_tol: float,
+    *,
+    pairs: Array | None,
+    held: Any,
+) -> Iterator[Step]:
+    """Yield the steps of the constrained scheme or, without `pairs`, of the raw one.
+
+    Args:
+        xp: NumPy or CuPy.
+        b: The B tensor of the states that are not a-priori zeros.
+        history: Q up to the step before the first to compute.
+        unitaries: exp(−i H dt) for each step from the first window's oldest time on.
+        pairs: The entries of P above its diagonal that are not a-priori zeros.
+        held: The rows that take vec Q to what the window holds: the identity, for all of Q.
+    """
+    size, orbitals = len(b), b.shape[-1]
+    b_tilde = vec(vec(b).transpose(2, 0, 1))  # vec Q = B̃ vec P
+    if pairs is not None:
+        # vec P = S x + s: the last diagonal entry is 1 minus the others.
+        basis = xp.asarray(hermitian_basis(size, pairs))
+        last = basis[:, size - 1]
+        s_matrix = xp.hstack([basis[:, : size - 1] - last[:, None], basis[:, size:]])
+
+    for past, window, products, onward, _ in _windows(xp, history, unitaries, layout):
+        m = xp.vstack([held @ b_tilde @ xp.kron(c.T, c.conj().T) for c in products])
+        q = xp.concatenate([held @ vec(matrix) for matrix in window])
+        if pairs is not None:
+            m, q = m @ s_matrix, q - m @ last
+            m, q = xp.vstack([m.real, m.imag]), xp.concatenate([q.real, q.imag])
+        x, rank, condition = pseudoinverse_solve(xp, m, q, r_tol)
+        p = xp.kron(onward.conj(), onward) @ (x if pairs is None else s_matrix @ x + last)
+        past.append(unvec(b_tilde @ p, orbitals))
+        yield Step(past[-1], unvec(p, size), float(xp.linalg.norm(m @ x - q)), rank, condition)
+
+
+def pure_steps(
+    xp: Any,
+    b: Any,
+    history: Any,
+    unitaries: Iterable[Any],
+    layout: Layout,
+    r_tol: float,
+    *,
+    guess: Any,
+    held: Any,
+) -> Iterator[Step]:
+    """Yield the steps of the pure-state scheme. `guess` is at the first window's start."""
+    size = len(b)
+    forms = (vec(b) @ held.T).transpose(2, 0, 1)  # held vec Q = Σ a[k] forms[:, k, l] conj(a[l])
+    predicted = None
+    for past, window, products, onward, latest in _windows(xp, history, unitaries, layout):
+        a = products[-1] @ guess if predicted is None else onward.conj().T @ latest @ predicted
+        backward = xp.stack([c.conj().T for c in products])
+        q = xp.concatenate([held @ vec(matrix) for matrix in window])
+        for _ in range(12):
+            states = backward @ a
+            of_ket = xp.einsum("mkl,jl->jmk", forms, states.conj()) @ backward
+            of_bra = xp.einsum("mkl,jk->jml", forms, states) @ backward.conj()
+            misfit = q - (of_ket @ a).ravel()
+            # The 2n − 2 directions that change neither the norm nor the global phase.
+            across = xp.linalg.qr(a[:, None], mode="complete")[0][:, 1:]
+            tangents = xp.hstack([across, 1j * across])
+            jacobian = (of_ket @ tangents + of_bra @ tangents.conj()).reshape(len(q), 2 * size - 2)
+            x, rank, condition = pseudoinverse_solve(
+                xp,
+                xp.vstack([jacobian.real, jacobian.imag]),
+                xp.concatenate([misfit.real, misfit.imag]),
+                r_tol,
+            )
+            a = a + tangents @ x
+            a /= xp.linalg.norm(a)
+            if xp.linalg.norm(x) < 1e-9:
+                break
+        predicted = onward @ a
+        past.append(xp.einsum("k,l,klbc->bc", predicted, predicted.conj(), b))
+        residual = float(xp.linalg.norm(misfit - jacobian @ x))
+        yield Step(past[-1], predicted, residual, rank, condition)

@@ -1,1 +1,0 @@
-"""Fields, the full dynamics, the delay schemes, their kernels, and the choice of memory."""

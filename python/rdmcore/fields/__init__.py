@@ -1,0 +1,1 @@
+"""Pulses, potentials, tables of samples, and the drive that they give on a time grid."""

@@ -1,0 +1,96 @@
+"""A field on a time grid. Only its changes are stored, so a long field-free run costs nothing."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rdmcore.base.types import Array, IntArray, RealArray
+from rdmcore.fields.values import spanned_directions
+
+
+@dataclass(frozen=True, eq=False)
+class Drive:
+    """The strength of each term of H(t) = H0 − E(t)·μ + Σ f_q(t) V_q during each step.
+
+    The terms are the three components of E, and then the f_q.
+
+    Attributes:
+        starts: The steps at which the samples change, from 0.
+        samples: `(len(starts), nodes, terms)`, which hold until the next start.
+        kicks: `(count, 1 + terms)`: a time in steps and each term's integral, in order of time.
+        description: The field as its user gave it, as text.
+        operators: The V_q as `(terms − 3, K, K)`, or None.
+    """
+
+    dt: float
+    steps: int
+    sampling: str
+    starts: IntArray
+    samples: RealArray
+    kicks: RealArray
+    description: str
+    operators: Array | None = None
+
+    def to_tree(self) -> dict[str, Any]:
+        """Return the drive as it is stored."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    @cached_property
+    def directions(self) -> RealArray:
+        """Orthonormal rows that span every direction that the terms take together."""
+        values = self.samples.reshape(-1, self.samples.shape[2])
+        return spanned_directions(np.vstack([values, self.kicks[:, 1:]]))
+
+    @cached_property
+    def strengths(self) -> RealArray:
+        """An upper bound on the size of the field, for each row of `samples`."""
+        return row_sizes(self.samples)
+
+    @property
+    def lengths(self) -> IntArray:
+        """For how many steps each sample holds."""
+        return np.diff(self.starts, append=self.steps)
+
+    def rows(self, steps: IntArray) -> IntArray:
+        """Return the row of `samples` for each step."""
+        return np.searchsorted(self.starts, steps, side="right") - 1
+
+    def until(self, steps: int) -> "Drive":
+        """Return the drive of the first so many steps."""
+        rows = int(np.searchsorted(self.starts, max(steps, 1)))
+        return dataclasses.replace(
+            self,
+            steps=steps,
+            starts=self.starts[:rows],
+            samples=self.samples[:rows],
+            kicks=self.kicks[self.kicks[:, 0] < steps],
+        )
+
+    def between(self, first: int, last: int) -> RealArray:
+        """Return the components `(nodes, directions, steps)` of the steps `first` … `last` − 1."""
+        low, high = self.rows(np.array([first, last - 1]))
+        samples = self.samples[low : high + 1]
+        components = self.directions @ samples.transpose(1, 2, 0)
+        edges = np.concatenate([[first], self.starts[low + 1 : high + 1], [last]])
+        return components.repeat(np.diff(edges), axis=2)
+
+    def stretches(self, first: int, last: int, shortest: int) -> list[tuple[int, int, bool]]:
+        """Cut a range of steps into `(first, last, constant)`. No constant one is shorter."""
+        low, high = self.rows(np.array([first, last - 1]))
+        edges = np.concatenate([[first], self.starts[low + 1 : high + 1], [last]])
+        pieces: list[tuple[int, int, bool]] = []
+        for index in np.flatnonzero(np.diff(edges) >= max(shortest, 2)):
+            start, end = int(edges[index]), int(edges[index + 1])
+            if start > first:
+                pieces.append((first, start, False))
+            pieces.append((start, end, True))
+            first = end
+        return pieces if first == last else [*pieces, (first, last, False)]
+
+
+def row_sizes(samples: RealArray) -> RealArray:
+    """Sum each row's absolute values. NumPy's own sums are slow over so short an axis."""
+    return np.abs(samples).reshape(len(samples), -1) @ np.ones(samples[0].size)

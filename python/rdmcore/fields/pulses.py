@@ -1,0 +1,340 @@
+"""Electric fields E(t), in atomic units. They enter as H(t) = H0 − E(t)·μ."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rdmcore.base import checks
+from rdmcore.base.types import Array, RealArray
+
+Polarization: TypeAlias = str | Sequence[complex] | Array
+
+_NAMED_POLARIZATIONS = {
+    "x": (1, 0, 0),
+    "y": (0, 1, 0),
+    "z": (0, 0, 1),
+    # Circular: the field turns from the first axis toward the second.
+    "xy": (1, -1j, 0),
+    "yx": (-1j, 1, 0),
+    "yz": (0, 1, -1j),
+    "zy": (0, -1j, 1),
+    "zx": (-1j, 0, 1),
+    "xz": (1, 0, -1j),
+}
+# Beyond this many widths a Gaussian is below 1e-18, and counts as off.
+_GAUSSIAN_REACH = 9.2
+# A time within this share of a pulse's edge lies on it: step × dt and start + duration both round.
+_EDGE = 2e-15
+
+
+def _unit_vector(polarization: Polarization, *, oscillating: bool) -> Array:
+    if isinstance(polarization, str):
+        name = checks.choice("polarization", polarization, _NAMED_POLARIZATIONS)
+        polarization = _NAMED_POLARIZATIONS[name]
+    vector = checks.array("polarization", polarization)
+    if vector.shape != (3,) or not vector.any():
+        raise ValueError(f"polarization must be a nonzero 3-vector or a name, got {polarization}")
+    if not oscillating and vector.imag.any():
+        raise ValueError(f"polarization must be linear for this field, got {polarization}")
+    unit: Array = (vector if oscillating else vector.real) / np.linalg.norm(vector)
+    return unit
+
+
+class Field:
+    """Calling a field on times `(...)` gives vectors `(..., 3)`. Fields add with `+`."""
+
+    __array_ufunc__ = None  # So that an array on the left of `+` leaves the sum to the field.
+
+    def __call__(self, time: ArrayLike) -> RealArray:
+        times = checks.real_array("time", time)
+        vectors = np.zeros((*times.shape, 3))
+        places = np.flatnonzero(self._is_on(times))
+        vectors.reshape(-1, 3).T[:, places] = self._vectors(times.ravel()[places]).T
+        return vectors
+
+    def _is_on(self, times: RealArray) -> Array:
+        start, end = self.support
+        return (times >= start) & (times <= end)
+
+    def _vectors(self, times: RealArray) -> RealArray:
+        raise NotImplementedError
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The times between which the field may be nonzero."""
+        raise NotImplementedError
+
+    @property
+    def changes(self) -> list[tuple[float, float]]:
+        """The intervals of time outside which the field is constant."""
+        return [self.support]
+
+    @property
+    def directions(self) -> RealArray:
+        """Rows that span the field's directions."""
+        raise NotImplementedError
+
+    @property
+    def timescale(self) -> float:
+        """The longest step that resolves the field."""
+        return math.inf
+
+    @property
+    def parts(self) -> tuple["Field", ...]:
+        """The terms of a sum, or the field alone."""
+        return (self,)
+
+    def delayed(self, delay: float) -> Self:
+        """Return the same field, later by `delay`."""
+        raise NotImplementedError
+
+    def _joined(self, other: object) -> "Field | None":
+        """Return `other` as a field, if it can be added to this one."""
+        return other if isinstance(other, Field) else None
+
+    def __add__(self, other: object) -> "FieldSum":
+        term = self._joined(other)
+        return NotImplemented if term is None else FieldSum(self.parts + term.parts)
+
+    def __radd__(self, other: object) -> "Field":
+        if isinstance(other, int) and other == 0:  # For sum().
+            return self
+        term = self._joined(other)
+        return NotImplemented if term is None else FieldSum(term.parts + self.parts)
+
+
+@dataclass(frozen=True)
+class _Shape(Field):
+    """A field with one polarisation, which its subclass gives an envelope."""
+
+    _: KW_ONLY
+    polarization: Polarization = "z"
+
+    _time_parameter = "start"
+    _oscillating = False
+
+    def _validate(self, real: Sequence[str] = (), positive: Sequence[str] = ()) -> None:
+        for names, check in ((real, checks.real), (positive, checks.positive)):
+            for name in names:
+                object.__setattr__(self, name, check(name, getattr(self, name)))
+        self._unit  # noqa: B018  It raises for a bad polarisation.
+        if not isinstance(self.polarization, str):
+            object.__setattr__(self, "polarization", tuple(np.asarray(self.polarization).tolist()))
+
+    def _is_on(self, times: RealArray) -> Array:
+        """From the start, and up to but not at the end, wherever rounding puts a grid point."""
+        start, end = self.support
+        slack = _EDGE * max(abs(start), abs(end) if math.isfinite(end) else 0.0)
+        return (times >= start - slack) & (times < end - slack)
+
+    @property
+    def _unit(self) -> Array:
+        return _unit_vector(self.polarization, oscillating=self._oscillating)
+
+    def _carrier(self, envelope: RealArray | float, angles: RealArray) -> RealArray:
+        """Return envelope × Im(ε exp(i angle)), which is ε sin(angle) for a real ε."""
+        unit = self._unit
+        vectors = np.outer(unit.real, envelope * np.sin(angles))
+        if unit.imag.any():
+            vectors += np.outer(unit.imag, envelope * np.cos(angles))
+        return vectors.T
+
+    @property
+    def directions(self) -> RealArray:
+        return np.array([self._unit.real, self._unit.imag])
+
+    def delayed(self, delay: float) -> Self:
+        name = self._time_parameter
+        moved: dict[str, Any] = {name: getattr(self, name) + checks.real("delay", delay)}
+        return replace(self, **moved)
+
+
+@dataclass(frozen=True)
+class SinePulse(_Shape):
+    """E(t) = amplitude · sin(ω (t − start) + phase), for `cycles` periods from `start`.
+
+    Args:
+        amplitude: In a.u.; see `units.from_w_cm2`.
+        omega: The angular frequency in a.u.; see `units.from_ev` and `units.from_nm`.
+        cycles: The number of periods.
+        polarization: `"x"`, `"y"`, `"z"` or any 3-vector, which is normalised. A complex vector ε
+            gives the elliptical field amplitude · Im(ε exp(iωt)). `"xy"` is the circular one that
+            turns from x toward y, and likewise for any two axes.
+    """
+
+    amplitude: float
+    omega: float
+    cycles: float = 5
+    _: KW_ONLY
+    phase: float = 0.0
+    start: float = 0.0
+
+    _oscillating = True
+
+    def __post_init__(self) -> None:
+        self._validate(real=("amplitude", "phase", "start"), positive=("omega", "cycles"))
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return self.start, self.start + self.cycles * 2 * math.pi / self.omega
+
+    @property
+    def timescale(self) -> float:
+        return min(1.0, self.cycles * math.pi) / self.omega
+
+    def _envelope(self, angles: RealArray) -> RealArray | float:
+        return self.amplitude
+
+    def _vectors(self, times: RealArray) -> RealArray:
+        angles = self.omega * (times - self.start)
+        return self._carrier(self._envelope(angles), angles + self.phase)
+
+
+@dataclass(frozen=True)
+class Sin2Pulse(SinePulse):
+    """A `SinePulse` under the envelope sin²(π (t − start) / duration)."""
+
+    def _envelope(self, angles: RealArray) -> RealArray:
+        return np.asarray(self.amplitude * np.sin(angles / (2 * self.cycles)) ** 2)
+
+
+@dataclass(frozen=True)
+class GaussianPulse(_Shape):
+    """E(t) = amplitude · exp(−(t − center)² / 2 width²) · cos(ω (t − center) + phase).
+
+    `width` is the standard deviation of the field's envelope; the intensity's full width at half
+    maximum is 2 √(ln 2) times that. `omega` may be 0. The rest is as in `SinePulse`.
+    """
+
+    amplitude: float
+    omega: float
+    center: float
+    width: float
+    _: KW_ONLY
+    phase: float = 0.0
+
+    _time_parameter = "center"
+    _oscillating = True
+
+    def __post_init__(self) -> None:
+        self._validate(real=("amplitude", "omega", "center", "phase"), positive=("width",))
+        checks.real("omega", self.omega, minimum=0.0)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return (
+            self.center - _GAUSSIAN_REACH * self.width,
+            self.center + _GAUSSIAN_REACH * self.width,
+        )
+
+    @property
+    def timescale(self) -> float:
+        return 1 / max(self.omega, 1 / self.width)
+
+    def _vectors(self, times: RealArray) -> RealArray:
+        offsets = times - self.center
+        envelope = self.amplitude * np.exp(-0.5 * (offsets / self.width) ** 2)
+        return self._carrier(envelope, self.omega * offsets + self.phase + math.pi / 2)
+
+
+@dataclass(frozen=True)
+class ConstantField(_Shape):
+    """E(t) = amplitude from `start` on, for `duration` or for ever."""
+
+    amplitude: float
+    _: KW_ONLY
+    start: float = 0.0
+    duration: float | None = None
+
+    def __post_init__(self) -> None:
+        self._validate(("amplitude", "start"), () if self.duration is None else ("duration",))
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return self.start, self.start + (self.duration or math.inf)
+
+    @property
+    def changes(self) -> list[tuple[float, float]]:
+        return [(edge, edge) for edge in self.support]
+
+    @property
+    def timescale(self) -> float:
+        return self.duration or math.inf
+
+    def _vectors(self, times: RealArray) -> RealArray:
+        return np.outer(np.full(len(times), self.amplitude), self._unit)
+
+
+@dataclass(frozen=True)
+class Kick(_Shape):
+    """E(t) = strength · δ(t − time), applied exactly, as exp(i strength ε·μ).
+
+    A kick on a grid point acts just after it, so Q at that step is still the one before the kick.
+    Calling a kick gives zeros: it has no value to sample.
+    """
+
+    strength: float
+    time: float = 0.0
+
+    _time_parameter = "time"
+
+    def __post_init__(self) -> None:
+        self._validate(real=("strength", "time"))
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return self.time, self.time
+
+    @property
+    def impulse(self) -> RealArray:
+        """The vector ∫E dt."""
+        return np.asarray(self.strength * self._unit)
+
+    def _vectors(self, times: RealArray) -> RealArray:
+        return np.zeros((len(times), 3))
+
+
+@dataclass(frozen=True)
+class FieldSum(Field):
+    """The sum of fields, as `first + second.delayed(90)` builds it."""
+
+    terms: tuple[Field, ...]
+
+    def __post_init__(self) -> None:
+        terms = tuple(self.terms)
+        if not terms or not all(isinstance(term, Field) for term in terms):
+            raise TypeError(f"terms must be one or more pulse objects, got {terms!r}")
+        object.__setattr__(self, "terms", tuple(part for term in terms for part in term.parts))
+
+    @property
+    def parts(self) -> tuple[Field, ...]:
+        return self.terms
+
+    @property
+    def support(self) -> tuple[float, float]:
+        starts, ends = zip(*(term.support for term in self.terms), strict=True)
+        return min(starts), max(ends)
+
+    @property
+    def changes(self) -> list[tuple[float, float]]:
+        return [interval for term in self.terms for interval in term.changes]
+
+    def _is_on(self, times: RealArray) -> Array:
+        return np.ones(times.shape, dtype=bool)  # Each term knows its own edges.
+
+    def _joined(self, other: object) -> Field | None:
+        return next(filter(None, (term._joined(other) for term in self.terms)), None)
+
+    @property
+    def directions(self) -> RealArray:
+        return np.vstack([term.directions for term in self.terms])
+
+    def _vectors(self, times: RealArray) -> RealArray:
+        return sum((term(times) for term in self.terms), start=np.zeros((len(times), 3)))
+
+    def delayed(self, delay: float) -> Self:
+        return type(self)(tuple(term.delayed(delay) for term in self.terms))

@@ -1,0 +1,1 @@
+"""Choosing a window, measuring memory, and its kernels."""

@@ -1,0 +1,1 @@
+"""Model Hamiltonians: lattices and grids."""

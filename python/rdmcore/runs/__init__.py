@@ -1,0 +1,1 @@
+"""Options, results, `propagate`, streaming and checkpoints."""

@@ -1,0 +1,103 @@
+"""The delay differential equation of a molecule."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rdmcore.base import checks
+from rdmcore.base.execution import core_execution
+from rdmcore.base.resources import single_threaded_blas
+from rdmcore.base.types import Array
+from rdmcore.fields.sampling import sample
+from rdmcore.fields.values import terms_at
+from rdmcore.runs.job import checked_history
+from rdmcore.schemes.model import build_model
+from rdmcore.systems.dynamics import reduced_matrices
+from rdmcore.systems.system import System, require_system
+from rdmcore.window import continuous
+from rdmcore.window.continuous import ContinuousSolution
+from rdmcore.window.layout import checked_r_tol
+
+
+def propagate_continuous(
+    system: System,
+    field: Any,
+    *,
+    dt: float,
+    steps: int,
+    delay: int,
+    spacing: float,
+    r_tol: float = 1e-12,
+    history: Any = None,
+    initial: ArrayLike | None = None,
+    states: ArrayLike | None = None,
+    tolerance: float = 1e-6,
+) -> ContinuousSolution:
+    """dQ/dt from Q(t), Q(t − Δs), …, Q(t − ℓ Δs): the constrained scheme in continuous time.
+
+    Args:
+        field: A pulse object without kicks, or a function of time.
+        dt, steps: The grid of the fourth-order integrator, from time 0.
+        delay, spacing: ℓ and Δs in a.u., which need not be a multiple of `dt`.
+        history: Q as a function of time, or at the times 0, dt, … up to ℓ Δs at least. Without it,
+            the Schrödinger equation is solved that far.
+        r_tol, initial, states: As in `propagate`.
+        tolerance: Warn when the estimated relative error exceeds this.
+    """
+    delays = continuous.checked_delays(delay, spacing, dt, steps)
+    r_tol, tolerance = checked_r_tol(r_tol), checks.tolerance(tolerance)
+    drive = sample(field, dt, steps, "magnus4")
+    if not (field is None or callable(field)) or len(drive.kicks):
+        raise ValueError("field must be a pulse without kicks or a function, to have a derivative")
+    model = build_model(
+        require_system(system),
+        drive,
+        method="constrained",
+        initial=initial,
+        states=states,
+        observables=None,
+        has_history=history is not None,
+    )
+    if model.unknowns == 0:
+        raise ValueError("the field and the initial state must make Q change, got a constant Q")
+    terms = np.eye(drive.samples.shape[2])
+    terms[:3] *= [[axis in system.dipole_axes] for axis in "xyz"]
+    couplings = model.basis.conj().T @ system.couplings(terms, drive.operators) @ model.basis
+    free, execution = np.diag(model.evolution.angles / drive.dt), core_execution(1)
+    coordinates = model.coordinates
+
+    def generator(time: float) -> Array:
+        hamiltonian: Array = free - np.tensordot(terms_at(field, time), couplings, 1)
+        return -1j * hamiltonian
+
+    def rates(time: float, propagator: Array) -> Array:
+        half = propagator.conj().T @ model.operators @ generator(time) @ propagator
+        return coordinates.of(half + half.conj().swapaxes(1, 2))
+
+    def moved(propagator: Array, unknowns: Array) -> Array:
+        return coordinates.of(propagator @ coordinates.matrices(unknowns) @ propagator.conj().T)
+
+    with single_threaded_blas():
+        if model.initial is None:
+            given = checked_history(continuous.history_on_grid(history, delays), system, 0.0)
+        else:
+            times = np.arange(delays.shortest_history) * drive.dt
+            at = continuous.propagator_function(generator, 0.0, times[-1], 4 * drive.dt)
+            vectors = (at(times) @ model.initial.vectors).swapaxes(1, 2)
+            given = reduced_matrices(model.b_tensor, vectors, model.initial.weights)
+        state = np.random.default_rng(0).standard_normal(2 * model.levels).view(np.complex128)
+        solution = continuous.integrate(
+            continuous.Flow(generator, lambda steps: model.blocks(steps, execution), rates, moved),
+            model.values(given),
+            coordinates.of(np.outer(state, state.conj())),
+            delays,
+            r_tol,
+            tolerance,
+        )
+    rdm = np.empty((len(solution.y), *model.mean.shape), dtype=np.complex128)
+    with np.errstate(over="ignore", invalid="ignore"):
+        model.write_rdm(solution.y.real, rdm)
+    rdm[: len(given)] = given
+    return replace(solution, y=rdm)

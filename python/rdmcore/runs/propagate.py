@@ -1,0 +1,126 @@
+"""Q(t) from its own past."""
+
+import importlib
+import time
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rdmcore.base import checks
+from rdmcore.base.errors import warn
+from rdmcore.base.resources import single_threaded_blas
+from rdmcore.fields.sampling import FieldLike
+from rdmcore.runs.job import Job, prepare
+from rdmcore.runs.reference_run import overwrite_with_reference
+from rdmcore.runs.results import Propagation
+from rdmcore.runs.run import Run
+from rdmcore.runs.search import with_enough_memory
+from rdmcore.systems.system import System
+from rdmcore.window.layout import Layout
+
+
+def propagate(
+    system: System,
+    field: FieldLike,
+    *,
+    dt: float,
+    steps: int,
+    delay: int | str = "auto",
+    stride: int | None = None,
+    lags: str = "aligned",
+    method: str = "constrained",
+    r_tol: float = 1e-12,
+    history: ArrayLike | None = None,
+    initial: ArrayLike | None = None,
+    states: ArrayLike | None = None,
+    observables: ArrayLike | str | None = None,
+    tolerance: float | None = None,
+    noise: float = 0.0,
+    seed: int = 0,
+    sampling: str = "left",
+    keep_state: bool = False,
+    backend: str = "auto",
+    threads: int | None = None,
+    every: int = 1,
+    progress: bool | None = None,
+) -> Propagation:
+    """Q(t) = B U M(t)⁺ [Q(t − lag₀); …; Q(t − lag_ℓ)]: each Q from a window of earlier ones alone.
+
+    Args:
+        system: The molecule.
+        field: A pulse object, a function of time, or an array `(steps,)` or `(steps, 3)` that is
+            constant within each step. One number means along z.
+        dt: The time step, in a.u.
+        steps: The number of steps from time 0, history included.
+        delay: ℓ: a window holds ℓ + 1 matrices. `"auto"` chooses it for `tolerance`.
+        stride: k, the steps between them. By default 1, or chosen along with `delay="auto"`.
+        lags: `"aligned"` predicts t from t − k, …, t − (ℓ+1)k. `"paper"` predicts it from
+            t − 1, …, t − 1 − ℓk, which for k > 1 can amplify rounding exponentially.
+        method: `"constrained"` (Hermitian P of trace 1, among the states that matter), `"raw"`
+            (all of P, with no trace constraint) or `"pure"` (P = a a†).
+        r_tol: The pseudoinverse keeps singular values above `r_tol` times the largest.
+        history: Q at steps 0, 1, …; the run starts after its last entry. Without it, the shortest
+            history needed comes from the full dynamics.
+        initial: Where those start: an index, a vector or a density matrix. By default, the
+            ground state. It cannot be given with `history`.
+        states: Where P is known to lie: indices, or a basis as from `System.reachable`. By default
+            what is reachable; with `history` or `method="raw"`, everything.
+        observables: One-electron operators `(m, K, K)`, or a name as in `observable_set`. The
+            window then holds only their expectation values.
+        tolerance: Warn when the estimated largest MAE exceeds this: by default 1e-8 with
+            `delay="auto"`, else 1e-6.
+        noise: The error in the history's entries.
+        seed: For the error estimate's random states, and the first fit of `method="pure"`.
+        sampling: `"left"`, `"midpoint"` or `"magnus4"`, as in `tdci`.
+        keep_state: Also return the reconstructed P or, with `method="pure"`, the CI vector up to a
+            phase.
+        backend: `"auto"` or `"cpu"`; `"cuda"`; or `"reference"`, the paper's equations as printed.
+        threads: By default, one for each core.
+        every: Keep every so many steps.
+        progress: Whether to show a bar. By default, at a terminal.
+
+    Warns:
+        AccuracyWarning: If the result should not be trusted. It says what to change.
+    """
+    arguments = dict(locals())
+    started = time.perf_counter()
+    on_device = checks.is_device_array(history)
+    with single_threaded_blas():
+        result = solve(prepare(**arguments), on_device=on_device)
+    if result.warning:
+        warn(result.warning)
+    rdm = importlib.import_module("cupy").asarray(result.rdm) if on_device else result.rdm
+    return replace(result, rdm=rdm, seconds=time.perf_counter() - started)
+
+
+def solve(job: Job, *, on_device: bool = False) -> Propagation:
+    """Run a job in memory. A warning is recorded in the result, and not raised."""
+
+    def attempt(layout: Layout) -> tuple[Propagation, str]:
+        result = _solve_with(job, layout, on_device)
+        return result, result.warning
+
+    result, warning = with_enough_memory(job, attempt)
+    return replace(result, warning=warning)
+
+
+def _solve_with(job: Job, layout: Layout, on_device: bool) -> Propagation:
+    started = time.perf_counter()
+    run = Run(job.model, layout, job.settings, job.history)
+    arrays = {name: np.empty(shape, dtype) for name, (shape, dtype, _) in run.columns().items()}
+    for name, rows in run.opening().items():
+        arrays[name][: len(rows)] = rows
+    for first, piece in run.segments(arrays["rdm"]):
+        for name, rows in piece.items():
+            arrays[name][first : first + len(rows)] = rows
+    if job.settings.backend == "reference":
+        overwrite_with_reference(run, arrays, on_device=on_device)
+    return Propagation(
+        times=run.times(0, len(arrays["rdm"])),
+        state=arrays.pop("state", None),
+        warning=run.warning(),
+        seconds=time.perf_counter() - started,
+        **arrays,  # type: ignore[arg-type]
+        **run.description(),
+    )

@@ -1,0 +1,186 @@
+"""What `tdci` and `propagate` return."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rdmcore.base import checks, storage
+from rdmcore.base.resources import require_memory
+from rdmcore.base.summary import Summarised, duration
+from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
+from rdmcore.fields.drive import Drive
+from rdmcore.systems.system import System
+from rdmcore.window.layout import checked_layout
+
+WARNING_TYPE = "S1024"
+
+
+def require_result_memory(rows: int, entries: int) -> None:
+    """Refuse a result of so many rows of complex numbers, if it cannot be held."""
+    require_memory(
+        16.0 * rows * entries,
+        f"a result of {rows:,} steps",
+        "reduce steps, keep fewer with every=, or write them to a file with propagate_to",
+    )
+
+
+def result_tree(fields: dict[str, Any]) -> storage.Tree:
+    """Return the fields of a result as they are stored."""
+    tree = {name: checks.to_host(value) for name, value in fields.items() if name != "drive"}
+    tree["system"] = fields["system"].to_tree()
+    tree["inputs"] = fields["inputs"] | {"field": fields["drive"].to_tree()}
+    # These two change while a run streams, so they are datasets of a fixed size.
+    tree["seconds"] = np.array(fields["seconds"], dtype=np.float64)
+    if "warning" in fields:
+        tree["warning"] = np.array(fields["warning"].encode(), dtype=WARNING_TYPE)
+    return tree
+
+
+def result_fields(tree: storage.Tree, kind: type["Trajectory"]) -> dict[str, Any]:
+    """Return those fields of a result that a stored tree has."""
+    fields = {"state": None} | {
+        f.name: tree[f.name] for f in dataclasses.fields(kind) if f.name in tree
+    }
+    inputs = dict(tree["inputs"])
+    drive = Drive(**inputs.pop("field"))
+    system = System.from_tree(tree["system"])
+    fields |= {
+        "system": system,
+        "drive": drive,
+        "inputs": inputs,
+        "seconds": float(tree["seconds"]),
+    }
+    return fields | ({"warning": str(tree["warning"])} if "warning" in tree else {})
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Trajectory(Summarised):
+    """Q(t) from the full dynamics.
+
+    Attributes:
+        times: `(steps // every + 1,)`, in a.u.
+        rdm: `(len(times), K, K)`, Q[b,c] = ⟨c† b⟩.
+        state: With `keep_state`, CI vectors `(len(times), n)` or matrices `(len(times), n, n)`.
+        system, drive: The molecule, and the field as the steps saw it.
+        every: The steps from one entry to the next.
+        inputs: The other arguments that the result depends on.
+        seconds: The time that the computation took.
+    """
+
+    times: RealArray
+    rdm: ComplexArray
+    state: Array | None
+    system: System
+    drive: Drive
+    every: int
+    inputs: dict[str, Any]
+    seconds: float
+
+    @property
+    def dt(self) -> float:
+        """The time step, in a.u."""
+        return self.drive.dt
+
+    @property
+    def steps(self) -> int:
+        """The number of steps from time 0."""
+        return self.drive.steps
+
+    @property
+    def field(self) -> RealArray:
+        """`(len(times), 3)`, the field during the step that starts at each time, without kicks."""
+        return self._terms()[:, :3]
+
+    @property
+    def strengths(self) -> RealArray:
+        """`(len(times), potentials)`, the same for the strength of each `Potential`."""
+        return self._terms()[:, 3:]
+
+    def _terms(self) -> RealArray:
+        rows = self.drive.rows(np.arange(len(self.times)) * self.every)
+        terms: RealArray = self.drive.samples[rows].mean(axis=1)
+        return terms
+
+    @property
+    def complete(self) -> bool:
+        """False for the checkpoint of a run that has not finished."""
+        return round(float(self.times[-1]) / self.dt) + self.every > self.steps
+
+    def save(self, path: str | Path) -> None:
+        """Write the result, its inputs and its system to an HDF5 file, which `load` reads."""
+        storage.save(path, type(self).__name__.lower(), result_tree(vars(self)))
+
+    def summary(self) -> dict[str, str]:
+        system = self.system
+        kept = "" if self.every == 1 else f", of which one in {self.every} is kept"
+        end = duration(self.steps * self.dt)
+        if not self.complete:
+            kept += f"; unfinished, at t = {self.times[-1]:.4g}"
+        return {
+            "system": f"{system.n_states} states, {system.n_orbitals} orbitals, "
+            f"{system.n_electrons} electrons",
+            "steps": f"{self.steps:,} of {self.dt:g} a.u., to {end}{kept}",
+            "time": f"{self.seconds:.3g} s",
+        }
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Propagation(Trajectory):
+    """Q(t) from the delay scheme: a `Trajectory` with the diagnostics of each step.
+
+    The arrays are as long as `times`, and NaN (rank −1) before `start`, as is `state`.
+
+    Attributes:
+        start: The first computed step.
+        delay, stride, lags, method, backend: As used.
+        kept_states, unknowns: The size of the problem that each window solves.
+        residual: The 2-norm of the fit's misfit over the window.
+        rank: The number of singular values kept.
+        condition: The largest over the smallest kept singular value. On the CPU it is exact where
+            an SVD was taken, and elsewhere an estimate from below, usually within a factor of 2.
+        error_estimate: An estimate of the MAE, made without the true trajectory.
+        warning: The text of the run's `AccuracyWarning`, or `""`.
+    """
+
+    start: int
+    delay: int
+    stride: int
+    lags: str
+    method: str
+    backend: str
+    kept_states: int
+    unknowns: int
+    residual: RealArray
+    rank: IntArray
+    condition: RealArray
+    error_estimate: RealArray
+    warning: str
+
+    @property
+    def memory(self) -> float:
+        """The time from the oldest Q of a window to the one that it predicts, in a.u."""
+        return checked_layout(self.delay, self.stride, self.lags).span * self.dt
+
+    def summary(self) -> dict[str, str]:
+        rows = super().summary()
+        seconds = rows.pop("time")
+        computed = self.error_estimate[self.rank >= 0]
+        rows |= {
+            "scheme": f"{self.method}, {self.kept_states} states kept, {self.unknowns} unknowns",
+            "window": f"delay {self.delay}, stride {self.stride}, {self.lags} lags, "
+            f"first computed step {self.start:,}",
+            "memory": duration(self.memory),
+            "estimated MAE": f"{computed.max():.1e}" if len(computed) else "no step is kept",
+            "time": f"{seconds}, back end {self.backend}",
+        }
+        return rows | ({"warning": self.warning} if self.warning else {})
+
+
+def require_result(value: object) -> Trajectory:
+    """Return `value` if it is a result of `tdci` or `propagate`."""
+    if not isinstance(value, Trajectory):
+        raise TypeError(f"result must come from tdci or propagate, got {type(value).__name__}")
+    return value

@@ -1,0 +1,141 @@
+"""The error that a window would lead to, from a few windows spread over the run.
+
+A fit's error stays in the trajectory, since every later window is consistent with it. So it counts
+by how much any later step sees of it: the fit's response to noise gives the gain, and its failure
+to recover a random state gives the unseen part.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rdmcore import _core
+from rdmcore.base.types import Array, IntArray, RealArray
+from rdmcore.runs.job import Job
+from rdmcore.schemes.first_fit import PureWindow
+from rdmcore.window.layout import Layout
+from rdmcore.window.segment import COLUMNS
+
+# Fitted so that the prediction is a few times the true error on the paper's molecules and on H4:
+# the rounding of a predicted coordinate, and margins for what lies between the sampled windows.
+_ROUNDING = 1e-15
+_MISSED_SPIKES = 4
+_MISSED_CUTS = 8
+# A pure fit is worse conditioned near an eigenstate than at the random state that is sampled.
+_NEAR_AN_EIGENSTATE = 4
+_TARGETS = 24
+_DRAWS = 3
+
+
+class Findings(NamedTuple):
+    """The worst of the sampled windows. All but `rank` are in units of MAE."""
+
+    rank: int
+    unseen: float
+    noise_gain: float
+    error: float
+
+
+class Survey:
+    """Predicts the error of a job for any layout."""
+
+    def __init__(self, job: Job) -> None:
+        self._job, self._model = job, job.model
+        self._execution = job.settings.execution
+        self._random = np.random.default_rng(job.settings.seed)
+        state = self._random.standard_normal((_DRAWS, 2 * self._model.levels)).view(np.complex128)
+        self._states = state / np.linalg.norm(state, axis=1, keepdims=True)
+
+    def _blocks(self, propagators: Array) -> RealArray:
+        model = self._model
+        if model.method != "pure":
+            return model.blocks(propagators, self._execution)
+        jacobian = PureWindow(model.operators, propagators).linearised(self._states[0])[1]
+        return jacobian.reshape(len(propagators), len(model.operators), -1)
+
+    def _random_unknowns(self) -> RealArray:
+        if self._model.method == "pure":
+            return np.asarray(self._states.view(np.float64)[::-1])
+        return self._model.coordinates.of(self._states[:, :, None] * self._states[:, None].conj())
+
+    def _oldest_times(self, layout: Layout) -> tuple[IntArray, RealArray]:
+        """Return where the sampled windows start, and how many windows each stands for."""
+        drive, span, history = self._model.drive, layout.span, self._job.history
+        first = 0 if history is None else len(history) - span
+        last = drive.steps - span
+        driven, starts, counts, passing = [], [], [], []
+        position = first
+        for begin, end, constant in drive.stretches(first, drive.steps, span):
+            if constant and self._model.method != "pure":
+                driven.append((position, begin))
+                starts.append(begin)
+                counts.append(float(end - span - begin + 1))
+                position = end - span + 1
+                # As the pulse leaves a window, singular values pass through the cut.
+                if begin - layout.stride > first:
+                    passing += [begin - 1, begin - layout.stride]
+        driven.append((position, last + 1))
+        # Wide problems are costly to sample, and their condition varies less along the run.
+        samples = int(np.clip(1600 / (self._model.unknowns + 60), 3, 16))
+        sizes = np.array([max(end - begin, 0) for begin, end in driven])
+        if len(starts) > samples:
+            longest = np.union1d(np.argsort(counts)[-samples:], [0])
+            starts, counts = [starts[i] for i in longest], [counts[i] for i in longest]
+        if sizes.sum():
+            places = (2 * np.arange(samples) + 1) * sizes.sum() // (2 * samples)
+            stretch = np.searchsorted(sizes.cumsum(), places, side="right")
+            begins = np.array([begin for begin, _ in driven]) - sizes.cumsum() + sizes
+            starts += list(begins[stretch] + places)
+            counts += [_MISSED_SPIKES * sizes.sum() / samples] * samples
+        brief = [first, *dict.fromkeys(passing[:samples])]
+        return np.array(starts + brief), np.array(counts + [1.0] * len(brief))
+
+    def __call__(self, layout: Layout, give_up_above: float = np.inf) -> Findings:
+        """Survey windows, the field-free ones first, until the error exceeds `give_up_above`."""
+        model, settings = self._model, self._job.settings
+        if model.observed == 0:
+            return Findings(0, 0.0, 0.0, 0.0)
+        starts, counts = self._oldest_times(layout)
+        steps, scale = model.drive.steps, 1 / model.system.n_orbitals
+        later = np.append(
+            steps - (steps - starts.min()) * (np.arange(_TARGETS) * 0.618034 % 1),
+            starts + layout.span,
+        ).astype(np.int64)
+        times = starts[:, None] + layout.stride * np.arange(layout.blocks)
+        propagators = model.evolution.propagators(np.append(times, later), self._execution)
+        targets = self._blocks(propagators[times.size :])
+        unknowns = self._random_unknowns()
+        noise = np.random.default_rng(settings.seed).standard_normal(
+            (_DRAWS, layout.blocks * model.observed, COLUMNS)
+        )
+
+        rank, unseen, gain, variance, error = model.unknowns, 0.0, 0.0, 0.0, 0.0
+        from_history = 0.0
+        rounding = _ROUNDING * (_NEAR_AN_EIGENSTATE if model.method == "pure" else 1)
+        for index, (start, count) in enumerate(zip(starts, counts, strict=True)):
+            window = self._blocks(propagators[index * layout.blocks :][: layout.blocks])
+            matrix = window[:, : model.observed].reshape(-1, window.shape[-1])
+            solver = _core.DenseSolver(matrix, settings.r_tol, self._execution)
+            noise[:, :, 0] = unknowns @ matrix.T
+            errors = np.stack([solver.solve(values)[0] for values in noise], axis=1)
+            errors[:, :, 0] -= unknowns.T
+            seen = targets[later >= start + layout.span]
+            responses = seen.reshape(-1, len(errors)) @ errors.reshape(len(errors), -1)
+            squares = (responses.reshape(len(seen), -1, _DRAWS, COLUMNS) ** 2).sum(axis=1)
+            window_gain = scale * float(np.sqrt(squares[..., 1:].mean(axis=(1, 2)).max()))
+
+            rank, gain = min(rank, solver.rank), max(gain, window_gain)
+            if solver.rank < model.unknowns:
+                unseen = max(unseen, scale * float(np.sqrt(squares[..., 0].mean(axis=1).max())))
+            variance += count / layout.span * window_gain**2
+            if start == starts.min():
+                from_history = window_gain * max(2 * settings.noise, rounding / 2)
+            error = (
+                _MISSED_CUTS * unseen
+                + 2 * scale * model.leak
+                + from_history
+                + rounding * np.sqrt(variance)
+            )
+            if not error <= give_up_above:
+                break
+        return Findings(rank, unseen, gain, float(error))

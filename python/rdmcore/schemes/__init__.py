@@ -1,0 +1,1 @@
+"""The linear and pure-state delay schemes, and the estimate of their error."""

@@ -1,0 +1,1 @@
+"""Many-electron problems, their states, and their full dynamics."""

@@ -1,0 +1,187 @@
+"""The unitary steps of a system under a sampled field."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from rdmcore import _core
+from rdmcore.base.execution import Execution
+from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
+from rdmcore.fields.drive import Drive
+from rdmcore.systems.subspace import components
+
+# A phase of this size has lost half of its digits.
+_LARGEST_ANGLE = 1e8
+_CHUNK_ENTRIES = 2**19
+_SHARED_BYTES = 2**24
+
+
+class Steps(NamedTuple):
+    """At step j, H·dt = diag(angles) + Σ coefficients[j, q] generators[q]."""
+
+    angles: RealArray
+    generators: ComplexArray
+    coefficients: RealArray
+    # The transposed propagators from the first time to each, where they are known already.
+    propagators: ComplexArray | None = None
+
+    def exponent(self, step: int) -> ComplexArray:
+        """Return H·dt at one of the steps."""
+        driven: ComplexArray = np.tensordot(self.coefficients[step], self.generators, axes=1)
+        return driven + np.diag(self.angles)
+
+
+def phases_after(angles: RealArray | float, steps: IntArray | int) -> ComplexArray:
+    """Return exp(−i steps ⊗ angles), without the product's rounding, which grows with the steps."""
+    leading = np.asarray(angles, dtype=np.float32).astype(np.float64)  # Its products are exact.
+    rest = np.multiply.outer(steps, angles - leading)
+    phases: ComplexArray = np.exp(-1j * np.multiply.outer(steps, leading)) * np.exp(-1j * rest)
+    return phases
+
+
+def _unitary(exponent: Array) -> ComplexArray:
+    angles, vectors = np.linalg.eigh(exponent)
+    unitary: ComplexArray = (vectors * np.exp(-1j * angles)) @ vectors.conj().T
+    return unitary
+
+
+class Evolution:
+    """Steps under H0 − `shift` − E·μ. The shift centres the spectrum, and changes no density.
+
+    Args:
+        energies: The diagonal of H0.
+        couplings: The dipole along each of `drive.directions`.
+    """
+
+    def __init__(self, energies: RealArray, couplings: Array, drive: Drive) -> None:
+        self.drive = drive
+        self.shift = float(energies.max() + energies.min()) / 2
+        self.angles = (energies - self.shift) * drive.dt
+        self._shared: ComplexArray | None = None
+        self._couplings = couplings.astype(np.complex128)
+        strongest = drive.strengths.max() * np.abs(couplings).max(initial=0.0)
+        largest = np.abs(self.angles).max() + strongest * drive.dt
+        if not largest < _LARGEST_ANGLE:
+            raise ValueError(
+                f"dt times the energies and the field's coupling must be below {_LARGEST_ANGLE:g}, "
+                f"got {largest:.3g}; all three are in atomic units"
+            )
+
+    def steps(self, first: int, last: int) -> Steps:
+        """Return the steps from time `first` to time `last`."""
+        drive = self.drive
+        strengths = drive.between(first, last)
+        generators = list(-drive.dt * self._couplings)
+        columns = list(strengths.sum(axis=0) / len(strengths))
+        if len(strengths) == 2:  # Magnus's second term: −i (√3/12) dt² [H(later), H(earlier)].
+            earlier, later = strengths
+            weight, dipoles = -1j * math.sqrt(3) / 12, drive.dt * self._couplings
+            generators += list(weight * np.subtract.outer(self.angles, self.angles) * dipoles)
+            columns += list(later - earlier)
+            for a, b in itertools.combinations(range(len(dipoles)), 2):
+                generators.append(weight * (dipoles[a] @ dipoles[b] - dipoles[b] @ dipoles[a]))
+                columns.append(later[a] * earlier[b] - later[b] * earlier[a])
+        smooth = self._packed(generators, columns, last - first)
+
+        kicked = sorted({int(position) for position in drive.kicks[:, 0]})
+        for step in (step for step in kicked if first <= step < last):
+            generators.append(self._kick_generator(step, smooth.exponent(step - first)))
+            columns.append((np.arange(first, last) == step).astype(np.float64))
+        return self._packed(generators, columns, last - first) if len(kicked) else smooth
+
+    def share_propagators(self, execution: Execution) -> None:
+        """Keep the propagators of the first steps, for many runs that all start at time 0."""
+        count = min(self.drive.steps + 1, _SHARED_BYTES // (16 * len(self.angles) ** 2))
+        self._shared = self.propagators(np.arange(max(count, 1)), execution).swapaxes(1, 2).copy()
+
+    def propagating_steps(self, first: int, last: int) -> Steps:
+        """Return steps that are to be applied to the identity, with their products if shared."""
+        steps = self.steps(first, last)
+        if first > 0 or self._shared is None or last >= len(self._shared):
+            return steps
+        return steps._replace(propagators=self._shared[: last + 1])
+
+    def _packed(self, generators: list[Array], columns: list[Array], count: int) -> Steps:
+        used = [index for index, column in enumerate(columns) if column.any()]
+        size = len(self.angles)
+        return Steps(
+            self.angles,
+            np.array([generators[i] for i in used], np.complex128).reshape(-1, size, size),
+            np.array([columns[i] for i in used], np.float64).reshape(len(used), count).T.copy(),
+        )
+
+    def _kick_generator(self, step: int, exponent: Array) -> ComplexArray:
+        """Return what turns a step's exponent into that of the step with its kicks."""
+        unitary: Array = np.eye(len(exponent))
+        reached = 0.0
+        for position, *impulse in self.drive.kicks[self.drive.kicks[:, 0] // 1 == step]:
+            kick = -np.tensordot(self.drive.directions @ impulse, self._couplings, axes=1)
+            unitary = _unitary(kick) @ _unitary((position - step - reached) * exponent) @ unitary
+            reached = position - step
+        unitary = _unitary((1 - reached) * exponent) @ unitary
+        triangle, vectors = scipy.linalg.schur(unitary, output="complex")
+        logarithm = (vectors * -np.angle(np.diagonal(triangle))) @ vectors.conj().T
+        change: ComplexArray = (logarithm + logarithm.conj().T) / 2 - exponent
+        return change
+
+    def eigenframe(self, step: int) -> tuple[RealArray, Array]:
+        """Return the eigenvalues and eigenvectors of H·dt. Uncoupled states stay unmixed."""
+        steps = self.steps(step, step + 1)
+        if len(steps.generators) == 0:
+            return self.angles, np.eye(len(self.angles))
+        exponent = steps.exponent(0)
+        angles, vectors = np.empty(len(exponent)), np.zeros_like(exponent)
+        labels = components(exponent != 0)
+        for label in np.unique(labels):
+            block = np.ix_(labels == label, labels == label)
+            angles[labels == label], vectors[block] = np.linalg.eigh(exponent[block])
+        return angles, vectors
+
+    def trajectory(
+        self,
+        states: Array,
+        first: int,
+        last: int,
+        execution: Execution,
+        wanted: IntArray | None = None,
+    ) -> Iterator[tuple[IntArray, ComplexArray]]:
+        """Yield `(times, states)` in chunks, from the states `(rows, n)` at `first` on to `last`.
+
+        With `wanted`, distinct ascending times from `first`, only those are yielded.
+        """
+        yield np.array([first]), states[None].astype(np.complex128)
+        chunk = max(8, _CHUNK_ENTRIES // states.size)
+
+        def times_in(start: int, end: int) -> IntArray:
+            if wanted is None:
+                return np.arange(start + 1, end + 1)
+            return wanted[slice(*np.searchsorted(wanted, [start + 1, end + 1]))]
+
+        for start, end, constant in self.drive.stretches(first, last, 64) if last > first else ():
+            if not constant:
+                for time in range(start, end, chunk):
+                    stop = min(time + chunk, end)
+                    piece = _core.evolve(self.steps(time, stop), states, execution)
+                    times, states = times_in(time, stop), piece[-1]
+                    yield times, piece[1:] if wanted is None else piece[times - time]
+                continue
+            angles, vectors = self.eigenframe(start)
+            amplitudes = states @ vectors.conj()
+            length = chunk if wanted is None else end - start
+            for time in range(start, end, length):
+                times = times_in(time, min(time + length, end))
+                rotated = phases_after(angles, times - start)[:, None] * amplitudes
+                yield times, (rotated.reshape(-1, len(angles)) @ vectors.T).reshape(rotated.shape)
+            states = (amplitudes * phases_after(angles, end - start)) @ vectors.T
+
+    def propagators(self, times: IntArray, execution: Execution) -> ComplexArray:
+        """Return the propagators from the earliest of `times` to each of them."""
+        distinct, order = np.unique(times, return_inverse=True)
+        first, last, identity = int(distinct[0]), int(distinct[-1]), np.eye(len(self.angles))
+        chunks = self.trajectory(identity, first, last, execution, distinct)
+        transposed = np.concatenate([states for _, states in chunks])[order.reshape(times.shape)]
+        return transposed.swapaxes(-1, -2)

@@ -1,0 +1,39 @@
+"""Sets of one-electron operators to which a window can be restricted."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rdmcore.base import checks
+from rdmcore.base.types import Array
+from rdmcore.chemistry.integrals import relative_tolerance
+from rdmcore.systems.system import System, require_system
+
+SETS = ("real", "populations", "dipole")
+
+
+def observable_set(system: System, name: str) -> Array:
+    """Return a ready-made set of operators `(m, K, K)`, for the argument `observables`.
+
+    Args:
+        system: The molecule.
+        name: `"real"`, the real part of Q, which in real orbitals fixes the density;
+            `"populations"`, its diagonal; or `"dipole"`, along each axis that the system has.
+    """
+    size = require_system(system).n_orbitals
+    if checks.choice("observables", name, SETS) == "dipole":
+        return system.dipole_integrals()[["xyz".index(axis) for axis in system.dipole_axes]]
+    rows, columns = np.triu_indices(size) if name == "real" else np.diag_indices(size)
+    operators = np.zeros((len(rows), size, size))
+    operators[np.arange(len(rows)), rows, columns] = 0.5
+    return operators + operators.swapaxes(1, 2)
+
+
+def checked_observables(observables: ArrayLike | str, system: System) -> Array:
+    """Return Hermitian operators `(m, K, K)` from a name, one operator or several."""
+    if isinstance(observables, str):
+        return observable_set(system, observables)
+    given, size = checks.array("observables", observables), system.n_orbitals
+    operators = given[None] if given.ndim == 2 else given
+    if operators.shape[1:] != (size, size) or len(operators) == 0:
+        raise ValueError(f"observables must have shape (m, {size}, {size}), got {given.shape}")
+    return checks.hermitian("observables", operators, relative_tolerance(operators))

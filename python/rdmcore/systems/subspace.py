@@ -1,0 +1,142 @@
+"""Subspaces of the CI states that the dynamics never leaves."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rdmcore.base import checks
+from rdmcore.base.types import Array, IntArray, RealArray
+
+# Couplings below this share of the dipole's largest entry are an eigensolver's rounding.
+_NO_COUPLING = 1e-10
+_NO_AMPLITUDE = 1e-13
+
+
+class Mixture(NamedTuple):
+    """P = Σ weights[i] |vectors[:, i]⟩⟨vectors[:, i]|. `pure` says that it came as a vector."""
+
+    vectors: Array
+    weights: RealArray
+    pure: bool
+
+
+def initial_mixture(initial: ArrayLike, states: int) -> Mixture:
+    """Validate a state's index, a normalised vector or a density matrix."""
+    if np.ndim(checks.to_host(initial)) == 0:
+        index = checks.integer("initial", initial, minimum=0)
+        if index >= states:
+            raise ValueError(f"initial must be a state's index below {states}, got {index}")
+        return Mixture(np.eye(states, 1, -index), np.ones(1), pure=True)
+    given = checks.array("initial", initial)
+    if given.shape == (states,):
+        norm = np.linalg.norm(given)
+        if abs(norm - 1) > 1e-6:
+            raise ValueError(f"initial must be a vector of norm 1, got norm {norm:.8g}")
+        return Mixture(given[:, None] / norm, np.ones(1), pure=True)
+    if given.shape != (states, states):
+        raise ValueError(
+            f"initial must be an index, a vector ({states},) or a density matrix "
+            f"({states}, {states}), got shape {given.shape}"
+        )
+    weights, vectors = np.linalg.eigh(checks.hermitian("initial", given, 1e-6))
+    if abs(weights.sum() - 1) > 1e-6:
+        raise ValueError(f"initial must be a density matrix of trace 1, got {weights.sum():.8g}")
+    if weights[0] < -1e-6:
+        raise ValueError(
+            f"initial must be positive semidefinite, got an eigenvalue {weights[0]:.3g}"
+        )
+    present = np.abs(weights) > 1e-14
+    return Mixture(vectors[:, present], weights[present] / weights[present].sum(), pure=False)
+
+
+def _levels(energies: RealArray) -> list[IntArray]:
+    order = np.argsort(energies, kind="stable")
+    same = 1e-11 + 1e-14 * np.abs(energies).max()
+    return np.split(order, np.flatnonzero(np.diff(energies[order]) > same) + 1)
+
+
+def reachable_basis(energies: RealArray, couplings: Array, seeds: Array) -> Array:
+    """Return eigenvectors of H0 spanning the least invariant subspace that holds `seeds`.
+
+    The search works level by level, so it does not depend on how degenerate states are mixed.
+    """
+    levels = _levels(energies)
+    scale = np.abs(couplings).max(initial=0.0) or 1.0
+    basis = seeds[:, :0]
+    while True:
+        # Every round starts afresh, so that the strongest couplings set each level's directions.
+        images = np.hstack([seeds * (_NO_COUPLING / _NO_AMPLITUDE), *(couplings @ basis / scale)])
+        weights = np.linalg.norm(images, axis=1)
+        grown = np.zeros((len(energies), len(energies)), dtype=images.dtype)
+        size = 0
+        for level in levels:
+            if len(level) == 1:
+                if weights[level[0]] > _NO_COUPLING:
+                    grown[level[0], size] = 1
+                    size += 1
+                continue
+            directions, sizes, _ = np.linalg.svd(images[level], full_matrices=False)
+            rank = int((sizes > _NO_COUPLING).sum())
+            inside = np.eye(rank) if rank == len(level) else directions[:, :rank]
+            grown[level, size : size + rank] = inside
+            size += rank
+        if size <= basis.shape[1]:
+            return grown[:, :size] if size == basis.shape[1] else basis
+        basis = grown[:, :size]
+
+
+def components(linked: Array) -> IntArray:
+    """Label each state with the lowest state that a chain of links `(n, n)` joins it to."""
+    labels = np.arange(len(linked))
+    linked = linked | linked.T | np.eye(len(linked), dtype=bool)
+    while True:
+        lowest: IntArray = np.where(linked, labels, len(labels)).min(axis=1)
+        if np.array_equal(lowest, labels):
+            return lowest
+        labels = lowest[lowest]
+
+
+def links(matrices: Array, negligible: float) -> Array:
+    """Tell which entries of any of `matrices` exceed that share of the largest."""
+    sizes = np.abs(matrices).max(axis=0, initial=0.0)
+    linked: Array = sizes > negligible * sizes.max()
+    return linked
+
+
+def given_basis(name: str, states: ArrayLike, size: int) -> Array:
+    """Return the orthonormal columns that indices or a basis `(size, r)` stand for."""
+    given = np.asarray(checks.to_host(states))
+    if given.ndim == 1:
+        valid = given.dtype.kind in "iu" and len(given) and given.min() >= 0 and given.max() < size
+        if not valid or len(np.unique(given)) < len(given):
+            raise ValueError(
+                f"{name} must be distinct integers in 0..{size - 1}, got {given.tolist()}"
+            )
+        return np.eye(size)[:, given]
+    basis = checks.array(name, given)
+    if basis.ndim != 2 or len(basis) != size or not 1 <= basis.shape[1] <= size:
+        raise ValueError(f"{name} must be indices or a basis ({size}, r), got shape {basis.shape}")
+    overlap = basis.conj().T @ basis
+    error = np.abs(overlap - np.eye(len(overlap))).max()
+    if error > 1e-6:
+        raise ValueError(f"{name} must have orthonormal columns, got overlaps off by {error:.3g}")
+    polished: Array = basis @ (1.5 * np.eye(len(overlap)) - 0.5 * overlap)
+    return polished
+
+
+def diagonalised(energies: RealArray, basis: Array) -> tuple[RealArray, Array]:
+    """Return H0's eigenvalues and eigenvectors within the span of `basis`."""
+    shift = energies.min()
+    projected = basis.conj().T @ ((energies - shift)[:, None] * basis)
+    diagonal = np.diagonal(projected).real
+    if np.abs(projected - np.diag(diagonal)).max() <= 1e-14 * np.ptp(energies):
+        return diagonal + shift, basis
+    values, rotation = np.linalg.eigh(projected)
+    return values + shift, basis @ rotation
+
+
+def leakage(images: Array, basis: Array) -> float:
+    """Return the size of the part of `images` that lies outside the span of `basis`."""
+    outside = images - basis @ (basis.conj().T @ images)
+    return float(np.linalg.norm(outside, axis=-2).max(initial=0.0))

@@ -1,0 +1,318 @@
+"""A molecule as the delay scheme sees it: energies, dipoles and the B tensor."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rdmcore.base import checks, storage
+from rdmcore.base.types import Array, IntArray, RealArray
+from rdmcore.chemistry import determinants
+from rdmcore.chemistry.b_tensor import b_tensor_of_occupations, operator_matrices
+from rdmcore.chemistry.determinants import DeterminantList
+from rdmcore.chemistry.eigenstates import eigenstates
+from rdmcore.chemistry.integrals import (
+    Integrals,
+    Orbitals,
+    cartesian_operator,
+    checked_integrals,
+    relative_tolerance,
+)
+from rdmcore.chemistry.selection import Selection, warn_of_cut_level
+from rdmcore.fields.values import possible_directions
+from rdmcore.systems import subspace, validation
+
+_EXCITATION_LEVELS = {"fci": determinants.MAX_DETERMINANTS, "cis": 1, "cisd": 2}
+
+
+def _read_only(values: Array) -> Array:
+    values.flags.writeable = False
+    return values
+
+
+class System:
+    """H(t) = diag(energies) − E(t)·dipole and Q[b,c] = Σ P[k,l] B[k,l,b,c], in atomic units.
+
+    Args:
+        energies: `(n,)`, the energies of the stationary states.
+        dipole: `(3, n, n)`, the electronic dipole −Σ r between them, or `(n, n)` for z alone.
+        b_tensor: `(n, n, K, K)`, B[k,l,b,c] = ⟨l| c† b |k⟩ in orthonormal orbitals.
+        overlap: `(K, K)`, if B is instead in non-orthogonal atomic orbitals, with tr(Q S) = N.
+            The system then works in Löwdin's orthonormal orbitals.
+
+    Attributes:
+        energies, dipole, b_tensor: Read-only copies. `dipole` is always `(3, n, n)`.
+        dipole_axes: `"xyz"`, or `"z"` where x and y are unknown and stored as zeros.
+        n_electrons: N, the trace of Q. It leaves out a frozen core.
+        orbitals: What is known of the orbitals: coefficients, dipole integrals, the core.
+        spins, symmetries: Each state's 2S and irreducible representation, or None.
+    """
+
+    def __init__(
+        self,
+        energies: ArrayLike,
+        dipole: ArrayLike,
+        b_tensor: ArrayLike,
+        *,
+        overlap: ArrayLike | None = None,
+    ) -> None:
+        levels = checks.real_array("energies", energies)
+        if levels.ndim != 1 or levels.size == 0:
+            raise ValueError(f"energies must have shape (n,) with n ≥ 1, got {levels.shape}")
+        moments, self.dipole_axes = cartesian_operator("dipole", dipole, len(levels))
+        b = validation.shaped_b_tensor(b_tensor, len(levels))
+        self.orbitals = Orbitals()
+        if overlap is not None:
+            b, self.orbitals = validation.in_orthonormal_orbitals(b, overlap)
+        b, self.n_electrons = validation.physical_b_tensor(b)
+        self.energies: RealArray = _read_only(levels.copy())
+        self.dipole = _read_only(moments)
+        self.b_tensor = _read_only(b)
+        self.spins: IntArray | None = None
+        self.symmetries: Array | None = None
+
+    @property
+    def n_states(self) -> int:
+        """n, the number of CI states."""
+        return len(self.energies)
+
+    @property
+    def n_orbitals(self) -> int:
+        """K, the size of Q."""
+        return int(self.b_tensor.shape[2])
+
+    def __repr__(self) -> str:
+        return (
+            f"System({self.n_states} states, {self.n_orbitals} orbitals, "
+            f"{self.n_electrons} electrons, ground energy {self.energies.min():.9f} Ha)"
+        )
+
+    @classmethod
+    def from_pyscf(
+        cls,
+        obj: Any,
+        ci: str | DeterminantList = "fci",
+        *,
+        spin: int | str | None = None,
+        symmetry: str | Sequence[str] | None = None,
+        max_energy: float | None = None,
+        count: int | None = None,
+        repulsion: float = 1.0,
+    ) -> Self:
+        """Solve the CI problem of a molecule, and build B for the states that are kept.
+
+        Args:
+            obj: A `Mole`; a converged RHF or ROHF object, whose orbitals are used as they are; or
+                a CASCI or CASSCF object, whose active space is used and whose core is frozen.
+            ci: `"fci"`, `"cis"`, `"cisd"`, or a list of `(alpha orbitals, beta orbitals)`.
+            spin: Keep states of this spin: a name such as `"singlet"`, or 2S as in PySCF.
+            symmetry: Keep these irreducible representations, of D2h or one of its subgroups.
+            max_energy: Keep states up to this many hartree above the lowest that is kept.
+            count: Keep this many of the lowest states.
+            repulsion: A factor on the repulsion among the correlated electrons. At 0, Q has no
+                memory.
+        """
+        from rdmcore.chemistry.pyscf_integrals import pyscf_integrals
+
+        selection = Selection(spin, symmetry, max_energy, count)
+        factor = checks.real("repulsion", repulsion)
+        ci = _checked_ci(ci)
+        integrals = pyscf_integrals(obj, full_ci=ci == "fci")
+        if factor != 1 and integrals.two_body is not None:
+            integrals = replace(integrals, two_body=factor * integrals.two_body)
+        return cls._solved(integrals, ci, selection)
+
+    @classmethod
+    def from_integrals(
+        cls,
+        one_body: ArrayLike,
+        two_body: ArrayLike | None = None,
+        *,
+        dipole: ArrayLike,
+        electrons: int | tuple[int, int],
+        constant: float = 0.0,
+        ci: str | DeterminantList = "fci",
+        spin: int | str | None = None,
+        max_energy: float | None = None,
+        count: int | None = None,
+    ) -> Self:
+        """Solve the CI problem of integrals over K orthonormal orbitals.
+
+        Args:
+            one_body: `(K, K)`, the one-electron Hamiltonian.
+            two_body: `(K, K, K, K)`, (pq|rs) in chemists' order. None means no interaction.
+            dipole: `(3, K, K)`, one electron's dipole −⟨p|r|q⟩, or `(K, K)` for z alone.
+            electrons: Their number, or `(alpha, beta)`.
+            constant: Added to every energy.
+            ci, spin, max_energy, count: As in `from_pyscf`.
+        """
+        integrals = checked_integrals(one_body, two_body, dipole, electrons, constant)
+        return cls._solved(integrals, _checked_ci(ci), Selection(spin, None, max_energy, count))
+
+    @classmethod
+    def _solved(cls, integrals: Integrals, ci: str | DeterminantList, selection: Selection) -> Self:
+        if isinstance(ci, str):
+            occupations = determinants.excitations(integrals.reference, _EXCITATION_LEVELS[ci])
+        else:
+            occupations = determinants.from_explicit_space(ci, len(integrals.one_body))
+            if occupations[0].sum() != integrals.reference.sum():
+                raise ValueError(
+                    f"the determinants in ci must have {integrals.reference.sum()} electrons, "
+                    f"got {occupations[0].sum()}"
+                )
+        states = eigenstates(occupations, integrals, selection)
+        b = b_tensor_of_occupations(occupations, states.vectors)
+        orbitals = integrals.orbitals
+        assert orbitals.dipole is not None
+        dipole = operator_matrices(b, orbitals.dipole)
+        if orbitals.core_dipole is not None:
+            dipole = dipole + orbitals.core_dipole[:, None, None] * np.eye(len(b))
+        system = cls(states.energies, dipole if integrals.dipole_axes == "xyz" else dipole[2], b)
+        system.orbitals, system.spins, system.symmetries = orbitals, states.spins, states.symmetries
+        return system
+
+    def save(self, path: str | Path) -> None:
+        """Write the system to an HDF5 file, which `load_system` and `load` read."""
+        storage.save(path, "system", {"system": self.to_tree()})
+
+    def to_tree(self) -> storage.Tree:
+        """Return the system as it is stored."""
+        return vars(self) | {"orbitals": vars(self.orbitals)}
+
+    @classmethod
+    def from_tree(cls, tree: storage.Tree) -> Self:
+        """Return a stored system, validated again."""
+        dipole = tree["dipole"] if tree["dipole_axes"] == "xyz" else tree["dipole"][2]
+        system = cls(tree["energies"], dipole, tree["b_tensor"])
+        system.orbitals = Orbitals(**tree["orbitals"])
+        system.spins, system.symmetries = tree.get("spins"), tree.get("symmetries")
+        return system
+
+    def dipole_integrals(self) -> Array:
+        """Return `(3, K, K)` operators d whose tr(d Q) is the dipole of the correlated electrons.
+
+        For a system from arrays they are fitted to `dipole`, which must be a one-electron operator.
+        """
+        if self.orbitals.dipole is not None:
+            return self.orbitals.dipole
+        size = self.n_orbitals
+        table = self.b_tensor.reshape(-1, size * size)
+        wanted = self.dipole.swapaxes(1, 2).reshape(3, -1).T
+        fitted = np.linalg.lstsq(table, wanted, rcond=1e-10)[0]
+        misfit = np.abs(table @ fitted - wanted).max()
+        if misfit > relative_tolerance(wanted):
+            raise ValueError(
+                "the dipole cannot be read off Q: this system's dipole is not that of any "
+                f"one-electron operator under its B tensor, with a misfit of {misfit:.3g}"
+            )
+        operators = fitted.T.reshape(3, size, size)
+        hermitian: Array = (operators.swapaxes(1, 2) + operators.conj()) / 2
+        return hermitian
+
+    def couplings(self, directions: RealArray, operators: Array | None = None) -> Array:
+        """Return −∂H/∂strength along each row of `directions`, refusing an axis that is unknown.
+
+        A row has three entries for the dipole, then one for each of a drive's `operators`.
+        """
+        for index, axis in enumerate("xyz"):
+            if axis not in self.dipole_axes and directions[:, index].any():
+                raise ValueError(
+                    f"field must lie along {self.dipole_axes}, the only axis for which this "
+                    f"system has a dipole, got a component along {axis}"
+                )
+        electric = np.tensordot(directions[:, :3], self.dipole, axes=1)
+        if operators is None:
+            return electric
+        if operators.shape[1] != self.n_orbitals:
+            raise ValueError(
+                f"a Potential's operator must act on this system's {self.n_orbitals} orbitals, "
+                f"got {operators.shape[1]}"
+            )
+        matrices = operator_matrices(self.b_tensor, operators)
+        couplings: Array = electric - np.tensordot(directions[:, 3:], matrices, axes=1)
+        return couplings
+
+    def reachable(self, field: Any, initial: ArrayLike = 0) -> Array:
+        """Return an orthonormal basis `(n, r)` of all that `field` can reach from `initial`.
+
+        Its columns are eigenvectors of H0. A function that returns a vector counts as pointing
+        along every axis; an array or a pulse object counts along the directions that it takes.
+        """
+        couplings = self.couplings(*possible_directions(field, self.dipole_axes))
+        seeds = subspace.initial_mixture(initial, self.n_states).vectors
+        return subspace.reachable_basis(self.energies, couplings, seeds)
+
+    def select(
+        self,
+        states: ArrayLike | None = None,
+        *,
+        spin: int | str | None = None,
+        symmetry: str | Sequence[str] | None = None,
+        max_energy: float | None = None,
+        count: int | None = None,
+    ) -> Self:
+        """Return a smaller system. It is an approximation, unless it keeps all that is reachable.
+
+        Args:
+            states: Indices of the states to keep, or a basis `(n, r)` as from `reachable`.
+            spin, symmetry, max_energy, count: As in `from_pyscf`, in place of `states`.
+        """
+        selection = Selection(spin, symmetry, max_energy, count)
+        if states is None:
+            wanted = selection.matches_labels(self.n_states, self.spins, self.symmetries)
+            return self._sliced(np.flatnonzero(wanted)[selection.lowest(self.energies[wanted])])
+        if selection != Selection():
+            raise ValueError("give states, or spin, symmetry, max_energy and count, not both")
+        basis = subspace.given_basis("states", states, self.n_states)
+        if np.ndim(checks.to_host(states)) == 1:
+            kept = basis.argmax(axis=0)
+            warn_of_cut_level(self.energies[kept], np.delete(self.energies, kept))
+            return self._sliced(kept)
+        energies, basis = subspace.diagonalised(self.energies, basis)
+        dipole = basis.conj().T @ self.dipole @ basis
+        return self._sharing_orbitals(energies, dipole, self.b_tensor_in(basis))
+
+    def b_tensor_in(self, basis: Array) -> Array:
+        """Return B for the states that the columns of `basis` `(n, r)` give."""
+        rows = np.flatnonzero(basis.any(axis=1))
+        b, basis = self.b_tensor[np.ix_(rows, rows)], basis[rows]
+        if np.array_equal(basis, np.eye(len(rows))):
+            return b
+        half = np.tensordot(basis.conj(), b, axes=(0, 1))
+        return np.tensordot(basis, half, axes=(0, 1))
+
+    def _sliced(self, kept: IntArray) -> Self:
+        system = self._sharing_orbitals(
+            self.energies[kept], self.dipole[:, kept][:, :, kept], self.b_tensor[np.ix_(kept, kept)]
+        )
+        system.spins = None if self.spins is None else self.spins[kept]
+        system.symmetries = None if self.symmetries is None else self.symmetries[kept]
+        return system
+
+    def _sharing_orbitals(self, energies: RealArray, dipole: Array, b: Array) -> Self:
+        system = type(self)(energies, dipole if self.dipole_axes == "xyz" else dipole[2], b)
+        system.orbitals = self.orbitals
+        return system
+
+
+def _checked_ci(ci: str | DeterminantList) -> str | DeterminantList:
+    if isinstance(ci, str):
+        return checks.choice("ci", ci.lower(), _EXCITATION_LEVELS)
+    try:
+        return iter(ci)
+    except TypeError:
+        raise TypeError(
+            f"ci must be 'fci', 'cis', 'cisd' or a list of determinants, got {ci!r}"
+        ) from None
+
+
+def require_system(value: object) -> System:
+    """Return `value` if it is a `System`."""
+    if not isinstance(value, System):
+        raise TypeError(
+            f"system must be an rdmcore.System (see System.from_pyscf), got {type(value).__name__}"
+        )
+    return value

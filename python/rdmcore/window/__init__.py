@@ -1,0 +1,1 @@
+"""Windows of plain blocks of rows: layouts, coordinates, kernels and rank."""

@@ -1,0 +1,185 @@
+"""The memory kernel S(t) = W(t) M(t)⁺, which takes a window to its prediction."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rdmcore.base import checks
+from rdmcore.base.errors import warn
+from rdmcore.base.files import replacing
+from rdmcore.base.linalg import truncated_svd
+from rdmcore.base.summary import Summarised
+from rdmcore.base.types import Array, IntArray, RealArray
+from rdmcore.window.growth import growth_per_step
+
+_UNSEEN_LIMIT = 1e-6
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MemoryKernel(Summarised):
+    """prediction = offset + Σ_j blocks[j] · window[j], with the window newest first.
+
+    Calling the kernel on a window gives that prediction.
+
+    Attributes:
+        step: The step that is predicted.
+        blocks: For a molecule `(ℓ + 1, K, K, K, K)`, whose last two axes are summed with those of
+            Q. For a general system `(ℓ + 1, m, m)`.
+        offset: `(K, K)`, from the trace constraint, or zeros.
+        lag_steps: How many steps before `step` each entry of the window lies.
+        rank, unknowns, condition: Of the window's matrix M.
+        unseen: The share of the prediction's dependence on the state that the window misses.
+    """
+
+    step: int
+    dt: float
+    blocks: Array
+    offset: Array
+    lag_steps: IntArray
+    rank: int
+    unknowns: int
+    condition: float
+    unseen: float
+    # The blocks among the window's own coordinates, where the dynamics is constant.
+    _recursion: Array | None = field(default=None)
+    # The matrices that have unit expectation value for one of the user's observables alone.
+    _duals: Array | None = field(default=None)
+
+    @property
+    def lags(self) -> RealArray:
+        """The lag of each block, in a.u."""
+        return self.lag_steps * self.dt
+
+    @property
+    def norms(self) -> RealArray:
+        """The Frobenius norm of each block."""
+        norms: RealArray = np.linalg.norm(self.blocks.reshape(len(self.blocks), -1), axis=1)
+        return norms
+
+    @property
+    def matrix(self) -> Array:
+        """S as one matrix, which acts on the flattened window."""
+        return np.hstack(list(self.blocks.reshape(len(self.blocks), self.offset.size, -1)))
+
+    @cached_property
+    def noise_gain(self) -> float:
+        """‖S‖₂: the most by which one prediction amplifies an error in its window."""
+        return float(np.linalg.norm(self.matrix, 2))
+
+    @cached_property
+    def growth_rate(self) -> float | None:
+        """γ of the fastest mode exp(γ t), per a.u.; None unless the dynamics is constant here.
+
+        A stable scheme for unitary dynamics has γ = 0, to rounding.
+        """
+        if self._recursion is None:
+            return None
+        return growth_per_step(self._recursion, self.lag_steps, self.rank) / self.dt
+
+    def __call__(self, window: ArrayLike) -> Array:
+        """Return the prediction from a window, or from its observables' values `(ℓ + 1, m)`."""
+        given, shape = checks.array("window", window), (len(self.blocks), *self.offset.shape)
+        if self._duals is not None and given.shape == (shape[0], len(self._duals)):
+            given = np.tensordot(given, self._duals, axes=1)
+        if given.shape != shape:
+            raise ValueError(f"window must have shape {shape}, newest first, got {given.shape}")
+        prediction: Array = self.offset + (self.matrix @ given.ravel()).reshape(self.offset.shape)
+        return prediction
+
+    def summary(self) -> dict[str, str]:
+        return {
+            "step": f"{self.step:,}, from {len(self.blocks)} blocks with lags of "
+            f"{self.lags[0]:.4g} to {self.lags[-1]:.4g}",
+            "rank": f"{self.rank} of {self.unknowns}, condition number {self.condition:.1e}",
+            "unseen": f"{self.unseen:.1e}",
+            "noise gain": f"{self.noise_gain:.3g}",
+        }
+
+
+@dataclass(frozen=True)
+class Solution:
+    """S as blocks `(ℓ + 1, predicted, observed)`, and what its pseudoinverse showed."""
+
+    blocks: Array
+    rank: int
+    condition: float
+    unseen: float
+
+
+def solve_kernel(target: Array, window: Array, r_tol: float) -> Solution:
+    """Return `target` times the pseudoinverse of the blocks `window`, stacked."""
+    count, observed, unknowns = window.shape
+    left, sigma, right = truncated_svd(window.reshape(count * observed, unknowns), r_tol)
+    seen = target @ right.conj().T
+    unseen = np.linalg.norm(target - seen @ right) / max(float(np.linalg.norm(target)), 1e-300)
+    blocks = ((seen / sigma) @ left.conj().T).reshape(len(target), count, observed).swapaxes(0, 1)
+    return Solution(blocks, len(sigma), sigma[0] / sigma[-1] if len(sigma) else 1.0, float(unseen))
+
+
+def warn_if_inexact(kernels: Sequence[MemoryKernel]) -> None:
+    """Warn if a window misses part of what its prediction depends on."""
+    worst = max(kernels, key=lambda kernel: kernel.unseen)
+    if worst.unseen > _UNSEEN_LIMIT:
+        warn(
+            f"the kernel at step {worst.step} is not exact: its window, of rank {worst.rank} for "
+            f"{worst.unknowns} unknowns, misses {worst.unseen:.1e} of what the prediction needs. "
+            "Use a larger delay or stride"
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class KernelDataset(Summarised):
+    """Kernels with their windows and targets, one entry for each of `steps`.
+
+    `targets[i]` is `offsets[i]` plus `blocks[i]` applied to `windows[i]`, as in `MemoryKernel`.
+    """
+
+    steps: IntArray
+    times: RealArray
+    lags: RealArray
+    blocks: Array
+    offsets: Array
+    windows: Array
+    targets: Array
+
+    def save(self, path: str | Path) -> None:
+        """Write the arrays under their names to an `.npz` file."""
+        with replacing(path) as temporary, temporary.open("wb") as stream:
+            np.savez(stream, **vars(self))
+
+    def summary(self) -> dict[str, str]:
+        return {name: f"{values.shape} {values.dtype}" for name, values in vars(self).items()}
+
+
+def checked_steps(steps: ArrayLike, span: int, last: float = math.inf) -> IntArray:
+    """Return steps whose windows begin at time 0 or later, and that lie within the data."""
+    given = np.atleast_1d(steps)
+    if given.ndim != 1 or len(given) == 0 or given.dtype.kind not in "iu":
+        raise ValueError(f"steps must be one or more integers, got {steps!r}")
+    if given.min() < span:
+        raise ValueError(
+            f"step must be at least {span}, the window's oldest lag, got {given.min()}"
+        )
+    if given.max() > last:
+        raise ValueError(f"step must be at most {last}, the last one given, got {given.max()}")
+    return given.astype(np.int64)
+
+
+def dataset(kernels: Sequence[MemoryKernel], values: Array) -> KernelDataset:
+    """Pair each kernel with its window and its target from the trajectory `values`."""
+    warn_if_inexact(kernels)
+    steps = np.array([kernel.step for kernel in kernels])
+    return KernelDataset(
+        steps,
+        steps * kernels[0].dt,
+        kernels[0].lags,
+        np.array([kernel.blocks for kernel in kernels]),
+        np.array([kernel.offset for kernel in kernels]),
+        values[steps[:, None] - kernels[0].lag_steps],
+        values[steps],
+    )
