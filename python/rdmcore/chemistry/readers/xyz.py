@@ -21,11 +21,36 @@ _LABEL = re.compile(r"([A-Za-z]{1,2})\d{0,4}|(\d{1,3})", re.ASCII)
 _COUNT = re.compile(r"\s*(\d{1,9})(\s+[A-Za-z#!].*)?\s*", re.ASCII)
 
 
+class Stated(NamedTuple):
+    """A number that a file states, and where."""
+
+    value: int
+    source: str | Path
+    line: int
+    text: str
+
+
 class Geometry(NamedTuple):
-    """Atomic numbers, and positions `(atoms, 3)` in Å."""
+    """Atomic numbers, positions `(atoms, 3)` in Å, and any charge and 2S that the file states."""
 
     numbers: list[int]
     positions: RealArray
+    charge: Stated | None = None
+    twice_spin: Stated | None = None
+
+    def charge_and_spin(self, charge: int | None, twice_spin: int | None) -> tuple[int, int | None]:
+        """Return the arguments, or the file's values where they are None. A conflict is refused."""
+        charge = _agreed(self.charge, charge, "charge")
+        return charge or 0, _agreed(self.twice_spin, twice_spin, "spin (2S)")
+
+
+def _agreed(stated: Stated | None, given: int | None, name: str) -> int | None:
+    if stated is None:
+        return given
+    if given not in (None, stated.value):
+        cause = f"{excerpt(stated.text)} makes {name} {stated.value}, and the argument is {given}"
+        raise FileFormatError(stated.source, cause, stated.line)
+    return stated.value
 
 
 class _Atom(NamedTuple):
