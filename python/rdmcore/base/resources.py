@@ -1,52 +1,90 @@
 """Memory and threads: what the machine has, and how a run takes its share."""
 
+import math
 import os
+import resource
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import psutil
 from threadpoolctl import ThreadpoolController
 
-from rdmcore.base import checks
+from rdmcore.base import cgroups, checks
 
 # The fits of a lane run in sequence, so more threads than this only wait.
 MAX_THREADS = 32
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
 
 class TooLargeError(MemoryError, ValueError):
-    """The problem cannot fit in memory. It is refused before anything is allocated."""
+    """The problem cannot fit in memory.
+
+    Attributes:
+        need: What is too large, and by how much.
+        advice: What would fit instead.
+    """
+
+    def __init__(self, need: str = "", advice: str = "") -> None:
+        super().__init__(f"{need}; {advice}" if advice else need)
+        self.need, self.advice = need, advice
 
 
 @cache
+def _machine_memory() -> int:
+    return int(min(psutil.virtual_memory().total, cgroups.memory_limit()))
+
+
 def memory_limit() -> int:
-    """Return the bytes of physical memory, or the container's limit if that is lower."""
-    limit = int(psutil.virtual_memory().total)
-    for path in _CGROUP_LIMITS:
-        with suppress(OSError, ValueError):
-            limit = min(limit, int(Path(path).read_text()))
+    """Return the bytes of physical memory, or less under a control group or `ulimit`."""
+    limit = _machine_memory()
+    for kind, usage in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
+        cap = resource.getrlimit(kind)[0]
+        if cap != resource.RLIM_INFINITY:
+            # These count address space, of which libraries and threads have taken much already.
+            limit = min(limit, max(cap - getattr(psutil.Process().memory_info(), usage, 0), 0))
     return limit
 
 
+def _size(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:,.0f} MB"
+
+
 def require_memory(needed_bytes: float, what: str, advice: str) -> None:
-    """Refuse a task whose estimated size exceeds the machine's memory."""
-    if needed_bytes > memory_limit():
+    """Refuse a task whose estimated size exceeds the memory that this process may use."""
+    if needed_bytes > (limit := memory_limit()):
         raise TooLargeError(
-            f"{what} needs about {needed_bytes / 1e9:,.1f} GB of memory and this machine has "
-            f"{memory_limit() / 1e9:,.1f} GB; {advice}"
+            f"{what} needs about {_size(needed_bytes)} of memory and this process may use "
+            f"{_size(limit)}",
+            advice,
         )
 
 
+@contextmanager
+def allocating(what: str, advice: str) -> Iterator[None]:
+    """Turn a failed allocation, in NumPy or in the core, into a `TooLargeError`."""
+    try:
+        yield
+    except TooLargeError:
+        raise
+    except MemoryError as error:
+        raise TooLargeError(
+            f"{what} ran out of memory, of which this process may use {_size(memory_limit())}",
+            advice,
+        ) from error
+
+
+@cache
+def _whole_cores_of_quota() -> float:
+    quota = cgroups.cpu_quota()
+    return math.ceil(quota) if math.isfinite(quota) else quota
+
+
 def available_cores() -> int:
-    """Return the number of cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """Return the number of cores that this process may run on, and has the quota to keep busy."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return int(min(cores or 1, _whole_cores_of_quota()))
 
 
 def thread_count(threads: int | None) -> int:
