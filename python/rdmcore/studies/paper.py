@@ -12,24 +12,19 @@ from rdmcore.analysis.observables import natural_occupations
 from rdmcore.analysis.plots.axes import MEMORY, TIME
 from rdmcore.base.files import replacing
 from rdmcore.base.progress import Progress
-from rdmcore.chemistry.readers.xyz import parse_atoms
 from rdmcore.fields.pulses import SinePulse
 from rdmcore.runs.propagate import propagate
 from rdmcore.runs.results import Propagation, Trajectory
 from rdmcore.runs.tdci import tdci
 from rdmcore.studies.export import write_csv
+from rdmcore.studies.molecules import MOLECULES, molecule
 from rdmcore.studies.sweep import sweep
 from rdmcore.studies.sweep_result import Sweep
-from rdmcore.systems.molecule import system_of_geometry
 from rdmcore.systems.system import System
 
 DT = 0.008268
 STEPS = 20_000
 
-_MOLECULES = {
-    "HeH+": ("H 0 0 -0.386; He 0 0 0.386", 1, 0.9),
-    "H2": ("H 0 0 -0.37; H 0 0 0.37", 0, 1.5),
-}
 _RMSE, _MAE = "RMSE of $Q$ (electrons)", "MAE of $Q$ (electrons)"
 
 
@@ -53,11 +48,11 @@ class Case(NamedTuple):
 
     @property
     def pulse(self) -> SinePulse:
-        return SinePulse(0.5, _MOLECULES[self.molecule][2], 5)
+        return MOLECULES[self.molecule].pulse
 
     @property
     def system(self) -> System:
-        return _system(self.molecule, self.basis)
+        return molecule(self.molecule, self.basis)
 
 
 CASES = (
@@ -66,12 +61,6 @@ CASES = (
     Case("H2", "STO-3G", 72, 1, 4e-7, 72),
     Case("H2", "6-31G", 220, 7, 1e-5, 850),
 )
-
-
-@cache
-def _system(molecule: str, basis: str) -> System:
-    atoms, charge, _ = _MOLECULES[molecule]
-    return system_of_geometry(parse_atoms(atoms), basis=basis, charge=charge)
 
 
 class _Figures:
