@@ -17,10 +17,14 @@ class Orbitals:
         dipole: `(3, K, K)`, the one-electron dipole −⟨p|r|q⟩ about the coordinate origin.
         core_dipole: `(3,)`, the dipole of the frozen core's electrons.
         nuclear_dipole: `(3,)`, the dipole of the nuclei.
-        coefficients: `(AOs, K)`, the orbitals in the atomic-orbital basis.
+        coefficients: `(AOs, K)`, the orbitals in the atomic-orbital basis, or on a model's sites.
         core_coefficients: `(AOs, cores)`, the doubly occupied, frozen orbitals.
         overlap: `(AOs, AOs)`, the overlap of the atomic orbitals.
         charge: the molecule's total charge.
+        core_potential: which atoms have an effective core potential, as text.
+        environment: what else acts on the electrons, such as a frozen reaction field, as text.
+        positions: `(sites, 3)`, the sites of a lattice or the points of a grid.
+        spacing: the distance between the points of a grid.
     """
 
     dipole: Array | None = None
@@ -30,6 +34,10 @@ class Orbitals:
     core_coefficients: Array | None = None
     overlap: Array | None = None
     charge: float | None = None
+    core_potential: str | None = None
+    environment: str | None = None
+    positions: RealArray | None = None
+    spacing: float | None = None
 
 
 @dataclass(frozen=True)
@@ -44,6 +52,9 @@ class Integrals:
     dipole_axes: str = "xyz"
     orbital_irreps: IntArray | None = None  # Their bitwise XOR is the direct product.
     irrep_names: tuple[str, ...] = ()
+    twice_spin: int | None = None  # Of the state that the source solved for.
+    own_energy: float | None = None  # Of that state.
+    external: RealArray | None = None  # A model's potential, which `one_body` includes.
 
 
 def relative_tolerance(values: Array) -> float:
