@@ -3,10 +3,13 @@
 import codecs
 import os
 import re
+import stat
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from rdmcore.base.ownership import hidden_beside, owned
 
 MAX_TEXT_BYTES = 2**30
 
@@ -24,22 +27,42 @@ class FileFormatError(ValueError):
         return f"{path}: {cause}" if line is None else f"{path}, line {line}: {cause}"
 
 
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
 @contextmanager
 def replacing(path: str | Path) -> Iterator[Path]:
-    """Yield a temporary path, which takes the place of `path` once it is written in full."""
-    destination = Path(path).resolve()
-    if not destination.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: there is no folder {destination.parent}")
-    if destination.exists() and not destination.is_file():
-        raise OSError(f"cannot write {path}: it is not a regular file")
-    temporary = destination.with_name(f".{destination.name[:100]}.{uuid.uuid4().hex[:8]}.part")
-    try:
-        yield temporary
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
-        temporary.replace(destination)
-    finally:
-        temporary.unlink(missing_ok=True)
+    """Yield a temporary path, which takes the place of `path` once it is written in full.
+
+    A file that is replaced passes on its permissions. One that has another writer is refused.
+    """
+    with owned(path):
+        destination = Path(path).resolve()
+        former = destination.stat() if destination.exists() else None
+        temporary = hidden_beside(destination, f"{uuid.uuid4().hex[:8]}.part")
+        try:
+            temporary.touch(0o666 if former is None else 0o600, exist_ok=False)
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(path)) from None
+        try:
+            yield temporary
+            _sync(temporary)
+            if former is not None:
+                for user in (former.st_uid, -1):  # Only root may keep the user.
+                    with suppress(OSError):
+                        os.chown(temporary, user, former.st_gid)
+                with suppress(OSError):  # Not every file system has modes.
+                    temporary.chmod(stat.S_IMODE(former.st_mode))
+            temporary.replace(destination)
+            with suppress(OSError):  # Nor can every one sync a folder.
+                _sync(destination.parent)
+        finally:
+            temporary.unlink(missing_ok=True)
 
 
 def read_text(path: str | Path, limit: int = MAX_TEXT_BYTES) -> str:
