@@ -131,3 +131,15 @@ def read_tree(group: Any, skip: tuple[str, ...] = ()) -> Tree:
             member = group[name]
             tree[name] = read_tree(member) if isinstance(member, h5py.Group) else read_array(member)
     return tree
+
+
+def kind_of(file: Any) -> str:
+    """Return what an open file holds, such as `"system"` or `"sweep"`."""
+    return str(file.attrs["kind"])
+
+
+def create_dataset(group: Any, name: str, shape: tuple[int, ...], dtype: Any) -> Any:
+    """Return a new dataset with its units."""
+    dataset = group.create_dataset(name, shape, dtype)
+    label_units(dataset)
+    return dataset

@@ -30,7 +30,7 @@ _MOST_POINTS = 50_000
 
 def _kind(path: Path) -> str:
     with storage.opened(path) as file:
-        return str(file.attrs["kind"])
+        return storage.kind_of(file)
 
 
 def info(options: Namespace) -> Report:

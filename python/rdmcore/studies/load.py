@@ -13,9 +13,9 @@ from rdmcore.systems.system import System
 def load(path: str | Path) -> System | Trajectory | Sweep:
     """Return the system, result or sweep in an HDF5 file; an unfinished run, to its checkpoint."""
     with storage.opened(path) as file:
-        if file.attrs["kind"] == "system":
+        if storage.kind_of(file) == "system":
             return System.from_tree(storage.read_tree(file["system"]))
-        if file.attrs["kind"] == "sweep":
+        if storage.kind_of(file) == "sweep":
             return Sweep.from_tree(storage.read_tree(file))
         result = read_result(file)
     if not result.complete:

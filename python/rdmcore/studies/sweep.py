@@ -3,18 +3,9 @@
 import dataclasses
 import itertools
 import math
-import threading
 import time
-import uuid
 from collections.abc import Callable, Generator, Mapping
-from concurrent.futures import (
-    BrokenExecutor,
-    CancelledError,
-    Future,
-    ThreadPoolExecutor,
-    as_completed,
-)
-from contextlib import ExitStack, closing
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -22,21 +13,19 @@ import numpy as np
 
 from rdmcore.base import checks, storage
 from rdmcore.base.progress import Progress
-from rdmcore.base.resources import thread_count
 from rdmcore.base.types import Array
 from rdmcore.fields.drive import Drive
 from rdmcore.fields.pulses import Field
 from rdmcore.fields.sampling import FieldLike, sample
 from rdmcore.runs.job import require_options
+from rdmcore.studies.executors import map_points
 from rdmcore.studies.fingerprint import Fingerprint, Fingerprinter
-from rdmcore.studies.sweep_point import failure, run_point, shared
+from rdmcore.studies.sweep_point import MODEL_ARGUMENTS, failure, run_point
 from rdmcore.studies.sweep_result import Outcome, Sweep
 from rdmcore.systems.system import System, require_system
 
 MAX_POINTS = 100_000
 
-_TRUTH_ARGUMENTS = ("system", "field", "initial", "every")
-_MODEL_ARGUMENTS = ("system", "field", "initial", "method", "states", "observables", "history")
 # Saving the store may take this share of the time.
 _SAVING_SHARE = 0.02
 
@@ -209,7 +198,9 @@ def _common_inputs(points: list[dict[str, Any]]) -> storage.Tree:
 
 def _stored(path: str | Path, coords: dict[str, Array], fingerprint: Fingerprint) -> list[Outcome]:
     with storage.opened(path) as file:
-        stored = Sweep.from_tree(storage.read_tree(file)) if file.attrs["kind"] == "sweep" else None
+        stored = (
+            Sweep.from_tree(storage.read_tree(file)) if storage.kind_of(file) == "sweep" else None
+        )
     if (
         stored is None
         or list(stored.coords) != list(coords)
@@ -226,48 +217,13 @@ def _run(
     points: list[dict[str, Any]], pending: list[int], executor: Any
 ) -> Generator[tuple[int, Outcome], None, None]:
     """Yield outcomes as they come. Closing it cancels what is left."""
-    token, stopped = uuid.uuid4().hex, threading.Event()
-
-    def key(index: int, names: tuple[str, ...]) -> str:
-        return f"{token} {[id(points[index].get(name)) for name in names]}"
-
-    keys = {i: (key(i, _TRUTH_ARGUMENTS), key(i, _MODEL_ARGUMENTS)) for i in pending}
-
-    def stop_if_asked(_: int) -> None:
-        if stopped.is_set():
-            raise CancelledError
-
-    futures: dict[Future[Outcome], int] = {}
-    with ExitStack() as stack:
-        stack.callback(shared.forget, token)
-        report = None
-        if executor is None:  # The core releases the GIL, so threads need no copies and no fork.
-            each = max(
-                (point["threads"] for point in points if isinstance(point["threads"], int)),
-                default=1,
-            )
-            executor = stack.enter_context(
-                ThreadPoolExecutor(max(1, thread_count(None) // max(each, 1)))
-            )
-            report = stop_if_asked
-        elif hasattr(executor, "get_executor"):
-            executor = executor.get_executor(pure=False)
-        elif not hasattr(executor, "submit"):
-            raise TypeError(f"executor must be a Dask client or an Executor, got {executor!r:.70}")
-        stack.callback(stopped.set)
-        stack.callback(lambda: [future.cancel() for future in futures])
-
-        # Points that share a truth and a model follow each other, so that workers keep few.
-        for index in sorted(pending, key=keys.__getitem__):
-            try:
-                if isinstance(points[index]["field"], Exception):
-                    raise points[index]["field"]
-                futures[executor.submit(run_point, points[index], *keys[index], report)] = index
-            except (TypeError, ValueError, BrokenExecutor) as error:
-                yield index, failure(error)
-        for future in as_completed(futures):
-            try:
-                outcome = future.result()
-            except Exception as error:  # The worker died, or the executor lost the point.
-                outcome = failure(error)
-            yield futures[future], outcome
+    sampled = []
+    for index in pending:
+        if isinstance(points[index]["field"], Exception):
+            yield index, failure(points[index]["field"])
+        else:
+            sampled.append(index)
+    chosen = [points[index] for index in sampled]
+    with closing(map_points(run_point, chosen, executor, together=MODEL_ARGUMENTS)) as runs:
+        for place, outcome in runs:
+            yield sampled[place], failure(outcome) if isinstance(outcome, Exception) else outcome
