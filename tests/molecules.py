@@ -7,24 +7,11 @@ from pathlib import Path
 import pytest
 
 import rdmcore
+from rdmcore.studies.molecules import MOLECULES
 
 DT = 0.008268
 COARSE_DT = 0.08268
 PSI4_DIRECTORY = Path(__file__).resolve().parents[2] / "shared" / "reference" / "psi4"
-
-
-def hydrogen_chain(atoms):
-    return "; ".join(f"H 0 0 {0.9 * (i - (atoms - 1) / 2)}" for i in range(atoms))
-
-
-# name: atoms in Å, charge, the pulse's amplitude and angular frequency
-MOLECULES = {
-    "H2": ("H 0 0 -0.37; H 0 0 0.37", 0, 0.5, 1.5),
-    "HeH+": ("H 0 0 -0.386; He 0 0 0.386", 1, 0.5, 0.9),
-    "LiH": ("H 0 0 -0.765; Li 0 0 0.765", 0, 0.5, 0.5),
-    "H4": (hydrogen_chain(4), 0, 0.5, 0.6),
-    "H6": (hydrogen_chain(6), 0, 0.1, 0.5),
-}
 
 
 def mole(name, basis, **options):
@@ -40,8 +27,7 @@ def molecule(name, basis):
 
 
 def pulse(name):
-    _, _, amplitude, omega = MOLECULES[name]
-    return rdmcore.SinePulse(amplitude=amplitude, omega=omega, cycles=5)
+    return MOLECULES[name].pulse
 
 
 def psi4_file(name):

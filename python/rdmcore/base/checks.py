@@ -24,6 +24,15 @@ def integer(name: str, value: object, *, minimum: int | None = None) -> int:
     return int(value)
 
 
+def boolean(name: str, value: object) -> bool:
+    """Return `value` as a bool. Text is refused, since "false" and "no" would count as true."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if value is not None and not (isinstance(value, np.bool_ | int | np.integer)):
+        raise TypeError(f"{name} must be true or false, got {reprlib.repr(value)}")
+    return bool(value)
+
+
 def real(name: str, value: object, *, minimum: float | None = None) -> float:
     """Return `value` as a finite float."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
