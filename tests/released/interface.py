@@ -1,0 +1,87 @@
+"""Lists the public interface. `python interface.py > interface.txt` records that of a release."""
+
+import dataclasses
+import inspect
+from pathlib import Path
+
+import rdmcore
+from rdmcore.cli.main import _parser
+
+DATA = Path(__file__).parents[1] / "studies" / "data"
+MODULES = ("", ".linear", ".plot", ".units")
+
+
+def _is_ours(value):
+    return getattr(value, "__module__", "").startswith("rdmcore")
+
+
+def _parameters(function):
+    """Return a word for each: `name`, `name=default`, and a leading `*` if only a keyword."""
+    words = []
+    for parameter in inspect.signature(function).parameters.values():
+        mark = {"KEYWORD_ONLY": "*", "VAR_KEYWORD": "**", "VAR_POSITIONAL": "..."}
+        default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
+        words.append(mark.get(parameter.kind.name, "") + parameter.name + default.replace(" ", ""))
+    return words
+
+
+def _class(name, kind):
+    bases = [base.__name__ for base in kind.__mro__[1:-1]]
+    public = {
+        *rdmcore.__all__,
+        "MemoryError",
+        "OSError",
+        "RuntimeError",
+        "UserWarning",
+        "ValueError",
+    }
+    yield f"bases {name}", [base for base in bases if base in public]
+    members = {member for member in dir(kind) if not member.startswith("_")}
+    if dataclasses.is_dataclass(kind):
+        members |= {field.name for field in dataclasses.fields(kind) if field.name[0] != "_"}
+    if not issubclass(kind, BaseException):
+        yield f"attributes {name}", sorted(members)
+    for member in sorted({*members, "__init__", "__call__"}):
+        value = getattr(kind, member, None)
+        if inspect.isroutine(value) and _is_ours(value):
+            yield f"call {name}.{member}", _parameters(value)
+
+
+def _library():
+    for suffix in MODULES:
+        module = getattr(rdmcore, suffix[1:], rdmcore)
+        names = getattr(module, "__all__", None) or [n for n in dir(module) if n[0] != "_"]
+        yield f"names rdmcore{suffix}", sorted(names)
+        for name in sorted(names):
+            value, full = getattr(module, name), f"{suffix}.{name}"[1:]
+            if inspect.isclass(value) and _is_ours(value):
+                yield from _class(full, value)
+            elif callable(value) and _is_ours(value):
+                yield f"call {full}", _parameters(value)
+    result = rdmcore.load(DATA / "v1_propagation.h5")
+    for value in (result.system, result.system.orbitals, result.drive):
+        names = [name for name in dir(value) if not name.startswith("_")]
+        yield f"instance {type(value).__name__}", names
+
+
+def _commands():
+    (commands,) = (action for action in _parser()._actions if action.choices)
+    for name, parser in commands.choices.items():
+        yield (
+            f"flags {name}",
+            [flag for action in parser._actions for flag in action.option_strings],
+        )
+        for action in parser._actions:
+            if action.choices:
+                yield f"choices {name} {action.option_strings[-1]}", list(action.choices)
+        yield f"required {name}", [action.dest for action in parser._actions if action.required]
+
+
+def interface():
+    """Return the words of each entry."""
+    return dict([*_library(), *_commands()])
+
+
+if __name__ == "__main__":
+    for entry, words in interface().items():
+        print(f"{entry}: {' '.join(words)}".rstrip())
