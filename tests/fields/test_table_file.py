@@ -1,11 +1,20 @@
+import io
+from pathlib import Path
+
 import numpy as np
 import pytest
+from scipy import constants
 
 import rdmcore
 
 PLAIN = "0.0,0.0\n0.5,0.25\n1.0,-0.125\n"
 GERMAN = PLAIN.replace(",", ";").replace(".", ",")
 VALUES = np.array([0, 0.25, -0.125])
+SECOND = 1 / constants.value("atomic unit of time")
+VOLT_PER_METRE = 1 / constants.value("atomic unit of electric field")
+FS, V_NM = 1e-15 * SECOND, 1e9 * VOLT_PER_METRE
+SPACED = PLAIN.replace(",", " ")
+THREE = "0 0 0 0\n0.5 1 2 3\n1 0 0 0\n"
 
 
 @pytest.fixture
@@ -35,6 +44,19 @@ def read(tmp_path):
         '"t","E"\n"0,0","0,0"\n"0,5","0,25"\n"1,0","-0,125"\n',
         ",t,Ez\n0,0.0,0.0\n1,0.5,0.25\n2,1.0,-0.125\n",
         "Ez,t\n0,0\n0.25,0.5\n-0.125,1\n",
+        '\n# Curve 0 of 1, 3 points\n# Curve title: "f(x)"\n# x y type\n'
+        + SPACED.replace("\n", "  i\n"),
+        "# Created by Octave 8.4.0, Fri Dec 25 14:00:00 2026 UTC\n# name: a\n# type: matrix\n"
+        "# rows: 3\n# columns: 2\n" + SPACED,
+        "Var1,Var2\n" + PLAIN,
+        "A(X)\tB(Y)\n" + PLAIN.replace(",", "\t"),
+        "# field data\n# same as before, on an Au film\n# 800 nm, 1e14 W/cm2, 5 cycles\n" + SPACED,
+        "# Electric field as a function of time\n# dt = 0.5 a.u.\n# it's the second run\n" + PLAIN,
+        "# Time series\n# wavelength (nm): 800\n# Ex = 0\n" + SPACED + "end of data\n",
+        "step,time,E\n0,0.0,0.0\n1,0.5,0.25\n2,1.0,-0.125\n",
+        "t,Ez,Ez_error\n" + PLAIN.replace("\n", ",0.01\n"),
+        "t,Ez,note\n" + PLAIN,
+        SPACED.replace("0.25", "0.25  # the peak"),
         "0,0,0,0\n0.5,0,0,2.5D-1\n1,0,0,-0.125",
     ],
 )
@@ -77,3 +99,151 @@ def test_a_header_names_axes_and_units(read):
 def test_an_ambiguous_table_names_the_line_and_the_cause(read, text, message):
     with pytest.raises(rdmcore.FileFormatError, match=rf"field\.csv.*{message}"):
         read(text)
+
+
+@pytest.mark.parametrize("path", sorted((Path(__file__).parent / "tables").iterdir()), ids=str)
+def test_the_sample_tables(path):
+    time, vector = {
+        "kv.txt": (0.5 * FS, (0, 0, 1.5e5 * VOLT_PER_METRE)),
+        "kv2.txt": (500 * FS, (0, 0, 1.5e5 * VOLT_PER_METRE)),
+        "hash_order.txt": (0.5, (0, 0, 1.5)),
+        "trailing_separator.dat": (0.5, (0.1, 0, 0.015)),
+    }.get(path.name, (20.67069, (0, 0, 0.00291704)))
+    field = rdmcore.read_field(path)
+    np.testing.assert_allclose([field.times[1], *field.values[1]], [time, *vector], rtol=2e-6)
+
+
+HEADERS = [
+    *(f"{mark}time (fs){gap}Ez (V/nm)" for mark in ("", "# ", "%", "// ", "! ", "; ")
+      for gap in (" ", "   ", "\t", ",", "; ", " | ")),
+    '"time (fs)" "electric field (V/nm)"',
+    "# time fs electric field V/nm",
+    "# t / fs  E / V nm⁻¹",
+    "t [fs] E [V nm^-1]",
+    "time_fs_,Ez_V_nm_",
+    "time..fs.,Ez..V.nm.",
+    "TimeFs,FieldVperNm",
+    r"$t$ (fs),$E_z$ (V nm$^{-1}$)",
+    "pump-probe delay (fs)\tTHz signal (V/nm)",
+    "Time\tField\nfs\tV/nm\n\tshot 3",
+    "Long Name\tTime\tEz\nUnits\tfs\tV/nm\nComments\t\tfirst try",
+    "# t Ez\n# (fs) (V/nm)",
+    "# t Ez\n# fs V/nm",
+    "# columns: time (fs), Ez (V/nm)",
+    "# column 1: time (fs)\n# column 2: Ez (V/nm)",
+    "# 1:time(fs) 2:Ez(V/nm)",
+    "# The first column is time in fs and the second column is the field in V/nm",
+    "# time in femtoseconds\n# field in volts per nanometre",
+    "# time unit: fs\n# field unit = V/nm\nt,E",
+    "# units: fs, V/nm",
+    "# Field in V/nm as a function of time in fs",
+    '@ xaxis label "time (fs)"\n@ yaxis label "E (V/nm)"',
+    "# a 0.03 ps pulse of 15 MV/cm\ntime (fs),Ez (V/nm)",
+    "time (fs),Ez (V/nm)\n\nshot 12\n2024-05-06 10:30\n=====\ngain,3",
+]  # fmt: skip
+
+
+@pytest.mark.parametrize("header", HEADERS)
+def test_a_header_is_understood_whatever_separates_the_numbers(read, header):
+    for rows in (PLAIN, SPACED, GERMAN, PLAIN.replace(",", "\t")):
+        field = read(f"{header}\n{rows}")
+        np.testing.assert_allclose(field.times, FS * np.array([0, 0.5, 1]), rtol=1e-8)
+        np.testing.assert_allclose(field.values, V_NM * np.outer(VALUES, (0, 0, 1)), rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("time", "seconds", "unit", "volts_per_metre"),
+    [
+        ("as", 1e-18, "kV/cm", 1e5),
+        ("ps", 1e-12, "MV/cm", 1e8),
+        ("fs", 1e-15, "GV/m", 1e9),
+        ("ns", 1e-9, "V/Å", 1e10),
+        ("as", 1e-18, "V/\u212b", 1e10),
+        ("FS", 1e-15, "v/angstrom", 1e10),
+        ("fs", 1e-15, "V/A", 1e10),
+        ("fs", 1e-15, "mv/cm", 1e8),
+    ],
+)
+def test_each_unit_in_a_header_a_footer_or_an_argument(read, time, seconds, unit, volts_per_metre):
+    saved = io.StringIO()
+    np.savetxt(saved, [[0, 0], [1, 2]], footer=f"t ({time}) E ({unit})")
+    for field in (
+        read(saved.getvalue()),
+        read(f"t {time} E {unit}\n0 0\n1 2"),
+        read(f"# time in {time}\n# field in {unit}\n0 0\n1 2"),
+        read("0 0\n1 2", time_unit=time, field_unit=unit),
+    ):
+        assert field.times[1] == pytest.approx(seconds * SECOND, rel=1e-8)
+        assert field.values[1, 2] == pytest.approx(2 * volts_per_metre * VOLT_PER_METRE, rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("text", "vector"),
+    [
+        ("# t Ez Ex Ey in V/nm\n" + THREE, V_NM * np.array([2, 3, 1])),
+        ("# t  field y  field z  field x\n" + THREE, (3, 1, 2)),
+        ("t,Ex (V/nm),Ey (a.u.),Ez (GV/m)\n" + THREE, (V_NM, 2, 3 * V_NM)),
+        ("# t (a.u.)  E (V/nm)\n" + THREE, V_NM * np.array([1, 2, 3])),
+        ("# polarized along x\n" + PLAIN, (0.25, 0, 0)),
+        ("t,pump Ey\n" + PLAIN, (0, 0.25, 0)),
+        ("t (s),Ex\n0,0\n1.2094421633e-17,7\n", (7, 0, 0)),
+    ],
+)
+def test_axes_are_honoured(read, text, vector):
+    field = read(text)
+    np.testing.assert_allclose([field.times[1], *field.values[1]], [0.5, *vector], rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("template", "line"),
+    [
+        *(
+            ("{}\n" + PLAIN, line)
+            for line in (
+                "# a 30 fs pulse",
+                "# peak of 2 V/nm",
+                "# FWHM (fs): 30",
+                "# field in arbitrary units",
+                "# field in units of 1e-3 a.u.",
+                "# SI units",
+                "# field in statV/cm",
+                "# t (fs), E (1e9 V/m)",
+                "# t (fs), Ez*1000",
+                "# t/T E/E0",
+                "# frequency (THz)  E (V/nm)",
+                "# x (nm)  potential (eV)",
+                "# t Ex Ey Ez",
+                "t,Ex,Ey,Ez",
+                "time (V/nm),Ez (fs)",
+                "t,intensity",
+                "step,Ez",
+                "Ex,Ez",
+                "x,y",
+                "# time is in the last column",
+            )
+        ),
+        ("{}\n" + THREE, "# the order is Ez, then Ex, then Ey"),
+        ("{}\n" + THREE, "# t Ez"),
+        ("t (fs),Ez (V/nm)\n{}\n" + PLAIN, "# time in ps"),
+        ("t (fs),Ez (V/nm)\n{}\n" + PLAIN, "# atomic units"),
+        ("t (fs),Ez (V/nm)\n{}\n" + PLAIN, "# y-polarised"),
+        ("t,Ez\n{}\n" + PLAIN, "# t Ex"),
+        (PLAIN + "{}\n2,0\n", "# time in ps"),
+        (PLAIN + "{}\n", "2,0,V/nm"),
+        (PLAIN + "{}\n", "2,0 # in kV/cm"),
+        (PLAIN + "{}\n2,0\n", "NaN,NaN"),
+        (PLAIN + "{}", "1.5e"),
+    ],
+)
+def test_a_line_that_is_not_honoured_is_quoted(read, template, line):
+    with pytest.raises(rdmcore.FileFormatError) as caught:
+        read(template.format(line))
+    assert line in str(caught.value)
+
+
+def test_an_argument_settles_a_doubt_but_not_a_contradiction(read):
+    assert read("# a 30 fs pulse\n" + PLAIN, time_unit="au").times[-1] == 1
+    with pytest.raises(rdmcore.FileFormatError, match="# time in fs"):
+        read("# time in fs\n" + PLAIN, time_unit="ps")
+    with pytest.raises(ValueError, match="field_unit must be one of"):
+        read(PLAIN, field_unit="mV/cm")

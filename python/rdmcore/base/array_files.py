@@ -1,6 +1,7 @@
 """NumPy's `.npy` and `.npz` files and plain tables of numbers, read without unpickling."""
 
 import math
+import re
 import tokenize
 import zipfile
 import zlib
@@ -11,12 +12,20 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from rdmcore.base.files import FileFormatError, excerpt, parse_number, read_text
+from rdmcore.base.files import FileFormatError, read_text
 from rdmcore.base.resources import require_memory
+from rdmcore.base.tables import COMMENT, parse_table
 from rdmcore.base.types import Array
 
 NPY_SIGNATURE, ZIP_SIGNATURE = b"\x93NUMPY", b"PK"
 
+_DATA = re.compile(r"\d\.\d|\d[ij]\b|^\W*(?:\d|nan|inf|[ij]$)", re.IGNORECASE)
+# After a number, as in "H2 at 0.74 Å", a unit is not that of the array.
+_OTHER_UNIT = re.compile(
+    r"(?<![\d/])(?<!\d )(?<![^\W\d_])(?:debyes?|e? ?[*·]?(?:å|[aå]ngstr[oö]ms?)|[mk]?ev"
+    r"|[kmg]?v ?/ ?\w+)(?![^\W\d_])|[(\[](?-i:D)[)\]]",
+    re.IGNORECASE,
+)
 _DAMAGE = (ValueError, EOFError, zipfile.BadZipFile, zlib.error, RuntimeError, tokenize.TokenError)
 
 
@@ -66,17 +75,23 @@ def read_array_file(path: str | Path) -> Array:
             raise FileFormatError(path, f"the .npy file is cut off or damaged: {error}") from None
     if first_bytes(path).startswith(ZIP_SIGNATURE):
         raise FileFormatError(path, "one array is needed, as .npy or as text, got an archive")
-    rows: list[list[float | None]] = []
-    for line, content in enumerate(read_text(path).split("\n"), start=1):
-        words = content.partition("#")[0].split()
-        row = [parse_number(word) for word in words]
-        if None in row or (row and rows and len(row) != len(rows[0])):
-            cause = (
-                f"each line must have equally many numbers, apart by spaces, got {excerpt(content)}"
-            )
-            raise FileFormatError(path, cause, line)
-        rows += [row] if row else []
-    if not rows:
-        raise FileFormatError(path, "the file has no numbers")
-    table = np.array(rows, dtype=np.float64)
-    return table[:, 0] if table.shape[1] == 1 else table
+    return _read_table(path)
+
+
+def _read_table(path: str | Path) -> Array:
+    table = parse_table(read_text(path), path, fewest=1)
+    for line in table.around + table.within:
+        if _OTHER_UNIT.search(line.words):
+            raise line.refusal("an array must be in atomic units; convert it, and remove this line")
+        axes = "".join(re.findall(r"(?:\b|_)[ef]?([xyz])\b", line.words.lower()))
+        if len(axes) == 3 == len(set(axes)) and axes != "xyz":
+            raise line.refusal("the axes must be in the order x, y, z")
+    values = table.values
+    if np.isnan(values[0]).any():
+        raise table.rows[0].refusal("a row must start with its numbers, and have no gaps")
+    for line in table.around + table.within:
+        if "#" not in line.text and not COMMENT.match(line.text) and _DATA.search(line.words):
+            raise line.refusal("each line must have equally many real numbers, or start with #")
+    if table.split_decimals and values.shape[1] == 2 < len(values):
+        raise table.rows[0].refusal("the comma may be a decimal mark; write decimals with a point")
+    return values[:, 0] if values.shape[1] == 1 else values

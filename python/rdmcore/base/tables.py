@@ -2,6 +2,8 @@
 
 import csv
 import re
+from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,33 +13,55 @@ from rdmcore.base.files import FileFormatError, excerpt, parse_number
 from rdmcore.base.types import RealArray
 
 # A spreadsheet's errors, such as #N/A, are cells and not comments.
-_COMMENT = re.compile(r"\s*#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!|##+\s*[,;\t])")
+_HASH = r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!|##+\s*[,;\t])"
+COMMENT = re.compile(rf'\s*"?(?:{_HASH}|[%!@*]|//|;+\s*[^\W\d][^;]*$)')
+_END_COMMENT = re.compile(rf"(?<=[\d.])(?:\s*{_HASH}|\s+(?:[%!]|//)\s*(?=[^\W\d]))")
+_MISSING = re.compile(r"[+-]?(nan|inf\w*)|n/?a|none|null|missing|#.*|\?*", re.IGNORECASE)
+_DATE = re.compile(r"\d+([-/:.])\d+\1\d|\d:\d\d")
+_SAMPLE = 30  # So many of the last lines show what a row looks like.
 
 
-class Heading(NamedTuple):
-    line: int
-    cells: list[str]
-    commented: bool
+class Line(NamedTuple):
+    """A line of a file, and the words on it that are not data."""
+
+    source: str | Path
+    number: int
+    text: str
+    words: str = ""
+
+    def refusal(self, cause: str) -> FileFormatError:
+        """Return an error that quotes the line."""
+        shown = "".join(c if c.isprintable() or c == "\t" else "?" for c in self.text.strip()[:300])
+        return FileFormatError(self.source, f"{cause}. The line is: {shown}", self.number)
 
 
 class Table(NamedTuple):
-    """The lines of words above the numbers, and the numbers with the line of each row."""
+    """Numbers, and all the words around them.
 
-    headings: list[Heading]
-    lines: list[int]
-    values: RealArray  # NaN throughout a column of notes, which has no number at all.
+    Attributes:
+        values: `(rows, columns)`. NaN throughout a column of notes, which has no number at all.
+        rows: The line of each row.
+        around: The lines of words above and below the numbers.
+        within: Comments among the rows, and each distinct note.
+        split_decimals: Whether the commas between the columns could be decimal marks.
+    """
+
+    values: RealArray
+    rows: list[Line]
+    around: list[Line]
+    within: list[Line]
+    delimiter: str
+    split_decimals: bool
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":  # A unit in brackets belongs to the name before it.
-        return re.split(r"\s+(?![\s(\[])", line.strip())
+def split_cells(text: str, delimiter: str) -> list[str]:
+    """Return the cells of a line, without the empty ones at its end."""
+    plain = text.strip().rstrip(",;").replace("\t", " ") if delimiter == " " else text
     try:
-        cells = [
-            cell.strip()
-            for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-        ]
+        row = next(csv.reader([plain], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error:
-        return [line]
+        return [text]
+    cells = [cell.strip() for cell in row]
     while cells and not cells[-1]:
         cells.pop()
     return cells
@@ -47,83 +71,130 @@ def _number(cell: str) -> float | None:
     return parse_number(cell.replace(",", "."))
 
 
-def _delimiter(lines: list[str], source: str | Path) -> str:
-    """Return the delimiter that makes most of the last lines rows of numbers."""
-
-    def numeric_lines(delimiter: str) -> tuple[int, int]:
-        rows = [[_number(cell) for cell in _cells(line, delimiter) if cell] for line in lines[-30:]]
-        numeric = [row for row in rows if len(row) - row.count(None) > 1]
-        return len(numeric), sum(None not in row for row in numeric)
-
-    best = max((";", "\t", "|", ",", " "), key=numeric_lines)
-    if numeric_lines(best)[0] == 0:
-        raise FileFormatError(source, "no line holds numbers in two or more columns")
-    return best
+def _numeric(cells: list[str]) -> tuple[int, ...]:
+    return tuple(i for i, cell in enumerate(cells) if _number(cell) is not None)
 
 
-def _count_numbers(cells: list[str]) -> int:
-    return sum(_number(cell) is not None for cell in cells)
+def _is_comment(line: Line, delimiter: str) -> bool:
+    return bool(COMMENT.match(line.text)) or (delimiter != ";" and line.text.lstrip()[0] == ";")
 
 
-def parse_table(text: str, source: str | Path) -> Table:
-    """Read columns apart by commas, semicolons, tabs or spaces, with decimal points or commas."""
-    numbered = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
-    delimiter = _delimiter([line for _, line in numbered], source)
-    headings: list[Heading] = []
-    rows: dict[int, list[str]] = {}
-    started = False
-    for number, line in numbered:
-        commented = bool(_COMMENT.match(line))
-        cells = _cells(line.lstrip("# \t") if commented else line, delimiter)
-        numbers = _count_numbers(cells)
-        if not started and numbers == 0:
-            if len(cells) > 1:
-                headings.append(Heading(number, cells, commented))
-                rows.clear()  # What stands above a header is a title, even with a number in it.
-        elif not commented and (started or not _is_title(cells)):
-            rows[number] = cells
-            started = started or numbers > 1
-    if len(rows) < 2:
+def _data_and_comment(line: Line) -> list[str]:
+    return _END_COMMENT.split(line.text, maxsplit=1)
+
+
+def _row_shape(lines: list[Line], fewest: int) -> tuple[str, tuple[int, ...]]:
+    """Return the delimiter that makes most rows of numbers, and the columns that have them."""
+    last = [line for line in lines if not COMMENT.match(line.text)][-_SAMPLE:]
+    best: tuple[tuple[int, int], str, tuple[int, ...]] = ((0, 0), " ", (0,) * (fewest == 1))
+    for delimiter in (";", "\t", "|", ",", " "):
+        rows = [split_cells(_data_and_comment(line)[0], delimiter) for line in last]
+        numeric = [(row, columns) for row in rows if len(columns := _numeric(row)) > 1]
+        score = len(numeric), sum(len(row) - row.count("") == len(at) for row, at in numeric)
+        if score > best[0]:
+            best = score, delimiter, Counter(at for _, at in numeric).most_common(1)[0][0]
+    return best[1:]
+
+
+def _is_faulty_row(cells: list[str], columns: tuple[int, ...]) -> bool:
+    """A faulty first or last row must not pass for a title or a footer."""
+    found = _numeric(cells)
+    if len(cells) <= columns[-1]:
+        return 0 < len(found) == len(cells)
+    wrong = [cells[i] for i in columns if i not in found]
+    if any(_DATE.search(cell) for cell in wrong):
+        return False
+    if all(_MISSING.fullmatch(cell) or re.match(r"[^a-zA-Z]*\d", cell) for cell in wrong):
+        return True
+    damaged = all(re.search(r"\d", cell) for cell in wrong)
+    return len(cells) == columns[-1] + 1 and (columns[0] in found or (bool(found) and damaged))
+
+
+def parse_table(text: str, source: str | Path, fewest: int = 2) -> Table:
+    """Read columns apart by commas, semicolons, tabs or spaces, with decimal points or commas.
+
+    There must be `fewest` rows and columns. Rows of nothing but NaN may pad the ends.
+    """
+    lines = [
+        Line(source, number, content, content)
+        for number, content in enumerate(text.split("\n"), 1)
+        if content.strip().strip(' \t,;|"')
+    ]
+    delimiter, columns = _row_shape(lines, fewest)
+
+    def cells(index: int) -> list[str]:
+        return split_cells(_data_and_comment(lines[index])[0], delimiter)
+
+    def is_row(index: int) -> bool:
+        found = _numeric(row := cells(index))
+        return found == columns or len(row) == len(found) > 1
+
+    plain = [i for i, line in enumerate(lines) if not _is_comment(line, delimiter)]
+    first = next((k for k, i in enumerate(plain) if columns and is_row(i)), None)
+    if first is None:
+        raise FileFormatError(source, "no line holds numbers" + " in two columns" * (fewest > 1))
+    last = next(k for k in reversed(range(len(plain))) if is_row(plain[k]))
+
+    def is_data(k: int) -> bool:
+        row = cells(plain[k])
+        padding = fewest > 1 and all(cell.lower() == "nan" for cell in row)
+        return not padding and _is_faulty_row(row, columns)
+
+    while first > 0 and is_data(first - 1):
+        first -= 1
+    for k in range(last + 1, len(plain)):  # A row that is cut off must not pass for a footer.
+        if is_data(k) or re.match(r'\s*"?[+−-]?[.,]?\d', lines[plain[k]].text):
+            last = k
+    rows = [lines[i] for i in plain[first : last + 1]]
+    if len(rows) < fewest:
         raise FileFormatError(source, f"at least 2 rows of numbers are needed, got {len(rows)}")
-    named = headings[-1].cells if headings and not headings[-1].commented else []
-    return Table(headings, list(rows), _values(rows, len(named), delimiter, source))
+    top, bottom = plain[first], plain[last] + 1
+    values, within = _values(rows, delimiter, columns)
+    if bottom - top > len(rows):
+        within += [line for line in lines[top:bottom] if _is_comment(line, delimiter)]
+    split = delimiter == "," and not any("." in row.text or '"' in row.text for row in rows)
+    return Table(values, rows, lines[:top] + lines[bottom:], within, delimiter, split)
 
 
-def _is_title(cells: list[str]) -> bool:
-    """A faulty first row must not pass for a title, which starts with two words."""
-    return len(cells) > 2 and all(cell.isalpha() for cell in cells[:2])
+def wrong_width(line: Line, expected: int, found: int, delimiter: str) -> FileFormatError:
+    """Return the error for a row with too few or too many cells."""
+    hint = "; decimal commas need semicolons between the columns"
+    cause = f"{expected} columns are expected, got {found}"
+    return line.refusal(cause + hint * (delimiter == "," and found > expected))
 
 
 def _values(
-    rows: dict[int, list[str]], named: int, delimiter: str, source: str | Path
-) -> RealArray:
-    first = next(iter(rows))
-    width = named or len(rows[first])
-    notes = [
-        bool(named) and all(_count_numbers(cells[i : i + 1]) == 0 for cells in rows.values())
-        for i in range(width)
-    ]
+    rows: list[Line], delimiter: str, columns: tuple[int, ...]
+) -> tuple[RealArray, list[Line]]:
+    """Return the numbers, and the words in the rows."""
+    with suppress(ValueError):  # NumPy is far faster, where the rows are clean.
+        texts = [row.text for row in rows]
+        values = np.loadtxt(texts, delimiter=delimiter.strip(" ") or None, comments=None, ndmin=2)
+        if np.isfinite(values).all():
+            return values, []
+    width = columns[-1] + 1
     values, marks = np.full((len(rows), width), np.nan), set()
-    for row, (line, cells) in zip(values, rows.items(), strict=True):
-        if len(cells) > width or not all(notes[len(cells) :]):
-            hint = "; decimal commas need semicolons between the columns"
-            cause = f"{width} columns are expected, got {len(cells)}"
-            raise FileFormatError(
-                source, cause + hint * (delimiter == "," and len(cells) > width), line
-            )
+    notes: dict[str, Line] = {}
+    for row, line in zip(values, rows, strict=True):
+        data, *words = _data_and_comment(line)
+        cells = split_cells(data, delimiter)
+        if len(cells) < width or _numeric(cells[width:]):
+            raise wrong_width(line, width, len(cells), delimiter)
         for i, cell in enumerate(cells):
-            if notes[i]:
-                continue
-            if (value := _number(cell)) is None:
-                raise FileFormatError(source, f"{excerpt(cell)} is not a number", line)
-            row[i] = value
-            marks |= {".", ","} & set(cell)
+            value = _number(cell)
+            if i in columns and value is not None:
+                row[i] = value
+                marks |= {".", ","} & set(cell)
+            elif i in columns:
+                raise line.refusal(f"{excerpt(cell)} is not a number")
+            elif value is not None:
+                raise line.refusal(f"column {i + 1} has a number here, and none in other rows")
+            elif cell:
+                words.append(cell)
         if len(marks) == 2:
-            cause = (
+            raise line.refusal(
                 "both points and commas occur in numbers; use one for decimals, none for thousands"
             )
-            raise FileFormatError(source, cause, line)
-    if delimiter == "," and not marks and not named and width == 4:
-        cause = "these may be four integers or two numbers with decimal commas; add a header"
-        raise FileFormatError(source, cause, first)
-    return values
+        for note in words:
+            notes.setdefault(note, line._replace(words=note))
+    return values, list(notes.values())

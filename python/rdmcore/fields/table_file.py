@@ -1,71 +1,119 @@
 """Tables of field samples: which column is which, and in what unit."""
 
-import re
 from pathlib import Path
 
 import numpy as np
 
-from rdmcore.base import checks, units
-from rdmcore.base.files import FileFormatError, read_text
-from rdmcore.base.tables import Heading, parse_table
+from rdmcore.base import checks
+from rdmcore.base.files import read_text
+from rdmcore.base.tables import Line, Table, parse_table
 from rdmcore.base.types import RealArray
+from rdmcore.fields import table_notes
 from rdmcore.fields.sampled import SampledField
+from rdmcore.fields.table_header import Column, read_header
+from rdmcore.fields.table_notes import Mention
+from rdmcore.fields.table_words import FIELD, SCALES, TIME, normalised, whole_unit
 
 MAX_BYTES = 2**28
 
-_VOLTS_PER_METRE = 1 / units.V_M_PER_AU
-TIME_UNITS = {
-    "au": 1.0,
-    "as": units.from_fs(1e-3),
-    "fs": units.from_fs(1.0),
-    "ps": units.from_fs(1e3),
-}
-FIELD_UNITS = {
-    "au": 1.0,
-    "v/m": _VOLTS_PER_METRE,
-    "v/cm": 1e2 * _VOLTS_PER_METRE,
-    "mv/cm": 1e8 * _VOLTS_PER_METRE,
-    "v/nm": 1e9 * _VOLTS_PER_METRE,
-    "v/angstrom": 1e10 * _VOLTS_PER_METRE,
-}
-_UNIT_SPELLINGS = {
-    "a.u.": "au",
-    "a.u": "au",
-    "atomic units": "au",
-    "v/å": "v/angstrom",
-    "v/a": "v/angstrom",
-}
-_HEADING = re.compile(
-    r"(.*?)\s*(?:\((.+)\)|\[(.+)\]|(?:_| in | ?/ ?| )(au|a\.u\.?|as|fs|ps|ns|s|m?v/\w+))"
-)
-_AXIS = re.compile(r"(?:e|f|field|efield|e-field)?[ _]?([xyz])")
-_TIME = re.compile(r"t|times?")
+_COUNTERS = {"index", "step", "row", "n", "i", "no", "nr"}
+_OTHER_QUANTITIES = {"frequency", "omega", "wavelength", "energy", "intensity", "power", "phase"}
+_LONGEST = 1e12  # In a.u., 24 µs. Times in seconds that reach this far are in another unit.
 
 
-def _header(headings: list[Heading], width: int) -> tuple[list[str], int]:
-    """Return the names of the columns, with any row of units joined to them, and their line."""
-    if not headings:
-        return [], 0
-    line, cells, commented = headings[-1]
-    bare = [cell.strip("()[]") for cell in cells]
-    known = {*TIME_UNITS, *FIELD_UNITS, *_UNIT_SPELLINGS, "s", "ns"}
-    if (
-        len(headings) > 1
-        and len(headings[-2].cells) == len(cells)
-        and known & set(map(str.lower, bare))
-    ):
-        cells = [f"{name} ({unit})" for name, unit in zip(headings[-2].cells, bare, strict=True)]
-    names_time = any(_TIME.fullmatch(_name_and_unit(cell)[0]) for cell in cells)
-    return ([], 0) if commented and not (names_time and len(cells) == width) else (cells, line)
+def _layout(table: Table, columns: list[Column]) -> tuple[int, dict[int, str | None]]:
+    """Return the column of the time, and those of the field with any axis that they name."""
+    line = next((line for column in columns for _, line in column.names), table.rows[0])
+    kept = []
+    for i, column in enumerate(columns):
+        if np.isnan(table.values[0, i]):
+            if column.plain:
+                raise table.rows[0].refusal(f"{column.names[0][0].text!r} holds no numbers")
+        elif column.role or not column.words & _COUNTERS:
+            kept.append(i)
+    clocks = [i for i in kept if columns[i].role == TIME]
+    if clocks and kept[0] < clocks[0] and not columns[kept[0]].names:
+        del kept[0]  # A data frame's index has no name.
+    clock = max(clocks, key=lambda i: columns[i].plain) if clocks else next(iter(kept), 0)
+    others = [i for i in kept if i != clock and i not in clocks]
+    named = [i for i in others if columns[i].axis and columns[i].plain]
+    taken = {columns[i].axis for i in named}
+    named += [i for i in others if columns[i].axis and columns[i].axis not in taken]
+    fields = {i: columns[i].axis for i in named or others}
+    if named:
+        valid = len(set(fields.values())) == len(fields)
+    else:
+        valid = len(fields) == 1 or (len(fields) == 3 and not any(columns[i].words for i in fields))
+    foreign = any(
+        not columns[i].role and columns[i].words & (_OTHER_QUANTITIES | _COUNTERS)
+        for i in (clock, *fields)
+    )
+    if foreign or not valid or columns[clock].role == FIELD or columns[clock].axis:
+        found = [column.names[0][0].text for column in columns if column.names] or len(columns)
+        cause = "the columns must be a time and either one field or fields named Ex, Ey or Ez"
+        raise line.refusal(f"{cause}, got {found}")
+    if table.split_decimals and len(columns) == 4 and not named and not clocks:
+        cause = "these may be four integers or two numbers with decimal commas; add a header"
+        raise table.rows[0].refusal(cause)
+    return clock, fields
 
 
-def _name_and_unit(heading: str) -> tuple[str, str | None]:
-    text = heading.strip().lower()[:100].replace("(t)", "")
-    match = _HEADING.fullmatch(text)
-    if match is None:
-        return text, None
-    unit = (match[2] or match[3] or match[4]).strip()
-    return match[1], _UNIT_SPELLINGS.get(unit, unit)
+def _axes(named: list[str | None], prose: list[Line], within: list[Line], clock: bool) -> list[str]:
+    """Return the axis of each field. A comment may give that of a single one."""
+    axes = [axis for axis in named if axis]
+    for line in prose + within:
+        if not clock and table_notes.places_a_column(line):
+            raise line.refusal("the order of the columns is unclear; name them in a header")
+        mentioned = table_notes.axes_mentioned(line)
+        if not axes and len(named) == len(mentioned) == 1 and line not in within:
+            axes = mentioned
+        if axes:
+            agrees = set(mentioned) <= set(axes)
+        else:
+            agrees = mentioned in ([], list("xyz"[-len(named) :]))
+        if not agrees:
+            cause = "the axes that this line names do not match the columns"
+            raise line.refusal(f"{cause}; name those in a header, such as 't Ex Ez'")
+    return axes or list("xyz"[-len(named) :])
+
+
+def _scale(
+    role: str, column: Column, peers: list[Column], mentions: list[Mention], given: str | None
+) -> float:
+    """Return the size in a.u. of a column's unit: its own, or else the one that its peers have."""
+    argument, scales = f"{role}_unit", SCALES[role]
+    advice = f"give {argument}, one of {', '.join(scales)}"
+    if given is not None:
+        given = checks.choice(argument, whole_unit(normalised(str(given))).name, scales)
+    stated: list[tuple[str, str, Line]] = []
+    for group in ([column], peers):
+        stated = stated or [
+            (name.unit.name, name.text, line) for c in group for name, line in c.names if name.unit
+        ]
+    mentions = [mention for mention in mentions if role in mention.roles]
+    stated += [(m.unit, m.unit, m.line) for m in mentions if m.kind == "stated"]
+    unit, origin = given, f"{argument} is {given!r}"
+    for name, text, line in stated:
+        if name not in scales:
+            if given is None:
+                raise line.refusal(f"the unit of {text!r} is unknown for a {role}; {advice}")
+        elif unit is None:
+            unit, origin = name, f"line {line.number} says {name}"
+        elif name != unit:
+            raise line.refusal(f"the header says {name}, and {origin}")
+    for mention in mentions if given is None else []:
+        if mention.unit != (unit or "au") and (unit is None or mention.kind == "loose"):
+            cause = f"{mention.unit} is mentioned, so the unit of the {role} is in doubt"
+            raise mention.line.refusal(f"{cause}; {advice}")
+    return scales[unit or "au"]
+
+
+def _scaled(table: Table, column: int, scale: float) -> RealArray:
+    with np.errstate(over="ignore"):
+        values: RealArray = table.values[:, column] * scale
+    if np.abs(values).max() > 1e100:
+        raise table.rows[np.abs(values).argmax()].refusal("a number is too large")
+    return values
 
 
 def parse_field(
@@ -76,53 +124,28 @@ def parse_field(
     interpolation: str = "linear",
 ) -> SampledField:
     """Read the text of a table; see `read_field`."""
-    found, lines, table = parse_table(text, source)
-    headings, line = _header(found, table.shape[1])
-    if headings:  # Leave out notes, and a data frame's unnamed index.
-        kept = [i for i, name in enumerate(headings) if name and not np.isnan(table[0, i])]
-        headings, table = [headings[i] for i in kept], table[:, kept]
-    columns = [_name_and_unit(heading) for heading in headings] or [("", None)] * table.shape[1]
-    clock = next((i for i, (name, _) in enumerate(columns) if _TIME.fullmatch(name)), 0)
-    others = [i for i in range(len(columns)) if i != clock]
-    named = {i: match[1] for i in others if (match := _AXIS.fullmatch(columns[i][0]))}
-    others, axes = list(named) or others, list(named.values())
-    if not axes and (len(others) == 1 or (len(others) == 3 and not headings)):
-        axes = list("xyz"[-len(others) :])
-    if not others or len(set(axes)) != len(others):
-        cause = "the columns must be a time and either one field or fields named Ex, Ey or Ez"
-        raise FileFormatError(source, f"{cause}, got {headings or len(columns)}", line or lines[0])
-
-    def scaled(column: int, name: str, given: str | None, known: dict[str, float]) -> RealArray:
-        stated = columns[column][1]
-        if given is not None:
-            spelt = str(given).lower()
-            given = checks.choice(name, _UNIT_SPELLINGS.get(spelt, spelt), known)
-        if stated in known and given not in (None, stated):
-            raise FileFormatError(
-                source, f"the header says {stated}, and {name} is {given!r}", line
-            )
-        # Letter case tells mega from milli.
-        if (given or stated or "au") not in known or (
-            not given and headings and "mV/" in headings[column]
-        ):
-            cause = (
-                f"the unit of {headings[column]!r} is unknown; give {name}, one of {list(known)}"
-            )
-            raise FileFormatError(source, cause, line)
-        with np.errstate(over="ignore"):
-            values = table[:, column] * known[given or stated or "au"]
-        if np.abs(values).max() > 1e100:
-            raise FileFormatError(source, "a number is too large", lines[np.abs(values).argmax()])
-        return values
-
-    times, vectors = scaled(clock, "time_unit", time_unit, TIME_UNITS), np.zeros((len(table), 3))
-    for column, axis in zip(others, axes, strict=True):
-        vectors[:, "xyz".index(axis)] = scaled(column, "field_unit", field_unit, FIELD_UNITS)
+    table = parse_table(text, source)
+    columns, prose = read_header(table)
+    clock, fields = _layout(table, columns)
+    axes = _axes(list(fields.values()), prose, table.within, columns[clock].role == TIME)
+    mentions = [
+        mention
+        for lines, binding in ((prose, True), (table.within, False))
+        for line in lines
+        for mention in table_notes.unit_mentions(line, binding)
+    ]
+    times = _scaled(table, clock, _scale(TIME, columns[clock], [], mentions, time_unit))
+    for name, line in columns[clock].names:
+        if name.unit and name.unit.name == "s" and np.abs(times).max() > _LONGEST:
+            raise line.refusal(f"the unit of {name.text!r} is unknown: no pulse lasts for so long")
+    vectors, peers = np.zeros((len(times), 3)), [columns[i] for i in fields]
+    for i, axis in zip(fields, axes, strict=True):
+        scale = _scale(FIELD, columns[i], peers, mentions, field_unit)
+        vectors[:, "xyz".index(axis)] = _scaled(table, i, scale)
     falls = np.flatnonzero(np.diff(times) <= 0) + 1
     if len(falls):
-        earlier, later = table[falls[0] - 1 : falls[0] + 1, clock]
-        cause = f"times must ascend, got {later:g} after {earlier:g}"
-        raise FileFormatError(source, cause, lines[falls[0]])
+        earlier, later = table.values[falls[0] - 1 : falls[0] + 1, clock]
+        raise table.rows[falls[0]].refusal(f"times must ascend, got {later:g} after {earlier:g}")
     return SampledField(times, vectors, interpolation)
 
 
@@ -133,14 +156,16 @@ def read_field(
     field_unit: str | None = None,
     interpolation: str = "linear",
 ) -> SampledField:
-    """Read a CSV file of a time and the field along z, or along x, y and z.
+    """Read a table of a time and the field along z, or along x, y and z.
 
     Commas, semicolons, tabs or spaces may separate the columns, and decimals may have commas. A
-    header may name the axes (`Ex`) and the units (`time (fs)`). Otherwise units are atomic.
+    header or a comment may name the axes (`Ex`) and the units (`time (fs)`). Units are atomic if
+    the file mentions none. A line that leaves a unit or a column in doubt is refused.
 
     Args:
-        time_unit: `"au"`, `"as"`, `"fs"` or `"ps"`.
-        field_unit: `"au"`, `"V/m"`, `"V/cm"`, `"MV/cm"`, `"V/nm"` or `"V/angstrom"`.
+        time_unit: `"au"`, `"as"`, `"fs"`, `"ps"`, `"ns"` or `"s"`.
+        field_unit: `"au"`, `"V/m"`, `"kV/m"`, `"MV/m"`, `"GV/m"`, `"TV/m"`, `"V/cm"`, `"kV/cm"`,
+            `"MV/cm"`, `"GV/cm"`, `"V/nm"`, or `"V/Å"`, which is also `"V/angstrom"`.
         interpolation: As in `SampledField`.
     """
     return parse_field(read_text(path, MAX_BYTES), path, time_unit, field_unit, interpolation)

@@ -67,6 +67,7 @@ def test_other_encodings(write, encoding):
         (ATOMS.replace("0 -0.386", "0"), "line 1: an atom needs"),
         (CLEAN.replace("-0.386", "0.386"), "at one place"),
         ("H 1.0 0 0 0\nHe 2.0 0 0 1\n", "nuclear charge"),
+        ("H 1.008 0 0 0\nHe 4.003 0 0 1\n", "is the (mass|nuclear charge)"),
         ("1 1\n" + ATOMS, "line 1"),
         ("", "empty"),
         ("\0\1\2", "not a text file"),
@@ -139,3 +140,124 @@ def test_an_active_space_and_a_core_potential(write):
     )
     assert casci.n_orbitals == 2
     assert casscf.energies[0] < casci.energies[0] - 1e-3
+
+
+BOHR = 0.529177210903
+
+
+def with_comment(comment, atoms="H 0 0 0\nHe 0 0 1.5\n"):
+    return f"2\n{comment}\n{atoms}"
+
+
+@pytest.mark.parametrize(
+    ("text", "scale"),
+    [
+        *((f"2 {unit}" + with_comment("")[1:], BOHR) for unit in ("au", "bohr", "AU", "(a.u.)")),
+        ("2 Å" + with_comment("")[1:], 1),
+        *(
+            (with_comment(comment), BOHR)
+            for comment in (
+                "bohr",
+                "coordinates in Bohr",
+                "helium hydride, atomic units",
+                'units="bohr" energy=-2.9',
+                "length_unit=bohr",
+                "geometry (a.u.), E = -2.9 a.u.",
+                "converted from angstrom to bohr",
+                "atom x/bohr y/bohr z/bohr",
+            )
+        ),
+        *(
+            (with_comment(comment), 1)
+            for comment in (
+                "E = -2.9 a.u.",
+                "SCF done -2.9 au",
+                "energy (a.u.): -2.9, dipole 0.5 au, gradient in hartree/bohr",
+                "on Au(111), 800 nm, PM6, 3 pm",
+                "R = 1.5 Å",
+                "in Angstrom, R = 2.83 bohr",
+                "atom Z x y z",
+                'Lattice="9 0 0 0 9 0 0 0 9" Properties=species:S:1:pos:R:3 pbc="F F F"',
+            )
+        ),
+        (with_comment("", "H 0 0 0 bohr\nHe 0 0 1.5 bohr\n"), BOHR),
+        (with_comment("in pm", "H 0 0 0\nHe 0 0 150\n"), 1),
+        (with_comment("units: nm", "H 0 0 0\nHe 0 0 0.15\n"), 1),
+        (with_comment("Properties=species:S:1:masses:R:1:pos:R:3", "H 1 0 0 0\nHe 4 0 0 1.5"), 1),
+        (with_comment("Properties=pos:R:3:Z:I:1", "0 0 0 1\n0 0 1.5 2"), 1),
+    ],
+)
+def test_a_unit_or_a_column_that_the_file_states_is_honoured(write, text, scale):
+    geometry = read_geometry(write(text))
+    assert geometry.numbers == [1, 2]
+    np.testing.assert_allclose(geometry.positions, [[0, 0, 0], [0, 0, 1.5 * scale]], rtol=1e-8)
+    assert geometry.charge_and_spin(None, None) == (0, None)
+
+
+@pytest.mark.parametrize(
+    ("comment", "expected"),
+    [
+        ("charge=1", (1, None)),
+        ("HeH+ cation, Charge: +1, multiplicity 3", (1, 2)),
+        ('total_charge="-1.0" spin_multiplicity=1', (-1, 0)),
+        ("charge 2+ uhf=1", (2, 1)),
+        ("charge=0 mult=2", (0, 1)),
+        ("2S+1 = 4", (0, 3)),
+        ("0 2", (0, None)),
+        ("charge-transfer state, B3LYP/6-31+G, C++ - run 2, singlet-triplet gap", (0, None)),
+    ],
+)
+def test_a_stated_charge_and_spin(write, comment, expected):
+    geometry = read_geometry(write(with_comment(comment)))
+    assert geometry.charge_and_spin(None, None) == expected == geometry.charge_and_spin(*expected)
+
+
+def test_the_charges_of_the_atoms_add_up(write):
+    text = with_comment(
+        "Properties=species:S:1:pos:R:3:initial_charges:R:1", "H 0 0 0 0.7\nHe 0 0 1.5 0.3"
+    )
+    assert read_geometry(write(text)).charge_and_spin(None, None) == (1, None)
+
+
+@pytest.mark.parametrize(
+    ("comment", "unit", "charge", "spin"),
+    [
+        *(
+            (comment, None, None, None)
+            for comment in (
+                'pbc="T T T"',
+                "pbc=[False, False, True]",
+                'Lattice="9 0 0 0 9 0 0 0 9"',
+                "Properties=species:S:1:velo:R:3",
+                "R = 1.5 bohr",
+                "R = 1.5 a.u.",
+                "bohr or angstrom",
+                "atom z y x",
+                "fractional coordinates",
+                "HeH+",
+                "[HeH]2+ at rest",
+                "HeH⁺",
+                "the cation",
+                "1 1",
+                "charge=0.5",
+                "charge=1 charge=2",
+                "triplet",
+                "spin=1",
+            )
+        ),
+        ("in bohr", "angstrom", None, None),
+        ("charge=1", None, 0, None),
+        ("multiplicity=2", None, None, 3),
+        ("spin=3", None, None, 1),
+    ],
+)
+def test_a_comment_that_is_not_honoured_is_quoted(write, comment, unit, charge, spin):
+    with pytest.raises(rdmcore.FileFormatError, match="line 2") as caught:
+        read_geometry(write(with_comment(comment)), unit).charge_and_spin(charge, spin)
+    assert comment in str(caught.value)
+
+
+def test_arguments_settle_what_a_comment_only_hints_at(write):
+    geometry = read_geometry(write(with_comment("HeH+, triplet, R = 1.5 bohr")), "bohr")
+    assert geometry.charge_and_spin(1, 2) == (1, 2)
+    assert geometry.positions[1, 2] == pytest.approx(1.5 * BOHR)

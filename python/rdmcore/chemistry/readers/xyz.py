@@ -6,28 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rdmcore.base import checks, units
+from rdmcore.base import checks
 from rdmcore.base.errors import warn
 from rdmcore.base.files import FileFormatError, excerpt, parse_number, read_text
+from rdmcore.base.tables import Line
 from rdmcore.base.types import RealArray
+from rdmcore.chemistry.readers import xyz_comment
+from rdmcore.chemistry.readers.xyz_comment import Stated
 
 MAX_ATOMS = 1000
 MAX_BYTES = 2**22
-UNITS = ("angstrom", "bohr")
 
 # In Å. No bond is shorter than the first, and none longer than the second.
 _CLOSEST, _FARTHEST = 0.35, 10.0
+_CLOSEST_IF_CONVERTED = 0.6  # A comment that shrinks a bond below that of H2 may be out of date.
 _LABEL = re.compile(r"([A-Za-z]{1,2})\d{0,4}|(\d{1,3})", re.ASCII)
-_COUNT = re.compile(r"\s*(\d{1,9})(\s+[A-Za-z#!].*)?\s*", re.ASCII)
-
-
-class Stated(NamedTuple):
-    """A number that a file states, and where."""
-
-    value: int
-    source: str | Path
-    line: int
-    text: str
+_COUNT = re.compile(r"\s*(\d{1,9})(\s+[^\s\d+.−-].*)?\s*", re.ASCII)
 
 
 class Geometry(NamedTuple):
@@ -40,23 +34,18 @@ class Geometry(NamedTuple):
 
     def charge_and_spin(self, charge: int | None, twice_spin: int | None) -> tuple[int, int | None]:
         """Return the arguments, or the file's values where they are None. A conflict is refused."""
-        charge = _agreed(self.charge, charge, "charge")
-        return charge or 0, _agreed(self.twice_spin, twice_spin, "spin (2S)")
-
-
-def _agreed(stated: Stated | None, given: int | None, name: str) -> int | None:
-    if stated is None:
-        return given
-    if given not in (None, stated.value):
-        cause = f"{excerpt(stated.text)} makes {name} {stated.value}, and the argument is {given}"
-        raise FileFormatError(stated.source, cause, stated.line)
-    return stated.value
+        if self.charge is not None:
+            charge = self.charge.agreed(charge, "charge")
+        if self.twice_spin is not None:
+            twice_spin = self.twice_spin.agreed(twice_spin, "spin")
+        return charge or 0, twice_spin
 
 
 class _Atom(NamedTuple):
     line: int
     number: int
     values: list[float]  # The position, and the next column if that is a number too.
+    remark: Line  # With the words after them.
 
 
 def _atomic_number(word: str) -> int | None:
@@ -71,8 +60,8 @@ def _atomic_number(word: str) -> int | None:
     return int(ELEMENTS.index(symbol)) if symbol in ELEMENTS[1:] else None
 
 
-def _atom(source: str | Path, line: int, text: str) -> _Atom:
-    words = text.split()
+def _atom(source: str | Path, line: int, text: str, words: list[str] | None = None) -> _Atom:
+    words = text.split() if words is None else words
     if len(words) < 4:
         cause = (
             f"an atom needs an element and three coordinates, apart by spaces, got {excerpt(text)}"
@@ -86,7 +75,8 @@ def _atom(source: str | Path, line: int, text: str) -> _Atom:
             hint = "; write decimals with a point" if "," in word else ""
             cause = f"a coordinate must be a number below 1e6, got {excerpt(word)}{hint}"
             raise FileFormatError(source, cause, line)
-    return _Atom(line, number, [value for value in values if value is not None])
+    remark = Line(source, line, text, " ".join(w for w in words[4:] if parse_number(w) is None))
+    return _Atom(line, number, [value for value in values if value is not None], remark)
 
 
 def _resembles_data(text: str) -> bool:
@@ -103,14 +93,17 @@ def parse_xyz(text: str, source: str | Path, unit: str | None = None) -> Geometr
     lines = lines[next((i for i, (_, line) in enumerate(lines) if line.strip()), len(lines)) :]
     if not lines:
         raise FileFormatError(source, "the file is empty, where atoms were expected")
-    count_line, count, comment = lines[0][0], None, ""
+    count_line, count, remarks, columns = lines[0][0], None, [], None
     if match := _COUNT.fullmatch(lines[0][1]):
+        remarks.append(Line(source, *lines[0], match[2] or ""))
         count, lines = int(match[1]), lines[1:]
     filled = sum(bool(line.strip()) for _, line in lines)
     if lines and not (_resembles_data(lines[0][1]) and count in (None, filled)):
-        comment, lines = lines[0][1], lines[1:]
+        comment, columns = xyz_comment.extended(Line(source, *lines[0], lines[0][1]))
+        remarks, lines = [*remarks, comment], lines[1:]
 
     atoms: list[_Atom] = []
+    charges = []
     for line, content in lines:
         if not content.strip():
             continue
@@ -118,15 +111,21 @@ def parse_xyz(text: str, source: str | Path, unit: str | None = None) -> Geometr
         if after_gap or (atoms and _COUNT.fullmatch(content)):
             cause = "a second frame starts here; the file must hold one geometry"
             raise FileFormatError(source, cause, line)
-        atoms.append(_atom(source, line, content))
+        words = None
+        if columns is not None:
+            words, charge = columns.pick(Line(source, line, content))
+            charges.append(charge)
+        atoms.append(_atom(source, line, content, words))
         if len(atoms) > MAX_ATOMS:
             raise FileFormatError(source, f"there must be at most {MAX_ATOMS} atoms", line)
     if count is not None and count != len(atoms):
         cause = f"the count says {count} atoms, and {len(atoms)} follow"
         raise FileFormatError(source, cause + "; is it cut off?" * (count > len(atoms)), count_line)
-    if unit is None and re.search(r"\bbohrs?\b", comment, re.IGNORECASE):
-        warn(f'{source} mentions Bohr and is read in Å; give unit="bohr" or unit="angstrom"')
-    return _geometry(atoms, source, unit)
+    geometry = _geometry(atoms, remarks, source, unit)
+    if geometry.charge is None and abs(total := sum(charges)) > 0.05:
+        whole = round(total) if abs(total - round(total)) < 0.05 else None
+        return geometry._replace(charge=Stated(whole, remarks[-1]))
+    return geometry
 
 
 def read_geometry(path: str | Path, unit: str | None = None) -> Geometry:
@@ -139,23 +138,49 @@ def parse_atoms(text: str, unit: str | None = None) -> Geometry:
     entries = [entry for entry in re.split(r"[;\n]", text) if entry.strip()]
     if len(entries) > MAX_ATOMS:
         raise FileFormatError("atoms", f"there must be at most {MAX_ATOMS} atoms")
-    return _geometry(
-        [_atom("atoms", i, entry) for i, entry in enumerate(entries, 1)], "atoms", unit
-    )
+    atoms = [_atom("atoms", i, entry) for i, entry in enumerate(entries, 1)]
+    return _geometry(atoms, [], "atoms", unit)
 
 
-def _geometry(atoms: list[_Atom], source: str | Path, unit: str | None) -> Geometry:
+def _require_positions_first(atoms: list[_Atom], remarks: list[Line]) -> None:
+    from pyscf.data.elements import MASSES
+
+    extra = all(len(atom.values) == 4 for atom in atoms)
+    for remark in remarks:
+        xyz_comment.require_plain_order(remark, extra)
+    for name, values in (("nuclear charge", range(len(MASSES))), ("mass", MASSES)):
+        if extra and all(abs(atom.values[0] / values[atom.number] - 1) < 0.015 for atom in atoms):
+            raise atoms[0].remark.refusal(
+                f"the first of four numbers is the {name}, so x is ambiguous; remove a column"
+            )
+
+
+def _geometry(
+    atoms: list[_Atom], remarks: list[Line], source: str | Path, unit: str | None
+) -> Geometry:
+    from pyscf.data.elements import ELEMENTS
+
     if not atoms:
         raise FileFormatError(source, "no atoms were found")
-    if all(len(atom.values) == 4 and atom.values[0] == atom.number for atom in atoms):
-        cause = (
-            "the first of four numbers is the nuclear charge, so x is ambiguous; remove a column"
-        )
-        raise FileFormatError(source, cause, atoms[0].line)
-    name = "angstrom" if unit is None else checks.choice("unit", str(unit).lower(), UNITS)
-    scale = units.ANGSTROM_PER_BOHR if name == "bohr" else 1.0
+    _require_positions_first(atoms, remarks)
+    if unit is not None:
+        unit = checks.choice("unit", str(unit).lower(), ("angstrom", "bohr"))
+    symbols = {ELEMENTS[atom.number] for atom in atoms}
+    beside = [atom.remark for atom in atoms if atom.remark.words]
+    scale = xyz_comment.angstroms_per_unit(remarks + beside, unit, symbols)
     positions = scale * np.array([atom.values[:3] for atom in atoms])
+    converted = unit is None and scale < 1
+    _check_distances(atoms, positions, source, _CLOSEST_IF_CONVERTED if converted else _CLOSEST)
+    # A charge beside an atom is that atom's, so it leaves the total in doubt.
+    partial = xyz_comment.charge(beside, symbols)
+    charge = xyz_comment.charge(remarks, symbols) or (partial and Stated(None, partial.line))
+    spin = xyz_comment.twice_spin(remarks)
+    return Geometry([atom.number for atom in atoms], positions, charge, spin)
 
+
+def _check_distances(
+    atoms: list[_Atom], positions: RealArray, source: str | Path, closest: float
+) -> None:
     distances = np.linalg.norm(positions[:, None] - positions, axis=2)
     np.fill_diagonal(distances, np.inf)
     first, second = np.unravel_index(distances.argmin(), distances.shape)
@@ -163,11 +188,10 @@ def _geometry(atoms: list[_Atom], source: str | Path, unit: str | None) -> Geome
     if distances.min() < 1e-4:
         raise FileFormatError(source, f"{pair} are at one place", atoms[second].line)
     nearest = distances.min(axis=1)
-    if distances.min() < _CLOSEST:
+    if distances.min() < closest:
         warn(f"{source}: {pair} are only {distances.min():.3g} Å apart; check the unit")
     elif len(atoms) > 1 and nearest.max() > _FARTHEST:
         warn(
             f"{source}: the atom on line {atoms[nearest.argmax()].line} is {nearest.max():.3g} Å "
             "from any other; check the unit"
         )
-    return Geometry([atom.number for atom in atoms], positions)

@@ -1,0 +1,220 @@
+"""What the words in an XYZ file say about its unit, its columns, its charge and its spin."""
+
+import re
+import unicodedata
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from rdmcore.base import units
+from rdmcore.base.files import parse_number
+from rdmcore.base.tables import Line
+
+_ANGSTROMS = {"angstrom": 1.0, "bohr": units.ANGSTROM_PER_BOHR, "nm": 10.0, "pm": 0.01}
+_LENGTH = re.compile(
+    r"""(?<![^\W\d_])(?:(?P<bohr>bohrs?|a_?0)|(?P<au>a\.\ ?u\.?|au|atomic(?:[ _]units?|(?=\W*$)))
+    |(?P<angstrom>[aå]ngstr(?:o|ö|oe)ms?|angs?|å)|(?P<nm>nm|nanomet\w+)|(?P<pm>pm|picomet\w+)
+    )(?![^\W_])""",
+    re.IGNORECASE | re.VERBOSE,
+)
+_GEOMETRIC = re.compile(r"coord|position|geometr|length|distance|bond|\b[rd]\b|\bxyz\b", re.I)
+_OTHER_QUANTITY = re.compile(
+    r"energ|\be(?:tot|scf)?\b|\be_|hartree|dipole|force|grad|veloc|\btime|\bd?t\b|field|freq", re.I
+)
+_VALUE = r"""\s*(?:[:=]|\bis\b|\bof\b)?\s*["']?([+-]?\d+(?:\.\d*)?[+-]?)(?![\w./])"""
+_CHARGE = re.compile(rf"(?<![a-z])(?:(?:net|tot(?:al)?)?charge|chrg|chg|q(?=\s*=)){_VALUE}", re.I)
+_CHARGED = re.compile(
+    r"(?<![a-z])(?:charge[ds]?(?![ -](?:transfer|densit|migrat|neutral))|(?:di|tri)?(?:cat|an)ion"
+    r"(?:ic)?|ion|(?:de)?protonated|chrg)(?![a-z])",
+    re.IGNORECASE,
+)
+_ION = re.compile(r"(?<![\w-])\[?((?:[A-Z][a-z]?\d*)+)\]?[ ^({]?\d?[+-]+(?![\w+-])(?<! -)")
+_PAIR = re.compile(r"\s*([+-]?\d)[ ,\t]+([1-9])\s*")  # Gaussian's charge and multiplicity.
+_MULTIPLICITY = re.compile(
+    rf"(?<![a-z])(?:(?:spin)?mult(?:iplicity|ip|i)?|2s ?\+ ?1){_VALUE}", re.I
+)
+_UNPAIRED = re.compile(
+    rf"\b(?:2s(?= ?[:=])|ms2|uhf(?= ?[:=])|unpaired(?:[ _]electrons)?){_VALUE}", re.I
+)
+_SPIN = re.compile(rf"(?:(?<![a-z])spin|(?<![\w*^])(?-i:S)(?= ?=)){_VALUE}", re.IGNORECASE)
+_HIGH_SPIN = re.compile(
+    r"\b(?:triplet|quartet|quintet|sextet|septet|multiplicity)\b", re.IGNORECASE
+)
+_KEY = re.compile(
+    r"""\b(properties|pbc|lattice)\s*=\s*("[^"]*"|'[^']*'|\[[^=]*\]|\{[^}]*\}|\S+)""", re.I
+)
+
+
+class Stated(NamedTuple):
+    """A number that a line states. It is None if the line only hints that there is one."""
+
+    value: int | None
+    line: Line
+    readings: tuple[int, ...] = ()  # What an unclear value could mean.
+
+    def agreed(self, given: int | None, argument: str) -> int:
+        """Return the value, unless it is unclear or the argument contradicts it."""
+        allowed = self.readings if self.value is None else (self.value,)
+        if given is not None and allowed and given not in allowed:
+            stated = " or ".join(map(str, allowed)) + " (2S)" * (argument == "spin")
+            raise self.line.refusal(
+                f"the file's {argument} is {stated}, and {argument}= is {given}"
+            )
+        if given is not None:
+            return given
+        if self.value is None:
+            raise self.line.refusal(f"the {argument} is in doubt; give {argument}=")
+        return self.value
+
+
+class Columns(NamedTuple):
+    """Where an extended XYZ file has each atom's element, x and charge, among so many columns."""
+
+    element: int
+    position: int
+    charge: int | None
+    count: int
+
+    def pick(self, line: Line) -> tuple[list[str], float]:
+        """Return an atom's element and position, and its charge."""
+        words = line.text.split()
+        if len(words) != self.count:
+            raise line.refusal(f"Properties lists {self.count} columns, got {len(words)}")
+        charge = 0.0 if self.charge is None else parse_number(words[self.charge])
+        if charge is None or abs(charge) > 1000:
+            raise line.refusal("the atom's charge must be a number below 1000")
+        return [words[self.element], *words[self.position : self.position + 3]], charge
+
+
+def extended(comment: Line) -> tuple[Line, Columns | None]:
+    """Return a comment without the keys of extended XYZ, and the columns that those define."""
+    keys = {key.lower(): value.strip("\"'") for key, value in _KEY.findall(comment.words)}
+    flags = re.findall(r"\w+", keys.get("pbc", "T" if "lattice" in keys else "F").lower())
+    if not set(flags) <= {"f", "false", "0"}:
+        raise comment.refusal('a periodic system is not supported; a molecule has pbc="F F F"')
+    rest = comment._replace(words=_KEY.sub(" ", comment.words))
+    if "properties" not in keys:
+        return rest, None
+    starts, count = {}, 0
+    for name, size in re.findall(r"([^:]+):[SRIL]:(\d{1,3})(?::|$)", keys["properties"], re.I):
+        starts[name.lower(), int(size)], count = count, count + int(size)
+
+    def column(size: int, *names: str) -> int | None:
+        return next((starts[name, size] for name in names if (name, size) in starts), None)
+
+    element, position = column(1, "species", "z", "numbers"), column(3, "pos", "positions")
+    if element is None or position is None or keys["properties"].count(":") != 3 * len(starts) - 1:
+        raise comment.refusal("Properties must list species:S:1 and pos:R:3")
+    return rest, Columns(
+        element, position, column(1, "initial_charges", "charges", "charge"), count
+    )
+
+
+def require_plain_order(remark: Line, extra_column: bool) -> None:
+    """Refuse a line that names the columns, unless x, y and z follow the element."""
+    words = re.findall(r"[a-z]+", re.sub(r"\([^()]*\)|\[[^\[\]]*\]", " ", remark.words.lower()))
+    for i in range(len(words) - 2):
+        if sorted(words[i : i + 3]) == ["x", "y", "z"] and words[i + 1 : i + 4] != ["x", "y", "z"]:
+            before = re.fullmatch(r"mass(es)?|charges?|q|index|id", words[i - 1]) if i else None
+            if words[i : i + 3] != ["x", "y", "z"] or (before and extra_column):
+                raise remark.refusal("the columns must be the element, x, y and z, in that order")
+            return
+    if re.search(r"\b(fractional|scaled|crystal) (coord|pos)", remark.words, re.IGNORECASE):
+        raise remark.refusal("the coordinates must be Cartesian")
+
+
+def _text(remark: Line) -> str:
+    return unicodedata.normalize("NFKC", remark.words[:2000]).replace("−", "-")
+
+
+def _lengths(remark: Line, symbols: set[str]) -> Iterator[tuple[str, bool]]:
+    """Yield each unit of length, and whether it is that of the coordinates or may be another's."""
+    for clause in re.split(r"[,;|]", _text(remark)):
+        start = 0
+        for match in _LENGTH.finditer(clause):
+            before, name, start = clause[start : match.start()], str(match.lastgroup), match.end()
+            introduced = re.search(r"(?:\bin|units?\W*|[(\[])\s*$", before, re.IGNORECASE)
+            alone = not re.search(r"\w", before + clause[match.end() :])
+            of_number = re.search(r"(?<![\w.])([+-]?)[\d.]+(?:e[+-]?\d+)?\s*\(?$", before, re.I)
+            geometric = _GEOMETRIC.search(before)
+            if before.rstrip().endswith("/") and _OTHER_QUANTITY.search(
+                before + " e" * ("V/" in before)
+            ):
+                continue  # A force.
+            if name == "au":
+                gold = match[0] == "Au" or (match[0].lower() == "au" and "Au" in symbols)
+                other = _OTHER_QUANTITY.search(before) or (of_number and of_number[1] == "-")
+                if (gold and not introduced and (not alone or "Au" in symbols)) or (
+                    other and not geometric
+                ):
+                    continue
+                name = "bohr"
+            elif (
+                name in ("nm", "pm") and not geometric and (of_number or not (introduced or alone))
+            ):
+                continue  # A wavelength, or the afternoon.
+            doubted = re.search(r"\b(?:from|not|was|were)\b|\bniels", before, re.IGNORECASE)
+            yield (
+                name,
+                not (doubted or of_number or (_OTHER_QUANTITY.search(before) and not geometric)),
+            )
+
+
+def angstroms_per_unit(remarks: list[Line], given: str | None, symbols: set[str]) -> float:
+    """Return the size of the coordinates' unit, which is Å unless something says otherwise."""
+    found = [(*length, remark) for remark in remarks for length in _lengths(remark, symbols)]
+    stated = {name: remark for name, certain, remark in found if certain}
+    if given is not None:
+        if stated and given not in stated:
+            name, remark = stated.popitem()
+            raise remark.refusal(f"the file's unit is {name}, and unit= is {given!r}")
+        return _ANGSTROMS[given]
+    unit = next(iter(stated), "angstrom")
+    for name, certain, remark in found:
+        if name != unit and (certain or not stated):
+            raise remark.refusal('the unit is in doubt; give unit="bohr" or unit="angstrom"')
+    return _ANGSTROMS[unit]
+
+
+def _integers(pattern: re.Pattern[str], remark: Line) -> list[int | None]:
+    """Return the values of a key, which may be written as 1, +1, 1.0 or 1+."""
+    signed = [v[-1] + v[:-1] if v[-1] in "+-" else v for v in pattern.findall(_text(remark))]
+    values = [parse_number(value) for value in signed]
+    return [int(v) if v is not None and v.is_integer() and abs(v) < 1e4 else None for v in values]
+
+
+def _single(found: list[Stated], name: str) -> Stated | None:
+    """Return what is certain, or else what is hinted at."""
+    certain = [stated for stated in found if stated.value is not None]
+    if len({stated.value for stated in certain}) > 1:
+        raise certain[-1].line.refusal(f"the {name} is given twice, with two values")
+    return next(iter(certain + found), None)
+
+
+def charge(remarks: list[Line], symbols: set[str]) -> Stated | None:
+    """Return the charge that the lines state, or hint at as "cation" and "HeH+" do."""
+    found = []
+    for remark in remarks:
+        text = _text(remark)
+        found += [Stated(value, remark) for value in _integers(_CHARGE, remark)]
+        ion = any(set(re.findall("[A-Z][a-z]?", name)) <= symbols for name in _ION.findall(text))
+        pair = _PAIR.fullmatch(text)
+        if ion or _CHARGED.search(text) or (pair and int(pair[1])):
+            found.append(Stated(None, remark))
+    return _single(found, "charge")
+
+
+def twice_spin(remarks: list[Line]) -> Stated | None:
+    """Return the 2S that the lines state, or hint at. Programs mean S, 2S or 2S + 1 by "spin"."""
+    found = []
+    for remark in remarks:
+        text = _text(remark)
+        for value in _integers(_MULTIPLICITY, remark):
+            found.append(Stated(value - 1 if value and value > 0 else None, remark))
+        found += [Stated(value, remark) for value in _integers(_UNPAIRED, remark)]
+        for value in _integers(_SPIN, remark):
+            readings = () if value is None else (value - 1, value, 2 * value)
+            found.append(Stated(0 if value == 0 else None, remark, readings))
+        pair = _PAIR.fullmatch(text)
+        if (_HIGH_SPIN.search(text) and "singlet" not in text.lower()) or (pair and pair[2] > "2"):
+            found.append(Stated(None, remark))
+    return _single(found, "spin")

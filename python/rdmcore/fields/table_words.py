@@ -1,0 +1,153 @@
+"""The words of a field table: its units, and the names of its columns."""
+
+import re
+import unicodedata
+from typing import NamedTuple
+
+from rdmcore.base import units
+
+TIME, FIELD = "time", "field"
+_SECONDS = {"as": 1e-18, "fs": 1e-15, "ps": 1e-12, "ns": 1e-9, "s": 1.0}
+_VOLTS_PER_METRE = {
+    "V/m": 1.0,
+    "kV/m": 1e3,
+    "MV/m": 1e6,
+    "GV/m": 1e9,
+    "TV/m": 1e12,
+    "V/cm": 1e2,
+    "kV/cm": 1e5,
+    "MV/cm": 1e8,
+    "GV/cm": 1e11,
+    "V/nm": 1e9,
+    "V/Å": 1e10,
+}
+SCALES = {  # To atomic units.
+    TIME: {"au": 1.0} | {name: units.from_fs(size * 1e15) for name, size in _SECONDS.items()},
+    FIELD: {"au": 1.0} | {name: size / units.V_M_PER_AU for name, size in _VOLTS_PER_METRE.items()},
+}
+
+_SPELLED = {"kilo": "k", "mega": "M", "giga": "G", "tera": "T", "milli": "m", "centi": "c"}
+_SPELLED |= {"micro": "μ", "nano": "n", "pico": "p", "femto": "f", "atto": "a"}
+_PREFIX = "|".join(_SPELLED)
+_METRE = rf"(?:(?:{_PREFIX})?met(?:er|re)s?|[cmnpuμ]?m)"
+_LENGTH = rf"(?:{_METRE}|[aå]ngstr(?:o|ö|oe)ms?|angs?|å|aa?|bohr|a0)"
+_UNIT = re.compile(
+    rf"""(?<![^\W\d_])(?:
+      (?P<volts>(?:{_PREFIX}|stat|[kmgtuμ])?v(?:olts?)?)[ _.·⋅*-]*(?:(?:/|per|p)[ _-]*)?
+        (?P<length>{_LENGTH})(?:\^?\(?-1\)?)?
+    | (?P<au>a\.\ ?u\.?|au|at(?:omic|\.)[ _-]?(?:units?|u\.)|atomic(?=\W*$))
+    | (?P<seconds>(?:{_PREFIX}|[afpnuμm])?[ -]?sec(?:ond)?s?(?!\ col)|[afpnuμm]?s)
+    | (?P<other>[kmgtp]?w[ _]?(?:/|per)?[ _]?c?m\^?-?2|arb(?:itrary|\.)?(?:[ _]?u(?:nits?|\.)?)?
+        |normali[sz]ed|(?-i:SI)|cgs|esu|n/c|gauss|tesla|[km]?v|(?:{_PREFIX})?volts?|[km]?ev
+        |[kmgtp]?hz|nm|[uμm]m|cm\^?-1|cycles|periods|minutes|hartree|rydberg|ry)
+    )(?![^\W\d_])|(?P<garbled>[^\W\d_]*v\ ?/\ ?\S+)""",
+    re.IGNORECASE | re.VERBOSE,
+)
+_TIME_WORDS = {"t", "time", "times", "delay", "delays", "tau", "τ", "zeit", "temps"}
+_FIELD_WORDS = {"e", "f", "field", "fields", "efield", "electric", "amplitude", "strength", "feld"}
+_FIELD_WORDS |= {"component", "along"}
+_AXIS = re.compile(r"(?:e|f|field|efield)?([xyz])|([xyz])field")
+_BRACKETS = re.compile(r"\(([^()]*)\)|\[([^\[\]]*)\]|<([^<>]*)>")
+_FACTOR = re.compile(r"[*×^/%]|\d(?:e[+-]?|\.)\d|(?<![^\W\d_])x ?\d\d|^-\s*[ef]|\bin\s+\S", re.I)
+
+
+class Unit(NamedTuple):
+    """A unit in a text. `measures` is TIME, FIELD, or None for atomic and unrelated units."""
+
+    name: str
+    measures: str | None
+    start: int = 0
+    end: int = 0
+
+
+class Name(NamedTuple):
+    """What a cell of a header says. It is `plain` if every word of it is understood."""
+
+    text: str
+    words: list[str]
+    role: str | None
+    axis: str | None
+    unit: Unit | None
+    plain: bool
+
+
+def normalised(text: str) -> str:
+    """Remove the marks of comments and of LaTeX, and undo superscripts and run-together words."""
+    text = unicodedata.normalize("NFKC", text).replace("−", "-")
+    text = re.sub(r"\\AA", "Å", text).replace("{", "(").replace("}", ")")
+    text = re.sub(r"(?:\\(?:mathrm|text|rm)|_|(?<=\^))\(([^()]*)\)", r"_\1", text)
+    text = re.sub(r"\$|\\[,; ]?|\(t\)", "", text).replace("^_", "^")
+    text = re.sub(r"(?i:\b(t|time|delay)(?:in)?([afp]s)\b)", r"\1_\2", text)
+    text = re.sub(r"([Tt]ime|[Dd]elay|[Ff]ield|\bE[xyz])(?=[A-Z])", r"\1_", text)
+    return re.sub(r"^ *(?:[#%!@*']|//|--(?= \w))+ *", "", text)
+
+
+def _abbreviated(word: str) -> str:
+    word = re.sub(_PREFIX, lambda match: _SPELLED[match[0].lower()], word, flags=re.I)
+    return re.sub(r"(?<=v)olts?|(?<=s)ec(ond)?s?|et(er|re)s?|[ -]", "", word, flags=re.I)
+
+
+def _unit(match: re.Match[str]) -> Unit:
+    name, measures = match[0], FIELD if match["garbled"] else None
+    if match["au"]:
+        name = "au"
+    elif match["seconds"]:
+        name, measures = _abbreviated(name).lower(), TIME
+    elif match["volts"]:
+        volts, length = _abbreviated(match["volts"]), _abbreviated(match["length"]).lower()
+        name, measures = f"{volts}/{'Å' if length[0] in 'aå' and length != 'a0' else length}", FIELD
+        # Letter case tells mega from milli, unless all of it is lower.
+        if volts != "mV" and not match["volts"].lower().startswith("milli"):
+            name = next((known for known in SCALES[FIELD] if known.lower() == name.lower()), name)
+    return Unit(name, measures, *match.span())
+
+
+def units_in(text: str) -> list[Unit]:
+    """Return all that could be a unit, the English word "as" too."""
+    return [_unit(match) for match in _UNIT.finditer(text)]
+
+
+def whole_unit(text: str) -> Unit:
+    """Return the unit that a text spells. One that is not known keeps the text as its name."""
+    text = re.sub(r"^in\s+", "", text.strip(" _"))
+    match = _UNIT.fullmatch(text)
+    return _unit(match) if match else Unit(text, None)
+
+
+def words_of(text: str) -> list[str]:
+    """Return the words and numbers of a text, in lower case."""
+    return re.findall(r"[^\W_]+", text.lower())
+
+
+def axis_of(word: str) -> str | None:
+    """Return the axis that a word such as "ex" names."""
+    match = _AXIS.fullmatch(word)
+    return match and (match[1] or match[2])
+
+
+def role_of(word: str) -> str | None:
+    """Tell whether a word names the time or the field."""
+    return TIME if word in _TIME_WORDS else FIELD if word in _FIELD_WORDS or axis_of(word) else None
+
+
+def parse_name(cell: str) -> Name:
+    """Read a cell such as `E_x (V/nm)`, `t / ps` or `fs`."""
+    rest = re.sub(r"[(\[]([xyzXYZ])[)\]]", r" \1 ", cell)
+    found = [whole_unit("".join(inside)) for inside in _BRACKETS.findall(rest)]
+    rest = _BRACKETS.sub(" ", rest)
+    loose = units_in(rest)
+    if loose and not words_of(rest[loose[-1].end :]):
+        found.append(loose[-1])
+        rest = re.sub(r"(?:/|(?<![a-z])in)[ _]*$", "", rest[: loose.pop().start], flags=re.I)
+        if re.search(r"(?<![^\W_])\d+[ _]*$", rest):
+            found.append(Unit(cell, None))
+    found += [unit for unit in loose if unit.measures and unit.name not in ("as", "s")]
+    found = [unit for unit in found if unit.name.strip("-")]
+    if len(found) > 1 or _FACTOR.search(rest):
+        found = [Unit(cell, None)]
+    unit, words = found[0] if found else None, words_of(rest)
+    roles = {role_of(word) for word in words}
+    axes = {axis_of(word) or axis_of(word.rstrip("0123456789")) for word in words} - {None}
+    plain = len(roles) == 1 and None not in roles and len(axes) < 2
+    role = roles.pop() if plain else unit.measures if unit else None
+    return Name(cell, words, role, axes.pop() if len(axes) == 1 else None, unit, plain)
