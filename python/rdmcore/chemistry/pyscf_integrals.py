@@ -1,42 +1,72 @@
 """Integrals from PySCF's molecule, mean-field and active-space objects."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 from pyscf import ao2mo, gto, mcscf, scf, symm
 from pyscf.pbc.gto import Cell
 
+from rdmcore.base.errors import warn
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array, IntArray
+from rdmcore.chemistry import core_potentials, own_state
 from rdmcore.chemistry.determinants import require_full_space
 from rdmcore.chemistry.integrals import Integrals, Orbitals, lowest_determinant
+
+# Refuses a space of (orbitals, alpha electrons, beta electrons) that is too large.
+SpaceCheck: TypeAlias = Callable[[int, int, int], None]
 
 # Linear molecules and atoms are labelled in their largest Abelian subgroup.
 _ABELIAN_SUBGROUP = {"Dooh": "D2h", "Coov": "C2v", "SO3": "D2h"}
 
 
-def pyscf_integrals(source: Any, *, full_ci: bool) -> Integrals:
-    """Return the integrals over all orbitals, or over the active ones of a CAS object."""
-    if isinstance(source, Cell) or isinstance(getattr(source, "mol", None), Cell):
+def pyscf_integrals(
+    source: Any, *, full_ci: bool, require_space: SpaceCheck | None = None
+) -> Integrals:
+    """Return the integrals over all orbitals, or over the active ones of a CAS object.
+
+    `require_space` is called before any SCF or integral is computed.
+    """
+    require_space = require_space or (require_full_space if full_ci else _require_repulsion_memory)
+    mol = getattr(source, "mol", source) if not isinstance(source, gto.MoleBase) else source
+    if isinstance(mol, Cell):
         raise ValueError("periodic systems are not supported: give a molecule (pyscf.gto.Mole)")
-    if isinstance(source, mcscf.casci.CASBase):
-        return _active_space_integrals(source, full_ci)
-    if isinstance(source, gto.Mole):
-        if source.nao == 0 or source.nelectron < 1:
-            raise ValueError("the molecule must be built, with a basis and at least one electron")
-        if full_ci:
-            require_full_space(source.nao, *source.nelec)
-        source = hartree_fock(source)
-    if not isinstance(source, scf.hf.SCF):
+    if not isinstance(source, gto.Mole | scf.hf.SCF | mcscf.casci.CASBase):
         raise TypeError(
             "from_pyscf takes a Mole, an RHF or ROHF object, or a CASCI or CASSCF object, "
             f"got {type(source).__name__}"
         )
-    return _mean_field_integrals(source, full_ci)
+    if source is mol and (mol.nao == 0 or mol.nelectron < 1):
+        raise ValueError("the molecule must be built, with a basis and at least one electron")
+    core_potentials.require_core_functions(mol, mol.basis)
+    if isinstance(source, mcscf.casci.CASBase):
+        return _active_space_integrals(source, require_space)
+    if source is mol:
+        require_space(mol.nao, *mol.nelec)
+    mean_field = hartree_fock(mol) if source is mol else source
+    _require_supported(mean_field)
+    own_state.require_no_solvent(mean_field)
+    _require_converged(mean_field, "SCF")
+    coefficients = _checked_orbitals(mean_field, mean_field.mo_coeff)
+    require_space(coefficients.shape[1], *own_state.mean_field_electrons(mean_field))
+    if source is not mol:
+        own_state.require_mean_field_energy(mean_field)
+    return _mean_field_integrals(mean_field, coefficients, full_ci)
+
+
+def _require_repulsion_memory(orbitals: int, *_: int) -> None:
+    what = f"the repulsion of {orbitals} orbitals"
+    require_memory(12 * orbitals**4, what, "use an active space (CASCI)")
 
 
 def hartree_fock(mol: Any) -> Any:
     """Return tightly converged RHF or ROHF orbitals."""
+    if max(mol.nelec) > mol.nao:
+        raise ValueError(
+            f"the basis must have room for the electrons, got {mol.nao} orbitals for "
+            f"{mol.nelec[0]} alpha and {mol.nelec[1]} beta"
+        )
     mean_field = scf.RHF(mol)
     # Truncated CI is of first order in the orbitals' error, so converge the gradient tightly.
     mean_field.set(verbose=0, chkfile=None, conv_tol=1e-12, conv_tol_grad=1e-9, max_cycle=200)
@@ -69,54 +99,63 @@ def _require_converged(solver: Any, name: str) -> None:
         )
 
 
-def _mean_field_integrals(mean_field: Any, full_ci: bool) -> Integrals:
-    _require_supported(mean_field)
-    _require_converged(mean_field, "SCF")
-    mol, coefficients = mean_field.mol, _checked_orbitals(mean_field, mean_field.mo_coeff)
-    size = coefficients.shape[1]
+def _mean_field_integrals(mean_field: Any, coefficients: Array, full_ci: bool) -> Integrals:
+    mol, size = mean_field.mol, coefficients.shape[1]
+    electrons = own_state.mean_field_electrons(mean_field)
     if full_ci:
-        require_full_space(size, *mol.nelec)
-        reference = lowest_determinant(size, tuple(mol.nelec))
+        reference = lowest_determinant(size, electrons)
     else:
         filling = np.asarray(mean_field.mo_occ)
         if filling.shape != (size,) or not np.isin(filling, (0, 1, 2)).all():
             raise ValueError(f"truncated CI needs occupations of 0, 1 or 2, got {filling}")
         reference = np.array([filling > 0, filling > 1])
-    require_memory(12 * size**4, f"the repulsion of {size} orbitals", "use an active space (CASCI)")
+    _require_repulsion_memory(size)
     repulsion = ao2mo.full(mol if mean_field._eri is None else mean_field._eri, coefficients)
+    hcore = mean_field.get_hcore()
     return Integrals(
-        coefficients.T @ mean_field.get_hcore() @ coefficients,
+        coefficients.T @ hcore @ coefficients,
         ao2mo.restore(1, repulsion, size),
         float(mean_field.energy_nuc()),
         reference,
-        _orbitals(mean_field, coefficients, coefficients[:, :0]),
+        _orbitals(mean_field, coefficients, coefficients[:, :0], sum(electrons)),
         "xyz",
-        *_irreps(mol, coefficients),
+        *_irreps(mol, hcore, coefficients, coefficients[:, :0], complete=full_ci),
     )
 
 
-def _active_space_integrals(cas: Any, full_ci: bool) -> Integrals:
+def _active_space_integrals(cas: Any, require_space: SpaceCheck) -> Integrals:
     _require_supported(cas._scf)
     if isinstance(cas, mcscf.ucasci.UCASBase):
         raise ValueError("unrestricted (UHF) active spaces are not supported; use RHF or ROHF")
+    own_state.require_no_solvent(cas)
+    electrons = own_state.active_electrons(cas)
+    available = cas.mol.nao if cas.mo_coeff is None else np.shape(cas.mo_coeff)[1]
+    if not 0 <= cas.ncore <= available - cas.ncas:
+        raise ValueError(
+            f"the active space must fit in the {available} orbitals, got {cas.ncore} core and "
+            f"{cas.ncas} active ones, for {sum(electrons)} active electrons of {cas.mol.nelectron}"
+        )
+    reference = lowest_determinant(cas.ncas, electrons)
     if isinstance(cas, mcscf.mc1step.CASSCF):
         _require_converged(cas, "CASSCF")
-    else:
+    elif cas.mo_coeff is None or cas._scf.mo_coeff is not None:  # Else the user gave the orbitals.
         _require_converged(cas._scf, "SCF")
-    alpha, beta = (int(count) for count in cas.nelecas)
-    if full_ci:
-        require_full_space(cas.ncas, alpha, beta)
+    require_space(cas.ncas, *electrons)
     coefficients = _checked_orbitals(cas._scf, cas.mo_coeff)
     core, active = coefficients[:, : cas.ncore], coefficients[:, cas.ncore : cas.ncore + cas.ncas]
     one_body, constant = cas.get_h1eff(coefficients)
+    two_body = ao2mo.restore(1, cas.get_h2eff(coefficients), cas.ncas)
+    own_energy = own_state.active_space_energy(cas, one_body, two_body, constant)
     return Integrals(
         one_body,
-        ao2mo.restore(1, cas.get_h2eff(coefficients), cas.ncas),
+        two_body,
         float(constant),
-        lowest_determinant(cas.ncas, (alpha, beta)),
-        _orbitals(cas._scf, active, core),
+        reference,
+        _orbitals(cas._scf, active, core, sum(electrons)),
         "xyz",
-        *_irreps(cas.mol, active),
+        *_irreps(cas.mol, cas.get_hcore(), active, core, complete=cas.ncas == available),
+        twice_spin=own_state.solved_spin(cas),
+        own_energy=own_energy,
     )
 
 
@@ -131,7 +170,7 @@ def _checked_orbitals(mean_field: Any, mo_coeff: Any) -> Array:
     return coefficients
 
 
-def _orbitals(mean_field: Any, active: Array, core: Array) -> Orbitals:
+def _orbitals(mean_field: Any, active: Array, core: Array, electrons: int) -> Orbitals:
     mol = mean_field.mol
     with mol.with_common_orig((0, 0, 0)):
         dipole = -mol.intor_symmetric("int1e_r", comp=3)
@@ -146,16 +185,38 @@ def _orbitals(mean_field: Any, active: Array, core: Array) -> Orbitals:
         coefficients=active,
         core_coefficients=core,
         overlap=mean_field.get_ovlp(),
-        charge=float(mol.charge),
+        charge=float(mol.atom_charges().sum() - electrons - 2 * core.shape[1]),
+        core_potential=core_potentials.describe_potentials(mol),
     )
 
 
-def _irreps(mol: Any, coefficients: Array) -> tuple[IntArray | None, tuple[str, ...]]:
+def _irreps(
+    mol: Any, hcore: Array, active: Array, core: Array, *, complete: bool
+) -> tuple[IntArray | None, tuple[str, ...]]:
+    """Label the orbitals, unless they or the Hamiltonian lack the symmetry of the nuclei.
+
+    `complete` says that the states do not depend on the choice of orbitals.
+    """
     if not mol.symmetry:
         return None, ()
     try:
-        labels = symm.label_orb_symm(mol, mol.irrep_id, mol.symm_orb, coefficients, tol=1e-13)
+        labels = symm.label_orb_symm(
+            mol, mol.irrep_id, mol.symm_orb, np.hstack([active, core]), tol=1e-13
+        )
     except ValueError:  # The user's orbitals mix irreps, so states cannot be labelled.
         return None, ()
+    # Only what was added to the plain Hamiltonian: PySCF accepts nuclei that are slightly off.
+    adapted = np.hstack(mol.symm_orb)
+    irreps = np.repeat(mol.irrep_id, [block.shape[1] for block in mol.symm_orb]) % 10
+    added = adapted.T @ (hcore - scf.hf.get_hcore(mol)) @ adapted
+    coupling = np.abs(added[irreps[:, None] != irreps]).max(initial=0.0)
+    if coupling > 1e-10:
+        if not complete:
+            warn(
+                f"the Hamiltonian lacks the {mol.groupname} symmetry of the nuclei, by up to "
+                f"{coupling:.3g} Ha, and the orbitals were held to it; use symmetry=False"
+            )
+        return None, ()
     table = symm.param.IRREP_ID_TABLE[_ABELIAN_SUBGROUP.get(mol.groupname, mol.groupname)]
-    return np.asarray(labels, dtype=np.int64) % 10, tuple(sorted(table, key=table.get))
+    labels = np.asarray(labels[: active.shape[1]], dtype=np.int64) % 10
+    return labels, tuple(sorted(table, key=table.get))

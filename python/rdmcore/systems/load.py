@@ -1,6 +1,6 @@
 """A `System` from a file of any format, which is told from the content."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,10 +11,14 @@ from numpy.typing import ArrayLike
 from rdmcore.base import array_files, checks, storage
 from rdmcore.base.files import FileFormatError, read_text
 from rdmcore.base.types import Array
+from rdmcore.chemistry.core_potentials import Names
 from rdmcore.chemistry.determinants import DeterminantList, require_full_space
+from rdmcore.chemistry.integrals import checked_integrals
 from rdmcore.chemistry.readers import fcidump, xyz
+from rdmcore.chemistry.reference import reference_determinant
+from rdmcore.chemistry.selection import Selection
 from rdmcore.systems.molecule import system_of_geometry
-from rdmcore.systems.system import System
+from rdmcore.systems.system import System, _checked_ci
 
 _SELECTION = ("spin", "symmetry", "max_energy", "count")
 _PSI4_KEYS, _OWN_KEYS = ("ham", "CIdimatz", "Bten"), ("energies", "dipole", "b_tensor")
@@ -22,8 +26,9 @@ _PSI4_KEYS, _OWN_KEYS = ("ham", "CIdimatz", "Bten"), ("energies", "dipole", "b_t
 
 def load_system(
     path: str | Path,
-    basis: str | Mapping[str, str] | None = None,
+    basis: Names | None = None,
     *,
+    ecp: Names | None = None,
     charge: int | None = None,
     spin: int | str | None = None,
     unit: str | None = None,
@@ -41,13 +46,16 @@ def load_system(
 
     Args:
         basis: For XYZ: the name of a basis set, or one for each element.
-        charge: For XYZ.
+        ecp: For XYZ: the name of a core potential, or one for each element that needs it. By
+            default, a valence basis gets the potential that it was made for.
+        charge: For XYZ. By default, what the file states, or 0.
         spin: Keep states of this spin, 2S or a name. For XYZ it is also the reference's spin.
         unit: For XYZ: `"angstrom"` (the default) or `"bohr"`.
         ci, repulsion: For XYZ and FCIDUMP, as in `System.from_pyscf`.
         symmetry, max_energy, count: The states to keep, as in `System.from_pyscf`.
         active_space: For XYZ: `(orbitals, electrons)` around the Fermi level.
-        casscf: Optimise those orbitals for the average of this many states. By default, CASCI.
+        casscf: Optimise those orbitals for the average of this many of the lowest states, of the
+            reference's spin and within `symmetry`. By default, CASCI.
         dipole: For FCIDUMP: one electron's dipole −⟨p|r|q⟩ in the same orbitals, `(3, K, K)` or
             `(K, K)` for z alone; an array, an `.npy` file, or a text file of 3K or K rows.
         position: In place of `dipole`: +⟨p|r|q⟩, as PySCF's `int1e_r` gives it.
@@ -119,10 +127,11 @@ def _from_fcidump(
     dipole: ArrayLike | str | Path | None = None,
     position: ArrayLike | str | Path | None = None,
     repulsion: float = 1.0,
-    **options: Any,
+    ci: str | DeterminantList = "fci",
+    **selection: Any,
 ) -> System:
-    header = fcidump.parse_header(text, path)
-    if options.get("ci", "fci") == "fci":
+    header, ci = fcidump.parse_header(text, path), _checked_ci(ci)
+    if ci == "fci":
         require_full_space(header.orbitals, *header.electrons)
     records = fcidump.parse_records(text, header, path)
     if (dipole is None) == (position is None):
@@ -131,7 +140,7 @@ def _from_fcidump(
             "must be given"
         )
     size = header.orbitals
-    return System.from_integrals(
+    integrals = checked_integrals(
         records.one_body,
         checks.real("repulsion", repulsion) * records.two_body,
         dipole=-_integrals("position", position, size)
@@ -139,8 +148,13 @@ def _from_fcidump(
         else _integrals("dipole", dipole, size),
         electrons=header.electrons,
         constant=records.constant,
-        **options,
     )
+    if ci in ("cis", "cisd"):
+        reference = reference_determinant(
+            records.one_body, records.two_body, header.electrons, grouped=header.grouped
+        )
+        integrals = replace(integrals, reference=reference)
+    return System._solved(integrals, ci, Selection(**selection))
 
 
 def _integrals(name: str, source: object, size: int) -> Array:

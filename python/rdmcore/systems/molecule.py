@@ -1,20 +1,33 @@
 """From a geometry and names to a `System`."""
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from rdmcore.base import checks
-from rdmcore.chemistry.determinants import DeterminantList, require_full_space
+from rdmcore.base.errors import AccuracyWarning
+from rdmcore.base.types import Array, RealArray
+from rdmcore.chemistry.core_potentials import Names
+from rdmcore.chemistry.determinants import DeterminantList, from_list, require_full_space
+from rdmcore.chemistry.eigenstates import eigenstates
 from rdmcore.chemistry.molecule import build_molecule
 from rdmcore.chemistry.readers.xyz import Geometry
-from rdmcore.systems.system import System
+from rdmcore.chemistry.selection import Selection
+from rdmcore.systems.system import System, _checked_ci
+
+# A CASSCF is started again from its last orbitals when its states change places.
+_CASSCF_ATTEMPTS = 4
 
 
 def system_of_geometry(
     geometry: Geometry,
     *,
-    basis: str | Mapping[str, str] | None = None,
-    charge: int = 0,
+    basis: Names | None = None,
+    ecp: Names | None = None,
+    charge: int | None = None,
     spin: int | str | None = None,
     symmetry: str | Sequence[str] | None = None,
     ci: str | DeterminantList = "fci",
@@ -25,30 +38,34 @@ def system_of_geometry(
     casscf: int = 0,
 ) -> System:
     """Solve a molecule. The arguments are as in `load_system`."""
-    source = build_molecule(geometry, basis, charge, spin, symmetry is not None)
+    from rdmcore.chemistry.pyscf_integrals import pyscf_integrals
+
+    selection, ci = Selection(spin, symmetry, max_energy, count), _checked_ci(ci)
+    factor = checks.real("repulsion", repulsion)
+    source = mol = build_molecule(geometry, basis, charge, spin, symmetry is not None, ecp)
     averaged = checks.integer(
         "casscf", int(casscf) if isinstance(casscf, bool) else casscf, minimum=0
     )
     if active_space is not None:
-        source = _active_space(source, active_space, averaged)
+        orbitals, electrons = _active_size(mol, active_space)
+        if averaged or ci == "fci":
+            require_full_space(orbitals, *electrons)
+        source = _casci(mol, orbitals, electrons)
+        if averaged:
+            source = _casscf(source, Selection(mol.spin, symmetry, count=averaged))
     elif averaged:
         raise ValueError("casscf needs active_space = (orbitals, electrons)")
-    return System.from_pyscf(
-        source,
-        ci,
-        spin=spin,
-        symmetry=symmetry,
-        max_energy=max_energy,
-        count=count,
-        repulsion=repulsion,
-    )
+    integrals = pyscf_integrals(source, full_ci=ci == "fci")
+    assert integrals.two_body is not None
+    if factor != 1:
+        integrals = replace(integrals, two_body=factor * integrals.two_body)
+    if geometry.twice_spin is not None:
+        integrals = replace(integrals, twice_spin=mol.spin)
+    return System._solved(integrals, ci, selection)
 
 
-def _active_space(mol: Any, size: Sequence[int], averaged: int) -> Any:
-    from pyscf import mcscf
-
-    from rdmcore.chemistry.pyscf_integrals import hartree_fock
-
+def _active_size(mol: Any, size: Sequence[int]) -> tuple[int, tuple[int, int]]:
+    """Return the active orbitals, and their alpha and beta electrons."""
     if not isinstance(size, Sequence) or len(size) != 2:
         raise ValueError(f"active_space must be (orbitals, electrons), got {size!r}")
     orbitals, electrons = (checks.integer("active_space", value, minimum=1) for value in size)
@@ -59,11 +76,58 @@ def _active_space(mol: Any, size: Sequence[int], averaged: int) -> Any:
             f"active_space must be (orbitals, electrons) that leave a closed core, among "
             f"{mol.nao} orbitals and {mol.nelectron} electrons, got {tuple(size)}"
         )
-    if not averaged:
-        return mcscf.CASCI(hartree_fock(mol), orbitals, electrons)
-    require_full_space(orbitals, alpha, beta)
-    cas = mcscf.CASSCF(hartree_fock(mol), orbitals, electrons).set(conv_tol=1e-10, chkfile=None)
-    cas.fix_spin_(ss=mol.spin / 2 * (mol.spin / 2 + 1))
-    if averaged > 1:
-        cas = cas.state_average_([1 / averaged] * averaged)
-    return cas.run()
+    return orbitals, (alpha, beta)
+
+
+def _casci(mol: Any, orbitals: int, electrons: tuple[int, int]) -> Any:
+    from pyscf import mcscf
+
+    from rdmcore.chemistry.pyscf_integrals import hartree_fock
+
+    return mcscf.CASCI(hartree_fock(mol), orbitals, electrons)
+
+
+def _lowest_states(casci: Any, wanted: Selection) -> tuple[RealArray, Array]:
+    """Return the energies of the wanted states, and their CI vectors as rows in PySCF's order."""
+    from pyscf.fci.cistring import gen_occslst
+
+    from rdmcore.chemistry.pyscf_integrals import pyscf_integrals
+
+    alpha, beta = (gen_occslst(range(casci.ncas), count).tolist() for count in casci.nelecas)
+    occupations = from_list([(a, b) for a in alpha for b in beta], casci.ncas)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AccuracyWarning)  # An average may cut through a level.
+        states = eigenstates(occupations, pyscf_integrals(casci, full_ci=True), wanted)
+    return states.energies, states.vectors.T
+
+
+def _casscf(casci: Any, wanted: Selection) -> Any:
+    """Give `casci` the orbitals that suit the average of the `wanted` states.
+
+    PySCF's solver holds the spin only by a penalty, and stays in the irreps of its first guess. So
+    it starts from our own states, and must end on them.
+    """
+    from pyscf import fci, mcscf
+
+    energies, vectors = _lowest_states(casci, wanted)
+    count, spin = len(energies), casci.mol.spin / 2
+    if count != wanted.count:
+        raise ValueError(
+            f"casscf must be at most the {count} states of this spin and symmetry in the active "
+            f"space, got {wanted.count}"
+        )
+    for attempt in range(_CASSCF_ATTEMPTS):
+        cas = mcscf.CASSCF(casci._scf, casci.ncas, casci.nelecas).set(conv_tol=1e-10, chkfile=None)
+        cas.fcisolver = fci.direct_spin1.FCI(casci.mol).set(conv_tol=1e-10)
+        cas.fix_spin_(shift=(0.2 + np.ptp(energies)) * 2**attempt, ss=spin * (spin + 1))
+        if count > 1:
+            cas = cas.state_average_([1 / count] * count)
+        cas.kernel(casci.mo_coeff, list(vectors.copy()) if count > 1 else vectors[0].copy())
+        casci.mo_coeff = cas.mo_coeff
+        energies, vectors = _lowest_states(casci, wanted)
+        if cas.converged and abs(energies.mean() - cas.e_tot) < 1e-7:
+            return casci
+    raise ValueError(
+        f"the CASSCF did not converge on the {count} lowest states of this spin and symmetry; try "
+        "another casscf or active_space, or run it in PySCF and use System.from_pyscf"
+    )

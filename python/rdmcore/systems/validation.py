@@ -4,8 +4,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
+from rdmcore.base.errors import warn
 from rdmcore.base.types import Array
 from rdmcore.chemistry.integrals import Orbitals, relative_tolerance
+
+# In electrons. Coefficients printed to three decimals stay below it; a wrong overlap does not.
+_LARGEST_REPAIR = 2e-2
 
 
 def shaped_b_tensor(value: ArrayLike, states: int) -> Array:
@@ -27,7 +31,35 @@ def in_orthonormal_orbitals(b: Array, overlap: ArrayLike) -> tuple[Array, Orbita
         raise ValueError(f"overlap must be positive definite, got an eigenvalue {values[0]:.3g}")
     root = (vectors * np.sqrt(values)) @ vectors.conj().T
     coefficients = (vectors / np.sqrt(values)) @ vectors.conj().T
-    return root @ b @ root, Orbitals(coefficients=coefficients, overlap=metric)
+    b = root @ b @ root
+    electrons, excess = _excess_trace(b)
+    misfit = np.abs(excess).max()
+    if misfit > _LARGEST_REPAIR:
+        raise ValueError(
+            f"the trace of b_tensor with overlap, tr(B S), must be N δ_kl for a whole number N, "
+            f"got a misfit of {misfit:.3g} from N = {electrons}. Rounding of up to "
+            f"{_LARGEST_REPAIR:g} is repaired; check that both are in the same atomic orbitals"
+        )
+    if misfit > relative_tolerance(b[0, 0]) * len(metric):
+        warn(
+            f"the trace of b_tensor with overlap misses {electrons} δ_kl by {misfit:.3g}, as "
+            "rounded coefficients would. It was repaired by a shift of B's diagonal; Q is no "
+            "more accurate than that"
+        )
+        _remove_excess(b, excess)
+    return b, Orbitals(coefficients=coefficients, overlap=metric)
+
+
+def _excess_trace(b: Array) -> tuple[int, Array]:
+    """Return the nearest whole N, and tr B[k,l] − N δ_kl."""
+    traces = np.trace(b, axis1=2, axis2=3)
+    electrons = round(float(np.trace(traces).real) / len(b))
+    return electrons, traces - electrons * np.eye(len(b))
+
+
+def _remove_excess(b: Array, excess: Array) -> None:
+    diagonal = np.arange(b.shape[2])
+    b[:, :, diagonal, diagonal] -= excess[:, :, None] / len(diagonal)
 
 
 def physical_b_tensor(b: Array) -> tuple[Array, int]:
@@ -45,16 +77,14 @@ def physical_b_tensor(b: Array) -> tuple[Array, int]:
             )
         exact[state] = (b[state] + mirror) / 2
 
-    traces = np.trace(exact, axis1=2, axis2=3)
-    electrons = round(float(np.trace(traces).real) / states)
-    excess = traces - electrons * np.eye(states)
+    electrons, excess = _excess_trace(exact)
     if np.abs(excess).max() > tolerance * orbitals or not 1 <= electrons <= 2 * orbitals:
         row, column = np.unravel_index(np.abs(excess).argmax(), excess.shape)
         raise ValueError(
             "the trace of b_tensor over its orbitals must be N δ_kl for a whole number of "
-            f"electrons N in 1..{2 * orbitals}, got {traces[row, column]:.8g} at k = {row}, "
-            f"l = {column}; if B is in non-orthogonal atomic orbitals, give overlap="
+            f"electrons N in 1..{2 * orbitals}, got {np.trace(exact[row, column]):.8g} at "
+            f"k = {row}, l = {column}; if B is in non-orthogonal atomic orbitals, give overlap="
         )
     if np.abs(excess).max() > 1e-12:  # Rounded input would act as noise in the scheme.
-        exact[:, :, np.arange(orbitals), np.arange(orbitals)] -= excess[:, :, None] / orbitals
+        _remove_excess(exact, excess)
     return exact, electrons

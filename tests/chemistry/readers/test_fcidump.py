@@ -1,8 +1,9 @@
+import itertools
 import re
 
 import numpy as np
 import pytest
-from pyscf import scf
+from pyscf import ao2mo, ci, dft, gto, scf
 from pyscf.tools import fcidump
 
 import rdmcore
@@ -85,6 +86,7 @@ def test_dipole_integrals_from_a_file_beside_it(source, load, tmp_path):
         (lambda text: "\n".join(text.splitlines()[:-1]), "core energy is missing"),
         (lambda text: text[:-5], r"line \d+: a record must be.*cut off"),
         (lambda text: re.sub("&END\n", "&END\n9.0 1 2 1 1\n", text), "real and restricted"),
+        (lambda text: text.replace("ISYM=1", "ST=1"), "transcorrelated"),
         (lambda text: re.sub("&END\n", "&END\n(1.0,0.5) 1 1 1 1\n", text), "line 5: a record"),
         (lambda text: re.sub("&END\n", "&END\n1.0 1 0 1 1\n", text), "line 5: no integral"),
     ],
@@ -92,3 +94,58 @@ def test_dipole_integrals_from_a_file_beside_it(source, load, tmp_path):
 def test_a_bad_file_names_the_cause(source, load, change, message):
     with pytest.raises(rdmcore.FileFormatError, match=rf"heh\.dump.*{message}"):
         load(change(HEADER + source[0]))
+
+
+def grouped_by_irrep(mean_field, path):
+    """Write the orbitals in the order of Psi4 and Molpro."""
+    irreps = mean_field.get_orbsym() % 10
+    order = np.argsort(irreps, kind="stable")
+    orbitals, mol = np.asarray(mean_field.mo_coeff)[:, order], mean_field.mol
+    one_body = orbitals.T @ mean_field.get_hcore() @ orbitals
+    integrals = one_body, ao2mo.full(mol, orbitals), mol.nao, mol.nelec, mol.energy_nuc()
+    fcidump.from_integrals(str(path), *integrals, orbsym=irreps[order] + 1)
+    return {"path": path, "dipole": np.zeros_like(one_body), "count": 1}
+
+
+def water(**options):
+    atoms = "O 0 0 0.12; H 0 0.76 -0.47; H 0 -0.76 -0.47"
+    return gto.M(atom=atoms, symmetry=True, verbose=0, **options)
+
+
+def test_the_reference_is_found_among_orbitals_grouped_by_irrep(tmp_path):
+    mean_field = scf.RHF(water()).run(conv_tol=1e-11)
+    dump = grouped_by_irrep(mean_field, tmp_path / "FCIDUMP")
+    assert rdmcore.load_system(**dump, ci="CIS").energies[0] == pytest.approx(-74.963631, abs=1e-6)
+    doubles = rdmcore.load_system(**dump, ci="cisd").energies[0]
+    assert doubles == pytest.approx(ci.CISD(mean_field).run().e_tot, abs=1e-7)
+
+
+@pytest.mark.parametrize("options", [{"charge": 1, "spin": 1}, {"spin": 2}, {"basis": "6-31g"}])
+def test_the_reference_of_open_shells_and_larger_bases(tmp_path, options):
+    mean_field = scf.RHF(water(**options)).run(conv_tol=1e-11)
+    system = rdmcore.load_system(**grouped_by_irrep(mean_field, tmp_path / "FCIDUMP"), ci="cis")
+    expected = rdmcore.System.from_pyscf(mean_field, ci="cis", count=1)
+    assert system.energies[0] == pytest.approx(expected.energies[0], abs=1e-9)
+
+
+def test_a_reference_in_doubt_is_named(tmp_path):
+    mean_field = dft.RKS(water()).run()
+    with pytest.warns(rdmcore.AccuracyWarning, match=r"orbitals \[0, 1, 2, 4, 5\].*the lower"):
+        system = rdmcore.load_system(**grouped_by_irrep(mean_field, tmp_path / "FCIDUMP"), ci="cis")
+    expected = rdmcore.System.from_pyscf(mean_field, ci="cis", count=1)
+    assert system.energies[0] == pytest.approx(expected.energies[0], abs=1e-9)
+
+
+def test_the_hubbard_ring_in_momentum_space(load):
+    records = [
+        f"{4 / 6!r} {p + 1} {q + 1} {r + 1} {(p - q + r) % 6 + 1}"
+        for p, q, r in itertools.product(range(6), repeat=3)
+    ]
+    records += [f"{-2 * np.cos(np.pi * p / 3):.15f} {p + 1} {p + 1} 0 0" for p in range(6)]
+    text = "\n".join(["&FCI NORB=6,NELEC=6,MS2=0,IGENERAL=1 /", *records, "0.0 0 0 0 0"])
+    options = {"dipole": np.zeros((6, 6)), "count": 1}
+    assert load(text, **options).energies[0] == pytest.approx(-3.668706, abs=1e-6)
+    with pytest.raises(rdmcore.FileFormatError, match="must have IGENERAL=1"):
+        load(text.replace("IGENERAL=1", ""), **options)
+    with pytest.raises(rdmcore.FileFormatError, match="one of its equal orders or in all"):
+        load(text.replace(f"{4 / 6!r} 1 2 4 3", ""), **options)

@@ -1,8 +1,9 @@
 """FCIDUMP files of real, restricted orbitals."""
 
+import itertools
 import re
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from rdmcore.base.types import RealArray
 
 MAX_ORBITALS = 200
 MAX_INTEGRAL = 1e9
+_SAME = 1e-7
+_Index = TypeVar("_Index")
 
 HEADER_START = re.compile(r"^[ \t]*[&$]FCI\b", re.IGNORECASE | re.MULTILINE)
 _HEADER_END = re.compile(r"""'[^'\n]*'|"[^"\n]*"|![^\n]*|(/|[&$]END\b)""", re.IGNORECASE)
@@ -20,12 +23,18 @@ _KEY = re.compile(r"\b([A-Za-z]\w{0,30})\s{0,80}=", re.ASCII)
 _UNRESTRICTED = (
     "unrestricted (UHF) integrals are not supported; write them from RHF or ROHF orbitals"
 )
+_NOT_EIGHTFOLD = (
+    "the orbitals must be real and restricted, or the header must have IGENERAL=1 if (pq|rs) "
+    "and (qp|rs) differ"
+)
 
 
 class Header(NamedTuple):
     orbitals: int
     electrons: tuple[int, int]
     end: int  # Where the records start in the text.
+    general: bool  # IGENERAL: (pq|rs) and (qp|rs) may differ, as for plane waves.
+    grouped: bool  # ORBSYM has several irreps, each in one run, so the order is not by energy.
 
 
 class Records(NamedTuple):
@@ -62,6 +71,9 @@ def parse_header(text: str, source: str | Path) -> Header:
 
     if is_set("UHF") or is_set("IUHF"):
         raise FileFormatError(source, _UNRESTRICTED, line)
+    if is_set("ST"):
+        cause = "ST marks a transcorrelated Hamiltonian, which is not Hermitian"
+        raise FileFormatError(source, cause, line)
     if is_set("TREL") or is_set("COMPLEX"):
         raise FileFormatError(source, "relativistic and complex integrals are not supported", line)
     orbitals, electrons = integer("NORB"), integer("NELEC")
@@ -72,7 +84,9 @@ def parse_header(text: str, source: str | Path) -> Header:
     if odd or not 1 <= alpha <= min(orbitals, electrons):
         cause = f"NELEC = {electrons} and MS2 = {unpaired} do not fit NORB = {orbitals}"
         raise FileFormatError(source, cause, line)
-    return Header(orbitals, (alpha, electrons - alpha), end.end())
+    irreps = re.findall(r"(?:\d+\*)?(\d+)", entries.get("ORBSYM", ""))  # 3*1 repeats a 1.
+    grouped = 1 < len(set(irreps)) == len(list(itertools.groupby(irreps)))
+    return Header(orbitals, (alpha, electrons - alpha), end.end(), is_set("IGENERAL"), grouped)
 
 
 def parse_records(text: str, header: Header, source: str | Path) -> Records:
@@ -80,6 +94,7 @@ def parse_records(text: str, header: Header, source: str | Path) -> Records:
     size = header.orbitals
     require_memory(32.0 * size**4, f"the repulsion of {size} orbitals", "use an active space")
     found: dict[tuple[int, ...], float] = {}
+    listed: set[tuple[int, ...]] = set()
     line = text.count("\n", 0, header.end)
     for content in text[header.end :].split("\n"):
         line += 1
@@ -90,6 +105,10 @@ def parse_records(text: str, header: Header, source: str | Path) -> Records:
         if (i and j and bool(k) == bool(m)) or not (i or j or k or m):
             first, second = (max(i, j), min(i, j)), (max(k, m), min(k, m))
             key = max(first, second) + min(first, second)
+            if k and header.general:
+                key = max(_fourfold((i, j, k, m)))
+            if k and abs(value) > _SAME:
+                listed.add((i, j, k, m))
         elif i and not (j or k or m):
             continue  # An orbital energy.
         else:
@@ -98,10 +117,11 @@ def parse_records(text: str, header: Header, source: str | Path) -> Records:
             cause = f"a second record 0 0 0 0 separates blocks of spin: {_UNRESTRICTED}"
             raise FileFormatError(source, cause, line)
         earlier = found.setdefault(key, value)
-        if abs(earlier - value) > 1e-7:
+        if abs(earlier - value) > _SAME:
             separated = (0, 0, 0, 0) in found
             cause = f"the integral {i} {j} {k} {m} is {value:.9g} here and {earlier:.9g} before"
-            hint = _UNRESTRICTED if separated else "the orbitals must be real and restricted"
+            hint = "the Hamiltonian must be Hermitian" if header.general else _NOT_EIGHTFOLD
+            hint = _UNRESTRICTED if separated else hint
             raise FileFormatError(source, f"{cause}; {hint}", line)
 
     indices, values = np.array(list(found), int).reshape(-1, 4) - 1, np.array(list(found.values()))
@@ -111,14 +131,42 @@ def parse_records(text: str, header: Header, source: str | Path) -> Records:
     if (0, 0, 0, 0) not in found:
         cause = "the core energy is missing; is it cut off? If it is zero, add the line 0.0 0 0 0 0"
         raise FileFormatError(source, cause)
+    _require_one_meaning(listed, header.general, source)
     one_body, two_body = np.zeros((size,) * 2), np.zeros((size,) * 4)
     p, q = indices[one, :2].T
     one_body[p, q] = one_body[q, p] = values[one]
     p, q, r, s = indices[two].T
-    for left in ((p, q), (q, p)):
-        for right in ((r, s), (s, r)):
-            two_body[left + right] = two_body[right + left] = values[two]
+    for image in _fourfold((p, q, r, s)) + ([] if header.general else _fourfold((q, p, r, s))):
+        two_body[image] = values[two]
     return Records(one_body, two_body, found[0, 0, 0, 0])
+
+
+def _fourfold(indices: tuple[_Index, ...]) -> list[tuple[_Index, ...]]:
+    """Return the orders in which (pq|rs) is the same for every real, Hermitian Hamiltonian."""
+    p, q, r, s = indices
+    return [(p, q, r, s), (r, s, p, q), (q, p, s, r), (s, r, q, p)]
+
+
+def _require_one_meaning(listed: set[tuple[int, ...]], general: bool, source: str | Path) -> None:
+    """Refuse a file in which an integral that is left out could be zero, or equal to its image."""
+    spelled_out = all(image in listed for record in listed for image in _fourfold(record))
+    if general and not spelled_out:
+        for record in sorted(listed):
+            images = set(_fourfold(record))
+            if 1 < len(images & listed) < len(images):
+                cause = (
+                    "with IGENERAL, an integral must be listed in one of its equal orders or in "
+                    f"all, got {record} without {min(images - listed)}"
+                )
+                raise FileFormatError(source, cause)
+    if spelled_out and not general:
+        for p, q, r, s in sorted(listed):
+            if (q, p, r, s) not in listed:
+                cause = (
+                    f"the file spells out equal integrals, yet has {p} {q} {r} {s} without "
+                    f"{q} {p} {r} {s}, which may thus be zero; {_NOT_EIGHTFOLD}"
+                )
+                raise FileFormatError(source, cause)
 
 
 def _record(words: list[str], size: int, source: str | Path, line: int) -> tuple[float, list[int]]:
