@@ -1,0 +1,265 @@
+"""The error of the best linear forecast of Q, against the length of its memory."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rdmcore.base import checks, storage
+from rdmcore.base.errors import warn
+from rdmcore.base.resources import TooLargeError
+from rdmcore.base.summary import Summarised, duration
+from rdmcore.base.types import Array, RealArray
+from rdmcore.fields.sampling import FieldLike
+from rdmcore.memory.measure.forecast import Forecaster, Problem
+from rdmcore.memory.measure.kernel import ForecastKernel
+from rdmcore.memory.measure.prior import checked_prior
+from rdmcore.memory.measure.resolved_field import ResolvedField
+from rdmcore.runs.results import Trajectory
+from rdmcore.systems.observable_sets import checked_observables
+from rdmcore.systems.system import System, require_system
+
+_ARRAYS = ("memories", "errors", "floor", "dropped_bound")
+# `time` searches beyond the curve up to this many horizons, while the unknowns stay this few.
+_SEARCHED_HORIZONS, _SEARCHED_UNKNOWNS = 200, 4000
+
+
+class MemoryCurve(Summarised):
+    """ε(T), the error of the best linear forecast from a memory T. See `memory_curve`.
+
+    Attributes:
+        memories: T, in a.u.
+        errors: ε at each, in electrons, or in the units of the observables.
+        floor: What the noise alone costs at each: ε of values that vary as much and have no memory.
+        dropped_bound: At most how much higher each ε is with no pair of states dropped.
+        memoryless_error: ε(0), which any linear closure without memory must miss.
+        system, prior, noise, horizon: As given. `prior` is an array.
+        observables: The operators `(m, K, K)` that are observed, or None for all of Q.
+        present: The argument `time`, or None if the field is off.
+    """
+
+    memories: RealArray
+    errors: RealArray
+    floor: RealArray
+    dropped_bound: RealArray
+    memoryless_error: float
+
+    def __init__(self, problem: Problem, found: storage.Tree, solved: Forecaster | None) -> None:
+        self.system, self.prior, self.observables = (
+            problem.system,
+            problem.prior,
+            problem.observables,
+        )
+        self.noise, self.horizon, self.present = problem.noise, problem.horizon, problem.time
+        self._problem, self._found, self._solved = problem, found, solved
+        self._field = problem.field if solved is None else solved.field
+        for name in (*_ARRAYS, "memoryless_error"):
+            setattr(self, name, found[name])
+
+    def _forecaster(self, memory: float) -> Forecaster:
+        if self._solved is None or memory > self._solved.reach:
+            if isinstance(self._problem.field, ResolvedField) and memory > self.memories.max():
+                raise ValueError(
+                    f"a saved curve holds its field for a memory of {self.memories.max():g} a.u., "
+                    f"got {memory:g}; call memory_curve with longer memories"
+                )
+            self._solved = Forecaster(self._problem, max(memory, float(self.memories.max())))
+        return self._solved
+
+    def error(self, memory: float) -> float:
+        """Return ε at any memory, computed and not interpolated."""
+        return self.kernel(memory).error
+
+    def kernel(self, memory: float) -> ForecastKernel:
+        """Return the forecast from a memory of this length, in a.u."""
+        memory = checks.real("memory", memory, minimum=0.0)
+        return ForecastKernel(self._forecaster(memory), memory)
+
+    def time(self, share: float) -> float:
+        """Return the memory, in a.u., at which ε has fallen to `share` · ε(0).
+
+        It is a root of ε itself, so it does not depend on `memories` and may lie beyond them. With
+        a warning, it is NaN if the noise hides it, and infinite if it is too long to find.
+        """
+        from scipy.optimize import brentq
+
+        if not 0 < checks.real("share", share) <= 1:
+            raise ValueError(f"share must be above 0 and at most 1, got {share}")
+        if share == 1:
+            return 0.0
+        target, floor = share * self.memoryless_error, self._found["memoryless_floor"]
+        if target <= math.sqrt(2) * floor or target <= 1e-3 * self.noise:
+            warn(
+                f"the noise hides the memory time: {share:g} of ε(0) is {target:.3g}, and noise = "
+                f"{self.noise:g} alone costs {floor:.3g}; lower noise or raise share"
+            )
+            return math.nan
+        known = {0.0: self.memoryless_error} | dict(zip(self.memories, self.errors, strict=True))
+        while min(known.values()) > target:
+            longest = max(known)
+            try:
+                if longer := self._longer(longest):
+                    known[longer] = self.error(longer)
+                    continue
+            except TooLargeError:
+                pass
+            warn(
+                f"ε is still {known[longest] / self.memoryless_error:.3g} of ε(0) at a memory of "
+                f"{longest:g} a.u., above share = {share:g}; give longer memories"
+            )
+            return math.inf
+        high = min(memory for memory, error in known.items() if error <= target)
+        low = max(memory for memory in known if memory < high)
+
+        def excess(memory: float) -> float:
+            return math.log((known[memory] if memory in known else self.error(memory)) / target)
+
+        return float(brentq(excess, low, high, xtol=1e-12 * high, rtol=1e-6))
+
+    def _longer(self, memory: float) -> float | None:
+        """Return the next memory to try, if one is affordable."""
+        if isinstance(self._problem.field, ResolvedField):
+            return None
+        large = self._forecaster(memory).signal.unknowns > _SEARCHED_UNKNOWNS
+        if memory >= (4 if large else _SEARCHED_HORIZONS) * self.horizon:
+            return None
+        return max(2 * memory, self.horizon)
+
+    def summary(self) -> dict[str, str]:
+        system, last = self.system, int(self.memories.argmax())
+        populations = self.prior if self.prior.ndim == 1 else np.diagonal(self.prior).real
+        field = (
+            "off" if self._field is None else f"{self._field.description}, at t = {self.present:g}"
+        )
+        return {
+            "system": f"{system.n_states} states, {system.n_orbitals} orbitals, "
+            f"{system.n_electrons} electrons",
+            "prior": f"{(populations > 1e-6).sum()} states above 1e-6, the largest at "
+            f"{populations.max():.4g}",
+            "observed": "all of Q"
+            if self.observables is None
+            else f"{len(self.observables)} values",
+            "field": field,
+            "noise": f"{self.noise:g}",
+            "horizon": duration(self.horizon),
+            "error without memory": f"{self.memoryless_error:.3e}, over a noise floor of "
+            f"{self._found['memoryless_floor']:.3e}",
+            "longest memory": f"{duration(self.memories[last])}, of {len(self.memories)}",
+            "error there": f"{self.errors[last]:.3e}, over a noise floor of {self.floor[last]:.3e}",
+            "solved": f"{self._found['form']}, {self._found['unknowns']:,} unknowns; dropped pairs "
+            f"add at most {self.dropped_bound.max():.0e}",
+        }
+
+    def save(self, path: str | Path) -> None:
+        """Write the curve, its inputs and its system to an HDF5 file, which `load` reads."""
+        storage.save(path, "memory_curve", self.to_tree())
+
+    def to_tree(self) -> storage.Tree:
+        """Return the curve as it is stored."""
+        field = None if self._field is None else vars(self._field)
+        inputs = vars(self._problem) | {"field": field}
+        return self._found | {"system": inputs.pop("system").to_tree(), "inputs": inputs}
+
+    @classmethod
+    def from_tree(cls, tree: storage.Tree) -> Self:
+        """Return a stored curve."""
+        problem = Problem(System.from_tree(tree["system"]), **tree["inputs"])
+        if problem.field is not None:
+            problem = replace(problem, field=ResolvedField(**problem.field))
+        names = (*_ARRAYS, "memoryless_error", "memoryless_floor", "form", "unknowns")
+        return cls(problem, {name: tree[name] for name in names}, None)
+
+
+def memory_curve(
+    system: System,
+    prior: ArrayLike | Trajectory,
+    *,
+    noise: float,
+    horizon: float,
+    memories: ArrayLike | None = None,
+    observables: ArrayLike | str | None = None,
+    field: FieldLike = None,
+    time: float | None = None,
+) -> MemoryCurve:
+    """ε(T)² = tr(F J(T)⁻¹), with J(T) = I + [W(0)ᵀW(0) + ∫ W(s)ᵀW(s) ds] / σ² over [−T, 0].
+
+    The present state is P = ρ̄ + √ρ̄ X √ρ̄, where the Hermitian X has standard normal coordinates,
+    given that tr P = 1. W(s) maps X to Q(s), and F is the mean of WᵀW over [0, τ]. ε is the
+    root-mean-square Frobenius error of the best linear forecast of Q over the horizon.
+
+    Args:
+        system: The molecule.
+        prior: ρ̄: populations `(n,)`, a density matrix `(n, n)`, or a result, which gives its last
+            populations.
+        noise: σ, the standard error of each coordinate of Q(0), and of its mean over 1 a.u.
+        horizon: τ, in a.u.
+        memories: The T, in a.u. By default 0, and 29 from τ/500 to 4τ in equal ratios.
+        observables: What is observed and forecast in place of Q: `"real"`, `"populations"`,
+            `"dipole"`, or Hermitian operators `(m, K, K)`. The noise and ε are then in the units of
+            their values. For `"real"` they are those of Q, with the Frobenius norm of Re Q.
+        field: A field that is on, of any kind but an array. It is read from `time` − T to
+            `time` + τ, even before 0. It may be a result's `drive`.
+        time: The present, on the field's clock. By default the last time of a result as prior.
+    """
+    require_system(system)
+    noise, horizon = checks.positive("noise", noise), checks.positive("horizon", horizon)
+    if not 1e-100 < noise < 1e100:
+        raise ValueError(f"noise must lie between 1e-100 and 1e100, got {noise:g}")
+    lengths = _checked_memories(memories, horizon)
+    operators = None if observables is None else _operators(observables, system)
+    problem = Problem(
+        system,
+        checked_prior(prior, system),
+        noise,
+        horizon,
+        operators,
+        field,
+        _present(field, time, prior),
+    )
+    solved = Forecaster(problem, float(lengths.max()))
+    with_zero = np.append(lengths, 0.0)
+    errors, floor = solved.errors(with_zero), solved.floor(with_zero)
+    found = {
+        "memories": lengths,
+        "errors": errors[:-1],
+        "floor": floor[:-1],
+        "dropped_bound": solved.dropped_bound(lengths, errors[:-1]),
+        "memoryless_error": float(errors[-1]),
+        "memoryless_floor": float(floor[-1]),
+        "form": solved.form,
+        "unknowns": solved.signal.unknowns,
+    }
+    return MemoryCurve(problem, found, solved)
+
+
+def _checked_memories(memories: ArrayLike | None, horizon: float) -> RealArray:
+    if memories is None:
+        return np.append(0.0, np.geomspace(horizon / 500, 4 * horizon, 29))
+    lengths = np.atleast_1d(checks.real_array("memories", memories)).copy()
+    if lengths.ndim != 1 or lengths.size == 0:
+        raise ValueError(f"memories must be a list of at least one time, got shape {lengths.shape}")
+    if lengths.min() < 0:
+        raise ValueError(f"memories must not be negative, got {lengths.min():g}")
+    return lengths
+
+
+def _operators(observables: ArrayLike | str, system: System) -> Array:
+    operators = checked_observables(observables, system)
+    size = system.n_orbitals
+    if len(operators) == size * (size + 1) // 2 and np.array_equal(
+        operators, checked_observables("real", system)
+    ):  # Orthonormal, or the curve would change under a rotation of the orbitals.
+        return np.asarray(operators / np.linalg.norm(operators, axis=(1, 2), keepdims=True))
+    return operators
+
+
+def _present(field: FieldLike, time: float | None, prior: Any) -> float | None:
+    present = None if time is None else checks.real("time", time)
+    if field is None:
+        return None
+    if present is None and not isinstance(prior, Trajectory):
+        raise ValueError("field needs time, the moment of the forecast on the field's clock")
+    return float(prior.times[-1]) if present is None else present

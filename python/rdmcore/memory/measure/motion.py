@@ -1,0 +1,158 @@
+"""States at any time near the present, by collocation, with no time step to choose."""
+
+import itertools
+import math
+from functools import cache
+
+import numpy as np
+import scipy.linalg
+from numpy.polynomial import chebyshev
+
+from rdmcore.base.resources import require_memory
+from rdmcore.base.types import Array, ComplexArray, RealArray
+from rdmcore.memory.measure.quadrature import (
+    Panel,
+    chebyshev_points,
+    chebyshev_series,
+    terms_above,
+)
+from rdmcore.memory.measure.resolved_field import SAME_TIME, ResolvedField
+
+_POINTS = 24
+# The angle through which a panel turns. Its polynomials follow that to rounding.
+_TURN = 8.0
+_MOST_TURNS = 100_000
+_ROUNDING = 1e-15
+
+
+@cache
+def _integration(forward: bool) -> RealArray:
+    """Return the matrix that integrates from one end of [−1, 1] to each of the points."""
+    series = chebyshev.chebint(chebyshev_series(np.eye(_POINTS)), lbnd=-1 if forward else 1)
+    return np.asarray(chebyshev.chebvander(chebyshev_points(_POINTS), _POINTS) @ series)
+
+
+class Motion:
+    """Z(s) = U(s, 0) Z(0), under H = diag(energies) − Σ strength · coupling.
+
+    Args:
+        energies: `(n,)`.
+        states: Z(0), as `(n, r)`, with a Frobenius norm of about 1.
+        field: The strengths, or None.
+        directions, couplings: Rows that span the field's terms, and the matrix of each.
+    """
+
+    def __init__(
+        self,
+        energies: RealArray,
+        states: Array,
+        field: ResolvedField | None,
+        directions: RealArray,
+        couplings: Array,
+    ) -> None:
+        self.energies = energies - (energies.max() + energies.min()) / 2
+        self.states = states.astype(np.complex128)
+        self._directions = directions
+        centres = np.trace(couplings, axis1=1, axis2=2) / len(energies)
+        self._couplings = couplings - centres[:, None, None] * np.eye(len(energies))
+        # On each panel, the series of exp(i H0 (s − a)) Z(s), with a its end nearer the present.
+        self._pieces: list[tuple[Panel, ComplexArray]] = []
+        if field is not None:
+            counts = self._panel_counts(field)
+            self._march(field, counts, forward=False)
+            self._pieces.reverse()
+            self._march(field, counts, forward=True)
+        self._ends = np.array([panel.end for panel, _ in self._pieces])
+
+    def _panel_counts(self, field: ResolvedField) -> list[int]:
+        """Return the parts into which each of the field's panels is cut at first."""
+        norms = np.abs(np.linalg.eigvalsh(self._couplings)).max(axis=1, initial=0.0)
+        strongest = np.abs(field.series @ self._directions.T).sum(axis=1) @ norms
+        rates = np.where(strongest > 0, np.ptp(self.energies) + 4 * strongest, 0.0)
+        turns = rates * np.diff(field.edges) / _TURN
+        if not turns.sum() < _MOST_TURNS:
+            raise ValueError(
+                f"the energies and the field's coupling, up to {rates.max():.3g} hartree, are too "
+                f"large to follow for {np.ptp(field.edges):g} a.u.; all are in atomic units"
+            )
+        require_memory(
+            16.0 * self.states.size * (_POINTS * (turns.sum() + 8) + 6 * len(turns)),
+            f"the motion of {len(self.states):,} states under the field",
+            "give shorter memories, or select fewer states",
+        )
+        return [max(math.ceil(turn), 1) for turn in turns]
+
+    def _march(self, field: ResolvedField, counts: list[int], *, forward: bool) -> None:
+        states, step = self.states, 1 if forward else -1
+        for index in np.flatnonzero((field.edges[:-1] >= 0) == forward)[::step]:
+            whole = Panel(field.edges[index], field.edges[index + 1], _POINTS)
+            series = field.series[index] @ self._directions.T
+            cuts = np.linspace(whole.start, whole.end, counts[index] + 1).tolist()
+            pending = [Panel(*ends, _POINTS) for ends in itertools.pairwise(cuts)][::-step]
+            if forward:
+                states = self._kicked(states, field.kicks, whole.start, step)
+            while pending:
+                panel = pending.pop()
+                times = panel.at(chebyshev_points(_POINTS))
+                strengths = chebyshev.chebvander(whole.points(times), len(series) - 1) @ series
+                solved = self._collocated(panel, strengths, states, forward)
+                if len(solved) > _POINTS - 2:
+                    pending += panel.halves()[::-step]
+                    continue
+                self._pieces.append((panel, solved))
+                states = self._on(panel, solved, np.array([panel.end if forward else panel.start]))[
+                    0
+                ]
+            if not forward:
+                states = self._kicked(states, field.kicks, whole.start, step)
+
+    def _kicked(
+        self, states: ComplexArray, kicks: RealArray, time: float, sign: int
+    ) -> ComplexArray:
+        for impulse in kicks[kicks[:, 0] == time, 1:][::sign]:
+            exponent = np.tensordot(self._directions @ impulse, self._couplings, axes=1)
+            states = scipy.linalg.expm(1j * sign * exponent) @ states
+        return states
+
+    def _collocated(
+        self, panel: Panel, strengths: RealArray, states: ComplexArray, forward: bool
+    ) -> ComplexArray:
+        """Sum Dyson's series at the panel's points, and return the Chebyshev series of the sum."""
+        if not strengths.any():
+            return states[None]
+        phases = self._phases(panel, panel.at(chebyshev_points(_POINTS)))
+        driving = np.tensordot(strengths, self._couplings, axes=1)
+        driving = 1j * phases.conj() * driving * phases.swapaxes(1, 2)
+        integration = _integration(forward) * (panel.end - panel.start) / 2
+        total = term = np.broadcast_to(states, (_POINTS, *states.shape))
+        while np.abs(term).max() > _ROUNDING:
+            term = _combined(integration, driving @ term)
+            total = total + term
+        series = chebyshev_series(total)
+        return series[: terms_above(series, 10 * _ROUNDING)].copy()
+
+    def _phases(self, panel: Panel, times: RealArray) -> ComplexArray:
+        anchor = panel.start if panel.start >= 0 else panel.end
+        return np.exp(-1j * np.outer(times - anchor, self.energies))[:, :, None]
+
+    def _on(self, panel: Panel, series: ComplexArray, times: RealArray) -> ComplexArray:
+        polynomials = chebyshev.chebvander(panel.points(times), len(series) - 1)
+        states: ComplexArray = self._phases(panel, times) * _combined(polynomials, series)
+        return states
+
+    def __call__(self, times: RealArray) -> ComplexArray:
+        """Return `(len(times), n, r)`. At the time of a kick, it has not acted yet."""
+        if not self._pieces:
+            return self._on(Panel(0.0, 1.0, 1), self.states[None], times)
+        indices = np.searchsorted(self._ends, times - SAME_TIME * np.abs(times))
+        indices = indices.clip(max=len(self._pieces) - 1)
+        states = np.empty((len(times), *self.states.shape), dtype=np.complex128)
+        for index in np.unique(indices):
+            states[indices == index] = self._on(*self._pieces[index], times[indices == index])
+        return states
+
+
+def _combined(weights: RealArray, matrices: ComplexArray) -> ComplexArray:
+    """Return Σ_j weights[i, j] matrices[j], in real arithmetic."""
+    flat = np.ascontiguousarray(matrices).reshape(len(matrices), -1).view(np.float64)
+    return (weights @ flat).view(np.complex128).reshape(-1, *matrices.shape[1:])

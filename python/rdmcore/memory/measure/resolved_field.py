@@ -1,0 +1,168 @@
+"""A field of any kind as polynomials in time, so that it needs no time step and can be saved."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from rdmcore.base.types import Array, RealArray
+from rdmcore.fields.drive import Drive
+from rdmcore.fields.potential import operators_of, separated
+from rdmcore.fields.pulses import Field, Kick
+from rdmcore.fields.sampled import SampledField
+from rdmcore.fields.sampling import NODES
+from rdmcore.fields.values import field_at, field_vectors
+from rdmcore.memory.measure.quadrature import Panel, chebyshev_points, chebyshev_series
+
+_TERMS = 16
+_WIDEST = 2.0  # So that a function is read at least every 0.2 a.u.
+_MOST_PANELS = 50_000
+# Times that differ by less than this share of their size are the same time, rounded twice.
+SAME_TIME = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class ResolvedField:
+    """The strength of each term of a drive, against the time from the present.
+
+    Attributes:
+        edges: `(panels + 1,)`. One of them is 0, and each kick is on one.
+        series: `(panels, degree + 1, terms)`, Chebyshev coefficients.
+        breaks: The times at which the field is known not to be smooth.
+        kicks: `(count, 1 + terms)`, a time and each term's integral.
+        operators: As in a `Drive`.
+    """
+
+    edges: RealArray
+    series: RealArray
+    breaks: RealArray
+    kicks: RealArray
+    description: str
+    operators: Array | None = None
+
+
+class _Source(NamedTuple):
+    read: Callable[[RealArray], RealArray]  # From times to `(times, terms)`.
+    breaks: list[float]
+    kicks: RealArray
+    shapes: list[Field]
+    operators: Array | None
+
+
+def _source_of_drive(drive: Drive, end: float) -> _Source:
+    last = drive.steps * drive.dt
+    if end > last * (1 + SAME_TIME):
+        raise ValueError(
+            f"a result's drive ends at t = {last:g}, and time + horizon is {end:g}; give the "
+            "field itself"
+        )
+
+    def read(times: RealArray) -> RealArray:
+        steps, shares = np.divmod(times / drive.dt, 1)
+        samples = drive.samples[drive.rows(steps.astype(np.int64).clip(0))]
+        values = samples[:, 0]
+        if len(nodes := NODES[drive.sampling]) == 2:
+            along = (shares - nodes[0]) / (nodes[1] - nodes[0])
+            values = values + along[:, None] * (samples[:, 1] - values)
+        return np.where(times[:, None] < 0, 0.0, values)
+
+    kicks = np.hstack([drive.kicks[:, :1] * drive.dt, drive.kicks[:, 1:]])
+    return _Source(read, (drive.starts * drive.dt).tolist(), kicks, [], drive.operators)
+
+
+def _source_of_field(field: Any) -> _Source:
+    electric, potentials = separated(field)
+    terms = 3 + len(potentials)
+    placed = [(source, np.eye(3, terms)) for source in electric] + [
+        (potential.strength, np.outer((0, 0, 1), np.eye(terms)[term]))
+        for term, potential in enumerate(potentials, start=3)
+    ]
+    breaks, kicks, shapes = [], [], []
+    for source, placing in placed:
+        if not callable(source) and np.ndim(source):
+            raise ValueError(
+                "field must have a value at every time, and an array has no time step; give "
+                "rdmcore.SampledField(times, values), or the drive of a result that used the array"
+            )
+        for part in source.parts if isinstance(source, Field) else ():
+            shapes.append(part)
+            breaks += part.times.tolist() if isinstance(part, SampledField) else part.support
+            if isinstance(part, Kick):
+                kicks.append((part.time, *part.impulse @ placing))
+
+    def read(times: RealArray) -> RealArray:
+        total = np.zeros((len(times), terms))
+        for source, placing in placed:
+            vectors = field_at(source, times) if callable(source) else field_vectors([source])
+            if not placing[0].any() and vectors[:, :2].any():
+                raise ValueError("strength must give one number at each time, got a vector")
+            total += vectors @ placing
+        return total
+
+    kicked = np.array(kicks).reshape(-1, 1 + terms)
+    return _Source(read, breaks, kicked, shapes, operators_of(potentials))
+
+
+def _merged(times: RealArray, start: float, end: float, same: float) -> RealArray:
+    """Return `start`, 0, `end`, and those of `times` between them that are distinct."""
+    inside = np.sort(times[(times > start + same) & (times < end - same) & (np.abs(times) > same)])
+    return np.union1d(inside[np.diff(inside, prepend=-np.inf) > same], [start, 0.0, end])
+
+
+def resolve(field: Any, time: float, start: float, end: float, tolerance: float) -> ResolvedField:
+    """Fit a field from `time + start` to `time + end`, to `tolerance` in each panel's integral."""
+    source = (
+        _source_of_drive(field, time + end) if isinstance(field, Drive) else _source_of_field(field)
+    )
+    same = SAME_TIME * max(abs(time), end - start)
+    kicks = source.kicks - time * np.eye(1, source.kicks.shape[1])
+    kicks = kicks[(kicks[:, 0] > start + same) & (kicks[:, 0] < end - same)]
+    breaks = _merged(np.append(np.array(source.breaks) - time, kicks[:, 0]), start, end, same)
+    kicks[:, 0] = [breaks[np.abs(breaks - kick).argmin()] for kick in kicks[:, 0]]
+
+    pending: list[Panel] = []
+    for low, high in itertools.pairwise(breaks.tolist()):
+        middle = time + (low + high) / 2
+        on = [part for part in source.shapes if part.support[0] < middle < part.support[1]]
+        count = math.ceil((high - low) / min([_WIDEST, *(2 * part.timescale for part in on)]))
+        _require_few(len(pending) + count)
+        cuts = np.linspace(low, high, count + 1).tolist()
+        pending += [Panel(*ends, _TERMS) for ends in itertools.pairwise(cuts)]
+
+    # The ends are read too, so that no jump hides beyond the outermost point.
+    points = np.append(chebyshev_points(_TERMS), [-1 + 1e-9, 1 - 1e-9])
+    edges, fitted = [start], []
+    pending.reverse()
+    while pending:
+        panel = pending.pop()
+        width = panel.end - panel.start
+        margin = min(same, width / 1000)
+        times = panel.at(points).clip(panel.start + margin, panel.end - margin)
+        values = source.read(time + times)
+        series = chebyshev_series(values[:-2])
+        at_ends = chebyshev.chebvander(panel.points(times[-2:]), _TERMS - 1)
+        misfit = max(np.abs(series[-2:]).max(), np.abs(at_ends @ series - values[-2:]).max())
+        if misfit * width <= tolerance or width < 4 * same:
+            edges.append(panel.end)
+            fitted.append(series)
+        else:
+            pending += panel.halves()[::-1]
+        _require_few(len(fitted) + len(pending))
+    plain = "a function of time" if callable(field) else f"the constant {field}"
+    named = repr(field) if isinstance(field, Field) else plain
+    description = field.description if isinstance(field, Drive) else named
+    return ResolvedField(
+        np.array(edges), np.array(fitted), breaks, kicks, description, source.operators
+    )
+
+
+def _require_few(panels: int) -> None:
+    if panels > _MOST_PANELS:
+        raise ValueError(
+            f"field must be smooth on at most {_MOST_PANELS:,} pieces of the memory and the "
+            "horizon; give shorter memories, or a rough function as a SampledField"
+        )
