@@ -123,10 +123,11 @@ def test_the_time_is_a_root_whatever_the_memories(memories):
         assert error == pytest.approx(share * curve.memoryless_error, rel=1e-4)
 
 
-def test_a_time_beyond_reach_is_infinite():
-    curve = memory_curve(synthetic(4), falling(10), noise=1e-9, horizon=1e-4, observables="dipole")
+def test_a_time_beyond_reach_is_infinite(monkeypatch):
+    monkeypatch.setattr("rdmcore.memory.measure.curve._SEARCHED_HORIZONS", 1)
+    curve = memory_curve(synthetic(4), falling(10), memories=[1], observables="dipole", **SETTINGS)
     with pytest.warns(rdmcore.AccuracyWarning, match="longer memories"):
-        assert curve.time(1e-4) == np.inf
+        assert curve.time(0.01) == np.inf
 
 
 def test_a_scheme_gives_the_same_prior_as_the_full_dynamics():
