@@ -1,13 +1,13 @@
 """Plots of windows: their error, their rank and their kernels."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rdmcore.analysis.plots.axes import MEMORY, as_text, labelled_axes, positive
+from rdmcore.analysis.plots import sweeps
+from rdmcore.analysis.plots.axes import MEMORY, labelled_axes, positive
 from rdmcore.base import checks
-from rdmcore.base.types import Array, RealArray
 from rdmcore.memory.choice import MemoryChoice
 from rdmcore.window.kernel import MemoryKernel
 from rdmcore.window.rank import RankProfile
@@ -16,42 +16,31 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Scan(Protocol):
-    """Errors over a grid, as `sweep` returns them."""
+def error_against_memory(source: sweeps.Scan | MemoryChoice, ax: "Axes | None" = None) -> "Axes":
+    """Plot a sweep's largest MAE, a line for each setting but the delay, or a choice's evidence.
 
-    @property
-    def coords(self) -> dict[str, Array]: ...
-    @property
-    def memory(self) -> RealArray: ...
-    @property
-    def max_mae(self) -> RealArray: ...
-
-
-def error_against_memory(source: Scan | MemoryChoice, ax: "Axes | None" = None) -> "Axes":
-    """Plot a sweep's largest MAE, a line for each setting but the delay, or a choice's evidence."""
-    ax = labelled_axes(ax, MEMORY, "largest MAE of $Q$ (electrons)")
+    A sweep that varies neither delay nor stride is plotted against the axis that it does vary.
+    """
     if isinstance(source, MemoryChoice):
+        ax = labelled_axes(ax, MEMORY, sweeps.QUANTITIES["max_mae"])
         ax.loglog(source.memories, positive(source.errors), "o-", label="predicted error")
         ax.loglog(source.memories, positive(source.unseen), "s", mfc="none", label="unseen part")
         ax.axhline(source.tolerance, color="0.45", ls="--", label="tolerance")
         ax.axvline(source.memory, color="0.45", ls=":", label="chosen")
-    else:
-        names = list(source.coords)
-        along = next((names.index(name) for name in ("delay", "stride") if name in names), 0)
-        memory, error = (
-            np.moveaxis(values, along, -1) for values in (source.memory, source.max_mae)
-        )
-        del names[along]
-        for index in np.ndindex(memory.shape[:-1]):
-            label = ", ".join(
-                f"{name} {source.coords[name][i]}" for name, i in zip(names, index, strict=True)
-            )
-            order = np.argsort(memory[index])
-            ax.loglog(
-                memory[index][order], positive(error[index][order]), "o-", label=as_text(label)
-            )
-    if ax.get_legend_handles_labels()[0]:
         ax.legend()
+        return ax
+    coords, arrays = dict(source.coords), source.arrays()
+    windows = [name for name in ("delay", "stride") if len(coords.get(name, ())) > 1]
+    if not windows or "max_mae" not in arrays:
+        return sweeps.sweep(source, "max_mae", ax=ax)
+    ax = labelled_axes(ax, MEMORY, sweeps.QUANTITIES["max_mae"])
+    along = list(coords).index(windows[0])
+    memory, error = (np.moveaxis(arrays[name], along, -1) for name in ("memory", "max_mae"))
+    del coords[windows[0]]
+    for index, label in sweeps.lines_over(coords):
+        order = np.argsort(memory[index])
+        ax.loglog(memory[index][order], positive(error[index][order]), "o-", label=label)
+    sweeps.add_legend(ax)
     return ax
 
 
