@@ -3,9 +3,15 @@ find_package(Threads REQUIRED)
 add_library(
   rdmcore_core STATIC
   kernels/dispatch.cpp
+  quantum/exponential.cpp
+  quantum/gauss_newton.cpp
   quantum/heisenberg.cpp
+  quantum/jacobians.cpp
+  quantum/linearised.cpp
+  quantum/multiplier.cpp
   quantum/pure.cpp
   quantum/stepper.cpp
+  quantum/taylor_action.cpp
   support/lapack.cpp
   support/team.cpp
   window/factor.cpp

@@ -13,6 +13,7 @@
 #include "kernels/dispatch.hpp"
 #include "quantum/operators.hpp"
 #include "quantum/stepper.hpp"
+#include "quantum/tangent.hpp"
 #include "window/rotations.hpp"
 #include "window/segment.hpp"
 
@@ -173,6 +174,47 @@ struct SteadyArguments {
   Array<double> angles, block;
   CoordinatesArgument unknowns;
   Rotations rotations;
+};
+
+// One state, or one for each lane, as (n,) or (count, n).
+inline Anchors anchors_of(const py::handle& source, const char* name, Layout layout, Index size) {
+  const auto states = Array<Complex>::ensure(source);
+  require(states && (states.ndim() == 1 || states.ndim() == 2) &&
+              states.shape(states.ndim() - 1) == size,
+          std::string(name) + " shape");
+  const Index count = states.size() / size;
+  require(count == 1 || count == layout.stride, std::string("number of ") + name);
+  return {states.data(), count, size};
+}
+
+// The arguments of `run_linearised`. Call `finish` after the run, for its outputs.
+struct LinearisedArguments {
+  LinearisedArguments(py::handle segment, py::handle steps, py::handle matrices, py::handle states)
+      : data(segment),
+        dynamics(steps, data.segment.times - 1),
+        observed(matrices, data.segment.observables, dynamics.angles.size()),
+        anchors(anchors_of(states, "anchors", data.segment.layout, dynamics.angles.size())) {
+    require(data.segment.unknowns == 2 * dynamics.angles.size() - 2, "number of unknowns");
+    require(anchors.count() == 1 || data.segment.layout.aligned(), "number of anchors");
+    data.segment.diagnostics.step_length =
+        data.output<double>("step_length", {data.segment.windows()});
+  }
+
+  py::dict finish() {
+    const Segment& segment = data.segment;
+    if (segment.diagnostics.fits != nullptr) {
+      Array<double> states({segment.windows(), segment.unknowns + 2});
+      anchors.displace(segment.diagnostics.fits, segment.windows(),
+                       reinterpret_cast<Complex*>(states.mutable_data()));
+      data.outputs["fits"] = states;
+    }
+    return data.outputs;
+  }
+
+  SegmentArgument data;
+  HamiltonianArgument dynamics;
+  OperatorsArgument observed;
+  Anchors anchors;
 };
 
 // Calls work(kernels, team) without the GIL, which the monitor takes back to look for Ctrl-C.

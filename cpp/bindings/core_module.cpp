@@ -1,9 +1,11 @@
 // rdmcore._core: the CPU back end. python/rdmcore/_core.pyi documents its functions.
 #include <memory>
+#include <numeric>
 
 #include "bindings/arguments.hpp"
 #include "bindings/scipy_lapack.hpp"
 #include "quantum/heisenberg.hpp"
+#include "quantum/linearised.hpp"
 #include "quantum/pure.hpp"
 #include "support/tuning.hpp"
 #include "window/dense.hpp"
@@ -22,15 +24,28 @@ py::list instruction_sets() {
   return names;
 }
 
-Array<Complex> evolve_states(py::handle steps, py::handle states, py::handle execution) {
+Array<Complex> evolve_states(py::handle steps, py::handle states, py::handle execution,
+                             py::handle wanted) {
   const HamiltonianArgument dynamics(steps);
   const Hamiltonian& hamiltonian = dynamics.hamiltonian;
   const auto initial = shaped<Complex>(states, "states", {kAny, hamiltonian.levels});
+  std::vector<std::int64_t> times;
+  if (wanted.is_none()) {
+    times.resize(hamiltonian.steps + 1);
+    std::iota(times.begin(), times.end(), 0);
+  } else {
+    const auto given = shaped<std::int64_t>(wanted, "wanted", {kAny});
+    times.assign(given.data(), given.data() + given.size());
+    require(std::ranges::is_sorted(times) &&
+                (times.empty() || (times.front() >= 0 && times.back() <= hamiltonian.steps)),
+            "list of wanted times");
+  }
   const Index rows = initial.shape(0);
-  Array<Complex> trajectory({hamiltonian.steps + 1, rows, hamiltonian.levels});
+  Array<Complex> trajectory({std::ssize(times), rows, hamiltonian.levels});
   Complex* destination = trajectory.mutable_data();
-  execute(execution, false, [&](const Kernels& kernels, Team& team) {
-    evolve(hamiltonian, initial.data(), rows, destination, kernels, team);
+  const bool is_large = hamiltonian.levels >= tuning::kStatesWorthThreads;
+  execute(execution, is_large, [&](const Kernels& kernels, Team& team) {
+    evolve(hamiltonian, initial.data(), rows, times, destination, kernels, team);
   });
   return trajectory;
 }
@@ -89,21 +104,39 @@ py::dict stored(py::handle segment, py::handle all_blocks, py::handle execution)
   return data.outputs;
 }
 
-py::dict pure(py::handle segment, py::handle steps, py::handle operators, py::handle state,
+py::dict linearised(py::handle segment, py::handle steps, py::handle operators, py::handle anchors,
+                    py::handle execution) {
+  LinearisedArguments in(segment, steps, operators, anchors);
+  execute(execution, worth_threads(in.data.segment), [&](const Kernels& kernels, Team& team) {
+    run_linearised(in.data.segment, in.dynamics.hamiltonian, in.observed.operators, in.anchors,
+                   kernels, team);
+  });
+  return in.finish();
+}
+
+py::dict pure(py::handle segment, py::handle steps, py::handle operators, py::handle guess,
               py::handle execution) {
   SegmentArgument data(segment);
   const Segment& s = data.segment;
   const HamiltonianArgument dynamics(steps, s.times - 1);
-  const Index levels = dynamics.hamiltonian.levels;
-  require(s.unknowns == 2 * levels, "number of unknowns");
-  const OperatorsArgument observed(operators, s.observables, levels);
-  const auto guess = shaped<Complex>(state, "guess", {levels});
-  Complex* handover = data.output<Complex>("handover", {levels});
+  const Index n = dynamics.hamiltonian.levels;
+  require(n > 1 && s.unknowns == 2 * n, "number of unknowns");
+  const OperatorsArgument observed(operators, s.observables, n);
+  const Anchors guesses = anchors_of(guess, "guesses", s.layout, n);
+  Complex* handover = Array<Complex>::ensure(guess).ndim() == 1
+                          ? data.output<Complex>("handover", {n})
+                          : data.output<Complex>("handover", {guesses.count(), n});
   const bool has_lanes = s.layout.aligned() && s.layout.stride > 1;
-  execute(execution, has_lanes, [&](const Kernels& kernels, Team& team) {
-    run_pure(s, dynamics.hamiltonian, observed.operators, guess.data(), handover, kernels, team);
+  execute(execution, has_lanes || worth_threads(s), [&](const Kernels& kernels, Team& team) {
+    run_pure(s, dynamics.hamiltonian, observed.operators, guesses, handover, kernels, team);
   });
   return data.outputs;
+}
+
+double workspace_of_pure(py::handle layout, double size, double observables, int threads,
+                         bool is_linearised, double generators) {
+  const auto bytes = is_linearised ? linearised_workspace : pure_workspace;
+  return bytes(layout_of(layout), size, observables, generators, threads);
 }
 
 std::unique_ptr<DenseSolver> dense_solver(py::handle source, double r_tol, py::handle execution) {
@@ -135,12 +168,17 @@ PYBIND11_MODULE(_core, module) {
 
   module.attr("compiler") = RDMCORE_COMPILER;
   module.def("instruction_sets", instruction_sets);
-  module.def("evolve", evolve_states);
+  module.def("evolve", evolve_states, py::arg("steps"), py::arg("states"), py::arg("execution"),
+             py::arg("wanted") = py::none());
   module.def("build_blocks", build_blocks);
   module.def("run_driven", driven);
   module.def("run_steady", steady);
   module.def("run_stored", stored);
+  module.def("run_linearised", linearised);
   module.def("run_pure", pure);
+  module.def("pure_workspace", workspace_of_pure, py::arg("layout"), py::arg("n_states"),
+             py::arg("observables"), py::arg("threads"), py::arg("linearised"),
+             py::arg("generators") = 1);
   module.def("workspace", [](py::handle layout, double unknowns, double observables, int threads) {
     return sliding_workspace(layout_of(layout), unknowns, observables, threads);
   });

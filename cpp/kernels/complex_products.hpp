@@ -69,19 +69,27 @@ void complex_product(ProductShape shape, Planes left, Planes right, Planes produ
   (shape.conjugate_left ? product_of<true> : product_of<false>)(shape, left, right, product);
 }
 
-// The last terms are the smallest, so they are added first. `length` is a multiple of 2 kLine.
-void combine(const double* weights, const double* terms, Index count, Index length, double* sum) {
-  constexpr int kVectors = 2 * kLine / kWidth;
-  for (Index i = 0; i < length; i += 2 * kLine) {
-    Wide sums[kVectors];
-    RDMCORE_UNROLL for (int v = 0; v < kVectors; ++v) sums[v] = Wide{};
-    for (Index t = count - 1; t >= 0; --t) {
-      RDMCORE_UNROLL for (int v = 0; v < kVectors; ++v) {
-        sums[v] += weights[t] * load(terms + t * length + i + v * kWidth);
-      }
+// The last terms are the smallest, so they are added first.
+template <int Vectors>
+RDMCORE_INLINE void combine_tile(const double* weights, Index count, const double* terms,
+                                 Index stride, double* sum) {
+  Wide sums[Vectors];
+  RDMCORE_UNROLL for (int v = 0; v < Vectors; ++v) sums[v] = Wide{};
+  for (Index t = count - 1; t >= 0; --t) {
+    RDMCORE_UNROLL for (int v = 0; v < Vectors; ++v) {
+      sums[v] += weights[t] * load(terms + t * stride + v * kWidth);
     }
-    RDMCORE_UNROLL for (int v = 0; v < kVectors; ++v) store(sum + i + v * kWidth, sums[v]);
   }
+  RDMCORE_UNROLL for (int v = 0; v < Vectors; ++v) store(sum + v * kWidth, sums[v]);
+}
+
+void combine(const double* weights, Index count, const double* terms, Index stride, Index length,
+             double* sum) {
+  Index i = 0;
+  for (; i + 2 * kLine <= length; i += 2 * kLine) {
+    combine_tile<2 * kLine / kWidth>(weights, count, terms + i, stride, sum + i);
+  }
+  if (i < length) combine_tile<kLine / kWidth>(weights, count, terms + i, stride, sum + i);
 }
 
 }  // namespace

@@ -1,6 +1,7 @@
 // Compiled once for each instruction set, which RDMCORE_ISA names.
 #include "kernels/complex_products.hpp"
 #include "kernels/householder.hpp"
+#include "kernels/large_products.hpp"
 #include "kernels/quad_products.hpp"
 
 #define RDMCORE_JOIN(a, b) a##b
@@ -25,6 +26,7 @@ extern const Kernels RDMCORE_TABLE(RDMCORE_ISA) = {
     .withdraw = withdraw,
     .predict = predict,
     .complex_product = complex_product,
+    .large_product = large_product,
     .combine = combine,
 };
 

@@ -25,7 +25,7 @@ struct Block {
   Index pitch;
 };
 
-// A complex matrix as two real ones.
+// A complex matrix as two real ones. In a `Product`, a null plane stands for zeros.
 struct Planes {
   double* real;
   double* imag;
@@ -38,6 +38,19 @@ struct ProductShape {
   Index columns;  // A multiple of kLine.
   bool conjugate_left;
 };
+
+// result ← addend + left · right, apart from all three. `left` is complex if `right` is, and
+// `result` if `left` is.
+struct Product {
+  Index rows;
+  Index inner;
+  Index columns;  // A multiple of kLine.
+  Planes left, right, addend, result;
+};
+
+// A large product takes the right factor in slabs of this size, which stay in the second cache.
+inline constexpr Index kProductDepth = 176, kProductColumns = 96;
+inline constexpr int kProductRows = 6;
 
 struct Kernels {
   const char* name;
@@ -75,9 +88,12 @@ struct Kernels {
   // product ← left · right.
   void (*complex_product)(ProductShape shape, Planes left, Planes right, Planes product);
 
-  // sum ← Σ weights[t] · terms[t], each of `length` entries.
-  void (*combine)(const double* weights, const double* terms, Index count, Index length,
-                  double* sum);
+  // For up to kProductColumns columns. `scratch` holds three slabs and kProductRows of their depth.
+  void (*large_product)(const Product& product, double* scratch);
+
+  // sum ← Σ weights[t] · (the `length` entries from terms + t·stride), a multiple of kLine.
+  void (*combine)(const double* weights, Index count, const double* terms, Index stride,
+                  Index length, double* sum);
 };
 
 }  // namespace rdmcore

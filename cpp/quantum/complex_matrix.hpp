@@ -10,6 +10,11 @@ namespace rdmcore {
 
 using Complex = std::complex<double>;
 
+// a·b, without the standard product's slow care for infinities.
+inline Complex times(Complex a, Complex b) {
+  return {a.real() * b.real() - a.imag() * b.imag(), a.real() * b.imag() + a.imag() * b.real()};
+}
+
 class ComplexMatrix {
  public:
   ComplexMatrix(Index rows, Index columns)

@@ -59,6 +59,7 @@ HeisenbergBlocks::HeisenbergBlocks(const Hamiltonian& hamiltonian, const Operato
       handover_time_(handover_time),
       handover_(handover),
       table_(operators.table()),
+      team_(team),
       stepper_(hamiltonian, hamiltonian.levels, kernels, team),
       current_(ComplexMatrix::identity(hamiltonian.levels)) {
   for (int worker = 0; worker < team.size(); ++worker) {
@@ -66,20 +67,23 @@ HeisenbergBlocks::HeisenbergBlocks(const Hamiltonian& hamiltonian, const Operato
   }
 }
 
-void HeisenbergBlocks::prepare(Index first, Index last) {
-  first_ = first;
-  while (std::ssize(propagators_) < last - first) {
-    propagators_.emplace_back(current_.rows(), current_.columns());
+void HeisenbergBlocks::build(Index first, std::span<double* const> blocks) {
+  while (!blocks.empty()) {
+    const Index count = std::min(tuning::kTimesPerBatch, std::ssize(blocks));
+    while (std::ssize(propagators_) < count) {
+      propagators_.emplace_back(current_.rows(), current_.columns());
+    }
+    for (Index time = first; time < first + count; ++time) {
+      if (time > 0) stepper_.advance(time - 1, current_);
+      propagators_[time - first].entries().copy_from(current_.entries());
+      if (time == handover_time_) current_.write(handover_);
+    }
+    team_.for_each_run(count, table_.entries().size(), [&](Index i, int worker) {
+      builders_[worker].build(propagators_[i], blocks[i], pitch_);
+    });
+    first += count;
+    blocks = blocks.subspan(count);
   }
-  for (Index time = first; time < last; ++time) {
-    if (time > 0) stepper_.advance(time - 1, current_);
-    propagators_[time - first].entries().copy_from(current_.entries());
-    if (time == handover_time_) current_.write(handover_);
-  }
-}
-
-void HeisenbergBlocks::build(Index time, double* block, int worker) {
-  builders_[worker].build(propagators_[time - first_], block, pitch_);
 }
 
 }  // namespace rdmcore

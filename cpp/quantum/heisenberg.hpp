@@ -34,16 +34,15 @@ class HeisenbergBlocks : public BlockSource {
                    const Coordinates& coordinates, Index handover_time, Complex* handover,
                    const Kernels& kernels, Team& team);
 
-  void prepare(Index first, Index last) override;
-  void build(Index time, double* block, int worker) override;
+  void build(Index first, std::span<double* const> blocks) override;
 
  private:
   const Index pitch_, handover_time_;
   Complex* const handover_;
   const ComplexMatrix table_;
+  Team& team_;
   Stepper stepper_;
   ComplexMatrix current_;
-  Index first_ = 0;
   std::vector<ComplexMatrix> propagators_;
   std::vector<BlockBuilder> builders_;
 };

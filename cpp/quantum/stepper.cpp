@@ -6,119 +6,149 @@
 #include <stdexcept>
 #include <utility>
 
+#include "support/tuning.hpp"
+
 namespace rdmcore {
 namespace {
 
-// The number of terms after which those of exp(x) are far below the rounding of exp(x) − 1.
-Index terms_needed(double x) {
-  Index terms = 1;
-  for (double term = x; term > 1e-18 * x; term *= x / static_cast<double>(terms)) ++terms;
-  return terms;
+// Term d of the Chebyshev series is about (reach / 2)^d / d!, as a Bessel function is.
+constexpr double kLongestReach = 4;
+Index chebyshev_terms(double reach) { return terms_needed(reach / 2) + 1; }
+
+ComplexMatrix& allocated(std::optional<ComplexMatrix>& matrix, Index rows, Index columns) {
+  return matrix ? *matrix : matrix.emplace(rows, columns);
 }
 
 }  // namespace
 
+bool Hamiltonian::is_free(Index step) const {
+  return std::ranges::all_of(coefficients_at(step), [](double value) { return value == 0; });
+}
+
 Stepper::Stepper(const Hamiltonian& hamiltonian, Index rows, const Kernels& kernels, Team& team)
     : hamiltonian_(hamiltonian),
-      kernels_(kernels),
-      team_(team),
-      identity_(ComplexMatrix::identity(hamiltonian.levels)),
-      exponent_(hamiltonian.levels, hamiltonian.levels),
-      increment_(hamiltonian.levels, hamiltonian.levels),
-      spare_(hamiltonian.levels, hamiltonian.levels),
-      change_(rows, hamiltonian.levels),
-      spare_change_(rows, hamiltonian.levels) {
-  const Index n = hamiltonian.levels;
-  for (Index a = 0; a < n; ++a) {
-    largest_angle_ = std::max(largest_angle_, std::abs(hamiltonian.angles[a]));
+      size_(hamiltonian.levels),
+      rows_(rows),
+      multiplier_(kernels, team) {
+  if (hamiltonian.propagators) return;
+  for (Index a = 0; a < size_; ++a) {
+    const double angle = hamiltonian.angles[a], half = std::sin(angle / 2);
+    largest_angle_ = std::max(largest_angle_, std::abs(angle));
+    free_increments_.emplace_back(-2 * half * half, -std::sin(angle));
   }
   for (Index q = 0; q < hamiltonian.generator_count; ++q) {
-    ComplexMatrix& generator = generators_.emplace_back(n, n);
-    double norm = 0;
-    for (Index a = 0; a < n; ++a) {
+    Generator generator{ComplexMatrix(size_, size_), 0, true};
+    const Complex* entry = hamiltonian.generators + q * size_ * size_;
+    for (Index a = 0; a < size_; ++a) {
       double row_sum = 0;
-      for (Index b = 0; b < n; ++b) {
-        const Complex entry = hamiltonian.generators[(q * n + a) * n + b];
-        generator.set(b, a, {entry.imag(), -entry.real()});
-        row_sum += std::abs(entry);
+      for (Index b = 0; b < size_; ++b, ++entry) {
+        generator.transposed.set(a, b, std::conj(*entry));
+        generator.is_real &= entry->imag() == 0;
+        row_sum += entry->imag() == 0 ? std::abs(entry->real()) : std::abs(*entry);
       }
-      norm = std::max(norm, row_sum);
+      generator.norm = std::max(generator.norm, row_sum);
     }
-    generator_norms_.push_back(norm);
+    generators_.push_back(std::move(generator));
   }
-  if (hamiltonian.generator_count == 1 && hamiltonian.steps > 0 && !hamiltonian.propagators) {
-    tabulate(rows);
+  if (hamiltonian.generator_count == 1 && hamiltonian.steps > 0) tabulate();
+}
+
+double Stepper::workspace(double size, double generators, int threads) {
+  const double matrix = 16 * size * (size + kLine);
+  const double series =
+      std::min(chebyshev_terms(kLongestReach) * matrix, tuning::kLargestSeriesBytes);
+  return (generators + Exponential::kMatrices + 4) * matrix + series +
+         threads * Multiplier::kWorkspace;
+}
+
+Stepper::Bound Stepper::bound(std::span<const double> coefficients) const {
+  Bound result{largest_angle_, true};
+  for (std::size_t q = 0; q < coefficients.size(); ++q) {
+    result.norm += std::abs(coefficients[q]) * generators_[q].norm;
+    result.is_real &= coefficients[q] == 0 || generators_[q].is_real;
+  }
+  if (!std::isfinite(result.norm)) {
+    throw std::overflow_error("the Hamiltonian times dt is not finite");
+  }
+  return result;
+}
+
+void Stepper::sum_generators(std::span<const double> coefficients) {
+  allocated(exponent_, size_, size_).entries().clear();
+  for (std::size_t q = 0; q < coefficients.size(); ++q) {
+    if (coefficients[q] != 0) exponent_->add(generators_[q].transposed, coefficients[q]);
   }
 }
 
-// Returns a bound on the exponent's norm.
-double Stepper::set_exponent(const double* coefficients) {
-  exponent_.entries().clear();
-  for (Index a = 0; a < hamiltonian_.levels; ++a) exponent_.set(a, a, {0, -hamiltonian_.angles[a]});
-  double norm = largest_angle_;
-  for (Index q = 0; q < hamiltonian_.generator_count; ++q) {
-    exponent_.add(generators_[q], coefficients[q]);
-    norm += std::abs(coefficients[q]) * generator_norms_[q];
+void Stepper::compute_increment(std::span<const double> coefficients) {
+  const auto [norm, is_real] = bound(coefficients);
+  sum_generators(coefficients);
+  for (Index a = 0; a < size_; ++a) {
+    exponent_->set(a, a, (*exponent_)(a, a) + hamiltonian_.angles[a]);
   }
-  if (!std::isfinite(norm)) throw std::overflow_error("the Hamiltonian times dt is not finite");
-  return norm;
+  if (!exponential_) exponential_.emplace(size_, multiplier_);
+  exponential_->compute(*exponent_, is_real, norm, allocated(increment_, size_, size_));
+  multiplier_.team.check();
 }
 
-// sum ← start · (exp(exponent) − 1), by Horner's rule.
-void Stepper::taylor_increment(const ComplexMatrix& start, double norm, ComplexMatrix& sum,
-                               ComplexMatrix& spare) const {
-  sum.entries().clear();
-  for (Index order = terms_needed(norm); order > 0; --order) {
-    sum.add(start);
-    spare.assign_product(kernels_, sum, exponent_);
-    spare.scale(1 / static_cast<double>(order));
-    std::swap(sum, spare);
-  }
+// The unit of both costs is a pass over one real matrix. Short rows have a cost of their own.
+double Stepper::cost_of_series(Bound bound) const {
+  return TaylorAction::passes(rows_, bound.is_real, bound.norm) * (1 + 2.0 * kLine / size_);
 }
 
-void Stepper::compute_increment(double norm) {
-  const int squarings = norm > 1 ? std::ilogb(norm) + 1 : 0;
-  exponent_.scale(std::ldexp(1.0, -squarings));
-  taylor_increment(identity_, std::ldexp(norm, -squarings), increment_, spare_);
-  for (int i = 0; i < squarings; ++i) {
-    spare_.assign_product(kernels_, increment_, increment_);
-    spare_.add(increment_, 2);
-    std::swap(increment_, spare_);
-  }
-  team_.check();
+double Stepper::cost_of_matrix(double products) const {
+  return (products * size_ + 3.0 * rows_) / tuning::kRowsPerPass + 2 * products;
 }
 
-void Stepper::tabulate(Index rows) {
-  const auto [lowest, highest] = std::minmax_element(
-      hamiltonian_.coefficients, hamiltonian_.coefficients + hamiltonian_.steps);
-  centre_ = (*lowest + *highest) / 2;
-  radius_ = (*highest - *lowest) / 2;
-  // Term d of the series is about (reach / 2)^d / d!, as a Bessel function is.
-  const double reach = radius_ * generator_norms_[0];
-  if (!(reach > 0 && reach < 4)) return;
-  const Index terms = terms_needed(reach / 2) + 1;
-  if (hamiltonian_.steps * rows < 2 * terms * hamiltonian_.levels) return;
+void Stepper::tabulate() {
+  const std::span all(hamiltonian_.coefficients, hamiltonian_.steps);
+  const auto [lowest, highest] = std::ranges::minmax(all);
+  centre_ = (lowest + highest) / 2;
+  radius_ = (highest - lowest) / 2;
+  const double reach = radius_ * generators_[0].norm, strongest = std::abs(centre_) + radius_;
+  if (!(reach > 0 && reach < kLongestReach)) return;
+  const Index terms = chebyshev_terms(reach), length = 2 * size_ * padded(size_);
+  const Bound largest = bound({&strongest, 1});
+  const double fresh = cost_of_matrix(Exponential::products(largest.is_real, largest.norm));
+  const double driven = static_cast<double>(std::ssize(all) - std::ranges::count(all, 0.0));
+  const double tabulated = (terms + 1) * fresh + driven * (2 * terms + cost_of_matrix(0));
+  if (8.0 * terms * length > tuning::kLargestSeriesBytes ||
+      tabulated > driven * std::min(fresh, cost_of_series(largest))) {
+    return;
+  }
 
   // The series is fitted to the change from the centre. Rounding in the larger, constant part would
   // otherwise enter every term.
-  const Index length = increment_.entries().size();
   series_ = Buffer<double>(terms * length);
-  compute_increment(set_exponent(&centre_));
+  compute_increment({&centre_, 1});
   Buffer<double> central(length);
-  central.copy_from(increment_.entries());
+  central.copy_from(increment_->entries());
+  std::vector<double> transform(terms * terms);
   for (Index node = 0; node < terms; ++node) {
     const double angle = std::numbers::pi * (node + 0.5) / static_cast<double>(terms);
     const double coefficient = centre_ + radius_ * std::cos(angle);
-    compute_increment(set_exponent(&coefficient));
+    compute_increment({&coefficient, 1});
+    const Buffer<double>& increment = increment_->entries();
+    for (Index i = 0; i < length; ++i) series_[node * length + i] = increment[i] - central[i];
     for (Index d = 0; d < terms; ++d) {
-      const double weight = (d == 0 ? 1 : 2) * std::cos(d * angle) / static_cast<double>(terms);
-      for (Index i = 0; i < length; ++i) {
-        series_[d * length + i] += weight * (increment_.entries()[i] - central[i]);
-      }
+      transform[d * terms + node] = (d == 0 ? 1 : 2) * std::cos(d * angle) / terms;
     }
   }
+  constexpr Index kPiece = 512;
+  multiplier_.team.for_each(ceil_div(length, kPiece), [&](Index piece, int) {
+    const Index count = std::min(kPiece, length - piece * kPiece);
+    double* start = series_.data() + piece * kPiece;
+    Buffer<double> nodes(terms * count);
+    for (Index d = 0; d < terms; ++d) std::copy_n(start + d * length, count, &nodes[d * count]);
+    for (Index d = 0; d < terms; ++d) {
+      multiplier_.kernels.combine(&transform[d * terms], terms, nodes.data(), count, count,
+                                  start + d * length);
+    }
+  });
   for (Index i = 0; i < length; ++i) series_[i] += central[i];
   weights_.assign(terms, 1.0);
+  exponential_.reset();
+  exponent_.reset();
 }
 
 void Stepper::interpolate(double coefficient) {
@@ -127,50 +157,79 @@ void Stepper::interpolate(double coefficient) {
   for (std::size_t d = 2; d < weights_.size(); ++d) {
     weights_[d] = 2 * x * weights_[d - 1] - weights_[d - 2];
   }
-  kernels_.combine(weights_.data(), series_.data(), std::ssize(weights_),
-                   increment_.entries().size(), increment_.entries().data());
+  Buffer<double>& increment = increment_->entries();
+  multiplier_.combine(weights_.data(), std::ssize(weights_), series_.data(), increment.size(),
+                      increment.size(), increment.data());
 }
 
-void Stepper::advance(Index step, ComplexMatrix& states) {
-  const Index count = hamiltonian_.generator_count, n = hamiltonian_.levels;
-  if (hamiltonian_.propagators) return states.read(hamiltonian_.propagators + (step + 1) * n * n);
-  const double* coefficients = hamiltonian_.coefficients + step * count;
-  if (increment_is_for_ == nullptr ||
-      !std::equal(coefficients, coefficients + count, increment_is_for_)) {
+void Stepper::rotate(const ComplexMatrix& states, ComplexMatrix& result) const {
+  for (Index row = 0; row < rows_; ++row) {
+    for (Index a = 0; a < size_; ++a) {
+      result.set(row, a, states(row, a) + times(states(row, a), free_increments_[a]));
+    }
+  }
+}
+
+void Stepper::apply_series(std::span<const double> coefficients, const ComplexMatrix& states,
+                           ComplexMatrix& result) {
+  const auto [norm, is_real] = bound(coefficients);
+  const auto acts = [](double coefficient) { return coefficient != 0; };
+  SplitExponent exponent{hamiltonian_.angles, {}, 1, norm};
+  if (std::ranges::count_if(coefficients, acts) == 1) {
+    const auto only = std::ranges::find_if(coefficients, acts);
+    exponent.coupling = generators_[only - coefficients.begin()].transposed.planes();
+    exponent.weight = *only;
+  } else {
+    sum_generators(coefficients);
+    exponent.coupling = exponent_->planes();
+  }
+  if (is_real) exponent.coupling = real_part(exponent.coupling);
+  if (!action_) action_.emplace(rows_, size_, multiplier_.kernels, multiplier_.team);
+  action_->apply(exponent, states, result);
+}
+
+void Stepper::advance(Index step, const ComplexMatrix& states, ComplexMatrix& result) {
+  if (hamiltonian_.propagators) {
+    return result.read(hamiltonian_.propagators + (step + 1) * size_ * size_);
+  }
+  if (hamiltonian_.is_free(step)) return rotate(states, result);
+  const std::span coefficients = hamiltonian_.coefficients_at(step);
+  if (!std::ranges::equal(coefficients, increment_is_for_)) {
     if (!weights_.empty()) {
       interpolate(coefficients[0]);
     } else {
-      const double norm = set_exponent(coefficients);
-      const double parts = std::max(1.0, std::ceil(norm));
-      if (parts * states.rows() < hamiltonian_.levels) {  // Cheaper than forming the matrix.
-        exponent_.scale(1 / parts);
-        for (Index part = 0; part < parts; ++part) {
-          taylor_increment(states, norm / parts, change_, spare_change_);
-          states.add(change_);
-        }
-        return;
+      const Bound now = bound(coefficients);
+      if (cost_of_series(now) < cost_of_matrix(Exponential::products(now.is_real, now.norm))) {
+        return apply_series(coefficients, states, result);
       }
-      compute_increment(norm);
+      compute_increment(coefficients);
     }
     increment_is_for_ = coefficients;
   }
-  change_.assign_product(kernels_, states, increment_);
-  states.add(change_);
+  multiplier_.multiply({rows_, size_, states.pitch(), states.planes(), increment_->planes(),
+                        states.planes(), result.planes()});
 }
 
-void evolve(const Hamiltonian& hamiltonian, const Complex* initial, Index rows, Complex* states,
-            const Kernels& kernels, Team& team) {
+void Stepper::advance(Index step, ComplexMatrix& states) {
+  advance(step, states, allocated(spare_, rows_, size_));
+  std::swap(states, *spare_);
+}
+
+void evolve(const Hamiltonian& hamiltonian, const Complex* initial, Index rows,
+            std::span<const std::int64_t> times, Complex* states, const Kernels& kernels,
+            Team& team) {
   Stepper stepper(hamiltonian, rows, kernels, team);
   ComplexMatrix current(rows, hamiltonian.levels);
   current.read(initial);
-  current.write(states);
-  for (Index step = 0; step < hamiltonian.steps; ++step) {
-    stepper.advance(step, current);
-    current.write(states + (step + 1) * rows * hamiltonian.levels);
-    if (step % 16 == 15) {
-      team.count_steps(16);
-      team.check();
+  Index step = 0;
+  for (const Index time : times) {
+    for (; step < time; ++step) {
+      stepper.advance(step, current);
+      team.count_steps(1);
+      if (step % 16 == 15) team.check();
     }
+    current.write(states);
+    states += rows * hamiltonian.levels;
   }
 }
 

@@ -1,10 +1,13 @@
 // Unitary steps exp(−i H dt), to full precision.
 #pragma once
 
+#include <cstdint>
+#include <optional>
+#include <span>
 #include <vector>
 
-#include "quantum/complex_matrix.hpp"
-#include "support/team.hpp"
+#include "quantum/exponential.hpp"
+#include "quantum/taylor_action.hpp"
 
 namespace rdmcore {
 
@@ -18,6 +21,12 @@ struct Hamiltonian {
   const double* coefficients;  // (steps, generator_count)
   // If not null, (steps + 1, levels, levels): what the steps make of the identity, known already.
   const Complex* propagators = nullptr;
+
+  std::span<const double> coefficients_at(Index step) const {
+    return {coefficients + step * generator_count, static_cast<std::size_t>(generator_count)};
+  }
+  // Whether the step is diag(angles) alone.
+  bool is_free(Index step) const;
 };
 
 // A step adds (exp(−i H dt) − 1) ψ to ψ, so the step's own rounding shrinks with dt.
@@ -27,24 +36,43 @@ class Stepper {
   Stepper(const Hamiltonian& hamiltonian, Index rows, const Kernels& kernels, Team& team);
 
   void advance(Index step, ComplexMatrix& states);
+  void advance(Index step, const ComplexMatrix& states, ComplexMatrix& result);
+
+  // The bytes that it needs at most, for a propagator and up to `generators` generators.
+  static double workspace(double size, double generators, int threads);
 
  private:
-  double set_exponent(const double* coefficients);
-  void taylor_increment(const ComplexMatrix& start, double norm, ComplexMatrix& sum,
-                        ComplexMatrix& spare) const;
-  void compute_increment(double norm);
-  void tabulate(Index rows);
+  struct Generator {
+    ComplexMatrix transposed;
+    double norm;
+    bool is_real;
+  };
+  struct Bound {
+    double norm;
+    bool is_real;
+  };
+
+  Bound bound(std::span<const double> coefficients) const;
+  void sum_generators(std::span<const double> coefficients);
+  void rotate(const ComplexMatrix& states, ComplexMatrix& result) const;
+  void apply_series(std::span<const double> coefficients, const ComplexMatrix& states,
+                    ComplexMatrix& result);
+  void compute_increment(std::span<const double> coefficients);
+  double cost_of_series(Bound bound) const;
+  double cost_of_matrix(double products) const;
+  void tabulate();
   void interpolate(double coefficient);
 
   const Hamiltonian hamiltonian_;
-  const Kernels& kernels_;
-  Team& team_;
-  std::vector<ComplexMatrix> generators_;  // −i Gᵀ
-  std::vector<double> generator_norms_;
+  const Index size_, rows_;
+  Multiplier multiplier_;
+  std::vector<Generator> generators_;
+  std::vector<Complex> free_increments_;
   double largest_angle_ = 0;
-  const ComplexMatrix identity_;
-  ComplexMatrix exponent_, increment_, spare_, change_, spare_change_;
-  const double* increment_is_for_ = nullptr;
+  std::optional<Exponential> exponential_;
+  std::optional<TaylorAction> action_;
+  std::optional<ComplexMatrix> exponent_, increment_, spare_;
+  std::span<const double> increment_is_for_;
 
   // The increment's Chebyshev series in the coefficient of a single generator.
   double centre_ = 0, radius_ = 0;
@@ -52,8 +80,9 @@ class Stepper {
   Buffer<double> series_;
 };
 
-// Writes the states after 0, 1, …, steps steps as (steps + 1, rows, levels).
-void evolve(const Hamiltonian& hamiltonian, const Complex* initial, Index rows, Complex* states,
-            const Kernels& kernels, Team& team);
+// Writes the states at each of the ascending `times` as (times, rows, n).
+void evolve(const Hamiltonian& hamiltonian, const Complex* initial, Index rows,
+            std::span<const std::int64_t> times, Complex* states, const Kernels& kernels,
+            Team& team);
 
 }  // namespace rdmcore

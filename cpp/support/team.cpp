@@ -1,15 +1,19 @@
 #include "support/team.hpp"
 
+#include <algorithm>
 #include <utility>
-
-#include "support/tuning.hpp"
 
 namespace rdmcore {
 namespace {
 
+// The calling thread's number in its team, and how many shared tasks it is inside.
+thread_local int this_worker = 0, this_depth = 0;
+constexpr int kInner = 2;
+
 // Most waits end within microseconds, but a long one must not hold a core that others need.
-void back_off(int attempt) {
+void back_off(int& attempt) {
   if (attempt < tuning::kYieldsBeforeSleep) {
+    ++attempt;
     std::this_thread::yield();
   } else {
     std::this_thread::sleep_for(std::chrono::microseconds(50));
@@ -18,7 +22,8 @@ void back_off(int attempt) {
 
 }  // namespace
 
-Team::Team(int threads, Monitor monitor) : monitor_(std::move(monitor)) {
+Team::Team(int threads, Monitor monitor) : size_(threads), monitor_(std::move(monitor)) {
+  jobs_.reserve(threads + 1);
   try {
     for (int worker = 1; worker < threads; ++worker) {
       helpers_.emplace_back([this, worker] { serve(worker); });
@@ -42,33 +47,44 @@ void Team::dismiss() {
 }
 
 void Team::serve(int worker) {
-  for (Index seen = 0;;) {
+  this_worker = worker;
+  for (Index seen = generation_; !closing_; seen = generation_) {
+    if (help(1)) continue;
     for (int attempt = 0; attempt < tuning::kYieldsBeforeSleep && generation_ == seen; ++attempt) {
       std::this_thread::yield();
     }
+    if (generation_ != seen) continue;
     std::unique_lock lock(mutex_);
     posted_.wait(lock, [&] { return generation_ != seen; });
-    if (closing_) return;
-    seen = generation_;
-    if (task_ == nullptr) continue;  // The others finished before this thread woke.
-    const Task& task = *task_;
-    const Index count = count_;
-    ++busy_;
-    lock.unlock();
-    work(task, count, worker);
-    --busy_;
   }
 }
 
-void Team::work(const Task& task, Index count, int worker) {
+// Returns whether there was anything to do. A thread that waits takes one task and looks again.
+bool Team::help(int least_depth) {
+  if (failed_ || (least_depth == kInner && inner_jobs_ == 0)) return false;
+  std::unique_lock lock(mutex_);
+  const auto found = std::ranges::find_if(
+      jobs_, [&](const Job* job) { return job->depth >= least_depth && job->next < job->count; });
+  if (found == jobs_.end()) return false;
+  Job& job = **found;
+  ++job.helpers;
+  lock.unlock();
+  work(job, this_depth > 0 ? 1 : job.count);
+  --job.helpers;
+  return true;
+}
+
+void Team::work(Job& job, Index most_tasks) {
+  const int outer_depth = std::exchange(this_depth, job.depth);
   try {
-    for (Index index = next_task_++; index < count; index = next_task_++) {
+    for (Index index; most_tasks-- > 0 && (index = job.next++) < job.count;) {
       check();
-      task(index, worker);
+      job.task(index, this_worker);
     }
   } catch (...) {
     record_failure();
   }
+  this_depth = outer_depth;
 }
 
 void Team::record_failure() {
@@ -78,42 +94,53 @@ void Team::record_failure() {
 }
 
 void Team::for_each(Index count, const Task& task) {
-  if (helpers_.empty() || count == 1) {
+  if (size_ == 1 || count <= 1 || this_depth == kInner) {
     for (Index index = 0; index < count; ++index) {
       check();
-      task(index, 0);
+      task(index, size_ == 1 ? 0 : this_worker);
     }
     return;
   }
+  Job job{task, count, this_depth + 1};
+  const bool inner = job.depth == kInner;
   {
     const std::lock_guard lock(mutex_);
-    task_ = &task;
-    count_ = count;
-    next_task_ = 0;
+    jobs_.push_back(&job);
+    inner_jobs_ += inner;
     ++generation_;
   }
   posted_.notify_all();
-  work(task, count, 0);
+  work(job, count);
   {
     const std::lock_guard lock(mutex_);
-    task_ = nullptr;
+    std::erase(jobs_, &job);
+    inner_jobs_ -= inner;
   }
-  for (int attempt = 0; busy_ > 0; attempt += attempt < tuning::kYieldsBeforeSleep) {
+  for (int attempt = 0; job.helpers > 0;) {
     try {
       if (!failed_) check();
     } catch (...) {
       record_failure();
     }
-    back_off(attempt);
+    if (!inner && help(kInner)) {
+      attempt = 0;
+    } else {
+      back_off(attempt);
+    }
   }
-  if (failed_) std::rethrow_exception(failure_);
+  if (!failed_) return;
+  if (inner) throw Cancelled();
+  std::rethrow_exception(failure_);
 }
 
 void Team::await(const Turn& turn, Index value) {
-  for (int attempt = 0; turn.next.load(std::memory_order_acquire) < value;
-       attempt += attempt < tuning::kYieldsBeforeSleep) {
+  for (int attempt = 0; turn.next.load(std::memory_order_acquire) < value;) {
     check();
-    back_off(attempt);
+    if (this_depth < kInner && help(kInner)) {
+      attempt = 0;
+    } else {
+      back_off(attempt);
+    }
   }
 }
 
@@ -123,7 +150,10 @@ void Team::check() {
   const auto now = std::chrono::steady_clock::now();
   if (now - last_report_ < tuning::kReportInterval) return;
   last_report_ = now;
+  // The monitor may run Python that starts a run of its own on this thread.
+  const int depth = std::exchange(this_depth, 0);
   monitor_(finished_.load(std::memory_order_relaxed));
+  this_depth = depth;
 }
 
 }  // namespace rdmcore

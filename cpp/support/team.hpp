@@ -1,6 +1,7 @@
 // The threads of one run. They live no longer than the run, so a forked process inherits none.
 #pragma once
 
+#include <algorithm>
 #include <atomic>
 #include <chrono>
 #include <condition_variable>
@@ -10,7 +11,7 @@
 #include <thread>
 #include <vector>
 
-#include "support/types.hpp"
+#include "support/tuning.hpp"
 
 namespace rdmcore {
 
@@ -32,10 +33,20 @@ class Team {
   Team& operator=(const Team&) = delete;
   ~Team();
 
-  int size() const { return static_cast<int>(helpers_.size()) + 1; }
+  int size() const { return size_; }
 
   // Tasks start in ascending order, so one may wait for an earlier one. Rethrows the first error.
+  // A task may call this too. Threads that are idle, or in `await`, then share those inner tasks,
+  // which must therefore not use the same per-worker storage as the outer ones.
   void for_each(Index count, const Task& task);
+  // Calls work(i, worker) for each i, in runs that are long enough to be worth handing over.
+  template <class Work>
+  void for_each_run(Index count, Index entries_each, Work work) {
+    const Index run = 1 + tuning::kEntriesPerTask / std::max<Index>(entries_each, 1);
+    for_each((count + run - 1) / run, [&](Index task, int worker) {
+      for (Index i = task * run; i < std::min((task + 1) * run, count); ++i) work(i, worker);
+    });
+  }
   void await(const Turn& turn, Index value);
 
   // Long work calls this often. It throws once the run is cancelled or has failed elsewhere.
@@ -44,27 +55,33 @@ class Team {
 
  private:
   struct Cancelled {};
+  struct Job {
+    const Task& task;
+    const Index count;
+    const int depth;  // 1 for outer tasks, 2 for inner ones.
+    std::atomic<Index> next{0};
+    std::atomic<int> helpers{0};
+  };
 
   void serve(int worker);
-  void work(const Task& task, Index count, int worker);
+  bool help(int least_depth);
+  void work(Job& job, Index most_tasks);
   void record_failure();
   void dismiss();
 
+  const int size_;
   Monitor monitor_;
   const std::thread::id owner_ = std::this_thread::get_id();
   std::chrono::steady_clock::time_point last_report_ = std::chrono::steady_clock::now();
 
   std::mutex mutex_;
   std::condition_variable posted_;
-  const Task* task_ = nullptr;
-  Index count_ = 0;
-  bool closing_ = false;
+  std::vector<Job*> jobs_;
   std::exception_ptr failure_;
 
-  alignas(64) std::atomic<Index> generation_{0};
-  std::atomic<bool> failed_{false};
-  alignas(64) std::atomic<Index> next_task_{0};
-  std::atomic<int> busy_{0};
+  alignas(64) std::atomic<Index> generation_{0};  // Counts the jobs posted.
+  std::atomic<int> inner_jobs_{0};
+  std::atomic<bool> failed_{false}, closing_{false};
   alignas(64) std::atomic<Index> finished_{0};
   std::vector<std::thread> helpers_;
 };

@@ -29,8 +29,33 @@ inline constexpr Index kLargestGroup = 16;
 // With 16 MiB, the headline case's driven steps take 9% more.
 inline constexpr Index kChainBytes = Index{2} << 20;
 
-// Propagators computed in sequence before their blocks are built in parallel.
+// Propagators of the linear schemes computed in sequence before their blocks are built in parallel.
 inline constexpr Index kTimesPerBatch = 256;
+
+// Times whose states meet the operators in one product, and the bytes that their images and
+// propagators may take. The operators are read from memory once for each batch.
+inline constexpr Index kTimesPerLinearisation = 48;
+inline constexpr double kBatchBytes = 96e6;
+
+// Bytes of the propagators that the lanes of a Gauss-Newton run hold, unless one lane needs more.
+inline constexpr double kPropagatorBytes = 320e6;
+
+// Bytes of a step's Chebyshev series. Past that, each step's matrix is computed anew.
+inline constexpr double kLargestSeriesBytes = 1e9;
+
+// A real product with this many rows takes as long as applying its right factor to one Quad.
+inline constexpr double kRowsPerPass = 6;
+
+// Below this order, three real products and their packing are slower than one complex product.
+inline constexpr Index kSmallestPackedProduct = 32;
+
+// The least work that is worth handing to another thread, about 10 µs: entries of a matrix read
+// once, and multiplications in a matrix product.
+inline constexpr Index kEntriesPerTask = 1 << 15;
+inline constexpr Index kProductsPerTask = 1 << 17;
+
+// With fewer states, no product of an evolution is large enough to share.
+inline constexpr Index kStatesWorthThreads = 64;
 
 // With fewer unknowns a step takes about as long as handing it over: 8 gain nothing from a thread.
 inline constexpr Index kUnknownsWorthThreads = 20;

@@ -20,9 +20,10 @@ class StoredBlocks : public BlockSource {
   StoredBlocks(const double* blocks, Index rows, Index unknowns)
       : blocks_(blocks), rows_(rows), unknowns_(unknowns) {}
 
-  void prepare(Index, Index) override {}
-  void build(Index time, double* block, int) override {
-    copy_rows(blocks_ + time * rows_ * unknowns_, rows_, unknowns_, block);
+  void build(Index first, std::span<double* const> blocks) override {
+    for (Index i = 0; i < std::ssize(blocks); ++i) {
+      copy_rows(blocks_ + (first + i) * rows_ * unknowns_, rows_, unknowns_, blocks[i]);
+    }
   }
 
  private:

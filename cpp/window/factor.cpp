@@ -44,6 +44,11 @@ Factor::Factor(const Geometry& geometry, double r_tol)
   fill_start_vectors(start_vectors_.data() + geometry.order, geometry.unknowns);
 }
 
+double Factor::workspace(double rows, double unknowns) {
+  const double pitch = unknowns + kLine, side = std::min(rows, unknowns);
+  return 8 * (4 * side * pitch + 5 * side * side + 20 * pitch);
+}
+
 double* Factor::triangle() {
   if (triangle_.size() == 0) triangle_ = Buffer<double>(geometry_.triangle_size);
   return triangle_.data();

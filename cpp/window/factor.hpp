@@ -21,6 +21,9 @@ class Factor {
     return blocks * geometry.block_rows < geometry.unknowns;
   }
 
+  // The bytes that it needs at most, while it factors a matrix of this shape.
+  static double workspace(double rows, double unknowns);
+
   void factorise(Blocks window, Folder& folder);
 
   // Or: fill this triangle with M's factor, then call `finish`.

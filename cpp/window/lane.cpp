@@ -16,9 +16,10 @@ constexpr double kLeastAssumedCondition = 1e10;
 
 }  // namespace
 
-Lane::Lane(const Geometry& geometry, Index blocks)
+Lane::Lane(const Geometry& geometry, Index blocks, bool data_is_relative)
     : geometry_(geometry),
       blocks_(blocks),
+      data_is_relative_(data_is_relative),
       reference_(geometry.order),
       solution_(geometry.order),
       gradient_(geometry.order),
@@ -35,6 +36,8 @@ void Lane::anchor(const Window& window) {
   reference_.copy_from(solution_);
   gradient_.clear();
   squared_values_ = squared_deviations_ = Quad{};
+  // A thousandth of their rounding, so that a fit's own error stays far below that of the data.
+  if (data_is_relative_) squared_values_.column[kData] = 1e-6 * static_cast<double>(blocks_);
   oldest_ = 0;
   for (Index i = 0; i < blocks_; ++i) {
     const Quad* values = window.values + i * window.values_pitch;
@@ -120,6 +123,10 @@ void Predictor::report(Index window, const Factor& factor, double residual,
   out.residual[window] = residual;
   out.rank[window] = factor.rank();
   out.condition[window] = factor.condition();
+  if (out.step_length != nullptr) {
+    out.step_length[window] =
+        std::sqrt(geometry_.kernels.squared_norm(solution, geometry_.order).column[kData]);
+  }
   if (out.fits == nullptr) return;
   for (Index i = 0; i < segment_.unknowns; ++i) {
     out.fits[window * segment_.unknowns + i] = solution[i].column[kData];

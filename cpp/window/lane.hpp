@@ -25,7 +25,7 @@ struct Rotation {
 
 class Lane {
  public:
-  Lane(const Geometry& geometry, Index blocks);
+  Lane(const Geometry& geometry, Index blocks, bool data_is_relative = false);
 
   // Starts on a window afresh, with the last solution as the reference.
   void anchor(const Window& window);
@@ -44,6 +44,7 @@ class Lane {
 
   const Geometry& geometry_;
   Index blocks_;
+  bool data_is_relative_;
   Index oldest_ = 0;  // Its place in the ring of deviations.
   Quad squared_values_{}, squared_deviations_{};
   Buffer<Quad> reference_, solution_, gradient_, deviations_, scratch_;

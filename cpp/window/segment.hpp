@@ -25,9 +25,10 @@ struct Diagnostics {
   double* residual;
   double* condition;
   std::int64_t* rank;
-  double* probe_error;     // Root mean square, over the probes, of the prediction's error.
-  double* noise_response;  // The norm of the noise column's prediction.
-  double* fits;            // `unknowns` entries a window, or null.
+  double* probe_error;            // Root mean square, over the probes, of the prediction's error.
+  double* noise_response;         // The norm of the noise column's prediction.
+  double* fits;                   // `unknowns` entries a window, or null.
+  double* step_length = nullptr;  // The norm of the data's fit, or null.
 };
 
 struct Segment {
@@ -42,6 +43,9 @@ struct Segment {
   const Quad* probes;  // (unknowns,): the probes' true states at time 0, and zeros elsewhere.
   bool start_probes;   // Whether the probes' given values are still to be computed from those.
   Diagnostics diagnostics;
+  // Whether the data are small differences from values of order one, and no more precise than
+  // those.
+  bool data_is_relative = false;
 
   Index windows() const { return times - layout.span(); }
   Quad* values_at(Index time) const { return values + time * observables; }

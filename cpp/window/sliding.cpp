@@ -45,22 +45,22 @@ class SlidingRun {
         source_(source),
         team_(team),
         geometry_(kernels, segment.unknowns, segment.observed),
-        length_(segment.layout.blocks),
+        window_blocks_(segment.layout.blocks),
         stride_(segment.layout.stride),
-        wide_(Factor::is_wide(geometry_, length_)),
+        wide_(Factor::is_wide(geometry_, window_blocks_)),
         group_(wide_ ? 1 : group_size(segment.layout, segment.unknowns, segment.observed)),
-        groups_(ceil_div(std::min(length_, ceil_div(segment.windows(), stride_)), group_)),
+        groups_(ceil_div(std::min(window_blocks_, ceil_div(segment.windows(), stride_)), group_)),
         batch_(batch_size(segment.layout, 16.0 * groups_ * geometry_.triangle_size, team.size())),
-        ring_size_(std::min(2 * length_ * stride_, segment.times)),
+        ring_size_(std::min(2 * window_blocks_ * stride_, segment.times)),
         ring_(ring_size_ * segment.observables * geometry_.pitch),
         chains_(wide_ ? 0 : 2 * batch_ * groups_ * geometry_.triangle_size),
         truth_(geometry_.order),
-        tables_(batch_ * 2 * length_),
+        tables_(batch_ * 2 * window_blocks_),
         turns_(segment.layout.aligned() ? stride_ : 1) {
     std::copy_n(segment.probes, segment.unknowns, truth_.data());
     for (Index lane = 0; lane < std::ssize(turns_); ++lane) turns_[lane].pass_to(lane);
     for (Index lane = 0; lane < std::min(stride_, segment.windows()); ++lane) {
-      lanes_.emplace_back(geometry_, length_);
+      lanes_.emplace_back(geometry_, window_blocks_, segment.data_is_relative);
     }
     for (int worker = 0; worker < team.size(); ++worker) {
       workers_.push_back({Folder(geometry_, team), Predictor(geometry_, segment), {}});
@@ -72,7 +72,7 @@ class SlidingRun {
 
   void run() {
     for (pass_start_ = 0; pass_start_ < segment_.windows(); pass_start_ = pass_end_) {
-      pass_end_ = std::min(pass_start_ + length_ * stride_, segment_.windows());
+      pass_end_ = std::min(pass_start_ + window_blocks_ * stride_, segment_.windows());
       build_blocks(pass_end_ + segment_.layout.span());
       const Index lanes = std::min(stride_, pass_end_ - pass_start_);
       for (first_lane_ = 0; first_lane_ < lanes; first_lane_ += batch_) {
@@ -100,7 +100,7 @@ class SlidingRun {
     return ceil_div(pass_end_ - window_index(slot, 0), stride_);
   }
   Blocks blocks(Index slot, Index first, Index last) const {
-    return Blocks(tables_).subspan(slot * 2 * length_ + first, last - first);
+    return Blocks(tables_).subspan(slot * 2 * window_blocks_ + first, last - first);
   }
   double* suffix(Index slot, Index group) {
     return chains_.data() + (2 * slot * groups_ + group) * geometry_.triangle_size;
@@ -108,27 +108,22 @@ class SlidingRun {
   double* prefix(Index slot, Index group) { return suffix(slot, groups_ + group); }
 
   void build_blocks(Index end) {
-    constexpr Index kTimesPerTask = 8;
-    while (built_ < end) {
-      const Index first = built_, last = std::min(first + tuning::kTimesPerBatch, end);
-      source_.prepare(first, last);
-      team_.for_each(ceil_div(last - first, kTimesPerTask), [&](Index task, int worker) {
-        const Index start = first + task * kTimesPerTask;
-        for (Index time = start; time < std::min(start + kTimesPerTask, last); ++time) {
-          source_.build(time, block(time), worker);
-          if (segment_.start_probes && time < segment_.layout.span()) {
-            workers_[worker].predictor.start_probes(time, block(time), truth_.data());
-          }
-        }
+    std::vector<double*> blocks;
+    for (Index time = built_; time < end; ++time) blocks.push_back(block(time));
+    source_.build(built_, blocks);
+    if (built_ == 0 && segment_.start_probes) {
+      const Index entries = segment_.observables * geometry_.pitch;
+      team_.for_each_run(segment_.layout.span(), entries, [&](Index time, int worker) {
+        workers_[worker].predictor.start_probes(time, block(time), truth_.data());
       });
-      built_ = last;
     }
+    built_ = end;
   }
 
   void run_batch(Index slots) {
     for (Index slot = 0; slot < slots; ++slot) {
-      for (Index i = 0; i < 2 * length_; ++i) {
-        tables_[slot * 2 * length_ + i] = block(window_index(slot, i));
+      for (Index i = 0; i < 2 * window_blocks_; ++i) {
+        tables_[slot * 2 * window_blocks_ + i] = block(window_index(slot, i));
       }
     }
     if (!wide_) {
@@ -148,10 +143,11 @@ class SlidingRun {
   // A group's suffix starts at the oldest block of its last window.
   void build_suffixes(Index slot, Folder& folder) {
     const Index count = window_count(slot);
-    Index end = length_;
+    Index end = window_blocks_;
     for (Index group = ceil_div(count, group_) - 1; group >= 0; --group) {
       const Index start = std::min((group + 1) * group_, count) - 1;
-      folder.add_blocks(suffix(slot, group), end == length_ ? nullptr : suffix(slot, group + 1),
+      folder.add_blocks(suffix(slot, group),
+                        end == window_blocks_ ? nullptr : suffix(slot, group + 1),
                         blocks(slot, start, end));
       end = start;
     }
@@ -160,7 +156,7 @@ class SlidingRun {
   // A group's prefix ends with the newest block of its first window. The first group has none.
   void build_prefixes(Index slot, Folder& folder) {
     for (Index group = 1; group * group_ < window_count(slot); ++group) {
-      const Index end = length_ + group * group_;
+      const Index end = window_blocks_ + group * group_;
       folder.add_blocks(prefix(slot, group), group == 1 ? nullptr : prefix(slot, group - 1),
                         blocks(slot, end - group_, end));
     }
@@ -169,8 +165,8 @@ class SlidingRun {
   // The factor of what the windows `first` … `last` − 1 have in common.
   void merge(Index slot, Index first, Index last, double* triangle, Folder& folder) {
     const Index group = first / group_;
-    const Blocks older = blocks(slot, last - 1, length_);
-    const Blocks newer = blocks(slot, length_, length_ + first);
+    const Blocks older = blocks(slot, last - 1, window_blocks_);
+    const Blocks newer = blocks(slot, window_blocks_, window_blocks_ + first);
     const bool older_is_longer = older.size() >= newer.size();
     const Blocks shorter = older_is_longer ? newer : older;
     const double* longer = older_is_longer ? suffix(slot, group) : prefix(slot, group);
@@ -189,7 +185,7 @@ class SlidingRun {
     Factor& newer = worker.factors[middle % group_];
     const double* common = older.triangle();
     worker.folder.add_blocks(newer.triangle(), common,
-                             blocks(slot, length_ + first, length_ + middle));
+                             blocks(slot, window_blocks_ + first, window_blocks_ + middle));
     worker.folder.add_blocks(older.triangle(), common, blocks(slot, middle - 1, last - 1));
     bisect(slot, first, middle, worker);
     bisect(slot, middle, last, worker);
@@ -199,7 +195,7 @@ class SlidingRun {
     const Index first = group * group_, last = std::min(first + group_, window_count(slot));
     if (first >= last) return;
     if (wide_) {
-      worker.factors[0].factorise(blocks(slot, first, first + length_), worker.folder);
+      worker.factors[0].factorise(blocks(slot, first, first + window_blocks_), worker.folder);
     } else {
       merge(slot, first, last, worker.factors[0].triangle(), worker.folder);
       bisect(slot, first, last, worker);
@@ -215,7 +211,7 @@ class SlidingRun {
 
   void advance(Index slot, Index i, Worker& worker) {
     const Index index = window_index(slot, i);
-    const Window window = worker.predictor.window(index, blocks(slot, i, i + length_));
+    const Window window = worker.predictor.window(index, blocks(slot, i, i + window_blocks_));
     const Factor& factor = worker.factors[i % group_];
     Lane& lane = lanes_[first_lane_ + slot];
     if (i == 0) {
@@ -233,7 +229,7 @@ class SlidingRun {
   BlockSource& source_;
   Team& team_;
   const Geometry geometry_;
-  const Index length_, stride_;
+  const Index window_blocks_, stride_;
   const bool wide_;
   const Index group_, groups_, batch_, ring_size_;
   Buffer<double> ring_, chains_;

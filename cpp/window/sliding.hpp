@@ -1,6 +1,8 @@
 // The delay scheme over blocks that differ from step to step.
 #pragma once
 
+#include <span>
+
 #include "kernels/kernels.hpp"
 #include "support/team.hpp"
 #include "window/segment.hpp"
@@ -12,10 +14,9 @@ class BlockSource {
  public:
   virtual ~BlockSource() = default;
 
-  // Called on one thread, for consecutive ranges of at most tuning::kTimesPerBatch times from 0.
-  virtual void prepare(Index first, Index last) = 0;
-  // Called on any thread, for a time of the last range. Writes rows of padded(unknowns) entries.
-  virtual void build(Index time, double* block, int worker) = 0;
+  // Writes the blocks of the times from `first` on, as rows of padded(unknowns) entries, with the
+  // team's help. It is called for consecutive ranges of times from 0.
+  virtual void build(Index first, std::span<double* const> blocks) = 0;
 };
 
 void run_sliding(const Segment& segment, BlockSource& source, const Kernels& kernels, Team& team);

@@ -18,23 +18,24 @@ class SteadyRun {
         rotations_(rotations),
         team_(team),
         geometry_(kernels, segment.unknowns, segment.observed),
-        length_(segment.layout.blocks),
+        window_blocks_(segment.layout.blocks),
         stride_(segment.layout.stride),
         block_size_(segment.observables * geometry_.pitch),
-        blocks_((segment.layout.aligned() ? 2 : 3) * length_ * block_size_),
-        phases_((length_ + 1) * 2 * rotations.pair_count),
+        blocks_((segment.layout.aligned() ? 2 : 3) * window_blocks_ * block_size_),
+        phases_((window_blocks_ + 1) * 2 * rotations.pair_count),
         factor_(geometry_, segment.r_tol) {
     const Index count = blocks_.size() / block_size_;
     for (Index i = 0; i < count; ++i) table_.push_back(blocks_.data() + i * block_size_);
     team.for_each(count, [&](Index i, int) {
-      const Index steps =
-          i < 2 * length_ ? i * stride_ : (i - 2 * length_) * stride_ + segment.layout.span();
+      const Index steps = i < 2 * window_blocks_
+                              ? i * stride_
+                              : (i - 2 * window_blocks_) * stride_ + segment.layout.span();
       rotations.rotate_block(block, segment.observables, segment.unknowns, steps,
                              blocks_.data() + i * block_size_, geometry_.pitch);
-      if (i <= length_) rotations.phases_after(steps, phases_.data() + phase_offset(i));
+      if (i <= window_blocks_) rotations.phases_after(steps, phases_.data() + phase_offset(i));
     });
     Folder folder(geometry_, team);
-    factor_.factorise(Blocks(table_).first(length_), folder);
+    factor_.factorise(Blocks(table_).first(window_blocks_), folder);
 
     for (int worker = 0; worker < team.size(); ++worker)
       predictors_.emplace_back(geometry_, segment);
@@ -42,7 +43,7 @@ class SteadyRun {
   }
 
   void run() {
-    const Index windows = segment_.windows(), pass_length = length_ * stride_;
+    const Index windows = segment_.windows(), pass_length = window_blocks_ * stride_;
     const Index passes = ceil_div(windows, pass_length);
     if (!segment_.layout.aligned()) {
       team_.for_each(passes, [&](Index pass, int worker) {
@@ -53,7 +54,7 @@ class SteadyRun {
       return;
     }
     // A thread takes whole passes of a lane, enough of them to be worth handing over.
-    const Index task_length = pass_length * ceil_div(64, length_);
+    const Index task_length = pass_length * ceil_div(64, window_blocks_);
     team_.for_each(ceil_div(windows, task_length) * stride_, [&](Index task, int worker) {
       const Index round = task / stride_, lane = task % stride_;
       team_.await(lanes_[lane].turn, round);
@@ -65,8 +66,8 @@ class SteadyRun {
 
  private:
   struct FramedLane {
-    FramedLane(const Geometry& geometry, Index length)
-        : lane(geometry, length), truth(geometry.order), fit(geometry.order) {}
+    FramedLane(const Geometry& geometry, Index blocks)
+        : lane(geometry, blocks), truth(geometry.order), fit(geometry.order) {}
 
     Lane lane;
     Buffer<Quad> truth, fit;
@@ -83,7 +84,7 @@ class SteadyRun {
   }
 
   void start_lane(Index lane) {
-    Quad* truth = lanes_.emplace_back(geometry_, length_).truth.data();
+    Quad* truth = lanes_.emplace_back(geometry_, window_blocks_).truth.data();
     std::copy_n(segment_.probes, segment_.unknowns, truth);
     std::vector<double> phases(2 * rotations_.pair_count);
     rotations_.phases_after(lane, phases.data());
@@ -108,14 +109,14 @@ class SteadyRun {
   void advance(Index index, FramedLane& framed, Predictor& predictor) {
     const Index i = framed.position;
     Lane& lane = framed.lane;
-    const Window window = predictor.window(index, Blocks(table_).subspan(i, length_));
+    const Window window = predictor.window(index, Blocks(table_).subspan(i, window_blocks_));
     if (i == 0) {
       lane.anchor(window);
     } else {
       lane.slide(table_[i - 1], window);
     }
     const double residual = lane.fit(factor_, window, rotation(i));
-    const double* target = table_[(segment_.layout.aligned() ? 1 : 2) * length_ + i];
+    const double* target = table_[(segment_.layout.aligned() ? 1 : 2) * window_blocks_ + i];
     predictor.predict(index, target, lane.solution(), framed.truth.data());
 
     if (segment_.diagnostics.fits != nullptr) {
@@ -124,10 +125,10 @@ class SteadyRun {
     }
     predictor.report(index, factor_, residual, framed.fit.data());
 
-    if (++framed.position == length_) {
+    if (++framed.position == window_blocks_) {
       framed.position = 0;
-      rotate(rotation(length_), lane.solution());
-      rotate(rotation(length_), framed.truth.data());
+      rotate(rotation(window_blocks_), lane.solution());
+      rotate(rotation(window_blocks_), framed.truth.data());
     }
   }
 
@@ -135,7 +136,7 @@ class SteadyRun {
   const Rotations& rotations_;
   Team& team_;
   const Geometry geometry_;
-  const Index length_, stride_, block_size_;
+  const Index window_blocks_, stride_, block_size_;
   Buffer<double> blocks_, phases_;
   std::vector<const double*> table_;
   Factor factor_;

@@ -29,6 +29,10 @@ Folder::Folder(const Geometry& geometry, Team& team)
       pitch_(geometry.pitch | kLine),
       rows_(tuning::kRowsPerUpdate * pitch_) {}
 
+double Folder::workspace(double unknowns) {
+  return 8 * tuning::kRowsPerUpdate * (unknowns + 2 * kLine);
+}
+
 // A copy streams a cold triangle into the cache faster than an update that reads it would.
 void Folder::start(double* result, const double* source) const {
   if (source == nullptr) {

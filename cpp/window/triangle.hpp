@@ -38,6 +38,9 @@ class Folder {
   void add_blocks(double* result, const double* source, Blocks blocks);
   void add_triangle(double* result, const double* source, const double* other);
 
+  // The bytes that one thread needs.
+  static double workspace(double unknowns);
+
  private:
   void start(double* result, const double* source) const;
 

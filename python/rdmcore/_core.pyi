@@ -1,7 +1,7 @@
-"""The CPU back end. `dynamics/backends.py` defines the tuples that it takes."""
+"""The CPU back end."""
 
 from rdmcore.base.execution import Execution
-from rdmcore.base.types import Array, ComplexArray, RealArray
+from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
 from rdmcore.systems.evolution import Steps
 from rdmcore.window.coordinates import Coordinates
 from rdmcore.window.layout import Layout
@@ -12,8 +12,13 @@ compiler: str
 def instruction_sets() -> list[str]:
     """Those that this processor runs, slowest first."""
 
-def evolve(steps: Steps, states: Array, execution: Execution, /) -> ComplexArray:
-    """Take states `(rows, n)` through the steps, and return `(steps + 1, rows, n)`."""
+def evolve(
+    steps: Steps, states: Array, execution: Execution, wanted: IntArray | None = None
+) -> ComplexArray:
+    """Take states `(rows, n)` through the steps, and return `(times, rows, n)`.
+
+    The times are 0 … steps, or those of them in `wanted`, which must not descend.
+    """
 
 def build_blocks(
     transposed: Array, operators: Array, coordinates: Coordinates, execution: Execution, /
@@ -47,10 +52,34 @@ def run_steady(
 def run_stored(segment: Segment, blocks: RealArray, execution: Execution, /) -> dict[str, Array]:
     """As `run_driven`, for blocks `(times, observables, unknowns)` of order one."""
 
+def run_linearised(
+    segment: Segment, steps: Steps, operators: Array, anchors: Array, execution: Execution, /
+) -> dict[str, Array]:
+    """As `run_driven`, for a pure state near the unit vector `anchors[t % len(anchors)]`.
+
+    There is one anchor, or one for each lane of an aligned layout, in the frame of time 0. The
+    2n − 2 unknowns are its tangent coordinates. The data column holds y itself, and the others
+    perturbations of it. `step_length` is each fit's distance from its anchor, `fits` holds the
+    anchor plus that step as 2n reals, and there is no `handover`.
+    """
+
 def run_pure(
     segment: Segment, steps: Steps, operators: Array, guess: Array, execution: Execution, /
 ) -> dict[str, Array]:
-    """As `run_driven`, for a pure state. `handover` is the next segment's guess."""
+    """As `run_driven`, by a Gauss-Newton fit of a pure state to each window.
+
+    `guess` is `(n,)`, `(1, n)` or `(stride, n)`, and `handover` is the next segment's.
+    """
+
+def pure_workspace(
+    layout: Layout,
+    n_states: float,
+    observables: float,
+    threads: int,
+    linearised: bool,
+    generators: float = 1,
+) -> float:
+    """The bytes that `run_linearised` or `run_pure` needs at most, beside a copy of the values."""
 
 def workspace(layout: Layout, unknowns: float, observables: float, threads: int, /) -> float:
     """The bytes that `run_driven` needs at most."""

@@ -111,7 +111,8 @@ struct Problem {
     const Coordinates coordinates{pairs.data(), std::ssize(pairs) / 2, diagonals.data(), n};
     std::vector<Complex> handover(n * n);
     if (scheme == Scheme::kPure) {
-      run_pure(segment, hamiltonian, operators, initial.data(), handover.data(), kernels, team);
+      run_pure(segment, hamiltonian, operators, Anchors(initial.data(), 1, n), handover.data(),
+               kernels, team);
     } else if (scheme == Scheme::kDriven) {
       HeisenbergBlocks blocks(hamiltonian, operators, coordinates, 1, handover.data(), kernels,
                               team);
