@@ -11,8 +11,8 @@ from rdmcore.analysis.observables import (
     natural_orbitals,
 )
 from rdmcore.analysis.spectra import Spectrum, absorption_spectrum, harmonic_spectrum
+from rdmcore.backends.backend import BackendUnavailableError
 from rdmcore.backends.config import show_config
-from rdmcore.backends.cuda import BackendUnavailableError
 from rdmcore.base.errors import AccuracyWarning
 from rdmcore.base.files import FileFormatError
 from rdmcore.base.resources import TooLargeError
@@ -33,7 +33,10 @@ from rdmcore.fields.sampled import SampledField
 from rdmcore.fields.table_file import read_field
 from rdmcore.memory.choice import MemoryChoice, choose_memory
 from rdmcore.memory.kernels import kernel_dataset, memory_kernel, rank_profile, schur_criterion
+from rdmcore.memory.measure.curve import MemoryCurve, memory_curve
+from rdmcore.memory.measure.kernel import ForecastKernel
 from rdmcore.runs.continuous import propagate_continuous
+from rdmcore.runs.history import history_from_ao
 from rdmcore.runs.propagate import propagate
 from rdmcore.runs.results import Propagation, Trajectory
 from rdmcore.runs.streaming import propagate_to, resume
@@ -59,10 +62,12 @@ __all__ = [
     "Field",
     "FieldSum",
     "FileFormatError",
+    "ForecastKernel",
     "GaussianPulse",
     "KernelDataset",
     "Kick",
     "MemoryChoice",
+    "MemoryCurve",
     "MemoryKernel",
     "Potential",
     "Propagation",
@@ -85,11 +90,13 @@ __all__ = [
     "expectation",
     "export",
     "harmonic_spectrum",
+    "history_from_ao",
     "kernel_dataset",
     "linear",
     "load",
     "load_system",
     "mae",
+    "memory_curve",
     "memory_kernel",
     "models",
     "natural_occupations",

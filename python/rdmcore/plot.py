@@ -1,5 +1,6 @@
 """Plots. Each draws on `ax`, or on a new figure, and returns the axes. None needs a display."""
 
+from rdmcore.analysis.plots.memory_curves import forecast_kernel, memory_curve
 from rdmcore.analysis.plots.runs import dipole, entries, error, occupations
 from rdmcore.analysis.plots.spectra import spectrum
 from rdmcore.analysis.plots.windows import (
@@ -14,7 +15,9 @@ __all__ = [
     "entries",
     "error",
     "error_against_memory",
+    "forecast_kernel",
     "kernel",
+    "memory_curve",
     "memory_evidence",
     "occupations",
     "singular_values",

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rdmcore
-from rdmcore.schemes import segments
+from rdmcore.schemes import scheme
 from tests.molecules import mole, molecule, pulse
 from tests.synthetic import (
     PULSE,
@@ -102,7 +102,7 @@ def test_each_q_comes_from_its_own_window():
 def test_segments_and_thinning_change_nothing(monkeypatch, options):
     options |= {"history": noisy(HISTORY, 1e-8), "tolerance": 1e-4, "keep_state": True}
     whole = run(**options)
-    monkeypatch.setattr(segments, "segment_length", lambda model, layout: 5)
+    monkeypatch.setattr(scheme, "segment_length", lambda model, layout: 5)
     pieces = run(every=7, **options)
     np.testing.assert_array_equal(pieces.times, whole.times[::7])
     assert np.abs(pieces.rdm - whole.rdm[::7]).max() < 1e-12

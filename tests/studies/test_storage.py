@@ -14,7 +14,7 @@ import pytest
 
 import rdmcore
 from rdmcore.runs import streaming
-from rdmcore.schemes import segments
+from rdmcore.schemes import scheme
 from tests.molecules import molecule, pulse
 from tests.synthetic import PULSE, STEP, noisy, random_unitary, synthetic
 
@@ -121,7 +121,7 @@ def test_other_files_are_refused_by_name(tmp_path):
 
 @pytest.fixture
 def short_segments(monkeypatch):
-    monkeypatch.setattr(segments, "segment_length", lambda model, layout: 90)
+    monkeypatch.setattr(scheme, "segment_length", lambda model, layout: 90)
     monkeypatch.setattr(streaming, "_CHECKPOINT_SECONDS", 0)
 
 
@@ -198,9 +198,9 @@ def test_kill_9_at_several_moments(tmp_path):
     script = f"""
 import os, sys, rdmcore
 from rdmcore.runs import streaming
-from rdmcore.schemes import segments
+from rdmcore.schemes import scheme
 from tests.synthetic import PULSE, synthetic
-segments.segment_length, streaming._CHECKPOINT_SECONDS = (lambda model, layout: 100), 0
+scheme.segment_length, streaming._CHECKPOINT_SECONDS = (lambda model, layout: 100), 0
 if os.path.exists(sys.argv[1]):
     rdmcore.resume(sys.argv[1])
 else:

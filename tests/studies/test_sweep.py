@@ -87,8 +87,8 @@ def test_points_share_the_model_the_propagators_and_the_truth(monkeypatch, solve
     counted(evolution.Evolution, "share_propagators")
     sweep()
     assert sorted(calls) == ["build_model", "share_propagators", "tdci"]
-    assert solved[0].model.evolution.propagating_steps(0, 300).propagators is not None
-    assert {each.settings.execution.threads for each in solved} == {1}
+    assert solved[0].scheme.model.evolution.propagating_steps(0, 300).propagators is not None
+    assert {each.execution.threads for each in solved} == {1}
 
 
 def test_workers_hold_blas_to_one_thread(monkeypatch):

@@ -36,7 +36,7 @@ def configuration() -> dict[str, str]:
         "instruction set": f"{instruction_set()}, of {supported}",
         "threads": str(thread_count(None)),
         "memory": f"{memory_limit() / 1e9:.1f} GB",
-        "backend cpu": 'available, and what "auto" means',
+        "backend cpu": "available",
         "backend reference": "available; it runs on CuPy when the history is a CuPy array",
         **_cuda_rows(),
     }

@@ -2,6 +2,9 @@
 
 Everything here runs on the array library of its arguments, NumPy or CuPy. vec stacks columns, as
 the paper's Kronecker identities need: vec(A X C) = (Cᵀ ⊗ A) vec(X).
+
+Each entry of a history is a stack of matrices Q. The first is the data. The others go through the
+same pseudoinverse, and serve the error estimate.
 """
 
 import importlib
@@ -17,7 +20,7 @@ from rdmcore.window.layout import Layout
 
 
 class Step(NamedTuple):
-    rdm: Any
+    rdm: Any  # The whole stack.
     state: Any
     residual: float
     rank: int
@@ -29,8 +32,9 @@ def vec(matrices: Any) -> Any:
     return matrices.swapaxes(-1, -2).reshape(*matrices.shape[:-2], -1)
 
 
-def unvec(vector: Any, size: int) -> Any:
-    return vector.reshape(size, size).T
+def unvec(columns: Any, size: int) -> Any:
+    """Return a matrix for each column."""
+    return columns.T.reshape(-1, size, size).swapaxes(1, 2)
 
 
 def hermitian_basis(size: int, pairs: Array) -> Array:
@@ -47,10 +51,10 @@ def hermitian_basis(size: int, pairs: Array) -> Array:
 def pseudoinverse_solve(xp: Any, matrix: Any, values: Any, r_tol: float) -> tuple[Any, int, float]:
     """Return M⁺ values, the rank and the condition, keeping singular values above r_tol σ₁."""
     if matrix.shape[1] == 0:
-        return xp.zeros(0), 0, 1.0
+        return xp.zeros((0, values.shape[1])), 0, 1.0
     left, sigma, right = thin_svd(matrix) if xp is np else _device_svd(xp, matrix)
     rank = int((sigma > r_tol * sigma[0]).sum())
-    solution = right[:rank].conj().T @ (left[:, :rank].conj().T @ values / sigma[:rank])
+    solution = right[:rank].conj().T @ (left[:, :rank].conj().T @ values / sigma[:rank, None])
     return solution, rank, float(sigma[0] / sigma[rank - 1]) if rank else 1.0
 
 
@@ -106,19 +110,20 @@ def linear_steps(
     if pairs is not None:
         # vec P = S x + s: the last diagonal entry is 1 minus the others.
         basis = xp.asarray(hermitian_basis(size, pairs))
-        last = basis[:, size - 1]
-        s_matrix = xp.hstack([basis[:, : size - 1] - last[:, None], basis[:, size:]])
+        last = basis[:, size - 1 : size]
+        s_matrix = xp.hstack([basis[:, : size - 1] - last, basis[:, size:]])
 
     for past, window, products, onward, _ in _windows(xp, history, unitaries, layout):
         m = xp.vstack([held @ b_tilde @ xp.kron(c.T, c.conj().T) for c in products])
-        q = xp.concatenate([held @ vec(matrix) for matrix in window])
+        q = xp.vstack([held @ vec(stack).T for stack in window])
         if pairs is not None:
             m, q = m @ s_matrix, q - m @ last
-            m, q = xp.vstack([m.real, m.imag]), xp.concatenate([q.real, q.imag])
+            m, q = xp.vstack([m.real, m.imag]), xp.vstack([q.real, q.imag])
         x, rank, condition = pseudoinverse_solve(xp, m, q, r_tol)
         p = xp.kron(onward.conj(), onward) @ (x if pairs is None else s_matrix @ x + last)
         past.append(unvec(b_tilde @ p, orbitals))
-        yield Step(past[-1], unvec(p, size), float(xp.linalg.norm(m @ x - q)), rank, condition)
+        residual = float(xp.linalg.norm((m @ x - q)[:, 0]))
+        yield Step(past[-1], unvec(p, size)[0], residual, rank, condition)
 
 
 def pure_steps(
@@ -132,34 +137,45 @@ def pure_steps(
     guess: Any,
     held: Any,
 ) -> Iterator[Step]:
-    """Yield the steps of the pure-state scheme. `guess` is at the first window's start."""
+    """Yield the steps of the pure-state scheme. `guess` is at the first window's start.
+
+    Beside the data, a stack holds small errors of it, which follow the linearised fit. To the next
+    two a random change of the state is added, and taken out again after the fit.
+    """
+    random = np.random.default_rng(0)
     size = len(b)
     forms = (vec(b) @ held.T).transpose(2, 0, 1)  # held vec Q = Σ a[k] forms[:, k, l] conj(a[l])
     predicted = None
     for past, window, products, onward, latest in _windows(xp, history, unitaries, layout):
         a = products[-1] @ guess if predicted is None else onward.conj().T @ latest @ predicted
         backward = xp.stack([c.conj().T for c in products])
-        q = xp.concatenate([held @ vec(matrix) for matrix in window])
+        q = xp.vstack([held @ vec(stack).T for stack in window])
+        changes = xp.asarray(random.standard_normal((2 * size - 2, q.shape[1])))
+        changes *= xp.asarray([0, 1, 1, 0]) / (2 * size) ** 0.5
         for _ in range(12):
             states = backward @ a
             of_ket = xp.einsum("mkl,jl->jmk", forms, states.conj()) @ backward
             of_bra = xp.einsum("mkl,jk->jml", forms, states) @ backward.conj()
-            misfit = q - (of_ket @ a).ravel()
             # The 2n − 2 directions that change neither the norm nor the global phase.
             across = xp.linalg.qr(a[:, None], mode="complete")[0][:, 1:]
             tangents = xp.hstack([across, 1j * across])
             jacobian = (of_ket @ tangents + of_bra @ tangents.conj()).reshape(len(q), 2 * size - 2)
+            misfit = q + jacobian @ changes
+            misfit[:, 0] -= (of_ket @ a).ravel()
             x, rank, condition = pseudoinverse_solve(
                 xp,
                 xp.vstack([jacobian.real, jacobian.imag]),
-                xp.concatenate([misfit.real, misfit.imag]),
+                xp.vstack([misfit.real, misfit.imag]),
                 r_tol,
             )
-            a = a + tangents @ x
+            a = a + tangents @ x[:, 0]
             a /= xp.linalg.norm(a)
-            if xp.linalg.norm(x) < 1e-9:
+            if xp.linalg.norm(x[:, 0]) < 1e-9:
                 break
         predicted = onward @ a
-        past.append(xp.einsum("k,l,klbc->bc", predicted, predicted.conj(), b))
-        residual = float(xp.linalg.norm(misfit - jacobian @ x))
+        moves = onward @ tangents @ (x - changes)
+        moves[:, 0] = predicted / 2
+        half = xp.einsum("kx,kbc->xbc", moves, xp.einsum("l,klbc->kbc", predicted.conj(), b))
+        past.append(half + half.conj().swapaxes(1, 2))
+        residual = float(xp.linalg.norm((misfit - jacobian @ x)[:, 0]))
         yield Step(past[-1], predicted, residual, rank, condition)

@@ -2,6 +2,9 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
@@ -12,8 +15,27 @@ class AccuracyWarning(UserWarning):
     """The computation finished, and its result should not be trusted."""
 
 
+_recording: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar(
+    "recording", default=None
+)
+
+
+@contextmanager
+def recorded() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Yield a list that receives this thread's warnings, which Python's filters cannot do."""
+    raised: list[tuple[str, type[Warning]]] = []
+    token = _recording.set(raised)
+    try:
+        yield raised
+    finally:
+        _recording.reset(token)
+
+
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Issue a warning that points at the user's line, however deep the call."""
+    if (raised := _recording.get()) is not None:
+        raised.append((message, category))
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_DIRECTORY):

@@ -10,12 +10,11 @@ from typing import Any
 from rdmcore.analysis.errors import mae, rmse
 from rdmcore.analysis.plots import windows as plot
 from rdmcore.base import checks, units
-from rdmcore.base.resources import single_threaded_blas
 from rdmcore.cli import files, report
 from rdmcore.cli.report import Report
 from rdmcore.fields.sampling import sample
 from rdmcore.memory.choice import choose_memory
-from rdmcore.runs.job import prepare
+from rdmcore.runs.options import Options
 from rdmcore.runs.propagate import propagate
 from rdmcore.runs.results import Propagation, Trajectory
 from rdmcore.runs.streaming import propagate_to, resume
@@ -96,11 +95,10 @@ def _require_same_job(arguments: dict[str, Any], stored: Trajectory, path: objec
     }
     theirs = {"system": stored.system, "field": stored.drive} | stored.inputs
     if isinstance(stored, Propagation) and arguments.get("method") != "tdci":
-        with single_threaded_blas():
-            job = prepare(**arguments, in_memory=False)
-        ours |= job.settings.inputs | {"method": job.model.method, "lags": job.settings.lags}
+        job = Options.named({k: v for k, v in arguments.items() if k not in ("system", "field")})
+        ours |= job.inputs() | {"method": job.method, "lags": job.lags}
         theirs |= {"method": stored.method, "lags": stored.lags}
-        if job.layout is not None:
+        if not job.automatic:
             ours["window"], theirs["window"] = (
                 (job.layout.blocks - 1, job.layout.stride),
                 (stored.delay, stored.stride),

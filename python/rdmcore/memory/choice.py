@@ -7,12 +7,13 @@ from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
 from rdmcore.base.errors import warn
-from rdmcore.base.resources import single_threaded_blas
+from rdmcore.base.resources import allocating, single_threaded_blas
 from rdmcore.base.summary import Summarised, duration
 from rdmcore.base.types import IntArray, RealArray
 from rdmcore.fields.sampling import FieldLike
 from rdmcore.runs.job import prepare
-from rdmcore.runs.search import RUNGS_PER_DOUBLING, Search
+from rdmcore.runs.options import Options
+from rdmcore.runs.search import RUNGS_PER_DOUBLING, Search, no_window_is_enough
 from rdmcore.systems.system import System
 
 
@@ -79,38 +80,43 @@ def choose_memory(
 ) -> MemoryChoice:
     """Find the shortest aligned window for which `propagate` is predicted to meet `tolerance`.
 
-    It examines windows before, during and after the pulse, and never the true trajectory. The
-    arguments are those of `propagate`; `history` only limits the window, and `initial` only tells
-    which states are reachable. `scan=True` also examines every doubling of the memory, for a plot.
+    It examines windows before, during and after the pulse, without running the scheme. The
+    arguments are those of `propagate`. `history` limits the window, and `initial` tells which
+    states are reachable; for the pure scheme they also give the state at which it is linearised.
+    `scan=True` also examines every doubling of the memory, for a plot.
 
     Warns:
         AccuracyWarning: If no window inside the run is enough.
     """
-    arguments = dict(locals())
-    checks.positive("tolerance", tolerance)
-    del arguments["scan"]
+    options = Options(
+        dt=dt, steps=steps, tolerance=checks.positive("tolerance", tolerance), method=method,
+        stride=stride, r_tol=r_tol, history=history, initial=initial, states=states,
+        observables=observables, noise=noise, seed=seed, sampling=sampling, backend="cpu",
+    )  # fmt: skip
     with single_threaded_blas():
-        job = prepare(**arguments, in_memory=False)
-        search = Search(job, thorough=scan)
-        found = search.shortest()
-        for rung in range(0, len(search.ladder), RUNGS_PER_DOUBLING) if scan else ():
-            search.passes(rung)
+        job = prepare(system, field, options, in_memory=False)
+        with allocating("the choice of memory", job.advice):
+            search = Search(job, thorough=checks.boolean("scan", scan))
+            for rung in range(0, len(search.ladder), RUNGS_PER_DOUBLING) if scan else ():
+                search.passes(rung)
+            found = search.best()
     if found is None:
-        warn(search.advice())
+        warn(no_window_is_enough(job, search.ladder[-1]))
     chosen = len(search.ladder) - 1 if found is None else found
     rungs = sorted(search.findings)
     layouts = [search.ladder[rung] for rung in rungs]
-    ranks, unseen, gains, errors = map(np.array, zip(*map(search.findings.get, rungs), strict=True))
+    findings = [search.findings[rung] for rung in rungs]
+    ranks, unseen, gains, errors, _ = map(np.array, zip(*findings, strict=True))
     return MemoryChoice(
         delay=search.ladder[chosen].blocks - 1,
         stride=search.ladder[chosen].stride,
-        memory=search.ladder[chosen].span * job.model.drive.dt,
+        memory=search.ladder[chosen].span * options.dt,
         sufficient=found is not None,
         estimated_error=search.findings[chosen].error,
-        tolerance=job.settings.tolerance,
-        method=method,
-        unknowns=job.model.unknowns,
-        memories=np.array([layout.span for layout in layouts]) * job.model.drive.dt,
+        tolerance=options.largest_error,
+        method=job.scheme.name,
+        unknowns=job.scheme.unknowns,
+        memories=np.array([layout.span for layout in layouts]) * options.dt,
         delays=np.array([layout.blocks - 1 for layout in layouts]),
         strides=np.array([layout.stride for layout in layouts]),
         ranks=ranks,

@@ -13,7 +13,9 @@ from rdmcore.base.types import IntArray, RealArray
 from rdmcore.fields.drive import Drive
 from rdmcore.fields.sampling import FieldLike, sample
 from rdmcore.runs.results import Trajectory, require_result
-from rdmcore.schemes.model import build_model
+from rdmcore.schemes.linear import HeisenbergBlocks, state_coordinates
+from rdmcore.schemes.reduction import build_model
+from rdmcore.schemes.selection import METHODS
 from rdmcore.systems.observable_sets import checked_observables
 from rdmcore.systems.system import System, require_system
 from rdmcore.window import kernel, rank
@@ -43,7 +45,8 @@ class _Windows:
         sampling: str = "left",
     ) -> None:
         self.layout, self.r_tol = checked_layout(delay, stride, lags), checked_r_tol(r_tol)
-        checks.choice("method", method, ("constrained", "raw"))  # The pure scheme is not affine.
+        # The pure scheme is not affine.
+        (kind,) = METHODS[checks.choice("method", method, ("constrained", "raw"))]
         # An array fixes the number of steps; any other field is sampled as far as it is needed.
         sizes = (field.steps,) if isinstance(field, Drive) else np.shape(checks.to_host(field))
         last = sizes[0] if sizes else np.inf
@@ -51,21 +54,22 @@ class _Windows:
         self.model = model = build_model(
             require_system(system),
             sample(field, dt, int(last if sizes else self.steps.max()), sampling),
-            method=method,
             initial=initial,
             states=states,
             observables=observables,
             has_history=states is not None and initial is None,
+            raw=not kind.constrained,
         )
+        self.coordinates = state_coordinates(model)
         self._duals = None
         if observables is not None:
             operators = checked_observables(observables, system)
             flat = operators.reshape(len(operators), -1).conj()
             self._duals = np.linalg.pinv(flat, 1e-10).T.reshape(operators.shape)
-        window = len(model.operators) * model.unknowns * 6 + model.levels**2 * 4
+        window = len(model.operators) * self.coordinates.size * 6 + model.n_states**2 * 4
         require_memory(
             8.0 * self.layout.blocks * (window + 4 * len(self.steps) * model.mean.size**2),
-            f"{len(self.steps):,} kernels of {model.unknowns:,} unknowns with {self.layout}",
+            f"{len(self.steps):,} kernels of {self.coordinates.size:,} unknowns with {self.layout}",
             "reduce the delay, the number of states or the number of steps",
         )
 
@@ -73,7 +77,8 @@ class _Windows:
         """Return the predicted block and the window's, in the frame of the window's newest time."""
         execution, model = core_execution(1), self.model
         propagators = model.evolution.propagators(step - np.append(0, self.layout.lags), execution)
-        blocks = model.blocks(propagators @ propagators[1].conj().T, execution)
+        builder = HeisenbergBlocks(model, self.coordinates, execution)
+        blocks = builder.of(propagators @ propagators[1].conj().T)
         return blocks[0], blocks[1:, : model.observed]
 
     def kernel(self, step: int) -> MemoryKernel:
@@ -90,7 +95,7 @@ class _Windows:
             dt=model.drive.dt,
             offset=offset,
             lag_steps=self.layout.lags,
-            unknowns=model.unknowns,
+            unknowns=self.coordinates.size,
             _recursion=solved.blocks[:, :observed] if constant else None,
             _duals=self._duals,
         )

@@ -22,7 +22,7 @@ from rdmcore.base.types import Array
 from rdmcore.runs.results import WARNING_TYPE, Propagation, Trajectory, result_fields, result_tree
 from rdmcore.runs.run import DIAGNOSTICS, Run
 from rdmcore.schemes.assessment import Assessment
-from rdmcore.schemes.segments import Carry
+from rdmcore.schemes.scheme import Carry
 from rdmcore.systems.dynamics import kept_rows
 
 ROW_ARRAYS = ("times", "rdm", "state", *DIAGNOSTICS)
@@ -30,10 +30,7 @@ ROW_ARRAYS = ("times", "rdm", "state", *DIAGNOSTICS)
 
 def _slot(run: Run, carry: Carry) -> storage.Tree:
     return {
-        "step": np.array(carry.step, dtype=np.int64),
-        "fresh": np.array(carry.fresh, dtype=np.int64),
-        "values": carry.values,
-        "vectors": carry.vectors,
+        **carry.to_tree(),
         **{
             name: np.array(float(value))
             for name, value in dataclasses.asdict(run.assessment).items()
@@ -54,7 +51,9 @@ def create(path: str | Path, run: Run) -> None:
         "1": _slot(run, run.carry),
         "directions": model.directions,
         "basis": model.basis,
-        "history": run.history if model.initial is None else None,
+        "history": run.scheme.history,
+        "retry": run.retry,
+        "given_stride": run.options.stride,
     }
     columns = run.columns()
     columns["times"] = (columns["rank"][0], np.float64, 0)
@@ -140,9 +139,9 @@ def restore(run: Run, checkpoint: storage.Tree) -> None:
         values = overlap @ values
     if not np.array_equal(checkpoint["basis"], model.basis):
         vectors = vectors @ checkpoint["basis"].T @ model.basis.conj()
-    run.carry = Carry(int(slot["step"]), values, vectors, bool(slot["fresh"]))
+    run.carry = run.scheme.restored(run.layout, slot | {"values": values, "vectors": vectors})
     run.assessment = Assessment(
-        **{f.name: float(slot[f.name]) for f in dataclasses.fields(Assessment)}
+        **{f.name: float(slot[f.name]) for f in dataclasses.fields(Assessment) if f.name in slot}
     )
 
 

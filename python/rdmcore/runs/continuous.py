@@ -12,8 +12,9 @@ from rdmcore.base.resources import single_threaded_blas
 from rdmcore.base.types import Array
 from rdmcore.fields.sampling import sample
 from rdmcore.fields.values import terms_at
-from rdmcore.runs.job import checked_history
-from rdmcore.schemes.model import build_model
+from rdmcore.runs.history import checked_history
+from rdmcore.schemes.linear import HeisenbergBlocks, state_coordinates
+from rdmcore.schemes.reduction import build_model
 from rdmcore.systems.dynamics import reduced_matrices
 from rdmcore.systems.system import System, require_system
 from rdmcore.window import continuous
@@ -54,19 +55,19 @@ def propagate_continuous(
     model = build_model(
         require_system(system),
         drive,
-        method="constrained",
         initial=initial,
         states=states,
         observables=None,
         has_history=history is not None,
     )
-    if model.unknowns == 0:
+    coordinates = state_coordinates(model)
+    if coordinates.size == 0:
         raise ValueError("the field and the initial state must make Q change, got a constant Q")
     terms = np.eye(drive.samples.shape[2])
     terms[:3] *= [[axis in system.dipole_axes] for axis in "xyz"]
     couplings = model.basis.conj().T @ system.couplings(terms, drive.operators) @ model.basis
-    free, execution = np.diag(model.evolution.angles / drive.dt), core_execution(1)
-    coordinates = model.coordinates
+    free = np.diag(model.evolution.angles / drive.dt)
+    blocks = HeisenbergBlocks(model, coordinates, core_execution(1))
 
     def generator(time: float) -> Array:
         hamiltonian: Array = free - np.tensordot(terms_at(field, time), couplings, 1)
@@ -87,17 +88,16 @@ def propagate_continuous(
             at = continuous.propagator_function(generator, 0.0, times[-1], 4 * drive.dt)
             vectors = (at(times) @ model.initial.vectors).swapaxes(1, 2)
             given = reduced_matrices(model.b_tensor, vectors, model.initial.weights)
-        state = np.random.default_rng(0).standard_normal(2 * model.levels).view(np.complex128)
+        state = np.random.default_rng(0).standard_normal(2 * model.n_states).view(np.complex128)
         solution = continuous.integrate(
-            continuous.Flow(generator, lambda steps: model.blocks(steps, execution), rates, moved),
+            continuous.Flow(generator, blocks.of, rates, moved),
             model.values(given),
             coordinates.of(np.outer(state, state.conj())),
             delays,
             r_tol,
             tolerance,
         )
-    rdm = np.empty((len(solution.y), *model.mean.shape), dtype=np.complex128)
     with np.errstate(over="ignore", invalid="ignore"):
-        model.write_rdm(solution.y.real, rdm)
+        rdm = model.rdm(solution.y.real)
     rdm[: len(given)] = given
     return replace(solution, y=rdm)

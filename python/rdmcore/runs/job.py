@@ -1,154 +1,155 @@
-"""The arguments of `propagate`, validated and turned into a `Run`."""
+"""From a system, a field and options to a scheme, with its back ends and what it will cost."""
 
-import inspect
-from collections.abc import Iterable
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from rdmcore.backends.cuda import BACKENDS, cuda_module
+from rdmcore.backends import selection
+from rdmcore.backends.backend import Backend, Work
+from rdmcore.backends.cpu import flop_rate, fresh_factor_flops
 from rdmcore.base import checks
-from rdmcore.base.execution import core_execution
-from rdmcore.base.types import ComplexArray
-from rdmcore.fields.sampling import FieldLike, checked_grid, sample
-from rdmcore.runs.results import Trajectory, require_result_memory
-from rdmcore.runs.run import Settings
-from rdmcore.schemes.model import Model, build_model
+from rdmcore.base.execution import Execution, core_execution
+from rdmcore.base.resources import TooLargeError, require_memory
+from rdmcore.fields.sampling import FieldLike, sample
+from rdmcore.runs.history import checked_history
+from rdmcore.runs.options import Options
+from rdmcore.runs.results import require_result_memory
+from rdmcore.schemes.model import Model
+from rdmcore.schemes.reduction import build_model
+from rdmcore.schemes.scheme import Scheme
+from rdmcore.schemes.selection import METHODS
 from rdmcore.systems.system import System, require_system
-from rdmcore.window.layout import Layout, checked_layout, checked_r_tol, first_computed_step
+from rdmcore.window.layout import Layout, checked_layout, first_computed_step
 
-AUTO_TOLERANCE = 1e-8
-FIXED_TOLERANCE = 1e-6
+# The search for a window factors about so many, and takes the SVD of a few that are too short.
+_SURVEYED_WINDOWS, _SURVEYED_SVDS = 20, 2
+_USUAL_STRIDE = 4
 
 
 @dataclass(frozen=True)
 class Job:
-    """A model and its settings. `layout` is None while the memory is still to be chosen."""
+    """A scheme on its model. `announced` tells that the user knows of a long wait."""
 
-    model: Model
-    settings: Settings
-    history: ComplexArray | None
-    layout: Layout | None
-    stride: int | None
+    scheme: Scheme[Any]
+    options: Options
+    backends: list[Backend]
+    execution: Execution
+    announced: bool = False
 
+    @property
+    def longest_span(self) -> int:
+        """That of the longest window that may be chosen: the history, or most of the run."""
+        history = self.scheme.history
+        return max(1, self.options.steps * 9 // 10) if history is None else len(history)
 
-def require_options(options: Iterable[str]) -> None:
-    """Refuse a name that is not a keyword argument of `propagate`."""
-    for name in options:
-        if name not in OPTIONS:
-            raise TypeError(f"propagate has no argument {name!r}{checks.suggestion(name, OPTIONS)}")
+    def backend_for(self, work: Work) -> Backend:
+        """Return the back end that is to run it."""
+        return selection.fastest(self.backends, work, self.execution)
 
+    def peak_bytes(self, layout: Layout) -> float:
+        """Return the memory that solving takes on the host, beside the system and the result."""
+        work = self.scheme.work(layout)
+        own = self.scheme.own_bytes(layout, self.options.keep_state)
+        return own + self.backend_for(work).host_bytes(work, self.execution)
 
-def checked_history(history: ArrayLike, system: System, noise: float) -> ComplexArray:
-    """Return the Hermitian part of matrices Q that have the right shape, symmetry and trace."""
-    if isinstance(history, Trajectory):
-        raise TypeError("history must be an array, got a result; use a slice of its rdm")
-    given, size = checks.array("history", history), system.n_orbitals
-    if given.ndim != 3 or given.shape[1:] != (size, size) or len(given) == 0:
-        raise ValueError(f"history must have shape (steps, {size}, {size}), got {given.shape}")
-    allowed = max(1e-6, 10 * size * noise)
-    matrices = checks.hermitian("history", given, allowed).astype(np.complex128)
-    traces = np.trace(matrices, axis1=1, axis2=2).real
-    worst = int(np.abs(traces - system.n_electrons).argmax())
-    if abs(traces[worst] - system.n_electrons) > allowed:
-        raise ValueError(
-            f"history must have trace {system.n_electrons} to {allowed:.1e}, got "
-            f"{traces[worst]:.8g} at step {worst}; Q is summed over spin, in orthonormal orbitals "
-            "and without a frozen core, and noise= widens the check"
+    def require_room(self, layout: Layout) -> None:
+        """Refuse a window that cannot be solved in this machine's memory, or by its back end."""
+        self.backends[0].require_supported(self.scheme.work(layout))
+        what = f"a window of {self.scheme.unknowns:,} unknowns with {layout}"
+        require_memory(self.peak_bytes(layout), what, self.advice)
+
+    @property
+    def advice(self) -> str:
+        """What to do about a lack of memory."""
+        other = self.scheme.alternative
+        return "reduce the delay, the stride or the number of states" + (
+            f', or use method="{other}"' if other else ""
         )
-    return matrices
+
+    def likely_layout(self) -> Layout:
+        """Return the window that was asked for, or one like that which will be chosen."""
+        options, scheme = self.options, self.scheme
+        if not options.automatic:
+            return options.layout
+        blocks = math.ceil(3 * scheme.unknowns / max(scheme.model.observed, 1)) or 1
+        stride = options.stride or max(1, min(_USUAL_STRIDE, self.longest_span // (2 * blocks)))
+        blocks = max(1, min(blocks, self.longest_span // stride))
+        return checked_layout(blocks - 1, stride, options.lags)
+
+    def seconds(self, layout: Layout | None = None) -> float:
+        """Return the predicted time with a window, or else in all, its choice included."""
+        work = self.scheme.work(layout or self.likely_layout())
+        seconds = self.backend_for(work).seconds(work, self.execution)
+        if layout is None and self.options.automatic:
+            flops = _SURVEYED_WINDOWS * fresh_factor_flops(work)
+            flops += _SURVEYED_SVDS * fresh_factor_flops(work._replace(truncating=True))
+            flops += 16.0 * work.n_states**3 * work.driven_steps
+            seconds += flops / flop_rate(self.execution)
+        return seconds
+
+    def is_practical(self) -> bool:
+        """Tell whether the likely window has equations enough, and fits in memory."""
+        scheme, layout = self.scheme, self.likely_layout()
+        try:
+            self.require_room(layout)
+        except TooLargeError:
+            return False
+        rows = layout.blocks * scheme.model.observed
+        return rows >= max(scheme.unknowns, scheme.equations_wanted)
+
+    def using(self, kind: type[Scheme[Any]]) -> "Job":
+        """Return the job with another scheme on the same model."""
+        return replace(
+            self, scheme=_scheme(kind, self.scheme.model, self.scheme.history, self.options)
+        )
+
+
+def _scheme(kind: type[Scheme[Any]], model: Model, history: Any, options: Options) -> Scheme[Any]:
+    return kind(model, history, r_tol=options.r_tol, noise=options.noise, seed=options.seed)
+
+
+def _require_result_room(system: System, options: Options, state_axes: int) -> None:
+    state_size = system.n_states**state_axes if options.keep_state else 0
+    require_result_memory(options.steps // options.every + 1, system.n_orbitals**2 + state_size + 3)
 
 
 def prepare(
     system: System,
     field: FieldLike,
+    options: Options,
     *,
-    dt: float,
-    steps: int,
-    delay: int | str = "auto",
-    stride: int | None = None,
-    lags: str = "aligned",
-    method: str = "constrained",
-    r_tol: float = 1e-12,
-    history: ArrayLike | None = None,
-    initial: ArrayLike | None = None,
-    states: ArrayLike | None = None,
-    observables: ArrayLike | str | None = None,
-    tolerance: float | None = None,
-    noise: float = 0.0,
-    seed: int = 0,
-    sampling: str = "left",
-    keep_state: bool = False,
-    backend: str = "auto",
-    threads: int | None = None,
-    every: int = 1,
-    progress: bool | None = None,
     in_memory: bool = True,
     model: Model | None = None,
 ) -> Job:
-    """Check the arguments of `propagate`, cheap ones first, and build the model unless given."""
+    """Check the options against the system, cheap ones first, and build the model unless given."""
     require_system(system)
-    dt, steps = checked_grid(dt, steps)
-    automatic = isinstance(delay, str)
-    if automatic and delay != "auto":
-        raise ValueError(f'delay must be an integer or "auto", got {delay!r}')
-    layout = checked_layout(1 if automatic else delay, stride, lags)
-    if tolerance is None:
-        tolerance = AUTO_TOLERANCE if automatic else FIXED_TOLERANCE
-    tolerance = (
-        checks.positive("tolerance", tolerance) if automatic else checks.tolerance(tolerance)
-    )
-    noise = checks.real("noise", noise, minimum=0.0)
-    if checks.choice("backend", backend, BACKENDS) == "cuda":
-        if method == "pure":
-            raise ValueError('method="pure" is CPU-only; use backend="cpu", got backend="cuda"')
-        cuda_module()
-
-    matrices = None if history is None else checked_history(history, system, noise)
-    length = None if matrices is None else len(matrices)
-    first_computed_step(checked_layout(0, stride, lags) if automatic else layout, steps, length)
-    every = checks.integer("every", every, minimum=1)
+    kind, *others = METHODS[options.method]
+    on_device = checks.is_device_array(options.history)
+    backends = selection.candidates(options.backend, on_device=on_device)
+    history = None
+    if options.history is not None:
+        history = checked_history(options.history, system, options.noise)
+    first_computed_step(options.layout, options.steps, None if history is None else len(history))
     if in_memory:
-        state_size = system.n_states ** (1 if method == "pure" else 2) if keep_state else 0
-        require_result_memory(steps // every + 1, system.n_orbitals**2 + state_size + 3)
-
-    inputs: dict[str, Any] = {
-        "r_tol": checked_r_tol(r_tol),
-        "tolerance": tolerance,
-        "noise": noise,
-        "seed": checks.integer("seed", seed, minimum=0),
-    }
-    settings = Settings(
-        **inputs,
-        lags=lags,
-        keep_state=bool(keep_state),
-        every=every,
-        backend="cpu" if backend == "auto" else backend,
-        execution=core_execution(threads),
-        progress=progress,
-        inputs=inputs,
-    )
+        _require_result_room(system, options, min(each.state_axes for each in (kind, *others)))
     if model is None:
         model = build_model(
             system,
-            sample(field, dt, steps, sampling),
-            method=method,
-            initial=initial,
-            states=states,
-            observables=observables,
-            has_history=matrices is not None,
+            sample(field, options.dt, options.steps, options.sampling),
+            initial=options.initial,
+            states=options.states,
+            observables=options.observables,
+            has_history=history is not None,
+            raw=not kind.constrained,
         )
-    inputs["history_given"] = matrices is not None
-    for name, value in (("initial", initial), ("states", states), ("observables", observables)):
-        if value is not None:
-            inputs[name] = value if isinstance(value, str) else np.array(checks.to_host(value))
-    return Job(model, settings, matrices, None if automatic else layout, stride)
-
-
-OPTIONS = [
-    name
-    for name in inspect.signature(prepare).parameters
-    if name not in ("system", "field", "in_memory", "model")
-]
+    if objection := kind.objection(model):
+        raise ValueError(objection)
+    job = Job(
+        _scheme(kind, model, history, options), options, backends, core_execution(options.threads)
+    )
+    if others and history is None:  # Nothing is known of the state behind a history.
+        jobs = [job, *(job.using(other) for other in others if not other.objection(model))]
+        job = min(jobs, key=lambda each: (not each.is_practical(), each.seconds()))
+    if in_memory:
+        _require_result_room(system, options, job.scheme.state_axes)
+    return job

@@ -11,13 +11,12 @@ from rdmcore.base import checks
 from rdmcore.base.errors import warn
 from rdmcore.base.resources import single_threaded_blas
 from rdmcore.fields.sampling import FieldLike
+from rdmcore.runs.attempts import with_enough_memory
 from rdmcore.runs.job import Job, prepare
-from rdmcore.runs.reference_run import overwrite_with_reference
+from rdmcore.runs.options import Options
 from rdmcore.runs.results import Propagation
 from rdmcore.runs.run import Run
-from rdmcore.runs.search import with_enough_memory
 from rdmcore.systems.system import System
-from rdmcore.window.layout import Layout
 
 
 def propagate(
@@ -50,7 +49,8 @@ def propagate(
     Args:
         system: The molecule.
         field: A pulse object, a function of time, or an array `(steps,)` or `(steps, 3)` that is
-            constant within each step. One number means along z.
+            constant within each step. One number means along z, and None no field. A `Potential`
+            adds any one-electron operator.
         dt: The time step, in a.u.
         steps: The number of steps from time 0, history included.
         delay: ℓ: a window holds ℓ + 1 matrices. `"auto"` chooses it for `tolerance`.
@@ -58,10 +58,12 @@ def propagate(
         lags: `"aligned"` predicts t from t − k, …, t − (ℓ+1)k. `"paper"` predicts it from
             t − 1, …, t − 1 − ℓk, which for k > 1 can amplify rounding exponentially.
         method: `"constrained"` (Hermitian P of trace 1, among the states that matter), `"raw"`
-            (all of P, with no trace constraint) or `"pure"` (P = a a†).
+            (all of P, with no trace constraint), `"pure"` (P = a a†), or `"auto"`: the pure scheme
+            where `initial` is pure and it is cheaper, and else the constrained one.
         r_tol: The pseudoinverse keeps singular values above `r_tol` times the largest.
-        history: Q at steps 0, 1, …; the run starts after its last entry. Without it, the shortest
-            history needed comes from the full dynamics.
+        history: Q at steps 0, 1, …, in the system's orbitals or in its atomic orbitals; the run
+            starts after its last entry. Without it, the shortest history needed comes from the
+            full dynamics.
         initial: Where those start: an index, a vector or a density matrix. By default, the
             ground state. It cannot be given with `history`.
         states: Where P is known to lie: indices, or a basis as from `System.reachable`. By default
@@ -75,51 +77,50 @@ def propagate(
         sampling: `"left"`, `"midpoint"` or `"magnus4"`, as in `tdci`.
         keep_state: Also return the reconstructed P or, with `method="pure"`, the CI vector up to a
             phase.
-        backend: `"auto"` or `"cpu"`; `"cuda"`; or `"reference"`, the paper's equations as printed.
+        backend: `"cpu"`; `"cuda"`; `"auto"`, which takes a GPU where it is predicted to be twice
+            as fast; or `"reference"`, the paper's equations as printed.
         threads: By default, one for each core.
         every: Keep every so many steps.
-        progress: Whether to show a bar. By default, at a terminal.
+        progress: Whether to show a bar. By default, at a terminal. Unless it is False, a run
+            that will take over 30 s says so on standard error.
 
     Warns:
         AccuracyWarning: If the result should not be trusted. It says what to change.
     """
-    arguments = dict(locals())
     started = time.perf_counter()
-    on_device = checks.is_device_array(history)
+    options = Options(
+        dt=dt, steps=steps, delay=delay, stride=stride, lags=lags, method=method, r_tol=r_tol,
+        history=history, initial=initial, states=states, observables=observables,
+        tolerance=tolerance, noise=noise, seed=seed, sampling=sampling, keep_state=keep_state,
+        backend=backend, threads=threads, every=every, progress=progress,
+    )  # fmt: skip
     with single_threaded_blas():
-        result = solve(prepare(**arguments), on_device=on_device)
+        result = solve(prepare(system, field, options))
     if result.warning:
         warn(result.warning)
+    on_device = checks.is_device_array(history)
     rdm = importlib.import_module("cupy").asarray(result.rdm) if on_device else result.rdm
     return replace(result, rdm=rdm, seconds=time.perf_counter() - started)
 
 
-def solve(job: Job, *, on_device: bool = False) -> Propagation:
+def solve(job: Job) -> Propagation:
     """Run a job in memory. A warning is recorded in the result, and not raised."""
-
-    def attempt(layout: Layout) -> tuple[Propagation, str]:
-        result = _solve_with(job, layout, on_device)
-        return result, result.warning
-
-    result, warning = with_enough_memory(job, attempt)
+    result, warning = with_enough_memory(job, _in_memory)
     return replace(result, warning=warning)
 
 
-def _solve_with(job: Job, layout: Layout, on_device: bool) -> Propagation:
+def _in_memory(run: Run) -> Propagation:
     started = time.perf_counter()
-    run = Run(job.model, layout, job.settings, job.history)
     arrays = {name: np.empty(shape, dtype) for name, (shape, dtype, _) in run.columns().items()}
     for name, rows in run.opening().items():
         arrays[name][: len(rows)] = rows
     for first, piece in run.segments(arrays["rdm"]):
         for name, rows in piece.items():
             arrays[name][first : first + len(rows)] = rows
-    if job.settings.backend == "reference":
-        overwrite_with_reference(run, arrays, on_device=on_device)
     return Propagation(
         times=run.times(0, len(arrays["rdm"])),
         state=arrays.pop("state", None),
-        warning=run.warning(),
+        warning="",
         seconds=time.perf_counter() - started,
         **arrays,  # type: ignore[arg-type]
         **run.description(),

@@ -1,112 +1,74 @@
 """One run of a delay scheme, from its history to its last step, a segment at a time."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from rdmcore import _core
-from rdmcore.backends.cuda import cuda_module
-from rdmcore.base.execution import Execution
+from rdmcore.backends.backend import CompiledBackend
+from rdmcore.backends.reference import ReferenceBackend
 from rdmcore.base.progress import Progress
-from rdmcore.base.resources import TooLargeError, require_memory
 from rdmcore.base.types import Array, ComplexArray, RealArray
+from rdmcore.runs.job import Job
 from rdmcore.schemes.assessment import Assessment
-from rdmcore.schemes.first_fit import first_fit
-from rdmcore.schemes.model import Model
-from rdmcore.schemes.segments import Carry, Solver, first_carry, segment_length
+from rdmcore.schemes.rivals import Rivals
+from rdmcore.schemes.scheme import Carry, Piece, Task
 from rdmcore.systems.dynamics import kept_rows
 from rdmcore.window.layout import Layout, first_computed_step
 
 DIAGNOSTICS = ("residual", "condition", "rank", "error_estimate")
-# cuSOLVER's gesvd counts its workspace in 32 bits, and has been reported wrong from order 19,000.
-_MOST_CUDA_UNKNOWNS = 18_000
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The validated arguments of `propagate` that do not shape the model."""
-
-    lags: str
-    r_tol: float
-    tolerance: float
-    noise: float
-    seed: int
-    keep_state: bool
-    every: int
-    backend: str
-    execution: Execution
-    progress: bool | None
-    inputs: dict[str, Any] = field(default_factory=dict)
-
-
-def require_workspace(model: Model, layout: Layout, settings: Settings) -> None:
-    """Refuse a window that cannot be solved in this machine's memory, or by its back end."""
-    if settings.backend == "cuda" and model.unknowns > _MOST_CUDA_UNKNOWNS:
-        raise TooLargeError(
-            f'backend="cuda" takes at most {_MOST_CUDA_UNKNOWNS:,} unknowns, got '
-            f'{model.unknowns:,}; reduce the number of states, or use backend="cpu"'
-        )
-    levels, count = model.levels, len(model.operators)
-    threads, steps = settings.execution.threads, model.drive.steps
-    advice = "reduce the delay, the stride or the number of states"
-    if model.method == "pure":
-        needed = 16.0 * (layout.span + layout.stride + 64) * levels * (levels + 8)
-        needed += 16.0 * layout.stride * (layout.blocks + 2) * count * (levels + 4)
-    else:
-        needed = _core.workspace(layout, max(model.unknowns, 1), max(count, 1), threads)
-        needed += 16.0 * levels**2 * (256 + 2 * threads * (count + 8))
-        advice += ', or use method="pure"'
-    length = min(segment_length(model, layout), steps)
-    needed += 64.0 * (length + layout.span) * count + 32.0 * layout.span * model.mean.size
-    if settings.keep_state and model.method != "pure":
-        needed += 64.0 * length * model.system.n_states**2
-    require_memory(needed, f"a window of {model.unknowns:,} unknowns with {layout}", advice)
 
 
 class Run:
-    """Yields the rows of a result in order. Between segments it can be saved and taken up again."""
+    """Yields the rows of a result in order. Between segments it can be saved and taken up again.
+
+    Attributes:
+        retry: How many shorter windows were tried before, or None if the window was given.
+        may_give_up: Whether to stop once the estimate exceeds the tolerance, for a longer window.
+        carry: The state after the last segment, or None before the first.
+    """
 
     def __init__(
-        self, model: Model, layout: Layout, settings: Settings, history: Array | None
+        self, job: Job, layout: Layout, retry: int | None = None, may_give_up: bool = False
     ) -> None:
-        self.model, self.layout, self.settings = model, layout, settings
-        length = None if history is None else len(history)
-        self.start = first_computed_step(layout, model.drive.steps, length)
-        require_workspace(model, layout, settings)
-        module = cuda_module() if settings.backend == "cuda" else _core
-        self._solver = Solver(model, layout, settings.r_tol, settings.keep_state, module)
+        self.job, self.layout, self.retry, self.may_give_up = job, layout, retry, may_give_up
+        self.scheme, self.options = job.scheme, job.options
+        given = job.scheme.history
+        self.start = first_computed_step(
+            layout, job.options.steps, None if given is None else len(given)
+        )
+        job.scheme.study_history(job.execution, job.options.progress)
+        self.model = job.scheme.model
+        job.require_room(layout)
+        self.backend = job.backend_for(job.scheme.work(layout))
         self.history: ComplexArray = (
-            model.true_history(self.start, settings.execution) if history is None else history
+            self.model.true_history(self.start, job.execution) if given is None else given
         )
         self.carry: Carry | None = None
         self.assessment = Assessment()
-        self.first_state: ComplexArray | None = None
 
     def columns(self) -> dict[str, tuple[tuple[int, ...], Any, Any]]:
         """Return the shape, the type and the value before `start` of each array of the result."""
-        system = self.model.system
-        rows = self.model.drive.steps // self.settings.every + 1
+        rows = self.options.steps // self.options.every + 1
         columns: dict[str, tuple[tuple[int, ...], Any, Any]] = {
-            "rdm": ((rows, system.n_orbitals, system.n_orbitals), np.complex128, np.nan)
+            "rdm": ((rows, *self.model.mean.shape), np.complex128, np.nan)
         }
         for name in DIAGNOSTICS:
             columns[name] = (
                 ((rows,), np.int64, -1) if name == "rank" else ((rows,), np.float64, np.nan)
             )
-        if self.settings.keep_state:
-            shape = (system.n_states,) * (1 if self.model.method == "pure" else 2)
-            columns["state"] = ((rows, *shape), np.complex128, np.nan)
+        if self.options.keep_state:
+            columns["state"] = ((rows, *self.scheme.state_shape), np.complex128, np.nan)
         return columns
 
     def times(self, row: int, count: int) -> RealArray:
         """Return the times of `count` rows from `row` on."""
-        return np.arange(row, row + count) * self.settings.every * self.model.drive.dt
+        return np.arange(row, row + count) * self.options.every * self.options.dt
 
     def opening(self) -> dict[str, Array]:
         """Return the rows before `start`."""
-        given = self.history[:: self.settings.every]
+        given = self.history[:: self.options.every]
         return {
             name: given if name == "rdm" else np.full((len(given), *shape[1:]), blank, dtype)
             for name, (shape, dtype, blank) in self.columns().items()
@@ -114,96 +76,94 @@ class Run:
 
     def first_carry(self) -> Carry:
         """Return the state before the first segment."""
-        model, span = self.model, self.layout.span
-        window = model.values(self.history[-span:])
-        carry = first_carry(model, window, self.start, self.settings.seed)
-        if model.method != "pure" or model.observed == 0:
-            return carry
-        settings = self.settings
-        self.first_state = first_fit(
-            model, self.layout, self.history, settings.noise, settings.seed, settings.execution
-        )
-        return carry._replace(vectors=np.tile(self.first_state, (2, 1)))
+        carry: Carry = self.scheme.first_carry(self.layout, self.history, self.job.execution)
+        return carry
+
+    def _pieces(self, bar: Progress) -> Iterator[tuple[Piece, Carry | None]]:
+        scheme, layout, execution = self.scheme, self.layout, self.job.execution
+        if isinstance(self.backend, ReferenceBackend):
+            pieces = scheme.printed(self.backend.arrays, layout, self.history, execution)
+            yield from ((piece, None) for piece in pieces)
+            return
+        assert isinstance(self.backend, CompiledBackend)
+        carry = self.carry or self.first_carry()
+
+        def report(finished: int) -> None:
+            bar.reach(carry.step + finished)
+            if execution.report is not None:
+                execution.report(carry.step + finished)
+
+        reporting = execution._replace(report=report)
+        task = Task(layout, self.backend, self.options.keep_state, reporting)
+        for last, steady in scheme.segments(layout, carry.step):
+            while carry.step < last:
+                piece, carry = scheme.advance(task, carry, last, steady)
+                yield piece, carry
 
     def segments(self, rdm: ComplexArray | None = None) -> Iterator[tuple[int, dict[str, Array]]]:
         """Yield `(first row, arrays)` for each segment. Q goes into `rdm` if that is given."""
-        model, settings = self.model, self.settings
-        carry = self.carry or self.first_carry()
-        with Progress(model.drive.steps + 1, shown=settings.progress) as bar:
-            for first, last, steady in self._solver.bounds(carry.step):
-
-                def report(finished: int, first: int = first) -> None:
-                    bar.reach(first + finished)
-                    if settings.execution.report is not None:
-                        settings.execution.report(first + finished)
-
-                execution = settings.execution._replace(report=report)
-                piece, carry = self._solver.advance(carry, last, steady, execution)
-                bar.reach(last)
-                diagnostics = piece.diagnostics
-                self._add_idle_misfit(first, diagnostics["residual"])
-                diagnostics["error_estimate"] = self.assessment.add(
-                    model,
-                    self.layout,
-                    first,
-                    diagnostics,
-                    declared_noise=settings.noise,
-                    tolerance=settings.tolerance,
-                )
-                self.carry = carry
-
-                row, kept = kept_rows(first, settings.every)
-                arrays = {name: diagnostics[name][kept] for name in DIAGNOSTICS}
-                values = piece.values[kept]
-                shape = (len(values), *model.mean.shape)
-                matrices = np.empty(shape, np.complex128) if rdm is None else rdm[row:][: shape[0]]
+        model, options, execution = self.model, self.options, self.job.execution
+        if self._has_given_up():
+            return
+        doubt = self.scheme.doubt(self.layout, self.history, execution)
+        rivals = None if doubt is None else Rivals(doubt, execution)
+        what = None if self.job.announced else "the run"
+        with Progress(options.steps + 1, shown=options.progress, what=what) as bar:
+            pieces = self._pieces(bar)
+            while not self._has_given_up():
                 with np.errstate(over="ignore", invalid="ignore"):  # Divergence has its warning.
-                    model.write_rdm(values, matrices)
+                    piece, carry = next(pieces, (None, None))
+                    if piece is None:
+                        return
+                    if carry is not None:
+                        self._add_idle_misfit(piece)
+                    piece.diagnostics["error_estimate"] = self.assessment.add(
+                        self.scheme, self.layout, piece, rivals, options.largest_error
+                    )
+                    self.carry = carry
+                    row, kept = kept_rows(piece.first, options.every)
+                    arrays = {name: piece.diagnostics[name][kept] for name in DIAGNOSTICS}
+                    values = piece.values[kept]
+                    matrices = model.rdm(values, None if rdm is None else rdm[row:][: len(values)])
                 if rdm is None:
                     arrays["rdm"] = matrices
-                if piece.states is not None:
-                    arrays["state"] = embedded(piece.states[kept], model.basis)
+                if options.keep_state and piece.states is not None:
+                    arrays["state"] = model.embedded(piece.states[kept])
+                bar.reach(piece.first + len(piece.values))
                 yield row, arrays
 
-    def _add_idle_misfit(self, first: int, residual: RealArray) -> None:
+    def _has_given_up(self) -> bool:
+        return self.may_give_up and math.isfinite(self.assessment.first_failure)
+
+    def _add_idle_misfit(self, piece: Piece) -> None:
         """Add the part of the history that no state can fit, which the core never sees."""
         span, stride = self.layout.span, self.layout.stride
-        offset = first - self.start
+        offset = piece.first - self.start
         if offset >= span:
             return
         squares = np.zeros(self.layout.blocks * stride)
         squares[:span] = (self.model.values(self.history[-span:], self.model.idle) ** 2).sum(axis=1)
         onward = squares.reshape(-1, stride)[::-1].cumsum(axis=0)[::-1].ravel()
-        affected = residual[: span - offset]
+        affected = piece.diagnostics["residual"][: span - offset]
         affected[:] = np.hypot(affected, np.sqrt(onward[offset : offset + len(affected)]))
 
     def warning(self) -> str:
         """Return the text of the warning that the steps so far call for, or nothing."""
-        return self.assessment.warning(self.model, self.layout, self.settings.tolerance)
+        return self.assessment.warning(self.scheme, self.layout, self.options.largest_error)
 
     def description(self) -> dict[str, Any]:
         """Return the fields of a `Propagation` that are known before any step."""
-        model, settings = self.model, self.settings
         return {
-            "system": model.system,
-            "drive": model.drive,
-            "every": settings.every,
-            "inputs": settings.inputs,
+            "system": self.model.system,
+            "drive": self.model.drive,
+            "every": self.options.every,
+            "inputs": self.options.inputs(),
             "start": self.start,
             "delay": self.layout.blocks - 1,
             "stride": self.layout.stride,
-            "lags": settings.lags,
-            "method": model.method,
-            "backend": settings.backend,
-            "kept_states": model.levels,
-            "unknowns": model.unknowns,
+            "lags": self.options.lags,
+            "method": self.scheme.name,
+            "backend": self.backend.name,
+            "kept_states": self.model.n_states,
+            "unknowns": self.scheme.unknowns,
         }
-
-
-def embedded(states: Array, basis: Array) -> ComplexArray:
-    """Return vectors `(times, r)` or matrices `(times, r, r)` in the system's own states."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        full: ComplexArray = (
-            states @ basis.T if states.ndim == 2 else basis @ states @ basis.conj().T
-        )
-    return full

@@ -1,78 +1,107 @@
 """The search for the shortest window that meets a tolerance."""
 
-import itertools
 import math
-from collections.abc import Callable
-from typing import TypeVar
 
 import numpy as np
 
-from rdmcore.base.resources import TooLargeError
+from rdmcore.base.progress import Progress
 from rdmcore.runs.job import Job
-from rdmcore.runs.run import require_workspace
-from rdmcore.runs.window_survey import Findings, Survey
-from rdmcore.schemes.first_fit import NoPureFitError
+from rdmcore.schemes.survey import Findings, Survey
 from rdmcore.window.layout import Layout, checked_layout
 
-T = TypeVar("T")
-
 RUNGS_PER_DOUBLING = 3
+
 _FIRST_GUESS = 2.0  # a.u. for the paper's molecules; the search goes both ways from it.
-_RETRIES = 3
+_USUAL_SURVEYS = 8
+# From this many unknowns on, the cost of a window counts beside its length. It is a size and not a
+# time, so that every machine chooses the same window.
+_COSTLY_UNKNOWNS = 200
+_FEWEST_LANES = 4
+_CHEAP_CONDITION = 1e-3  # Times 1 / r_tol. Nearer the cut, some windows take an SVD.
 
 
-def _ladder(job: Job) -> list[Layout]:
+def ladder(job: Job) -> list[Layout]:
     """Return windows of growing memory, up to the history's length or most of the run."""
-    model, lags = job.model, job.settings.lags
-    longest = max(1, model.drive.steps * 9 // 10) if job.history is None else len(job.history)
-    filling = model.unknowns / max(model.observed, 1)  # Blocks for a square matrix.
-    # A linear step costs the same at any delay, and more rows average rounding away. A pure one
-    # costs more, and needs only enough equations to exclude a second solution.
-    usual = math.ceil(2 * filling) if model.method == "pure" else max(32, math.ceil(3 * filling))
-    usual = max(usual, 2)
+    scheme, lags, longest = job.scheme, job.options.lags, job.longest_span
+    observed = max(scheme.model.observed, 1)
+    filling = scheme.unknowns / observed  # Blocks for a square matrix.
+    # A step costs the same at any delay, and more rows average rounding away.
+    usual = max(32, math.ceil(3 * filling))
     # Beyond this spacing the fastest coherence is aliased.
-    widest = max(1.0, math.pi / max(np.ptp(model.evolution.angles), 1e-12))
-    fixed = job.stride or (1 if lags == "paper" else None)
+    widest = max(1.0, math.pi / max(np.ptp(scheme.model.evolution.angles), 1e-12))
+    fixed = job.options.stride or (1 if lags == "paper" else None)
+    costly = scheme.unknowns >= _COSTLY_UNKNOWNS
 
     layouts = {checked_layout(0, fixed, lags)}
     rungs = RUNGS_PER_DOUBLING * math.log2(longest)
     for span in [*np.geomspace(1, longest, math.ceil(rungs) + 1), *range(1, min(longest, 8))]:
-        stride = fixed or max(1, int(min(span / usual, max(widest, span / (2 * usual)))))
-        layout = checked_layout(max(int(span + 1e-6) // stride - 1, 0), stride, lags)
-        layouts.add(layout)
+        stride = int(min(span / usual, max(widest, span / (2 * usual))))
+        if costly:  # Only lanes share the fits between cores, so rows to spare go to more lanes.
+            stride = max(stride, int(min(_FEWEST_LANES, widest, span / (2 * filling))))
+        stride = fixed or max(stride, 1)
+        layouts.add(checked_layout(max(int(span + 1e-6) // stride - 1, 0), stride, lags))
+    ordered = sorted(layouts, key=lambda layout: (layout.span, layout.stride))
     # A fit with no equation to spare can have several solutions, unless one Q is enough.
-    needed = 1.25 * filling if model.method == "pure" else 0
-    ladder = sorted(layouts, key=lambda layout: layout.span)
-    return [layout for layout in ladder if not 1 < layout.blocks < needed] or ladder[-1:]
+    needed = scheme.equations_wanted / observed
+    return [layout for layout in ordered if not 1 < layout.blocks < needed] or ordered[-1:]
 
 
 class Search:
     """Bisects the ladder, on the assumption that more memory does not hurt."""
 
     def __init__(self, job: Job, *, thorough: bool) -> None:
-        self.job, self.ladder, self.survey = job, _ladder(job), Survey(job)
+        job.scheme.study_history(job.execution, job.options.progress)
+        self.job, self.ladder, self.survey = job, ladder(job), Survey(job.scheme, job.execution)
         self.findings: dict[int, Findings] = {}
-        self._give_up_above = np.inf if thorough else job.settings.tolerance
+        self._passed: dict[int, bool] = {}
+        self._give_up_above = np.inf if thorough else job.options.largest_error
+        what = None if job.announced else "the choice of memory"
+        self._bar = Progress(_USUAL_SURVEYS, "window", job.options.progress, what)
 
     def passes(self, rung: int) -> bool:
+        """Tell whether a window is predicted to meet the tolerance, and to have only one fit."""
         if rung not in self.findings:
-            require_workspace(self.job.model, self.ladder[rung], self.job.settings)
-            self.findings[rung] = self.survey(self.ladder[rung], self._give_up_above)
-        return self.findings[rung].error <= self.job.settings.tolerance
+            layout = self.ladder[rung]
+            self.job.require_room(layout)
+            found = self.findings[rung] = self.survey(layout, self._give_up_above)
+            accurate = found.error <= self.job.options.largest_error
+            self._passed[rung] = accurate and self.survey.determines_the_state(layout)
+            self._bar.reach(min(len(self.findings), _USUAL_SURVEYS - 1))
+        return self._passed[rung]
 
-    def shortest(self) -> int | None:
-        model, top = self.job.model, len(self.ladder) - 1
+    def best(self) -> int | None:
+        """Return the shortest rung that passes, or a slightly longer one that costs far less."""
+        with self._bar:
+            rung = self._shortest()
+            if not rung or self.job.scheme.unknowns < _COSTLY_UNKNOWNS:
+                return rung
+            for longer in range(rung, min(rung + RUNGS_PER_DOUBLING + 2, len(self.ladder))):
+                if self._has_lanes(longer) and self.passes(longer) and self._needs_no_svd(longer):
+                    return longer
+            return rung
+
+    def _has_lanes(self, rung: int) -> bool:
+        return self.ladder[rung].stride > 1 or self.ladder[-1].stride == 1
+
+    def _needs_no_svd(self, rung: int) -> bool:
+        """A linear scheme takes one SVD for all windows in a constant field, which is no cost."""
+        scheme, found = self.job.scheme, self.findings[rung]
+        cheap = found.rank == scheme.unknowns and found.condition * scheme.r_tol < _CHEAP_CONDITION
+        return cheap or not scheme.jacobians
+
+    def _shortest(self) -> int | None:
+        scheme, top = self.job.scheme, len(self.ladder) - 1
         full = [
             rung
             for rung, layout in enumerate(self.ladder)
-            if layout.blocks * model.observed >= model.unknowns
+            if layout.blocks * scheme.model.observed >= scheme.unknowns
         ]
         if full:  # Refuse at once what no window of full rank could hold.
-            require_workspace(model, self.ladder[full[0]], self.job.settings)
+            self.job.require_room(self.ladder[full[0]])
         if self.passes(0):  # Without interaction, one Q is enough.
             return 0
         spans = np.array([layout.span for layout in self.ladder])
-        guess = int(np.searchsorted(spans, _FIRST_GUESS / model.drive.dt))
+        guess = int(np.searchsorted(spans, _FIRST_GUESS / self.job.options.dt))
         failing, rung = 0, min(max(guess, full[0] + 3 if full else top), top)
         while not self.passes(rung):
             if rung == top:
@@ -83,62 +112,15 @@ class Search:
             failing, rung = (failing, middle) if self.passes(middle) else (middle, rung)
         return rung
 
-    def advice(self) -> str:
-        job = self.job
-        limit = "run" if job.history is None else "history"
-        remedy = "a longer run" if job.history is None else "a longer history"
-        remedy = f"{remedy} or a larger tolerance"
-        if job.model.method != "pure":
-            remedy = f'method="pure" if the state is pure, {remedy}'
-        return (
-            f"no window inside the {limit} is enough for a tolerance of "
-            f"{job.settings.tolerance:.1e}, with {job.model.unknowns:,} unknowns and at most "
-            f"{self.ladder[-1].span * job.model.drive.dt:.3g} a.u. of memory; use {remedy}"
-        )
 
-
-def _refuse_a_hopeless_window(job: Job, layout: Layout) -> None:
-    """Refuse a window with too few equations, if none with enough could be held.
-
-    Such a run takes an SVD of a huge matrix at each step, and hours to end in a warning.
-    """
-    model, rows = job.model, layout.blocks * job.model.observed
-    if model.method == "pure" or math.isinf(job.settings.tolerance) or rows >= model.unknowns:
-        return
-    square = checked_layout(model.unknowns // max(model.observed, 1), 1, "aligned")
-    try:
-        require_workspace(model, square, job.settings)
-    except TooLargeError as error:
-        if model.has_memory():
-            raise TooLargeError(
-                f"{layout} give only {rows:,} equations, and {str(error).partition(';')[0]}; "
-                'reduce the number of states, or use method="pure". tolerance=inf runs the short '
-                "window all the same"
-            ) from None
-
-
-def with_enough_memory(job: Job, attempt: Callable[[Layout], tuple[T, str]]) -> tuple[T, str]:
-    """Return what `attempt` gives for the job's window, with its warning.
-
-    Where the window is to be chosen, a run's own error estimate is sharper than that of sampled
-    windows. So an attempt that warns is repeated with more memory.
-    """
-    if job.layout is not None:
-        _refuse_a_hopeless_window(job, job.layout)
-        return attempt(job.layout)
-    search = Search(job, thorough=False)
-    top, found = len(search.ladder) - 1, search.shortest()
-    rung = top if found is None else found
-    for retry in itertools.count():
-        try:
-            outcome, warning = attempt(search.ladder[rung])
-        except NoPureFitError:  # A short window has many wrong minima.
-            if rung == top or retry == _RETRIES:
-                raise
-        else:
-            if not warning or rung == top or retry == _RETRIES:
-                break
-        rung = min(rung + 1 + 2 * retry, top)
-    if warning and rung == top:
-        warning = f"{search.advice()}. With {search.ladder[top]}, {warning}"
-    return outcome, warning
+def no_window_is_enough(job: Job, longest: Layout) -> str:
+    """Return the advice for a job whose longest window fails."""
+    limit = "run" if job.scheme.history is None else "history"
+    remedy = f"a longer {limit} or a larger tolerance"
+    if job.scheme.alternative:
+        remedy = f'method="{job.scheme.alternative}" if the state is pure, {remedy}'
+    return (
+        f"no window inside the {limit} is enough for a tolerance of "
+        f"{job.options.largest_error:.1e}, with {job.scheme.unknowns:,} unknowns and at most "
+        f"{longest.span * job.options.dt:.3g} a.u. of memory; use {remedy}"
+    )

@@ -1,6 +1,8 @@
 """Long runs: written to a file as they go, in constant memory, and resumed after a kill."""
 
 import time
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,19 +12,19 @@ from rdmcore.base.files import FileFormatError
 from rdmcore.base.resources import single_threaded_blas
 from rdmcore.fields.sampling import FieldLike
 from rdmcore.runs import checkpoint
-from rdmcore.runs.job import prepare, require_options
+from rdmcore.runs.attempts import with_enough_memory
+from rdmcore.runs.job import prepare
+from rdmcore.runs.options import Options
 from rdmcore.runs.results import Propagation, result_fields
 from rdmcore.runs.run import Run
-from rdmcore.runs.search import with_enough_memory
 from rdmcore.systems.system import System
-from rdmcore.window.layout import Layout
 
 # A checkpoint waits for the disk, so it is not taken more often than this.
 _CHECKPOINT_SECONDS = 0.25
 
 
-def _finish(path: str | Path, run: Run, seconds_before: float) -> str:
-    """Compute what remains, and return the run's warning."""
+def _finish(path: str | Path, run: Run, seconds_before: float) -> None:
+    """Compute what remains."""
     started = committed = time.perf_counter()
     with checkpoint.Writer(path) as writer:
         for row, arrays in run.segments():
@@ -33,7 +35,11 @@ def _finish(path: str | Path, run: Run, seconds_before: float) -> str:
             if now - committed > _CHECKPOINT_SECONDS or run.carry.step > run.model.drive.steps:
                 writer.commit(run, seconds_before + now - started)
                 committed = time.perf_counter()
-    return run.warning()
+
+
+def _begin(path: str | Path, run: Run) -> None:
+    checkpoint.create(path, run)
+    _finish(path, run, 0.0)
 
 
 def propagate_to(
@@ -48,20 +54,14 @@ def propagate_to(
         overwrite: Whether a file that exists may be replaced.
         options: The keyword arguments of `propagate`.
     """
-    require_options(options)
-    if Path(path).exists() and not overwrite:
+    checked = Options.named(options)
+    if not checks.boolean("overwrite", overwrite) and Path(path).exists():
         raise FileExistsError(f"{path} exists; resume it, or give overwrite=True to replace it")
-    if options.get("backend") == "reference":
+    if checked.backend == "reference":
         raise ValueError('backend="reference" does not stream; use propagate and save its result')
     with single_threaded_blas():
-        job = prepare(system, field, in_memory=False, **options)
-
-        def attempt(layout: Layout) -> tuple[None, str]:
-            run = Run(job.model, layout, job.settings, job.history)
-            checkpoint.create(path, run)
-            return None, _finish(path, run, 0.0)
-
-        _, warning = with_enough_memory(job, attempt)
+        job = prepare(system, field, checked, in_memory=False)
+        _, warning = with_enough_memory(job, partial(_begin, path))
     if warning:
         warn(warning)
     return Path(path)
@@ -80,27 +80,28 @@ def resume(
             raise FileFormatError(path, "there is no run to resume: it was saved whole")
         tree = storage.read_tree(file, skip=checkpoint.ROW_ARRAYS)
         fields, keep_state = result_fields(tree, Propagation), "state" in file
-    drive, inputs = fields["drive"], dict(fields["inputs"])
-    del inputs["history_given"]
+    saved = tree["checkpoint"]
+    options = Options.of_result(
+        fields,
+        history=saved.get("history"),
+        keep_state=keep_state,
+        backend=checks.choice("backend", backend or fields["backend"], ("auto", "cpu", "cuda")),
+        threads=threads,
+        progress=progress,
+    )
+    layout, retry = options.layout, saved.get("retry")
+    if retry is not None:
+        options = replace(options, delay="auto", stride=saved.get("given_stride"))
+
+    def attempt(run: Run) -> None:
+        if run.retry != retry:
+            return _begin(path, run)
+        checkpoint.restore(run, saved)
+        return _finish(path, run, fields["seconds"])
+
     with single_threaded_blas():
-        job = prepare(
-            fields["system"],
-            drive,
-            dt=drive.dt,
-            steps=drive.steps,
-            history=tree["checkpoint"].get("history"),
-            keep_state=keep_state,
-            backend=checks.choice("backend", backend or fields["backend"], ("auto", "cpu", "cuda")),
-            threads=threads,
-            progress=progress,
-            in_memory=False,
-            **{name: fields[name] for name in ("delay", "stride", "lags", "method", "every")},
-            **inputs,
-        )
-        assert job.layout is not None
-        run = Run(job.model, job.layout, job.settings, job.history)
-        checkpoint.restore(run, tree["checkpoint"])
-        warning = _finish(path, run, fields["seconds"])
+        job = prepare(fields["system"], fields["drive"], options, in_memory=False)
+        _, warning = with_enough_memory(job, attempt, None if retry is None else (layout, retry))
     if warning:
         warn(warning)
     return Path(path)

@@ -2,22 +2,26 @@
 
 Beside the data, every solve propagates two random states whose trajectories are known, and a
 history of pure noise. The first two show what the window cannot see and how rounding grows. The
-third, scaled to the noise of the real history, shows how that grows.
+third, scaled to the noise of the real history, shows how that grows. None of them can show
+that a nonlinear fit is the wrong one of several, so the distance from its rivals counts too.
 """
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from rdmcore.base.types import Array, RealArray
+from rdmcore.base.types import RealArray
 from rdmcore.fields.drive import Drive
-from rdmcore.schemes.model import Model
+from rdmcore.schemes.rivals import Rivals
+from rdmcore.schemes.scheme import Piece, Scheme
 from rdmcore.window.layout import Layout
 
 # Rounding errors differ by a factor of a few between states; this keeps the estimate above them.
 SAFETY = 2.0
 HISTORY_ROUNDING = 1e-16
+_UNEXPLAINED = 30
 
 
 @dataclass
@@ -35,24 +39,26 @@ class Assessment:
     condition: float = 1.0
     rank: float = 0.0
     rank_rose: float = 0.0
+    # These describe the whole run.
+    from_rivals: float = 0.0  # The largest distance from a rival that the rest does not explain.
+    deciding_step: float = math.inf  # The first whose Q differs from the rivals'.
 
     def add(
         self,
-        model: Model,
+        scheme: Scheme[Any],
         layout: Layout,
-        first: int,
-        diagnostics: dict[str, Array],
-        *,
-        declared_noise: float,
+        piece: Piece,
+        rivals: Rivals | None,
         tolerance: float,
     ) -> RealArray:
-        """Take in the diagnostics of the steps from `first` on, and return their estimated MAE."""
+        """Take in the diagnostics of a piece, and return the estimated MAE of its steps."""
+        model, first, diagnostics = scheme.model, piece.first, piece.diagnostics
         residual, rank = diagnostics["residual"], diagnostics["rank"]
         rows = layout.blocks * (model.observed + len(model.idle))
         if math.isnan(self.noise):
             opening = slice(layout.lead)  # These windows hold nothing but the history.
             misfit = residual[opening] / np.sqrt(np.maximum(rows - rank[opening], 1))
-            self.noise = max(declared_noise, float(misfit.max()), HISTORY_ROUNDING)
+            self.noise = max(scheme.noise, float(misfit.max()), HISTORY_ROUNDING)
 
         per_entry = SAFETY / model.system.n_orbitals  # From a Frobenius norm to an MAE.
         with np.errstate(over="ignore", invalid="ignore"):
@@ -60,6 +66,12 @@ class Assessment:
             noise = (per_entry * self.noise) * diagnostics["noise_response"]
             misfit = (per_entry / math.sqrt(layout.blocks)) * residual
             estimate: RealArray = np.maximum(probes + noise, misfit) + per_entry * model.leak
+            if rivals is not None:
+                distances, deciding = rivals.distances(model, piece)
+                unexplained = distances[distances > _UNEXPLAINED * estimate.max()]
+                self.from_rivals = max(self.from_rivals, float(unexplained.max(initial=0.0)))
+                self.deciding_step = min(self.deciding_step, deciding)
+                estimate = np.maximum(estimate, SAFETY * distances)
         estimate[np.isnan(estimate)] = np.inf
 
         self.worst = max(self.worst, float(estimate.max()))
@@ -78,37 +90,34 @@ class Assessment:
             self.rank_rose = float(rank[near].max() > min(self.lowest_rank, rank[failure]))
         return estimate
 
-    def raise_to(self, estimate: float, step: int, tolerance: float) -> None:
-        """Take in an estimate for one step that was made in another way."""
-        self.worst = max(self.worst, estimate)
-        if estimate > tolerance:
-            self.first_failure = min(self.first_failure, step)
-
-    def warning(self, model: Model, layout: Layout, tolerance: float) -> str:
+    def warning(self, scheme: Scheme[Any], layout: Layout, tolerance: float) -> str:
         """Return the text of the run's warning, or nothing."""
         if self.worst <= tolerance:
             return ""
         size = f"reaches {self.worst:.1e}" if math.isfinite(self.worst) else "is unbounded"
         return (
             f"the estimated MAE {size}, and exceeds the tolerance of {tolerance:.1e} from "
-            f"t = {self.first_failure * model.drive.dt:.4g} on: "
-            + self._cause(model, layout, tolerance)
+            f"t = {self.first_failure * scheme.model.drive.dt:.4g} on: "
+            + self._cause(scheme, layout, tolerance)
         )
 
-    def _cause(self, model: Model, layout: Layout, tolerance: float) -> str:
+    def _cause(self, scheme: Scheme[Any], layout: Layout, tolerance: float) -> str:
+        model, unknowns = scheme.model, scheme.unknowns
         longer = "Increase the memory with a larger delay or stride (see rdmcore.choose_memory)"
-        if model.method != "pure":
-            longer += ', or use method="pure"'
+        if scheme.alternative:
+            longer += f', or use method="{scheme.alternative}"'
         rows = layout.blocks * model.observed
         noisy = self.from_noise >= self.from_probes and self.noise > 1e-11
         if SAFETY * model.leak / model.system.n_orbitals > tolerance / 2:
             return "weak couplings lead out of the states that are kept. Give more with states="
-        if rows < model.unknowns and not noisy:
+        if rows < unknowns and not noisy:
             return (
                 f"the window does not determine the state: it has {rows} independent equations for "
-                f"{model.unknowns} unknowns. Use a delay of at least "
-                f"{math.ceil(model.unknowns / model.observed)}"
+                f"{unknowns} unknowns. Use a delay of at least "
+                f"{math.ceil(max(unknowns, scheme.equations_wanted) / model.observed)}"
             )
+        if SAFETY * self.from_rivals > tolerance:
+            return self._two_fits(scheme, longer)
         if not layout.aligned and self.gain > 100 * self.condition:
             return 'a mode of the recursion grows, as it can with lags="paper". Use lags="aligned"'
         if self.rank_rose and self._follows_a_lull(model.drive, layout):
@@ -123,12 +132,26 @@ class Assessment:
                 f"shows, and the window amplifies it {max(self.gain, 1):.2g}-fold. Check that the "
                 f"field, dt, sampling and states are those of the history. {longer}"
             )
-        if self.condition < 1e3 and self.rank == model.unknowns:
+        if self.condition < 1e3 and self.rank == unknowns:
             return f"rounding errors of that size accumulate. Raise the tolerance. {longer}"
         return (
             f"a memory of {layout.span * model.drive.dt:.3g} a.u. is too little: the window has a "
             f"condition number of {self.condition:.1e} and rank {self.rank:.0f} of "
-            f"{model.unknowns}. {longer}"
+            f"{unknowns}. {longer}"
+        )
+
+    def _two_fits(self, scheme: Scheme[Any], longer: str) -> str:
+        length = min(self.deciding_step, self.first_failure) + 1
+        if scheme.history is None:
+            return (
+                "the window does not determine the state: it is also fitted by a second pure "
+                f"state, which the run took, and which ends {self.from_rivals:.1e} from the true "
+                f"one. {longer}; a window of {length:.0f} steps would decide"
+            )
+        return (
+            "the history does not determine the state: a second, distinct pure state fits it as "
+            f"well, and their futures differ by {self.from_rivals:.1e}. A history of "
+            f"{length:.0f} entries, to t = {(length - 1) * scheme.model.drive.dt:.4g}, would decide"
         )
 
     def _follows_a_lull(self, drive: Drive, layout: Layout) -> bool:

@@ -1,135 +1,211 @@
-"""The pure state that fits the first window, found from the window alone."""
+"""The pure states that fit a history, found from its matrices Q alone.
 
+A fit whose Jacobian has full rank is isolated, and need not be the only one. So the search uses
+all the history that there is, and goes on after the first state that fits.
+"""
+
+import math
 from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-from scipy.sparse.linalg import LinearOperator, lsqr
 
 from rdmcore.base.execution import Execution
-from rdmcore.base.linalg import triangular_factor
-from rdmcore.base.types import Array, ComplexArray, RealArray
+from rdmcore.base.progress import Progress
+from rdmcore.base.resources import require_memory
+from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
+from rdmcore.schemes.jacobians import equations_wanted, information, with_companions
 from rdmcore.schemes.model import Model
-from rdmcore.window.layout import Layout
+from rdmcore.schemes.pure_window import PureWindow
+from rdmcore.schemes.scheme import random_states
 
-_STARTS = 100
-_ITERATIONS = 400
-# Misfits, as the root mean square over the window's values. The true state's was at most 5e-16.
-# Far-off minima were seen down to 7e-6, and one within 1e-5 of the true state at 7e-15.
+# Misfits, as the root mean square over the values. The true state's was at most 5e-16 in a short
+# window. Far-off minima were seen down to 7e-6, and one within 1e-5 of the true state at 7e-15.
 _EXACT = 2e-15
 _ACCEPTABLE = 1e-6
+# Two fits are equally good if their squared misfits differ by less than five standard errors.
+_EQUALLY_GOOD = 25
+_DISTINCT = 1e-4  # The least infidelity of a rival. The error estimate covers nearer states.
+_MOST_STARTS = 96
+_SEARCH_FLOPS = 4e9  # Of one iteration of all starts. Large windows have few wrong minima.
+_PROPAGATOR_BYTES = 2**28
 
 
 class NoPureFitError(ValueError):
     """No pure state was found that fits the history."""
 
 
-class PureWindow:
-    """y[j, m] = a† U_j† O_m U_j a for a unit vector a, without forming any U† O U."""
+class Fit(NamedTuple):
+    """The state at `step`, its RMS misfit, and distinct states `(count, r)` that fit as well."""
 
-    def __init__(self, operators: Array, propagators: Array) -> None:
-        self.operators, self.propagators = operators, np.ascontiguousarray(propagators)
-        self._table = np.ascontiguousarray(operators.reshape(-1, operators.shape[-1]).T)
-        self._conjugates = self.propagators.conj()
-
-    def linearised(self, state: Array) -> tuple[RealArray, RealArray]:
-        """Return the values, and their Jacobian along the unit sphere in (Re a, Im a) pairs."""
-        applied = (self.propagators @ state) @ self._table
-        images = applied.reshape(len(applied), -1, len(state)) @ self._conjugates
-        images = images.reshape(-1, len(state))
-        values = (images @ state.conj()).real
-        return values, (2 * (images - np.outer(values, state))).view(np.float64)
-
-    def linear_guess(self, values: RealArray) -> ComplexArray:
-        """Return the leading eigenvector of the linear scheme's P, which is never stored whole."""
-        count, size, _ = self.propagators.shape
-        flat = self.operators.reshape(len(self.operators), -1)
-        adjoints = self._conjugates.swapaxes(1, 2)
-
-        def observe(entries: RealArray) -> RealArray:
-            density = np.ascontiguousarray(entries).view(np.complex128).reshape(size, size)
-            moved = (self.propagators @ density @ adjoints).reshape(count, -1)
-            observed: RealArray = (moved @ flat.conj().T).real.ravel()
-            return observed
-
-        def spread(weights: RealArray) -> RealArray:
-            sums = (weights.reshape(count, -1) @ flat).reshape(count, size, size)
-            entries: RealArray = (adjoints @ sums @ self.propagators).sum(axis=0).view(np.float64)
-            return entries.ravel()
-
-        window = LinearOperator((len(values), 2 * size**2), observe, spread, dtype=np.float64)
-        iterations = int(np.clip(2e9 / (count * size**3), 10, 200))
-        solution = lsqr(window, values, atol=1e-10, btol=1e-10, iter_lim=iterations)[0]
-        vectors = np.linalg.eigh(solution.view(np.complex128).reshape(size, size))[1]
-        return np.ascontiguousarray(vectors[:, -1], dtype=np.complex128)
-
-    def minimise(self, values: RealArray, state: ComplexArray) -> tuple[ComplexArray, float]:
-        """Run Levenberg-Marquardt on the unit sphere. Return the state and its RMS misfit."""
-        predicted, jacobian = self.linearised(state)
-        misfit = values - predicted
-        size = len(jacobian.T)
-        damping = 0.1 * np.linalg.norm(jacobian) / np.sqrt(size)
-        recent = [float(np.linalg.norm(misfit))]
-        for _ in range(_ITERATIONS):
-            # A QR factorisation, as the normal equations lose the weakest directions.
-            stacked = np.block([[jacobian, misfit[:, None]], [damping * np.eye(size, size + 1)]])
-            triangle = triangular_factor(stacked)
-            step = scipy.linalg.solve_triangular(
-                triangle[:size, :size], triangle[:size, size], check_finite=False
-            )
-            trial = state + step.view(np.complex128)
-            trial /= np.linalg.norm(trial)
-            predicted, trial_jacobian = self.linearised(trial)
-            if np.linalg.norm(values - predicted) < recent[-1]:
-                state, jacobian, misfit = trial, trial_jacobian, values - predicted
-                damping = max(damping / 3, 1e-14)
-            else:
-                damping *= 2.5
-            recent.append(float(np.linalg.norm(misfit)))
-            stalled = len(recent) > 12 and recent[-1] > (1 - 2e-3) * recent[-12]
-            if stalled or np.linalg.norm(step) < 1e-14:
-                break
-        return state, recent[-1] / np.sqrt(len(values))
+    step: int
+    state: ComplexArray
+    misfit: float
+    rivals: ComplexArray
 
 
-def _starts(window: PureWindow, values: RealArray, seed: int) -> Iterator[ComplexArray]:
-    yield window.linear_guess(values)
-    random = np.random.default_rng(seed)
-    size = window.propagators.shape[1]
-    # Large windows have few wrong minima, and each start costs much.
-    for _ in range(int(np.clip(2e9 / (len(values) * size**2), 6, _STARTS))):
-        state = random.standard_normal(2 * size).view(np.complex128)
-        yield state / np.linalg.norm(state)
+def telling_steps(model: Model, first: int, end: int) -> IntArray:
+    """Return steps spread unevenly over a history, with several times the equations needed."""
+    filling = equations_wanted(model.n_states) / model.observed
+    affordable = max(1.5 * filling, _PROPAGATOR_BYTES / (16 * model.n_states**2))
+    count = math.ceil(min(max(2.5 * filling, 20), affordable))
+    if end - first <= 1.3 * count:
+        return np.arange(first, end)
+    spread = first + (end - first) * (np.arange(count) * 0.618034 % 1)
+    newest = end - np.geomspace(1, (end - first) / count + 1, 4)  # A late field tells only there.
+    return np.unique(np.append(spread, newest).astype(np.int64))
 
 
-def first_fit(
-    model: Model, layout: Layout, history: Array, noise: float, seed: int, execution: Execution
-) -> ComplexArray:
-    """Return the state at the oldest time of the window that follows `history`."""
-    times = len(history) - layout.lags[::-1]
-    propagators = model.evolution.propagators(times, execution)
-    window = PureWindow(model.operators[: model.observed], propagators)
-    values = model.values(history[times])[:, : model.observed].ravel()
-    idle = model.values(history[times], model.idle)
-    floor = float(np.linalg.norm(idle)) / np.sqrt(max(idle.size, 1))
-    acceptable = max(_ACCEPTABLE, 10 * noise)
+class FitSearch:
+    """Fits states at the first of `steps` to the history at those steps."""
 
-    best: ComplexArray = np.zeros(model.levels, dtype=np.complex128)
-    lowest, repeats = np.inf, 0
-    for start in _starts(window, values, seed) if floor <= acceptable else ():
-        state, misfit = window.minimise(values, start)
-        if misfit < 1.01 * lowest:
-            repeats = repeats + 1 if misfit > 0.99 * lowest else 0
-        if misfit < lowest:
-            best, lowest = state, misfit
-        if lowest <= max(_EXACT, 1.5 * noise) or (lowest <= acceptable and repeats >= 2):
-            break
-    if lowest > acceptable:
-        found = max(floor, lowest) if np.isfinite(lowest) else floor
-        raise NoPureFitError(
-            f"no pure state fits the history: the best misfit is {found:.1e} an entry, and "
-            f'{acceptable:.1e} is allowed. The state may be mixed (use method="constrained"), the '
-            "field, dt or states may not be those of the history, or its noise may exceed noise=; "
-            "if none of these holds, try a longer memory or another seed"
+    def __init__(
+        self,
+        model: Model,
+        history: Array,
+        steps: IntArray,
+        noise: float,
+        seed: int,
+        execution: Execution,
+    ) -> None:
+        self._model, self._steps, self._noise, self._seed = model, steps, noise, seed
+        self._execution = execution._replace(report=None)
+        self._values = model.values(history[steps])[:, : model.observed]
+        idle = model.values(history[steps], model.idle)
+        self._floor = float(np.linalg.norm(idle)) / np.sqrt(max(idle.size, 1))
+        self._exact = _EXACT * (1 + (steps[-1] - steps[0]) / 50)  # Rounding builds up.
+        self._states: list[ComplexArray] = []
+        self._misfits: list[float] = []
+
+    @cached_property
+    def _window(self) -> PureWindow:
+        model = self._model
+        require_memory(
+            20.0 * len(self._steps) * model.n_states * (model.n_states + 8 * model.observed),
+            f"the first fit of {model.n_states:,} states",
+            "reduce the number of states",
         )
-    return best
+        propagators = model.evolution.propagators(self._steps, self._execution)
+        return PureWindow(model.operators[: model.observed], propagators, self._values)
+
+    def best(self, *, with_rivals: bool, progress: bool | None) -> Fit:
+        """Return the best fit, or raise a `NoPureFitError`."""
+        acceptable = max(_ACCEPTABLE, 10 * self._noise)
+        if self._floor <= acceptable:
+            self._try_stationary_states()
+            if with_rivals or self._lowest > self._exact:
+                self._search(with_rivals, acceptable, progress)
+        if self._lowest > acceptable:
+            found = max(self._floor, self._lowest) if self._misfits else self._floor
+            raise NoPureFitError(
+                f"no pure state fits the history: the best misfit is {found:.1e} an entry, and "
+                f'{acceptable:.1e} is allowed. The state may be mixed (use method="constrained"), '
+                "the field, dt or states may not be those of the history, or its noise may exceed "
+                "noise=; if none of these holds, try a longer memory or another seed"
+            )
+        return self._verdict()
+
+    @property
+    def _lowest(self) -> float:
+        return min(self._misfits, default=math.inf)
+
+    def _nearest_stationary_states(self) -> tuple[Array, RealArray]:
+        """Return the eigenstates whose Q is nearest the oldest one, and their distances."""
+        model = self._model
+        own = np.diagonal(model.operators[: model.observed], axis1=1, axis2=2).real
+        distances = np.sqrt(((own.T - self._values[0]) ** 2).mean(axis=1))
+        nearest = np.argsort(distances, kind="stable")[:4]
+        return np.eye(model.n_states, dtype=np.complex128)[nearest], distances[nearest]
+
+    def _try_stationary_states(self) -> None:
+        """Most histories begin in an eigenstate, and checking one needs no propagator."""
+        model, steps = self._model, self._steps
+        states, distances = self._nearest_stationary_states()
+        states = states[distances <= self._exact]
+        if len(states) == 0:
+            return
+        moved = model.evolution.states_at(states, int(steps[0]), steps, self._execution)
+        for state, trajectory in zip(states, moved.swapaxes(0, 1), strict=True):
+            misfits = model.expectations(trajectory)[:, : model.observed] - self._values
+            if (misfit := float(np.sqrt((misfits**2).mean()))) <= self._exact:
+                self._states.append(state)
+                self._misfits.append(misfit)
+
+    def _batches(self, most: int) -> Iterator[ComplexArray]:
+        model, random = self._model, np.random.default_rng(self._seed)
+        states, distances = self._nearest_stationary_states()
+        if not self._states:
+            if distances[0] < 1e-2:
+                yield states[:1]
+            yield self._within_a_sector(self._window.linear_guess(), None)[None]
+        starts = random_states(random, most, model.n_states)
+        # An amplitude in another sector would enter Q by its square, and vanish only slowly.
+        labels, sizes = np.unique(model.sectors, return_counts=True)
+        order = labels[np.argsort(-sizes, kind="stable")]
+        for index in range(most):
+            if index % 4 < 3:
+                starts[index] = self._within_a_sector(starts[index], order[index % 4 % len(order)])
+        batch = 8 if most > 16 else 1
+        yield from (starts[first : first + batch] for first in range(0, most, batch))
+
+    def _within_a_sector(self, state: ComplexArray, label: int | None) -> ComplexArray:
+        sectors = self._model.sectors
+        label = np.bincount(sectors, np.abs(state) ** 2).argmax() if label is None else label
+        part = state * (sectors == label)
+        return np.asarray(part / np.linalg.norm(part))
+
+    def _search(self, with_rivals: bool, acceptable: float, progress: bool | None) -> None:
+        size = self._model.n_states
+        affordable = _SEARCH_FLOPS / (24.0 * self._values.size * size**2)
+        most, tried, needed = int(np.clip(affordable, 6, _MOST_STARTS)), 0, math.inf
+        batches = self._batches(most)
+        with Progress(most + 2, "start", progress, "the search for the first fit") as bar:
+            while True:
+                if self._lowest <= acceptable and math.isinf(needed):
+                    needed = tried + self._further_starts(with_rivals, most)
+                if (tried >= needed and self._is_settled()) or (
+                    starts := next(batches, None)
+                ) is None:
+                    return
+                known = self._states[int(np.argmin(self._misfits))] if self._is_settled() else None
+                states, misfits = self._window.minimised(starts, known)
+                self._states += list(states)
+                self._misfits += misfits.tolist()
+                tried += len(starts)
+                bar.reach(tried)
+
+    def _is_settled(self) -> bool:
+        """Tell whether the best misfit is that of the noise, or has been reached repeatedly."""
+        repeats = sum(misfit < 1.01 * self._lowest for misfit in self._misfits)
+        expected = max(self._exact, 1.5 * self._noise, 1.5 * self._floor)
+        return self._lowest <= expected or (self._lowest <= _ACCEPTABLE and repeats >= 2)
+
+    def _further_starts(self, with_rivals: bool, most: int) -> int:
+        """Return for how long to look for a rival: briefly, if there are equations to spare."""
+        if not with_rivals:
+            return 0
+        state = self._states[int(np.argmin(self._misfits))]
+        found = information(
+            self._window.jacobians(with_companions(state, self._seed)), self._lowest
+        )
+        return most // 12 if found >= equations_wanted(len(state)) else most // 2
+
+    def _verdict(self) -> Fit:
+        states, misfits, rows = np.array(self._states), np.array(self._misfits), self._values.size
+        unknowns = 2 * self._model.n_states - 2
+        spare = rows - unknowns
+        measured = self._lowest * math.sqrt(rows / max(spare, 1))
+        noise = max(measured, self._exact, self._noise if spare < 8 else 0.0)
+        squares = rows * (misfits / noise) ** 2
+
+        # More sectors always fit noise a little better, which is no reason to believe in them.
+        sectors = self._model.sectors
+        spread = np.array([len(np.unique(sectors[state != 0])) > 1 for state in states])
+        scores = np.maximum(squares, rows * (self._exact / noise) ** 2)
+        best = int(np.argmin(scores + spread * (_EQUALLY_GOOD + 2 * unknowns)))
+        kept = [best]
+        for index in np.flatnonzero(squares <= scores[best] + _EQUALLY_GOOD):
+            if (1 - np.abs(states[kept].conj() @ states[index]) ** 2).min() > _DISTINCT:
+                kept.append(int(index))
+        return Fit(int(self._steps[0]), states[best], float(misfits[best]), states[kept[1:9]])

@@ -16,7 +16,7 @@ from rdmcore.chemistry.readers.xyz import parse_atoms
 from rdmcore.fields import pulses as fields
 from rdmcore.fields.sampling import FieldLike
 from rdmcore.fields.table_file import read_field
-from rdmcore.runs.job import OPTIONS
+from rdmcore.runs.options import OPTIONS
 from rdmcore.systems.load import load_system
 from rdmcore.systems.molecule import system_of_geometry
 from rdmcore.systems.system import System

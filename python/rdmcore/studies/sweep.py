@@ -17,7 +17,7 @@ from rdmcore.base.types import Array
 from rdmcore.fields.drive import Drive
 from rdmcore.fields.pulses import Field
 from rdmcore.fields.sampling import FieldLike, sample
-from rdmcore.runs.job import require_options
+from rdmcore.runs.options import require_options
 from rdmcore.studies.executors import map_points
 from rdmcore.studies.fingerprint import Fingerprint, Fingerprinter
 from rdmcore.studies.sweep_point import MODEL_ARGUMENTS, failure, run_point

@@ -7,6 +7,7 @@ import numpy as np
 
 from rdmcore.analysis.errors import mae, rmse
 from rdmcore.runs.job import prepare
+from rdmcore.runs.options import Options
 from rdmcore.runs.propagate import solve
 from rdmcore.runs.tdci import tdci
 from rdmcore.schemes.model import Model, initial_or_ground
@@ -31,28 +32,30 @@ def run_point(arguments: dict[str, Any], worker: Worker) -> Outcome:
     if arguments.get("history") is not None:
         arguments["initial"] = None  # It then starts the true trajectory alone.
 
-    def build_model() -> Model:
-        first = prepare(**arguments)
-        first.model.evolution.share_propagators(first.settings.execution)
-        return first.model
+    options = Options.named({k: v for k, v in arguments.items() if k not in ("system", "field")})
 
-    job = prepare(**arguments, model=worker.once("model", MODEL_ARGUMENTS, build_model))
+    def build_model() -> Model:
+        first = prepare(system, drive, options)
+        first.scheme.model.evolution.share_propagators(first.execution)
+        return first.scheme.model
+
+    job = prepare(system, drive, options, model=worker.once("model", MODEL_ARGUMENTS, build_model))
     start = initial_or_ground(system, initial)
-    grid = {"dt": drive.dt, "steps": drive.steps, "every": job.settings.every}
+    grid = {"dt": drive.dt, "steps": drive.steps, "every": options.every}
     truth = worker.once(
         "truth",
         _TRUTH_ARGUMENTS,
         lambda: tdci(system, drive, initial=start, progress=False, **grid),
     )
-    if job.history is not None and initial is None:
-        distance = mae(job.history[:1], truth.rdm[:1])[0]
-        if distance > max(1e-6, 10 * job.settings.noise):
+    if options.history is not None and initial is None:
+        distance = mae(job.scheme.history[:1], truth.rdm[:1])[0]
+        if distance > max(1e-6, 10 * options.noise):
             raise ValueError(
                 f"history starts {distance:.1e} from the ground state; give initial for the truth"
             )
 
-    execution = job.settings.execution._replace(report=worker.stop_if_asked)
-    result = solve(replace(job, settings=replace(job.settings, execution=execution)))
+    execution = job.execution._replace(report=worker.stop_if_asked)
+    result = solve(replace(job, execution=execution))
     worst, computed = float(mae(result, truth).max()), result.rank >= 0
     return Outcome(
         "diverged" if worst > _DIVERGED else "inaccurate" if result.warning else "ok",

@@ -17,6 +17,7 @@ from rdmcore.systems.subspace import components
 # A phase of this size has lost half of its digits.
 _LARGEST_ANGLE = 1e8
 _CHUNK_ENTRIES = 2**19
+_MOST_STEPS = 2**16
 _SHARED_BYTES = 2**24
 
 
@@ -41,6 +42,14 @@ def phases_after(angles: RealArray | float, steps: IntArray | int) -> ComplexArr
     rest = np.multiply.outer(steps, angles - leading)
     phases: ComplexArray = np.exp(-1j * np.multiply.outer(steps, leading)) * np.exp(-1j * rest)
     return phases
+
+
+def _next_times(time: int, end: int, most: int, wanted: IntArray | None) -> tuple[IntArray, int]:
+    """Return at most so many wanted times after `time`, and the last time that they cover."""
+    if wanted is None:
+        return np.arange(time + 1, min(time + most, end) + 1), min(time + most, end)
+    times = wanted[slice(*np.searchsorted(wanted, [time + 1, end + 1]))]
+    return times[:most], int(times[most - 1]) if len(times) > most else end
 
 
 def _unitary(exponent: Array) -> ComplexArray:
@@ -154,34 +163,44 @@ class Evolution:
         With `wanted`, distinct ascending times from `first`, only those are yielded.
         """
         yield np.array([first]), states[None].astype(np.complex128)
-        chunk = max(8, _CHUNK_ENTRIES // states.size)
-
-        def times_in(start: int, end: int) -> IntArray:
-            if wanted is None:
-                return np.arange(start + 1, end + 1)
-            return wanted[slice(*np.searchsorted(wanted, [start + 1, end + 1]))]
-
+        chunk = max(_CHUNK_ENTRIES // states.size, min(64, 32 * _CHUNK_ENTRIES // states.size), 1)
         for start, end, constant in self.drive.stretches(first, last, 64) if last > first else ():
-            if not constant:
-                for time in range(start, end, chunk):
-                    stop = min(time + chunk, end)
-                    piece = _core.evolve(self.steps(time, stop), states, execution)
-                    times, states = times_in(time, stop), piece[-1]
-                    yield times, piece[1:] if wanted is None else piece[times - time]
-                continue
-            angles, vectors = self.eigenframe(start)
-            amplitudes = states @ vectors.conj()
-            length = chunk if wanted is None else end - start
-            for time in range(start, end, length):
-                times = times_in(time, min(time + length, end))
-                rotated = phases_after(angles, times - start)[:, None] * amplitudes
-                yield times, (rotated.reshape(-1, len(angles)) @ vectors.T).reshape(rotated.shape)
-            states = (amplitudes * phases_after(angles, end - start)) @ vectors.T
+            angles, vectors = self.eigenframe(start) if constant else (self.angles, None)
+            if constant and angles is self.angles:
+                vectors = None
+            amplitudes, time = states if vectors is None else states @ vectors.conj(), start
+            while time < end:
+                # Each call of the core tabulates the step anew, so it takes as many as it can.
+                times, stop = _next_times(
+                    time, end if constant else min(end, time + _MOST_STEPS), chunk, wanted
+                )
+                reached = times if stop in times[-1:] else np.append(times, stop)
+                if constant:
+                    piece = phases_after(angles, reached - start)[:, None] * amplitudes
+                    if vectors is not None:
+                        piece = (piece.reshape(-1, len(angles)) @ vectors.T).reshape(piece.shape)
+                else:
+                    piece = _core.evolve(self.steps(time, stop), states, execution, reached - time)
+                states, time = piece[-1].copy(), stop
+                yield times, piece[: len(times)]
+
+    def states_at(
+        self, states: Array, first: int, times: IntArray, execution: Execution
+    ) -> ComplexArray:
+        """Return what the states `(rows, n)` at `first` become at distinct, ascending times."""
+        wanted = np.union1d(times, [first])
+        found, done = np.empty((len(wanted), *states.shape), dtype=np.complex128), 0
+        quiet = execution._replace(report=None)
+        for steps, chunk in self.trajectory(states, first, int(wanted[-1]), quiet, wanted):
+            found[done : done + len(steps)] = chunk
+            done += len(steps)
+        return found[len(wanted) - len(times) :]
 
     def propagators(self, times: IntArray, execution: Execution) -> ComplexArray:
         """Return the propagators from the earliest of `times` to each of them."""
         distinct, order = np.unique(times, return_inverse=True)
-        first, last, identity = int(distinct[0]), int(distinct[-1]), np.eye(len(self.angles))
-        chunks = self.trajectory(identity, first, last, execution, distinct)
-        transposed = np.concatenate([states for _, states in chunks])[order.reshape(times.shape)]
+        identity = np.eye(len(self.angles))
+        transposed = self.states_at(identity, int(distinct[0]), distinct, execution)
+        if not np.array_equal(distinct, times):
+            transposed = transposed[order.reshape(times.shape)]
         return transposed.swapaxes(-1, -2)

@@ -5,14 +5,14 @@ by how much any later step sees of it: the fit's response to noise gives the gai
 to recover a random state gives the unseen part.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rdmcore import _core
-from rdmcore.base.types import Array, IntArray, RealArray
-from rdmcore.runs.job import Job
-from rdmcore.schemes.first_fit import PureWindow
+from rdmcore.base.execution import Execution
+from rdmcore.base.types import IntArray, RealArray
+from rdmcore.schemes.scheme import Scheme
 from rdmcore.window.layout import Layout
 from rdmcore.window.segment import COLUMNS
 
@@ -21,52 +21,41 @@ from rdmcore.window.segment import COLUMNS
 _ROUNDING = 1e-15
 _MISSED_SPIKES = 4
 _MISSED_CUTS = 8
-# A pure fit is worse conditioned near an eigenstate than at the random state that is sampled.
-_NEAR_AN_EIGENSTATE = 4
 _TARGETS = 24
 _DRAWS = 3
 
 
 class Findings(NamedTuple):
-    """The worst of the sampled windows. All but `rank` are in units of MAE."""
+    """The worst of the sampled windows. `unseen`, `noise_gain` and `error` are MAEs."""
 
     rank: int
     unseen: float
     noise_gain: float
     error: float
+    condition: float
 
 
 class Survey:
     """Predicts the error of a job for any layout."""
 
-    def __init__(self, job: Job) -> None:
-        self._job, self._model = job, job.model
-        self._execution = job.settings.execution
-        self._random = np.random.default_rng(job.settings.seed)
-        state = self._random.standard_normal((_DRAWS, 2 * self._model.levels)).view(np.complex128)
-        self._states = state / np.linalg.norm(state, axis=1, keepdims=True)
+    def __init__(self, scheme: Scheme[Any], execution: Execution) -> None:
+        self._scheme, self._model, self._execution = scheme, scheme.model, execution
+        self._blocks = scheme.blocks(execution)
 
-    def _blocks(self, propagators: Array) -> RealArray:
-        model = self._model
-        if model.method != "pure":
-            return model.blocks(propagators, self._execution)
-        jacobian = PureWindow(model.operators, propagators).linearised(self._states[0])[1]
-        return jacobian.reshape(len(propagators), len(model.operators), -1)
-
-    def _random_unknowns(self) -> RealArray:
-        if self._model.method == "pure":
-            return np.asarray(self._states.view(np.float64)[::-1])
-        return self._model.coordinates.of(self._states[:, :, None] * self._states[:, None].conj())
+    def determines_the_state(self, layout: Layout) -> bool:
+        """Tell whether the first window has the independent equations to exclude a second fit."""
+        first = self._scheme.start(layout) - layout.span
+        return self._model.observed == 0 or self._blocks.determine_the_state(layout, first)
 
     def _oldest_times(self, layout: Layout) -> tuple[IntArray, RealArray]:
         """Return where the sampled windows start, and how many windows each stands for."""
-        drive, span, history = self._model.drive, layout.span, self._job.history
-        first = 0 if history is None else len(history) - span
+        drive, span = self._model.drive, layout.span
+        first = self._scheme.start(layout) - span
         last = drive.steps - span
         driven, starts, counts, passing = [], [], [], []
         position = first
         for begin, end, constant in drive.stretches(first, drive.steps, span):
-            if constant and self._model.method != "pure":
+            if constant and not self._scheme.jacobians:
                 driven.append((position, begin))
                 starts.append(begin)
                 counts.append(float(end - span - begin + 1))
@@ -76,7 +65,7 @@ class Survey:
                     passing += [begin - 1, begin - layout.stride]
         driven.append((position, last + 1))
         # Wide problems are costly to sample, and their condition varies less along the run.
-        samples = int(np.clip(1600 / (self._model.unknowns + 60), 3, 16))
+        samples = int(np.clip(1600 / (self._scheme.unknowns + 60), 3, 16))
         sizes = np.array([max(end - begin, 0) for begin, end in driven])
         if len(starts) > samples:
             longest = np.union1d(np.argsort(counts)[-samples:], [0])
@@ -92,9 +81,9 @@ class Survey:
 
     def __call__(self, layout: Layout, give_up_above: float = np.inf) -> Findings:
         """Survey windows, the field-free ones first, until the error exceeds `give_up_above`."""
-        model, settings = self._model, self._job.settings
+        model, scheme = self._model, self._scheme
         if model.observed == 0:
-            return Findings(0, 0.0, 0.0, 0.0)
+            return Findings(0, 0.0, 0.0, 0.0, 1.0)
         starts, counts = self._oldest_times(layout)
         steps, scale = model.drive.steps, 1 / model.system.n_orbitals
         later = np.append(
@@ -102,20 +91,18 @@ class Survey:
             starts + layout.span,
         ).astype(np.int64)
         times = starts[:, None] + layout.stride * np.arange(layout.blocks)
-        propagators = model.evolution.propagators(np.append(times, later), self._execution)
-        targets = self._blocks(propagators[times.size :])
-        unknowns = self._random_unknowns()
-        noise = np.random.default_rng(settings.seed).standard_normal(
+        blocks_of = self._blocks.at(np.append(times, later))
+        targets, unknowns = blocks_of(slice(times.size, None)), self._blocks.random_unknowns(_DRAWS)
+        noise = np.random.default_rng(scheme.seed).standard_normal(
             (_DRAWS, layout.blocks * model.observed, COLUMNS)
         )
 
-        rank, unseen, gain, variance, error = model.unknowns, 0.0, 0.0, 0.0, 0.0
-        from_history = 0.0
-        rounding = _ROUNDING * (_NEAR_AN_EIGENSTATE if model.method == "pure" else 1)
+        rank, unseen, gain, variance, error = scheme.unknowns, 0.0, 0.0, 0.0, 0.0
+        from_history, condition = 0.0, 1.0
         for index, (start, count) in enumerate(zip(starts, counts, strict=True)):
-            window = self._blocks(propagators[index * layout.blocks :][: layout.blocks])
+            window = blocks_of(slice(index * layout.blocks, (index + 1) * layout.blocks))
             matrix = window[:, : model.observed].reshape(-1, window.shape[-1])
-            solver = _core.DenseSolver(matrix, settings.r_tol, self._execution)
+            solver = _core.DenseSolver(matrix, scheme.r_tol, self._execution)
             noise[:, :, 0] = unknowns @ matrix.T
             errors = np.stack([solver.solve(values)[0] for values in noise], axis=1)
             errors[:, :, 0] -= unknowns.T
@@ -125,17 +112,18 @@ class Survey:
             window_gain = scale * float(np.sqrt(squares[..., 1:].mean(axis=(1, 2)).max()))
 
             rank, gain = min(rank, solver.rank), max(gain, window_gain)
-            if solver.rank < model.unknowns:
+            condition = max(condition, solver.condition)
+            if solver.rank < scheme.unknowns:
                 unseen = max(unseen, scale * float(np.sqrt(squares[..., 0].mean(axis=1).max())))
             variance += count / layout.span * window_gain**2
             if start == starts.min():
-                from_history = window_gain * max(2 * settings.noise, rounding / 2)
+                from_history = window_gain * max(2 * scheme.history_noise, _ROUNDING / 2)
             error = (
                 _MISSED_CUTS * unseen
                 + 2 * scale * model.leak
                 + from_history
-                + rounding * np.sqrt(variance)
+                + _ROUNDING * np.sqrt(variance)
             )
             if not error <= give_up_above:
                 break
-        return Findings(rank, unseen, gain, float(error))
+        return Findings(rank, unseen, gain, float(error), condition)

@@ -1,0 +1,68 @@
+"""What every back end answers: what it supports, what it needs and what it will cost."""
+
+from abc import ABC, abstractmethod
+from types import ModuleType
+from typing import ClassVar, NamedTuple
+
+from rdmcore.base.execution import Execution
+from rdmcore.window.layout import Layout
+
+
+class BackendUnavailableError(RuntimeError):
+    """The back end that was asked for cannot run here. No other takes its place."""
+
+
+class Work(NamedTuple):
+    """The sizes of a run that decide its time and its memory.
+
+    Attributes:
+        unknowns: The columns of a window's matrix.
+        observables, observed: The rows of a block, and how many of them a window holds.
+        driven, steady: The windows in which the field changes, and those in which it does not.
+        driven_steps: The steps at which the field changes, each of which needs a new propagator.
+        jacobians: Whether the blocks are a pure state's, so that steady windows differ too.
+        moving: The windows in which a pure state's fit is expected to move, as noise makes it.
+        truncating: Whether `r_tol` is expected to cut, so that each factor takes an SVD.
+    """
+
+    layout: Layout
+    n_states: int
+    n_orbitals: int
+    unknowns: int
+    observables: int
+    observed: int
+    driven: int
+    steady: int
+    driven_steps: int
+    jacobians: bool = False
+    moving: int = 0
+    truncating: bool = False
+
+
+class Backend(ABC):
+    """A place where windows are solved."""
+
+    name: ClassVar[str]
+
+    def require_available(self) -> None:  # noqa: B027  Most back ends always are.
+        """Raise a `BackendUnavailableError` that says why it cannot run here, if so."""
+
+    def require_supported(self, work: Work) -> None:  # noqa: B027
+        """Raise a `TooLargeError` for work beyond a limit other than the host's memory."""
+
+    @abstractmethod
+    def host_bytes(self, work: Work, execution: Execution) -> float:
+        """Return the most memory of the host that the solver takes."""
+
+    @abstractmethod
+    def seconds(self, work: Work, execution: Execution) -> float:
+        """Return the predicted time, whether or not the back end is available."""
+
+
+class CompiledBackend(Backend):
+    """One that solves a segment at a time, so that its runs can be streamed and resumed."""
+
+    @property
+    @abstractmethod
+    def solver(self) -> ModuleType:
+        """The module with `run_driven`, `run_steady` and `run_linearised`, as in `_core.pyi`."""

@@ -1,0 +1,84 @@
+"""The compiled core on the host's threads, and the model of its cost."""
+
+import math
+from types import ModuleType
+
+from rdmcore import _core
+from rdmcore.backends.backend import CompiledBackend, Work
+from rdmcore.base.execution import Execution
+from rdmcore.base.resources import available_cores
+
+# `benchmarks/cost_model.py` compares the predictions with measured runs. These constants were
+# fitted to it on a 2.0 GHz Xeon.
+_FLOPS_PER_CORE = {"avx512": 2.0e10, "avx2": 1.3e10, "baseline": 4e9}
+_STEP_SECONDS = 1e-6  # What a step takes however small it is.
+_SOLVE_SLOWDOWN = 4  # A triangular solve reads each entry once, and waits for memory.
+_SVD_FLOPS = 40  # Times p³, at the rate above.
+_PARALLEL_SHARE = 0.92
+_UNKNOWNS_WORTH_THREADS = 20
+
+
+def flop_rate(execution: Execution, most_threads: float = math.inf) -> float:
+    """Return the floating-point operations in a second, by Amdahl's law."""
+    threads = min(execution.threads, available_cores(), most_threads)
+    serial = 1 - _PARALLEL_SHARE + _PARALLEL_SHARE / threads
+    return _FLOPS_PER_CORE[execution.instruction_set] / serial
+
+
+def block_flops(work: Work) -> float:
+    """Return the work to build one block from its propagator."""
+    return work.observables * work.n_states**2 * (12.0 if work.jacobians else 12.0 * work.n_states)
+
+
+def fresh_factor_flops(work: Work) -> float:
+    """Return the work to factor one window from its rows."""
+    rows = work.layout.blocks * work.observed
+    side = min(rows, work.unknowns)
+    svd = _SVD_FLOPS * side**2 * work.unknowns if work.truncating or rows < work.unknowns else 0
+    return 2.0 * rows * work.unknowns * side + svd
+
+
+def sliding_factor_flops(work: Work) -> float:
+    """Return the work for each window's factor, when neighbours share theirs."""
+    size, layout = work.unknowns, work.layout
+    if layout.blocks * work.observed < size:
+        return fresh_factor_flops(work)
+    groups = [2**i for i in range(5) if i == 0 or (layout.aligned and 2**i <= layout.blocks / 4)]
+    rows = min(size / 3 / g + work.observed * (math.log2(g) + 2) + 60 for g in groups)
+    return 2.0 * size**2 * rows + (_SVD_FLOPS * size**3 if work.truncating else 0)
+
+
+def _fit_flops(work: Work) -> float:
+    return _SOLVE_SLOWDOWN * 8.0 * work.unknowns * (work.unknowns + 5 * work.observables)
+
+
+class CpuBackend(CompiledBackend):
+    name = "cpu"
+
+    @property
+    def solver(self) -> ModuleType:
+        return _core
+
+    def host_bytes(self, work: Work, execution: Execution) -> float:
+        layout, size, rows = work.layout, work.n_states, max(work.observables, 1)
+        if work.jacobians:  # Any run may come to fit windows afresh.
+            sizes = (layout, max(size, 2), rows, execution.threads)
+            return max(_core.pure_workspace(*sizes, linearised) for linearised in (True, False))
+        needed = _core.workspace(layout, max(work.unknowns, 1), rows, execution.threads)
+        return needed + 16.0 * size**2 * (256 + 2 * execution.threads * (rows + 8))
+
+    def seconds(self, work: Work, execution: Execution) -> float:
+        layout = work.layout
+        small = work.unknowns < _UNKNOWNS_WORTH_THREADS
+        sliding = work.driven + (work.steady if work.jacobians else 0) - work.moving
+        flops = 8.0 * work.n_states**3 * work.driven_steps + fresh_factor_flops(work)
+        if work.driven or work.jacobians:
+            flops += (sliding + layout.span) * block_flops(work)
+            flops += sliding * (sliding_factor_flops(work) + 4 * _fit_flops(work))
+            flops += min(layout.stride, sliding) * fresh_factor_flops(work)
+        flops += work.moving * 2 * (fresh_factor_flops(work) + layout.blocks * block_flops(work))
+        seconds = flops / flop_rate(execution, 1 if small else math.inf)
+        if not work.jacobians:  # Steady windows share one factor, and only lanes run in parallel.
+            lanes = layout.stride if layout.aligned and not small else 1
+            seconds += work.steady * _fit_flops(work) / flop_rate(execution, lanes)
+        return seconds + _STEP_SECONDS * (work.driven + work.steady)

@@ -1,0 +1,38 @@
+"""From the argument `backend` to a back end."""
+
+from rdmcore.backends.backend import Backend, BackendUnavailableError, Work
+from rdmcore.backends.cpu import CpuBackend
+from rdmcore.backends.cuda import CudaBackend
+from rdmcore.backends.reference import ReferenceBackend
+from rdmcore.base.execution import Execution
+from rdmcore.base.resources import TooLargeError
+
+BACKENDS = ("auto", "cpu", "cuda", "reference")
+
+# Each prediction can be wrong by as much, and the CPU has fewer ways to fail.
+_WORTHWHILE_GAIN = 2
+
+
+def candidates(name: str, *, on_device: bool = False) -> list[Backend]:
+    """Return the back ends that a name allows. The first is the one to fall back on."""
+    if name == "auto":
+        return [CpuBackend(), CudaBackend()]
+    known = (CpuBackend(), CudaBackend(), ReferenceBackend(on_device))
+    backend = next(backend for backend in known if backend.name == name)
+    backend.require_available()
+    return [backend]
+
+
+def fastest(backends: list[Backend], work: Work, execution: Execution) -> Backend:
+    """Return the first back end, unless another can run and is predicted to be much faster."""
+    first, *others = backends
+    for other in others:
+        # The prediction comes first, since looking for a GPU takes longer than a small run.
+        if _WORTHWHILE_GAIN * other.seconds(work, execution) <= first.seconds(work, execution):
+            try:
+                other.require_supported(work)
+                other.require_available()
+            except (BackendUnavailableError, TooLargeError):
+                continue
+            return other
+    return first

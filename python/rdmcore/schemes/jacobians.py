@@ -1,0 +1,185 @@
+"""How the observables y_m = a† U† O_m U a change with a unit vector a, and what they tell of it."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+from rdmcore.base.execution import Execution
+from rdmcore.base.linalg import triangular_factor
+from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
+from rdmcore.schemes.model import Model
+from rdmcore.schemes.scheme import random_states
+from rdmcore.systems.evolution import phases_after
+from rdmcore.window.layout import Layout
+
+# An equation counts as independent if a state of norm 1 moves it this far above the noise.
+_ABOVE_NOISE, _ABOVE_ROUNDING = 30, 1e-11
+_SMALL_SYSTEM = 32
+_CACHE_BYTES = 2**28
+_CHUNK_ENTRIES = 2**20
+_MOST_STRETCHES = 32
+
+
+def equations_wanted(n_states: int) -> int:
+    """Return how many independent equations a window should have, for 2n − 2 unknowns.
+
+    As many as the unknowns leave isolated solutions, and usually several. With 4n − 4 generic ones
+    no two states agree, and one more than the unknowns is enough for almost every state.
+    """
+    unknowns = 2 * n_states - 2
+    return unknowns + min(unknowns, max(unknowns // 4, 32))
+
+
+def applied(operators: Array, states: Array) -> ComplexArray:
+    """Return O_m a as `(..., m, n)`, for states `(..., n)`."""
+    size = states.shape[-1]
+    images = states.reshape(-1, size) @ operators.reshape(-1, size).T
+    return np.asarray(images.reshape(*states.shape[:-1], len(operators), size))
+
+
+def pulled_back(operators: Array, propagators: Array, states: Array) -> ComplexArray:
+    """Return U† O_m U a as `(times, len(states), m, n)`, without forming any U† O U."""
+    images = applied(operators, states @ propagators.swapaxes(1, 2))
+    flat = images.reshape(len(propagators), -1, states.shape[1])
+    return np.asarray((flat.conj() @ propagators).conj().reshape(images.shape))
+
+
+def _reflectors(states: Array) -> ComplexArray:
+    """Return w with ‖w‖² = 2, so that 1 − w w† exchanges each state and the first axis."""
+    mirrors = np.array(states, dtype=np.complex128)
+    mirrors[:, 0] += np.exp(1j * np.angle(mirrors[:, 0]))
+    return np.asarray(mirrors / np.sqrt(1 + np.abs(states[:, :1])))
+
+
+def tangent_rows(images: Array, states: Array) -> RealArray:
+    """From `pulled_back`, return the Jacobians in the 2n − 2 directions that change a a†."""
+    mirrors = _reflectors(states)
+    along = images @ mirrors.conj()[:, :, None]
+    rows = 2 * (images[..., 1:] - along * mirrors[:, None, 1:])
+    return np.ascontiguousarray(rows).view(np.float64)
+
+
+def stepped(states: Array, steps: RealArray) -> ComplexArray:
+    """Return the unit vectors after steps in the directions of `tangent_rows`."""
+    mirrors, changes = _reflectors(states), np.zeros(states.shape, dtype=np.complex128)
+    changes[:, 1:] = np.ascontiguousarray(steps).view(np.complex128)
+    moved = states + changes - mirrors * (mirrors.conj() * changes).sum(axis=1, keepdims=True)
+    return np.asarray(moved / np.linalg.norm(moved, axis=1, keepdims=True))
+
+
+def with_companions(state: Array, seed: int) -> ComplexArray:
+    """Return a state and the random ones whose Jacobians span the rest of `information`."""
+    count = 2 if len(state) <= _SMALL_SYSTEM else 1
+    return np.vstack([state, random_states(np.random.default_rng([seed, 2]), count, len(state))])
+
+
+def information(rows: RealArray, noise: float) -> int:
+    """Count the independent equations among the Jacobians `(times, states, m, 2n − 2)`.
+
+    The Jacobian at one state shows at most 2n − 2 of them. Those at other states show the rest.
+    """
+    size = rows.shape[3]
+    matrix = rows.swapaxes(1, 2).reshape(-1, rows.shape[1] * size)
+    if size > 2 * _SMALL_SYSTEM:
+        matrix = matrix[:, : equations_wanted(size // 2 + 1) + 8]
+    if len(matrix) > matrix.shape[1]:
+        matrix = triangular_factor(matrix)
+    pivots = np.abs(np.diagonal(scipy.linalg.qr(matrix, mode="r", pivoting=True)[0]))
+    return int((pivots > max(_ABOVE_NOISE * noise, _ABOVE_ROUNDING)).sum())
+
+
+class JacobianBlocks:
+    """The Jacobians along the trajectory of a state, in the frame of time 0."""
+
+    def __init__(
+        self, model: Model, state: ComplexArray, noise: float, seed: int, execution: Execution
+    ) -> None:
+        self._model, self._noise, self._seed = model, noise, seed
+        self._execution = execution._replace(report=None)
+        self._states = with_companions(state, seed)
+        drive, size, count = model.drive, model.n_states, len(model.operators)
+        self._stretches = drive.stretches(0, drive.steps, 64) if drive.steps else []
+        if not 0 < len(self._stretches) <= _MOST_STRETCHES:
+            self._stretches = [(0, drive.steps, False)]
+        self._entrances = {0: np.eye(size, dtype=np.complex128)}  # Uᵀ where each stretch begins.
+        # Where a propagator costs more than its block, every block is kept as it passes.
+        self._capacity = _CACHE_BYTES // (16 * size * max(count, 1) * len(self._states))
+        driven = sum(last - first for first, last, constant in self._stretches if not constant)
+        self._keeps_all = size > 3 * count and 2 * driven < self._capacity
+        self._cache: dict[int, RealArray] = {}
+
+    def at(self, steps: IntArray) -> Callable[[slice], RealArray]:
+        return self._rows(steps, 1)[:, 0].__getitem__
+
+    def random_unknowns(self, count: int) -> RealArray:
+        random = np.random.default_rng(self._seed)
+        return random_states(random, count, self._model.n_states - 1).view(np.float64)
+
+    def determine_the_state(self, layout: Layout, first: int) -> bool:
+        model, times = self._model, first + layout.stride * np.arange(layout.blocks)
+        wanted, found = equations_wanted(model.n_states), self._information(times)
+        if found >= wanted:
+            return True
+        if layout.blocks == 1:
+            return not model.has_memory()  # Then all states with one Q have one future.
+        # A symmetric system, or one without a field, may have no more to tell at any time.
+        last = next(end for _, end, _ in self._stretches if end >= times[-1])
+        count = min(2 * wanted // model.observed + 8, last - first + 1)
+        spread = first + (last - first) * (np.arange(count) * 0.618034 % 1)
+        longer = np.union1d(spread.astype(np.int64), times)
+        return last - first > 4 * layout.span and found >= self._information(longer)
+
+    def _information(self, times: IntArray) -> int:
+        rows = self._rows(times, len(self._states))[:, :, : self._model.observed]
+        return information(rows, self._noise)
+
+    def _rows(self, steps: IntArray, states: int) -> RealArray:
+        distinct = np.unique(steps)
+        if len(self._cache) + len(distinct) > self._capacity:
+            self._cache.clear()
+        known = np.array([len(self._cache.get(step, ())) >= states for step in distinct.tolist()])
+        missing = distinct[~known]
+        for first, last, constant in self._stretches:
+            if len(missing) == 0:
+                break
+            inside, missing = missing[missing <= last], missing[missing > last]
+            if len(inside) or last not in self._entrances:
+                (self._fill_constant if constant else self._fill_driven)(
+                    first, last, inside, states, len(missing) > 0
+                )
+        return np.array([self._cache[step][:states] for step in steps.tolist()])
+
+    def _keep(self, times: IntArray, images: ComplexArray) -> None:
+        rows = tangent_rows(images, self._states[: images.shape[1]])
+        self._cache.update(zip(times.tolist(), rows, strict=True))
+
+    def _fill_driven(self, first: int, last: int, times: IntArray, states: int, on: bool) -> None:
+        if self._keeps_all:
+            times, states = np.arange(first, last + 1), len(self._states)
+        wanted = np.union1d(times, [first, last] if on and last not in self._entrances else [first])
+        model = self._model
+        for steps, transposed in model.evolution.trajectory(
+            self._entrances[first], first, int(wanted[-1]), self._execution, wanted
+        ):
+            if len(steps):
+                propagators = transposed.swapaxes(1, 2)
+                self._keep(steps, pulled_back(model.operators, propagators, self._states[:states]))
+                if steps[-1] == last:
+                    self._entrances[last] = transposed[-1].copy()
+
+    def _fill_constant(self, first: int, last: int, times: IntArray, states: int, on: bool) -> None:
+        model = self._model
+        angles, frame = model.evolution.eigenframe(first)
+        entrance, turned = self._entrances[first], bool(np.any(frame != np.eye(len(frame))))
+        entrance = entrance @ frame.conj() if turned else entrance
+        operators = frame.conj().T @ model.operators @ frame if turned else model.operators
+        amplitudes, back = self._states[:states] @ entrance, entrance.conj().T
+        chunk = max(16, _CHUNK_ENTRIES // (states * model.operators[..., 0].size))
+        for begin in range(0, len(times), chunk):
+            part = times[begin : begin + chunk]
+            phases = phases_after(angles, part - first)[:, None]
+            images = applied(operators, phases * amplitudes) * phases.conj()[:, :, None]
+            self._keep(part, (images.reshape(-1, len(angles)) @ back).reshape(images.shape))
+        if on and last not in self._entrances:
+            self._entrances[last] = (entrance * phases_after(angles, last - first)) @ frame.T

@@ -1,0 +1,204 @@
+"""The paper's schemes, in which the unknowns are the coordinates of P."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rdmcore import _core
+from rdmcore.backends import paper_equations
+from rdmcore.base import checks
+from rdmcore.base.execution import Execution
+from rdmcore.base.storage import Tree
+from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
+from rdmcore.schemes import printed
+from rdmcore.schemes.model import ROUNDING, Model
+from rdmcore.schemes.scheme import Carry, Piece, Scheme, Task, constant_piece, random_states
+from rdmcore.systems.dynamics import density_matrices
+from rdmcore.systems.evolution import phases_after
+from rdmcore.window.coordinates import Coordinates, split_range
+from rdmcore.window.layout import Layout
+from rdmcore.window.segment import COLUMNS, DATA, NOISE, PROBES, Segment
+
+
+def state_coordinates(model: Model) -> Coordinates:
+    """Return those of P, without the coherences between sectors and the populations of whole
+    sectors that no observable depends on. Both are null directions of every window."""
+    sectors = model.sectors
+    pairs = np.argwhere(np.triu(sectors[:, None] == sectors, 1))
+    members = sectors == np.unique(sectors)[:, None]
+    populations = members / np.sqrt(members.sum(axis=1, keepdims=True))
+    traces = populations @ np.diagonal(model.operators, axis1=1, axis2=2).real.T
+    unobservable = split_range(traces, ROUNDING)[1] @ populations
+    return Coordinates(pairs, np.ascontiguousarray(split_range(unobservable.T, 0.5)[1]))
+
+
+class HeisenbergBlocks:
+    """Row m of a block holds the coordinates of U† O_m U."""
+
+    def __init__(
+        self, model: Model, coordinates: Coordinates, execution: Execution, seed: int = 0
+    ) -> None:
+        self._model, self._coordinates = model, coordinates
+        self._execution, self._seed = execution._replace(report=None), seed
+
+    def of(self, propagators: Array) -> RealArray:
+        """Return `(len(propagators), m, unknowns)`."""
+        transposed, operators = propagators.swapaxes(1, 2), self._model.operators
+        return _core.build_blocks(transposed, operators, self._coordinates, self._execution)
+
+    def at(self, steps: IntArray) -> Callable[[slice], RealArray]:
+        propagators = self._model.evolution.propagators(steps, self._execution)
+        return lambda part: self.of(propagators[part])
+
+    def random_unknowns(self, count: int) -> RealArray:
+        states = random_states(np.random.default_rng(self._seed), count, self._model.n_states)
+        return self._coordinates.of(density_matrices(states[:, None], np.ones(1)))
+
+    def determine_the_state(self, layout: Layout, first: int) -> bool:
+        return True  # A linear fit has no distant second solution.
+
+
+@dataclass(frozen=True)
+class LinearCarry(Carry):
+    """Its probe columns hold the values of two random states, whose trajectories are known.
+
+    Attributes:
+        probes: Those states, at the window's oldest time.
+        fresh: Whether their columns of `values` are still to be computed.
+    """
+
+    probes: ComplexArray
+    fresh: bool
+
+    def to_tree(self) -> Tree:
+        fresh = np.array(self.fresh, dtype=np.int64)
+        return super().to_tree() | {"vectors": self.probes, "fresh": fresh}
+
+
+class ConstrainedScheme(Scheme[LinearCarry]):
+    """P is Hermitian and has trace 1. The unknowns are the coordinates of P − I/r."""
+
+    name = "constrained"
+    alternative = "pure"
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        """The unknowns, as coordinates of a Hermitian matrix."""
+        return state_coordinates(self.model)
+
+    @property
+    def unknowns(self) -> int:
+        return self.coordinates.size
+
+    def blocks(self, execution: Execution) -> HeisenbergBlocks:
+        return HeisenbergBlocks(self.model, self.coordinates, execution, self.seed)
+
+    def first_carry(
+        self, layout: Layout, history: ComplexArray, execution: Execution
+    ) -> LinearCarry:
+        probes = random_states(np.random.default_rng([self.seed, 1]), 2, self.model.n_states)
+        return LinearCarry(len(history), self.opening_values(layout, history), probes, True)
+
+    def restored(self, layout: Layout, slot: Tree) -> LinearCarry:
+        return LinearCarry(int(slot["step"]), slot["values"], slot["vectors"], bool(slot["fresh"]))
+
+    def advance(
+        self, task: Task, carry: LinearCarry, last: int, steady: bool
+    ) -> tuple[Piece, LinearCarry]:
+        span, size = task.layout.span, self.model.n_states
+        if self.model.observed == 0:
+            state = np.eye(size) / size + 0j if task.keep_state else None
+            piece = constant_piece(carry.step, last - carry.step, state)
+            return piece, LinearCarry(last, carry.values, carry.probes, False)
+        values = carry.followed_by(last - carry.step)
+        diagnostics, probes, states = (self._steady if steady else self._driven)(
+            task, carry, values
+        )
+        piece = Piece(carry.step, values[span:, :, DATA], diagnostics, states)
+        return piece, LinearCarry(last, values[-span:].copy(), probes, False)
+
+    def _segment(self, task: Task, values: RealArray, probes: Array, fresh: bool) -> Segment:
+        truth = np.zeros((self.unknowns, COLUMNS))
+        truth[:, PROBES] = self.coordinates.of(density_matrices(probes[:, None], np.ones(1))).T
+        observed = self.model.observed
+        return Segment(task.layout, observed, self.r_tol, values, truth, fresh, task.keep_state)
+
+    def _densities(self, fits: RealArray) -> ComplexArray:
+        densities, size = self.coordinates.matrices(fits), self.model.n_states
+        return densities + np.eye(size) / size if self.constrained else densities
+
+    def _driven(
+        self, task: Task, carry: LinearCarry, values: RealArray
+    ) -> tuple[dict[str, Array], ComplexArray, ComplexArray | None]:
+        model, anchor = self.model, carry.step - task.layout.span
+        out = task.backend.solver.run_driven(
+            self._segment(task, values, carry.probes, carry.fresh),
+            model.evolution.propagating_steps(anchor, anchor + len(values) - 1),
+            model.operators,
+            self.coordinates,
+            task.execution,
+        )
+        states = None
+        if task.keep_state:
+            states = self.moved(task, self._densities(out.pop("fits")), carry.step)
+        return out, carry.probes @ out.pop("handover"), states
+
+    def _steady(
+        self, task: Task, carry: LinearCarry, values: RealArray
+    ) -> tuple[dict[str, Array], ComplexArray, ComplexArray | None]:
+        span = task.layout.span
+        angles, frame = self.model.evolution.eigenframe(carry.step - 1)
+        probes = carry.probes @ frame.conj()
+        out = task.backend.solver.run_steady(
+            self._segment(task, values, probes, carry.fresh),
+            angles,
+            self.blocks(task.execution).of(frame[None])[0],
+            self.coordinates,
+            task.execution,
+        )
+        states = None
+        if task.keep_state:
+            onward = frame * phases_after(angles, span)
+            states = onward @ self._densities(out.pop("fits")) @ onward.conj().T
+        return out, (probes * phases_after(angles, len(values) - span)) @ frame.T, states
+
+    def printed(
+        self, xp: Any, layout: Layout, history: ComplexArray, execution: Execution
+    ) -> Iterator[Piece]:
+        model, first = self.model, len(history) - layout.span
+        carry = self.first_carry(layout, history, execution)
+
+        def true_stacks() -> Iterator[ComplexArray]:
+            """Yield Q of the probes. The noise is added to the first one's."""
+            states, unitaries = carry.probes[[0, 0, 1, 0]], printed.unitaries(model, first)
+            while True:
+                yield np.einsum("xk,xl,klbc->xbc", states, states.conj(), model.b_tensor)
+                states = states @ next(unitaries).T
+
+        truths = true_stacks()
+        window = printed.stacks(model, carry.values, history[first:])
+        window[:, 1:] += [next(truths)[1:] for _ in window]
+        steps = paper_equations.linear_steps(
+            xp,
+            xp.asarray(model.b_tensor),
+            xp.asarray(window),
+            map(xp.asarray, printed.unitaries(model, first)),
+            layout,
+            self.r_tol,
+            pairs=self.coordinates.pairs if self.constrained else None,
+            held=xp.asarray(printed.held_rows(model)),
+        )
+        for index, step in enumerate(steps, start=len(history)):
+            errors = checks.to_host(step.rdm) - next(truths)
+            errors[NOISE] -= errors[PROBES.start]
+            yield printed.piece(model, index, step, errors)
+
+
+class RawScheme(ConstrainedScheme):
+    """P is Hermitian, and nothing else is assumed of it."""
+
+    name = "raw"
+    constrained = False

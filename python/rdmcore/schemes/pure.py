@@ -1,0 +1,274 @@
+"""The scheme for P = a a†, in which the unknowns are those of the unit vector a.
+
+While the fits of successive windows agree, the Jacobians at that state are fixed blocks, and the
+sliding solver takes them. Where a fit moves, as noise makes it, each window is fitted afresh.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rdmcore import _core
+from rdmcore.backends import paper_equations
+from rdmcore.backends.backend import Work
+from rdmcore.base import checks
+from rdmcore.base.execution import Execution
+from rdmcore.base.storage import Tree
+from rdmcore.base.types import Array, ComplexArray, RealArray
+from rdmcore.schemes import printed
+from rdmcore.schemes.first_fit import Fit, FitSearch, NoPureFitError, telling_steps
+from rdmcore.schemes.jacobians import JacobianBlocks, equations_wanted
+from rdmcore.schemes.model import Model
+from rdmcore.schemes.reduction import build_model
+from rdmcore.schemes.scheme import Carry, Doubt, Piece, Scheme, Task, constant_piece, random_states
+from rdmcore.systems.evolution import Steps
+from rdmcore.window.layout import Layout
+from rdmcore.window.segment import COLUMNS, DATA, PROBES, Segment
+
+# The square of a shorter step is below rounding, so the linearisation still holds.
+_LINEAR_STEP = 1e-8
+# As in `cpp/quantum/pure.cpp`: Gauss-Newton would feed on its own rounding in such a window.
+_CONVERGENT_STEP, _LONGEST_LINEAR_STEP = 0.03, 1e-5
+_STILL_MISFIT = 1e-11
+_NEVER_MOVED = 10**9
+_MOVING_PASSES = 10  # Noise of 1e-6 moved the fits for about so many lengths of the window.
+
+
+@dataclass(frozen=True)
+class PureCarry(Carry):
+    """Its probe columns hold errors of the data, whose true value is zero.
+
+    Attributes:
+        fits: At the window's oldest time, the last fit of each lane from the next one on.
+        still: For how many steps the fits have not moved.
+    """
+
+    fits: ComplexArray
+    still: int
+
+    def to_tree(self) -> Tree:
+        still = np.array(self.still, dtype=np.int64)
+        return super().to_tree() | {"vectors": self.fits, "still": still}
+
+
+def _lanes(layout: Layout) -> int:
+    return layout.stride if layout.aligned else 1
+
+
+def _is_linear(lengths: RealArray, conditions: RealArray) -> Array:
+    unstable = (lengths < _LONGEST_LINEAR_STEP) & (lengths * conditions > _CONVERGENT_STEP)
+    return np.asarray((lengths <= _LINEAR_STEP) | unstable)
+
+
+class PureScheme(Scheme[PureCarry]):
+    """P = a a†, with 2r − 2 unknowns."""
+
+    name = "pure"
+    jacobians = True
+    state_axes = 1
+
+    def __init__(self, model: Model, history: ComplexArray | None, **settings: Any) -> None:
+        super().__init__(model, history, **settings)
+        self._whole = model  # A history may show that only some of its sectors are occupied.
+        self._studied = False
+        self._fits: dict[int, Fit] = {}  # By the span of the window; 0 for the whole history.
+        self._progress: bool | None = False
+
+    @classmethod
+    def objection(cls, model: Model) -> str:
+        if model.initial is None or np.abs(model.initial.weights).max() >= 1 - 1e-9:
+            return ""
+        return (
+            'method="pure" needs a pure initial state, got a mixed one of purity '
+            f'{(model.initial.weights**2).sum():.6g}; use method="constrained"'
+        )
+
+    @property
+    def unknowns(self) -> int:
+        return 2 * self.model.n_states - 2
+
+    @property
+    def equations_wanted(self) -> int:
+        return equations_wanted(self.model.n_states)
+
+    def work(self, layout: Layout) -> Work:
+        work = super().work(layout)
+        moving = _MOVING_PASSES * layout.span if self.history_noise > _STILL_MISFIT else 0
+        return work._replace(moving=min(moving, work.driven + work.steady))
+
+    @property
+    def history_noise(self) -> float:
+        return max(self.noise, self._fits[0].misfit if 0 in self._fits else 0.0)
+
+    def study_history(self, execution: Execution, progress: bool | None) -> None:
+        model, history, self._progress = self._whole, self.history, progress
+        if self._studied or history is None or model.observed == 0:
+            return
+        self._studied = True
+        with suppress(NoPureFitError):  # The window alone may still fit.
+            self._fits[0] = fit = self._searched(history, 0, execution)
+            occupied = np.isin(model.sectors, model.sectors[fit.state != 0])
+            if not occupied.all():  # The Jacobian is zero along the others.
+                self.model = build_model(
+                    model.system,
+                    model.drive,
+                    initial=None,
+                    states=model.basis[:, occupied],
+                    observables=model.chosen,
+                    has_history=True,
+                )
+
+    def _searched(self, history: ComplexArray, first: int, execution: Execution) -> Fit:
+        steps = telling_steps(self._whole, first, len(history))
+        search = FitSearch(self._whole, history, steps, self.noise, self.seed, execution)
+        return search.best(with_rivals=self.history is not None, progress=self._progress)
+
+    def _fit(self, layout: Layout, history: ComplexArray, execution: Execution) -> Fit:
+        if 0 not in self._fits and layout.span not in self._fits:
+            self._fits[layout.span] = self._searched(history, len(history) - layout.span, execution)
+        return self._fits[0 if 0 in self._fits else layout.span]
+
+    def _kept(self, state: ComplexArray) -> ComplexArray:
+        """Return a state of the whole model among the states that are kept."""
+        if self.model is self._whole:
+            return state
+        return np.asarray(self.model.basis.conj().T @ (self._whole.basis @ state))
+
+    def _true_state(self) -> ComplexArray | None:
+        initial = self.model.initial
+        return None if initial is None else initial.vectors[:, initial.weights.argmax()] + 0j
+
+    def blocks(self, execution: Execution) -> JacobianBlocks:
+        state = self._kept(self._fits[0].state) if 0 in self._fits else self._true_state()
+        if state is None:
+            state = random_states(np.random.default_rng(self.seed), 1, self.model.n_states)[0]
+        return JacobianBlocks(self.model, state, self.history_noise, self.seed, execution)
+
+    def first_carry(self, layout: Layout, history: ComplexArray, execution: Execution) -> PureCarry:
+        values, state = self.opening_values(layout, history), np.eye(1, self.model.n_states) + 0j
+        still = _NEVER_MOVED
+        if self.model.observed:
+            fit, oldest = self._fit(layout, history, execution), len(history) - layout.span
+            state = self._later(self._kept(fit.state)[None], fit.step, oldest, execution)
+            still = _NEVER_MOVED if fit.misfit <= _STILL_MISFIT else 0
+        return PureCarry(len(history), values, state.repeat(_lanes(layout), axis=0), still)
+
+    def doubt(self, layout: Layout, history: ComplexArray, execution: Execution) -> Doubt | None:
+        if self._whole.observed == 0:
+            return None
+        if (truth := self._true_state()) is not None:
+            return Doubt(self._whole, 0, truth[None], 0.0)
+        fit = self._fit(layout, history, execution)
+        noise = max(fit.misfit, self.noise)
+        return Doubt(self._whole, fit.step, fit.rivals, noise) if len(fit.rivals) else None
+
+    def restored(self, layout: Layout, slot: Tree) -> PureCarry:
+        # Format version 1 has the last fit twice, and does not say whether it still moves.
+        fits = np.resize(slot["vectors"], (_lanes(layout), self.model.n_states))
+        fits = fits / np.linalg.norm(fits, axis=1, keepdims=True)
+        return PureCarry(int(slot["step"]), slot["values"], fits, int(slot.get("still", 0)))
+
+    def _later(self, states: Array, first: int, last: int, execution: Execution) -> ComplexArray:
+        distinct = states[:1] if (states == states[0]).all() else states
+        moved = self.model.evolution.states_at(distinct, first, np.array([last]), execution)[0]
+        return np.resize(moved / np.linalg.norm(moved, axis=1, keepdims=True), states.shape)
+
+    def advance(
+        self, task: Task, carry: PureCarry, last: int, steady: bool
+    ) -> tuple[Piece, PureCarry]:
+        span, count = task.layout.span, last - carry.step
+        if self.model.observed == 0:
+            piece = constant_piece(carry.step, count, carry.fits[0] if task.keep_state else None)
+            return piece, PureCarry(last, carry.values, carry.fits, carry.still)
+        accepted = 0
+        if carry.still:  # Windows after the first that moves are wasted, so the attempts grow.
+            values = carry.followed_by(min(count, max(8 * span, 4 * carry.still)))
+            out = self._linearised(task, carry, values, steady)
+            linear = _is_linear(out.pop("step_length"), out["condition"])
+            accepted = len(linear) if linear.all() else int(linear.argmin())
+            fits = np.roll(carry.fits, -accepted, axis=0)
+            still = min(carry.still + accepted, _NEVER_MOVED) if linear.all() else 0
+        if accepted == 0:
+            accepted = min(count, max(2 * span, 128))
+            values = carry.followed_by(accepted)
+            out, fits, still = self._gauss_newton(task, carry, values)
+
+        states = None
+        if "fits" in out and (fitted := out.pop("fits")[:accepted]).size and task.keep_state:
+            states = self.moved(task, fitted.view(np.complex128), carry.step)
+        diagnostics = {name: array[:accepted] for name, array in out.items()}
+        piece = Piece(carry.step, values[span : span + accepted, :, DATA], diagnostics, states)
+        step = carry.step + accepted
+        if step <= self.model.drive.steps:
+            fits = self._later(fits, carry.step - span, step - span, task.execution)
+        return piece, PureCarry(step, values[accepted : accepted + span].copy(), fits, still)
+
+    def _steps(self, task: Task, carry: PureCarry, values: RealArray) -> Steps:
+        oldest = carry.step - task.layout.span
+        return self.model.evolution.propagating_steps(oldest, oldest + len(values) - 1)
+
+    def _linearised(
+        self, task: Task, carry: PureCarry, values: RealArray, steady: bool
+    ) -> dict[str, Array]:
+        model, probes = self.model, np.zeros((self.unknowns, COLUMNS))
+        random = np.random.default_rng([self.seed, 1])
+        probes[:, PROBES] = random_states(random, 2, model.n_states - 1).view(np.float64).T
+        steps, operators, frame = self._steps(task, carry, values), model.operators, None
+        anchors = carry.fits[:1] if (carry.fits == carry.fits[0]).all() else carry.fits
+        if steady and len(steps.generators):  # In its eigenframe a constant field costs nothing.
+            angles, frame = model.evolution.eigenframe(carry.step - 1)
+            steps = Steps(angles, steps.generators[:0], steps.coefficients[:, :0])
+            operators, anchors = frame.conj().T @ operators @ frame, anchors @ frame.conj()
+        out: dict[str, Array] = task.backend.solver.run_linearised(
+            Segment(
+                task.layout, model.observed, self.r_tol, values, probes, False, task.keep_state
+            ),
+            steps,
+            operators,
+            anchors,
+            task.execution,
+        )
+        if frame is not None and task.keep_state:
+            out["fits"] = (out["fits"].view(np.complex128) @ frame.T).view(np.float64)
+        return out
+
+    def _gauss_newton(
+        self, task: Task, carry: PureCarry, values: RealArray
+    ) -> tuple[dict[str, Array], ComplexArray, int]:
+        """Fit each window on the host. Return the lanes' last fits, and 1 if they have settled."""
+        model, layout, lanes = self.model, task.layout, len(carry.fits)
+        probes = np.zeros((2 * model.n_states, COLUMNS))
+        out = _core.run_pure(
+            Segment(layout, model.observed, self.r_tol, values, probes, False, True),
+            self._steps(task, carry, values),
+            model.operators,
+            carry.fits,
+            task.execution,
+        )
+        del out["handover"]
+        fits = np.vstack([carry.fits, out["fits"].view(np.complex128)])
+        last_pass = min(layout.span, len(fits) - lanes)
+        moves = np.linalg.norm(fits[lanes:] - fits[:-lanes], axis=1)[-last_pass:]
+        settled = _is_linear(moves * layout.blocks**0.5, out["condition"][-last_pass:]).all()
+        return out, fits[-lanes:], int(settled)
+
+    def printed(
+        self, xp: Any, layout: Layout, history: ComplexArray, execution: Execution
+    ) -> Iterator[Piece]:
+        model, first = self.model, len(history) - layout.span
+        carry = self.first_carry(layout, history, execution)
+        steps = paper_equations.pure_steps(
+            xp,
+            xp.asarray(model.b_tensor),
+            xp.asarray(printed.stacks(model, carry.values, history[first:])),
+            map(xp.asarray, printed.unitaries(model, first)),
+            layout,
+            self.r_tol,
+            guess=xp.asarray(carry.fits[0]),
+            held=xp.asarray(printed.held_rows(model)),
+        )
+        for index, step in enumerate(steps, start=len(history)):
+            yield printed.piece(model, index, step, checks.to_host(step.rdm))

@@ -1,0 +1,263 @@
+"""What every delay scheme provides. A run is cut into segments, each in a frame of its own."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from rdmcore.backends.backend import CompiledBackend, Work
+from rdmcore.base.execution import Execution
+from rdmcore.base.storage import Tree
+from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
+from rdmcore.schemes.model import Model
+from rdmcore.window.layout import Layout
+from rdmcore.window.segment import COLUMNS, DATA, NOISE
+
+# A segment is the unit of streaming and of checkpoints. Each start rebuilds one window's blocks.
+_SEGMENT_VALUES = 2**18
+_SEGMENT_SPANS = 8
+# With fewer field-free windows than this, one factorisation for all saves less than it costs.
+_SHORTEST_STEADY = 32
+
+
+@dataclass(frozen=True)
+class Carry:
+    """What one segment hands to the next. Each scheme adds its own part.
+
+    Attributes:
+        step: The next step to compute.
+        values: `(span, m, COLUMNS)`, the window before it.
+    """
+
+    step: int
+    values: RealArray
+
+    def followed_by(self, count: int) -> RealArray:
+        """Return the window, with room for so many more steps."""
+        values = np.empty((len(self.values) + count, *self.values.shape[1:]))
+        values[: len(self.values)] = self.values
+        return values
+
+    def to_tree(self) -> Tree:
+        """Return arrays whose shapes stay the same throughout a run."""
+        return {"step": np.array(self.step, dtype=np.int64), "values": self.values}
+
+
+CarryT = TypeVar("CarryT", bound=Carry)
+
+
+class Piece(NamedTuple):
+    """The steps from `first` on: y `(count, m)`, diagnostics, and states in the model's basis."""
+
+    first: int
+    values: RealArray
+    diagnostics: dict[str, Array]
+    states: ComplexArray | None
+
+
+class Task(NamedTuple):
+    """How a scheme is to run its segments."""
+
+    layout: Layout
+    backend: CompiledBackend
+    keep_state: bool
+    execution: Execution
+
+
+class Doubt(NamedTuple):
+    """States `(count, r)` of `model` at `step`, in which the run may be though it took another.
+
+    `noise` is the error of the history, above which a difference in Q tells two states apart.
+    """
+
+    model: Model
+    step: int
+    states: ComplexArray
+    noise: float
+
+
+class Blocks(Protocol):
+    """The blocks of a scheme at any steps of a run, in one frame, for a survey of its windows."""
+
+    def at(self, steps: IntArray) -> Callable[[slice], RealArray]:
+        """Return what gives the blocks `(count, m, unknowns)` of some of `steps`, when needed."""
+
+    def random_unknowns(self, count: int) -> RealArray:
+        """Return `(count, unknowns)`, of the size that a state gives them."""
+
+    def determine_the_state(self, layout: Layout, first: int) -> bool:
+        """Tell whether no second state fits the window at `first`, given that none near it does."""
+
+
+def segment_length(model: Model, layout: Layout) -> int:
+    """Return the most steps in one segment."""
+    return max(_SEGMENT_SPANS * layout.span, _SEGMENT_VALUES // max(4, len(model.operators)))
+
+
+class Scheme(ABC, Generic[CarryT]):
+    """A way to get the state from a window. It owns its unknowns, its carry and its advice.
+
+    Attributes:
+        name: The value of the argument `method`.
+        alternative: The `method` to suggest when this one needs too much, if any.
+        jacobians: Whether its blocks depend on the state, as in `Work`.
+        constrained: Whether it uses the trace of P, and which states the field reaches.
+        state_axes: 2 if it reconstructs a density matrix, and 1 if a vector.
+        history: The matrices Q that the user gave, if any.
+    """
+
+    name: str
+    alternative: ClassVar[str | None] = None
+    jacobians: ClassVar[bool] = False
+    constrained: ClassVar[bool] = True
+    state_axes: ClassVar[int] = 2
+
+    def __init__(
+        self, model: Model, history: ComplexArray | None, *, r_tol: float, noise: float, seed: int
+    ) -> None:
+        self.model, self.history = model, history
+        self.r_tol, self.noise, self.seed = r_tol, noise, seed
+
+    @classmethod
+    def objection(cls, model: Model) -> str:
+        """Return why the scheme cannot start from the model's initial state, or nothing."""
+        return ""
+
+    @property
+    @abstractmethod
+    def unknowns(self) -> int:
+        """The number of real unknowns that a window must determine."""
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        """That of the state that it reconstructs, in the system's own states."""
+        return (self.model.system.n_states,) * self.state_axes
+
+    @property
+    def history_noise(self) -> float:
+        """The error of the history, as declared or as `study_history` found it."""
+        return self.noise
+
+    @property
+    def equations_wanted(self) -> int:
+        """The fewest rows of a window that is chosen, unless one Q is enough."""
+        return 0
+
+    def study_history(self, execution: Execution, progress: bool | None) -> None:
+        """Learn what a given history tells, whatever the window. This may change `model`."""
+
+    @abstractmethod
+    def blocks(self, execution: Execution) -> Blocks:
+        """Return what a survey of windows needs."""
+
+    @abstractmethod
+    def first_carry(self, layout: Layout, history: ComplexArray, execution: Execution) -> CarryT:
+        """Return the state before the first segment."""
+
+    def doubt(self, layout: Layout, history: ComplexArray, execution: Execution) -> Doubt | None:
+        """Return the distant states that the first window does not exclude, if any."""
+        return None
+
+    @abstractmethod
+    def restored(self, layout: Layout, slot: Tree) -> CarryT:
+        """Return the carry that gave `slot`, whose arrays are in this model's bases."""
+
+    @abstractmethod
+    def advance(self, task: Task, carry: CarryT, last: int, steady: bool) -> tuple[Piece, CarryT]:
+        """Compute steps from `carry.step` on: at least one, and at most to `last` − 1."""
+
+    @abstractmethod
+    def printed(
+        self, xp: Any, layout: Layout, history: ComplexArray, execution: Execution
+    ) -> Iterator[Piece]:
+        """Yield a `Piece` for each step, from the paper's equations on the array library `xp`."""
+
+    def start(self, layout: Layout) -> int:
+        """Return the first computed step."""
+        return layout.span if self.history is None else len(self.history)
+
+    def stretches(self, layout: Layout, start: int) -> list[tuple[int, int, bool]]:
+        """Return `(first, last, steady)`: the steps first … last − 1, and if H is constant."""
+        drive, span = self.model.drive, layout.span
+        if start > drive.steps:
+            return []
+        edges, first = [], start
+        for begin, end, constant in drive.stretches(
+            start - span, drive.steps, span + _SHORTEST_STEADY
+        ):
+            if constant:
+                edges += [(first, begin + span, False), (begin + span, end + 1, True)]
+                first = end + 1
+        return [edge for edge in [*edges, (first, drive.steps + 1, False)] if edge[0] < edge[1]]
+
+    def segments(self, layout: Layout, start: int) -> Iterator[tuple[int, bool]]:
+        """Yield the end of each segment, and whether H is constant in it."""
+        longest = segment_length(self.model, layout)
+        for first, last, steady in self.stretches(layout, start):
+            for step in range(first, last, longest):
+                yield min(step + longest, last), steady
+
+    def work(self, layout: Layout) -> Work:
+        """Return the sizes of a run with this window."""
+        model, start = self.model, self.start(layout)
+        stretches = self.stretches(layout, start)
+        steady = sum(last - first for first, last, constant in stretches if constant)
+        return Work(
+            layout,
+            model.n_states,
+            model.system.n_orbitals,
+            self.unknowns,
+            len(model.operators),
+            model.observed,
+            driven=max(model.drive.steps + 1 - start - steady, 0),
+            steady=steady,
+            driven_steps=int((model.drive.starts >= start - layout.span).sum()),
+            jacobians=self.jacobians,
+        )
+
+    def own_bytes(self, layout: Layout, keep_state: bool) -> float:
+        """Return the memory that a segment takes outside its back end."""
+        model = self.model
+        length = min(segment_length(model, layout), model.drive.steps)
+        values = 64.0 * (length + layout.span) * len(model.operators)
+        states = 64.0 * length * np.prod(self.state_shape, dtype=float) if keep_state else 0
+        return float(values + states + 32.0 * layout.span * model.mean.size)
+
+    def opening_values(self, layout: Layout, history: ComplexArray) -> RealArray:
+        """Return the first window's y, with unit noise in its column."""
+        window = self.model.values(history[-layout.span :])
+        values = np.zeros((*window.shape, COLUMNS))
+        values[..., DATA] = window
+        values[..., NOISE] = np.random.default_rng(self.seed).standard_normal(window.shape)
+        return values
+
+    def moved(self, task: Task, fitted: ComplexArray, step: int) -> ComplexArray:
+        """Take each fit, from `step` on, out of its segment's frame and to its own time."""
+        anchor, identity = step - task.layout.span, np.eye(self.model.n_states)
+        last, execution = step + len(fitted) - 1, task.execution._replace(report=None)
+        for times, transposed in self.model.evolution.trajectory(identity, anchor, last, execution):
+            transposed = transposed[times >= step]
+            part = fitted[max(times[0] - step, 0) :][: len(transposed)]
+            if fitted.ndim == 2:
+                part[:] = (part[:, None] @ transposed)[:, 0]
+            else:
+                part[:] = transposed.swapaxes(1, 2) @ part @ transposed.conj()
+        return fitted
+
+
+def constant_piece(first: int, count: int, state: ComplexArray | None) -> Piece:
+    """Return steps at which every kept state has the same Q, as when no field moves one."""
+    diagnostics: dict[str, Array] = {
+        name: np.zeros(count) for name in ("residual", "probe_error", "noise_response")
+    }
+    diagnostics |= {"rank": np.zeros(count, dtype=np.int64), "condition": np.ones(count)}
+    states = None if state is None else np.broadcast_to(state, (count, *state.shape))
+    return Piece(first, np.zeros((count, 0)), diagnostics, states)
+
+
+def random_states(random: np.random.Generator, count: int, size: int) -> ComplexArray:
+    """Return unit vectors as rows, drawn uniformly."""
+    states = random.standard_normal((count, 2 * size)).view(np.complex128)
+    return states / np.linalg.norm(states, axis=1, keepdims=True)
