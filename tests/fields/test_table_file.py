@@ -233,6 +233,7 @@ def test_axes_are_honoured(read, text, vector):
         (PLAIN + "{}\n", "2,0 # in kV/cm"),
         (PLAIN + "{}\n2,0\n", "NaN,NaN"),
         (PLAIN + "{}", "1.5e"),
+        ("{}\n0.5\t1\n1\t0\n", "about 0.0\t0.0"),
     ],
 )
 def test_a_line_that_is_not_honoured_is_quoted(read, template, line):

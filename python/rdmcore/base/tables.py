@@ -101,6 +101,8 @@ def _is_faulty_row(cells: list[str], columns: tuple[int, ...]) -> bool:
     found = _numeric(cells)
     if len(cells) <= columns[-1]:
         return 0 < len(found) == len(cells)
+    if len(found) >= max(len(columns), len(cells) - 1, 2):
+        return True
     wrong = [cells[i] for i in columns if i not in found]
     if any(_DATE.search(cell) for cell in wrong):
         return False
