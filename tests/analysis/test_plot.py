@@ -60,3 +60,19 @@ def test_a_new_figure_is_made_and_a_users_label_stays_text():
     np.testing.assert_allclose(ax.lines[0].get_xdata(), [5, 7.5])
     ax.figure.savefig(io.BytesIO())
     pyplot.close(ax.figure)
+
+
+def test_a_weak_field_and_a_weaker_potential_fill_the_dipole_plot():
+    potential = rdmcore.Potential(np.arange(SYSTEM.n_orbitals), rdmcore.SinePulse(1e-9, 0.5, 1))
+    result = rdmcore.tdci(SYSTEM, rdmcore.SinePulse(1e-6, 1, 2) + potential, **GRID)
+    left, right = plot.dipole(result, ax=Figure().subplots()).figure.axes
+    np.testing.assert_array_equal(right.lines[0].get_ydata(), result.field[:, 2])
+    assert len(right.lines) == 2
+    for ax in (left, right):
+        assert all(np.ptp(line.get_ydata()) > 0.05 * np.ptp(ax.get_ylim()) for line in ax.lines)
+
+
+def test_the_wings_of_a_line_do_not_stretch_a_plot():
+    result = rdmcore.tdci(SYSTEM, rdmcore.Kick(1e-4), dt=0.01, steps=9000)
+    ax = plot.spectrum(rdmcore.absorption_spectrum(result, window="none"), ax=Figure().subplots())
+    assert ax.get_xlim()[1] < 1.5 * rdmcore.units.to_ev(np.ptp(SYSTEM.energies))

@@ -1,8 +1,12 @@
+import re
+
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from pyscf import fci, scf
 
 import rdmcore
+from rdmcore import plot, units
 from tests.molecules import mole, molecule
 
 
@@ -48,3 +52,115 @@ def test_a_symmetric_molecule_has_odd_harmonics_only():
     assert min(first, third, fifth) > 1e3 * max(second, fourth)
     with pytest.raises(ValueError, match=r"one rdmcore\.Kick"):
         rdmcore.absorption_spectrum(result)
+
+
+HEH, GRID, LINES = (
+    molecule("HeH+", "6-31g"),
+    {"dt": 0.1, "steps": 20_000},
+    [0.968, 1.579, 2.357, 3.375],
+)
+KICK, STATIC = rdmcore.Kick(1e-4), rdmcore.ConstantField(1e-3)
+LASER = rdmcore.Sin2Pulse(units.from_w_cm2(1e14), units.from_nm(800), cycles=10)
+
+
+def absorption(field, run=rdmcore.tdci, **options):
+    return rdmcore.absorption_spectrum(run(HEH, field, **GRID | options))
+
+
+def test_aliasing_names_the_lines_and_the_largest_safe_every():
+    with pytest.warns(rdmcore.AccuracyWarning, match=r"aliased.*1\.579.*every=9 is the largest"):
+        assert "aliased" in absorption(KICK, every=25).warning
+    with pytest.warns(rdmcore.AccuracyWarning, match=r"aliased.*3\.375"):
+        absorption(KICK, every=10)
+    with pytest.warns(rdmcore.AccuracyWarning, match=r"aliased.*dt below 0\.93"):
+        absorption(KICK, dt=1.0, steps=2000)
+    np.testing.assert_allclose(absorption(KICK, every=9).peaks()[0], LINES, atol=1e-3)
+
+
+def test_a_start_must_be_stationary_under_the_constant_field():
+    superposition = np.sqrt(0.5) * (np.eye(16)[0] + 1j * np.eye(16)[2])
+    for field, initial in ((KICK + STATIC, 0), (KICK, superposition)):
+        with pytest.warns(rdmcore.AccuracyWarning, match="not stationary"):
+            absorption(field, initial=initial)
+    energies, states = np.linalg.eigh(np.diag(HEH.energies) - 1e-3 * HEH.dipole[2])
+    first = absorption(KICK + STATIC, initial=states[:, 0]).peaks()[0][0]
+    assert first == pytest.approx(energies[2] - energies[0], abs=1e-5)
+    assert not absorption(KICK, initial=np.diag([0.7, 0.1, 0.2] + [0] * 13)).warning
+
+
+def test_a_history_is_checked_by_its_first_matrix():
+    def from_history(field):
+        history = rdmcore.tdci(HEH, field, dt=0.1, steps=300).rdm
+        return absorption(field, rdmcore.propagate, history=history, delay=50, stride=5)
+
+    np.testing.assert_allclose(from_history(KICK).peaks()[0], LINES, atol=1e-3)
+    with pytest.warns(rdmcore.AccuracyWarning, match="not stationary"):
+        from_history(KICK + STATIC)
+
+
+def test_a_strong_kick_warns_and_a_usual_one_does_not():
+    with pytest.warns(rdmcore.AccuracyWarning, match="not linear"):
+        absorption(rdmcore.Kick(0.5))
+    np.testing.assert_allclose(absorption(rdmcore.Kick(0.01)).peaks()[0], LINES, atol=1e-3)
+
+
+@pytest.mark.parametrize("strength", [1e-8, 1e-9])
+def test_no_line_is_only_the_runs_error(strength):
+    exact = absorption(rdmcore.Kick(strength))
+    np.testing.assert_allclose(exact.peaks()[0], LINES, atol=1e-3)
+    with pytest.warns(rdmcore.AccuracyWarning, match="own error"):
+        spectrum = absorption(rdmcore.Kick(strength), rdmcore.propagate, delay=120, stride=1)
+    assert all(np.abs(line - np.array(LINES)).min() < 1e-3 for line in spectrum.peaks()[0])
+    assert (np.abs(spectrum.intensity - exact.intensity) <= spectrum.floor + exact.floor).all()
+
+
+def test_the_beat_of_the_lanes_is_no_harmonic():
+    spectrum, exact = (
+        rdmcore.harmonic_spectrum(run(molecule("H2", "6-31g"), LASER, dt=0.02, steps=55_500))
+        for run in (rdmcore.propagate, rdmcore.tdci)
+    )
+    assert spectrum.intensity[spectrum.orders > 100].max() < 1e-15
+    assert spectrum.peaks(1e-20)[0].max() < 100 * spectrum.fundamental
+    fifth = np.searchsorted(spectrum.orders, 5)
+    assert spectrum.trusted[fifth] == pytest.approx(exact.intensity[fifth], rel=1e-2, abs=0)
+    ax = plot.spectrum(spectrum, spectrum.fundamental, Figure().subplots())
+    assert 9 < ax.get_xlim()[1] < 30
+
+
+def test_harmonics_warn_of_aliasing_and_of_a_ringing_start():
+    def harmonics(**options):
+        return rdmcore.harmonic_spectrum(rdmcore.tdci(HEH, LASER, dt=0.1, steps=11_100, **options))
+
+    with pytest.warns(rdmcore.AccuracyWarning, match="aliased") as caught:
+        harmonics(every=100)
+    assert not harmonics(every=int(re.findall(r"every=(\d+)", str(caught[0].message))[-1])).warning
+    with pytest.warns(rdmcore.AccuracyWarning, match="not stationary"):
+        harmonics(initial=0.6 * np.eye(16)[0] + 0.8 * np.eye(16)[2])
+
+
+@pytest.mark.parametrize(
+    ("field", "omega"),
+    [
+        (rdmcore.SinePulse(0.01, 0.3, 2).delayed(20), 0.3),
+        (rdmcore.Sin2Pulse(0.01, 0.2, 3, polarization="xy") + STATIC, 0.2),
+        (rdmcore.Sin2Pulse(0.01, 0.3, 12) + rdmcore.Sin2Pulse(0.02, 0.6, 24), 0.3),
+        (lambda t: 1e-3 * np.sin(0.25 * t), 0.25),
+        (rdmcore.Potential([1, 0, 0, 0], rdmcore.Sin2Pulse(0.01, 0.4, 6)), 0.4),
+        (lambda t: 1e-3 * np.exp(-(((t - 50) / 9) ** 2)), None),
+        (KICK, None),
+    ],
+)
+def test_the_fundamental_is_found_from_the_drive(field, omega):
+    spectrum = rdmcore.harmonic_spectrum(rdmcore.tdci(HEH, field, dt=0.1, steps=2600))
+    assert spectrum.fundamental == pytest.approx(omega, rel=5e-3)
+
+
+def test_a_kick_by_a_potential_gives_the_strengths_of_its_operator():
+    random = np.random.default_rng(0).normal(size=(2, 4, 4))
+    operator = random[0] + random[0].T + 1j * (random[1] - random[1].T)
+    spectrum = absorption(rdmcore.Potential(operator, KICK) + rdmcore.Potential(np.ones(4), 0.3))
+    elements = np.einsum("cb,lbc->l", operator, HEH.b_tensor[0])
+    areas = 2 * (HEH.energies - HEH.energies[0]) * np.abs(elements) ** 2
+    assert spectrum.intensity.sum() * spectrum.omega[1] == pytest.approx(areas.sum(), rel=1e-3)
+    strongest = spectrum.omega[spectrum.intensity.argmax()]
+    assert strongest == pytest.approx(HEH.energies[areas.argmax()] - HEH.energies[0], abs=1e-3)

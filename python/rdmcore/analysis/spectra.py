@@ -1,15 +1,21 @@
 """Absorption and harmonic spectra, from the dipole of a result."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rdmcore.analysis.observables import dipole
+from rdmcore.analysis import premises
+from rdmcore.analysis.carrier import carrier_frequency
+from rdmcore.analysis.observables import expectation
 from rdmcore.base import checks, units
+from rdmcore.base.errors import warn
 from rdmcore.base.summary import Summarised
 from rdmcore.base.types import Array, RealArray
-from rdmcore.runs.results import Trajectory, require_result
+from rdmcore.fields.drive import Drive
+from rdmcore.runs.results import Propagation, Trajectory, require_result
+from rdmcore.systems.system import System
 
 # Functions of the distance from a window's top, which is 1 at its ends.
 _WINDOWS: dict[str, Callable[[Array], Array]] = {
@@ -19,18 +25,45 @@ _WINDOWS: dict[str, Callable[[Array], Array]] = {
     "exponential": lambda x: np.exp(-8 * np.abs(x)),
     "none": np.ones_like,
 }
+_ALIASED = 1e-7  # The share of the strongest harmonic from which a lost line matters.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Spectrum(Summarised):
     """`intensity` against the angular frequency `omega`, both in a.u.
 
-    `kind` is `"absorption"` or `"harmonic"`.
+    Attributes:
+        kind: `"absorption"` or `"harmonic"`.
+        intensity: For a run of `propagate`, zero past the last line that stands above `floor`.
+        floor: At each ω, the largest intensity that the run's own error could produce.
+        fundamental: For harmonics, the carrier ω of the drive, or None if it does not oscillate.
+        last_line: For absorption, the ω at which the system's bright lines end, if it is known.
+        system, drive: Those of the run.
+        warning: The text of the spectrum's warnings, or `""`.
     """
 
     kind: str
     omega: RealArray
     intensity: RealArray
+    floor: RealArray | None = None
+    fundamental: float | None = None
+    last_line: float | None = None
+    system: System | None = None
+    drive: Drive | None = None
+    warning: str = ""
+
+    @property
+    def orders(self) -> RealArray:
+        """`omega` as a multiple of `fundamental`."""
+        if self.fundamental is None:
+            raise ValueError("orders need a harmonic spectrum of a field that oscillates")
+        return self.omega / self.fundamental
+
+    @property
+    def trusted(self) -> RealArray:
+        """`intensity` where it stands above the run's own error, and zero elsewhere."""
+        floor = 0.0 if self.floor is None else self.floor
+        return np.where(np.abs(self.intensity) > floor, self.intensity, 0.0)
 
     @property
     def energy_ev(self) -> RealArray:
@@ -38,9 +71,13 @@ class Spectrum(Summarised):
         return units.to_ev(self.omega)
 
     def peaks(self, threshold: float = 0.01) -> tuple[RealArray, RealArray]:
-        """Return the frequencies and heights of maxima above that share of the highest."""
+        """Return the frequencies and heights of maxima above that share of the highest.
+
+        A maximum that does not stand above `floor` is left out.
+        """
+        trusted = self.trusted
         left, middle, right = self.intensity[:-2], self.intensity[1:-1], self.intensity[2:]
-        found = (middle > left) & (middle >= right) & (middle > threshold * self.intensity.max())
+        found = (middle > left) & (middle >= right) & (trusted[1:-1] > threshold * trusted.max())
         left, middle, right = left[found], middle[found], right[found]
         shift = (left - right) / (2 * (left - 2 * middle + right))  # To the top of a parabola.
         return self.omega[1:-1][found] + shift * self.omega[1], middle - (left - right) * shift / 4
@@ -48,27 +85,54 @@ class Spectrum(Summarised):
     def summary(self) -> dict[str, str]:
         positions, heights = self.peaks()
         highest = np.sort(positions[np.argsort(-heights)[:6]])
-        return {
+        listed = ", ".join(f"{energy:.4g}" for energy in units.to_ev(highest))
+        rows = {
             "kind": self.kind,
             "range": f"{len(self.omega):,} frequencies up to {self.energy_ev[-1]:.4g} eV",
-            "highest peaks": ", ".join(f"{energy:.4g}" for energy in units.to_ev(highest)) + " eV",
+            "highest peaks": f"{listed} eV" if listed else "none",
         }
+        if self.drive is not None:
+            rows["field"] = self.drive.description
+        if self.fundamental is not None:
+            rows["fundamental"] = f"{units.to_ev(self.fundamental):.4g} eV"
+        return rows | ({"warning": self.warning} if self.warning else {})
 
 
-def _transform(result: Trajectory, signal: RealArray, padding: int) -> tuple[RealArray, Array]:
+def _transform(signal: RealArray, spacing: float, padding: int) -> tuple[RealArray, Array]:
     """Return ω and ∫ signal(t) exp(iωt) dt, with t = 0 at the first sample."""
     if len(signal) < 4:
         raise ValueError(f"a spectrum needs at least 4 times of signal, got {len(signal)}")
-    spacing = result.dt * result.every
     length = checks.integer("padding", padding, minimum=1) * len(signal)
     omega = 2 * np.pi * np.fft.rfftfreq(length, spacing).astype(np.float64)
     return omega, spacing * np.fft.rfft(signal, length, axis=0).conj()
 
 
-def _known_dipole(result: Trajectory) -> RealArray:
-    values = dipole(result)
-    values[:, [axis not in result.system.dipole_axes for axis in "xyz"]] = 0
-    return values
+def _finished(spectrum: Spectrum, result: Trajectory, warnings: list[str]) -> Spectrum:
+    """Cut off what is only the run's error, and issue the warnings."""
+    assert spectrum.floor is not None
+    sizes, floor = np.abs(spectrum.intensity), spectrum.floor
+    above = np.flatnonzero(sizes > floor)
+    share = premises.VISIBLE ** (2 if spectrum.kind == "harmonic" else 1)
+    advice = "Use a stronger field" + ", a lower tolerance or tdci" * isinstance(
+        result, Propagation
+    )
+    if len(above) == 0:
+        warnings.append(f"no line stands above the run's own error. {advice}")
+    else:
+        top = above[sizes[above].argmax()]
+        worst = max(floor[top], np.interp(spectrum.last_line or 0, spectrum.omega, floor))
+        if worst > share * sizes[top]:
+            warnings.append(
+                f"the run's own error may reach {worst / sizes[top]:.2%} of the strongest line, "
+                f"and lines below it are left out. {advice}"
+            )
+    if len(above) and isinstance(result, Propagation):
+        # The lanes' errors differ, so they beat at multiples of 2π/(stride dt).
+        end = 1.15 * max(spectrum.omega[above[-1]], spectrum.last_line or 0)
+        spectrum.intensity[spectrum.omega > end + spectrum.omega[1]] = 0
+    for text in warnings:
+        warn(text)
+    return replace(spectrum, system=result.system, drive=result.drive, warning=". ".join(warnings))
 
 
 def absorption_spectrum(
@@ -76,7 +140,9 @@ def absorption_spectrum(
 ) -> Spectrum:
     """S(ω) = (2ω/π) Im α(ω) along a weak kick ε. A peak's area is 2ω |⟨k|ε·μ|0⟩|².
 
-    The oscillator strength is the mean of that over three perpendicular kicks.
+    The oscillator strength is the mean of that over three perpendicular kicks. If a `Potential`
+    gives the kick, its operator takes the place of ε·μ. There is a warning if a line is aliased,
+    the start is not stationary, the response is not linear, or the run's error hides a line.
 
     Args:
         result: A run from a stationary state, under one `Kick` and at most a constant field.
@@ -89,23 +155,62 @@ def absorption_spectrum(
         raise ValueError(
             f"absorption needs a field that is one rdmcore.Kick, got {drive.description}"
         )
-    moment, impulse = drive.kicks[0, 0] * drive.dt, drive.kicks[0, 1:]
-    along = _known_dipole(result) @ impulse / (impulse @ impulse)
+    moment, strength = drive.kicks[0, 0] * drive.dt, math.hypot(*drive.kicks[0, 1:])
+    operator = premises.coupling(result, drive.kicks[0, 1:] / strength)[None]
+    along, spacing = expectation(result, operator[0]).real, result.dt * result.every
     after = result.times >= moment
     elapsed = result.times[after] - moment
-    response = (along[after] - along[0]) * shape(elapsed / max(elapsed.max(initial=0.0), drive.dt))
-    omega, alpha = _transform(result, response, padding)
-    return Spectrum(
-        "absorption", omega, 2 * omega / np.pi * (alpha * np.exp(1j * omega * elapsed[0])).imag
+    duration = max(elapsed.max(initial=0.0), drive.dt)
+    weights = shape(elapsed / duration) / strength
+    omega, alpha = _transform((along[after] - along[0]) * weights, spacing, padding)
+    intensity = 2 * omega / np.pi * (alpha * np.exp(1j * omega * elapsed[0])).imag
+    error = _error_integral(premises.signal_error(result, operator)[after], weights, spacing)
+    start = premises.start_of(result, drive.samples[0, 0], operator)
+    warnings, last = (
+        premises.of_absorption(result, start, strength, duration) if start else ([], None)
     )
+    spectrum = Spectrum("absorption", omega, intensity, 2 * omega / np.pi * error, last_line=last)
+    return _finished(spectrum, result, warnings)
+
+
+def _error_integral(errors: RealArray, weights: RealArray, spacing: float) -> float:
+    """Bound a transform of the error. It is reached if all of the error has one frequency."""
+    return 2 / math.pi * spacing * float(errors @ np.abs(weights))  # The mean of |cos| is 2/π.
+
+
+def _emission(
+    dipoles: RealArray, errors: RealArray, spacing: float, window: str, padding: int
+) -> Spectrum:
+    acceleration = np.diff(dipoles, 2, axis=0) / spacing**2
+    weights = _WINDOWS[window](np.linspace(-1, 1, len(acceleration)))
+    omega, amplitudes = _transform(acceleration * weights[:, None], spacing, padding)
+    # A second difference weakens each frequency by a known factor.
+    response = np.sinc(omega * spacing / (2 * np.pi)) ** 2
+    intensity = (np.abs(amplitudes) ** 2).sum(axis=1) / response**2
+    # The window spreads a line over a few steps of 2π/T, and so its error too.
+    reach = omega + 2 * np.pi / (spacing * len(dipoles))
+    floor = (reach**2 * _error_integral(errors[1:-1], weights, spacing)) ** 2
+    return Spectrum("harmonic", omega, intensity, floor)
 
 
 def harmonic_spectrum(result: Trajectory, *, window: str = "hann", padding: int = 4) -> Spectrum:
-    """S(ω) = |∫ w(t) μ̈(t) exp(iωt) dt|², summed over the axes, with a window over the whole run."""
-    shape = _WINDOWS[checks.choice("window", window, _WINDOWS)]
-    acceleration = np.diff(_known_dipole(result), 2, axis=0) / (result.dt * result.every) ** 2
-    weights = shape(np.linspace(-1, 1, len(acceleration)))
-    omega, amplitudes = _transform(result, acceleration * weights[:, None], padding)
-    # A second difference weakens each frequency by a known factor.
-    response = np.sinc(omega * result.dt * result.every / (2 * np.pi)) ** 2
-    return Spectrum("harmonic", omega, (np.abs(amplitudes) ** 2).sum(axis=1) / response**2)
+    """S(ω) = |∫ w(t) μ̈(t) exp(iωt) dt|², summed over the axes, with a window over the whole run.
+
+    There is a warning if a line is aliased, if a driven run does not start from a stationary
+    state, or if the run's error hides the strongest line. The arguments are as for absorption.
+    """
+    checks.choice("window", window, _WINDOWS)
+    operators, spacing = premises.dipole_operators(require_result(result)), result.dt * result.every
+    errors = premises.signal_error(result, operators)
+    spectrum = _emission(expectation(result, operators).real, errors, spacing, window, padding)
+    warnings, fundamental = [], carrier_frequency(result.drive)
+    if fundamental is not None:
+        amplitude = 2 * math.sqrt(spectrum.intensity.max()) / result.times[-1]
+        warnings += premises.of_harmonic_start(result, operators, amplitude)
+    whole = spectrum
+    if (finer := premises.finer_dipole(result)) is not None:
+        every, dipoles = finer
+        errors = np.full(len(dipoles), errors.min())
+        whole = _emission(dipoles, errors, every * result.dt, "blackman", 2)
+    warnings += premises.of_harmonic_range(result, *whole.peaks(_ALIASED))
+    return _finished(replace(spectrum, fundamental=fundamental), result, warnings)

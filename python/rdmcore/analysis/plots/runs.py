@@ -1,17 +1,19 @@
 """Plots of a result against time."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from rdmcore.analysis import errors, observables
 from rdmcore.analysis.plots.axes import MOST_LINES, TIME, labelled_axes, positive
 from rdmcore.base import checks
+from rdmcore.base.types import RealArray
 from rdmcore.runs.results import Propagation, Trajectory, require_result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 
 
 def entries(
@@ -35,22 +37,49 @@ def entries(
 
 
 def dipole(result: Trajectory, axis: str | None = None, ax: "Axes | None" = None) -> "Axes":
-    """Plot the electronic dipole with the field, by default along the field's main axis."""
+    """Plot the electronic dipole, by default along the field's main axis.
+
+    The field and the strength of each `Potential` have their own scale, on the right.
+    """
     moment, field, kicks = observables.dipole(result), result.field, result.drive.kicks
-    strengths = np.abs(np.vstack([field, kicks[:, 1:4]])).max(axis=0)
-    index = (
-        2 - int(strengths[::-1].argmax())
-        if axis is None
-        else "xyz".index(checks.choice("axis", axis, "xyz"))
-    )
-    ax = labelled_axes(ax, TIME, "dipole, field (a.u.)")
-    ax.plot(result.times, moment[:, index], label=rf"dipole $\mu_{'xyz'[index]}$")
-    ax.plot(result.times, field[:, index], color="0.45", lw=1, label=f"field $E_{'xyz'[index]}$")
-    for number, step in enumerate(kicks[:, 0]):
-        ax.axvline(step * result.dt, color="0.45", ls=":", label=None if number else "kick")
+    sizes = np.abs(np.vstack([field, kicks[:, 1:4]])).max(axis=0)
+    if not sizes.any():
+        sizes = np.nan_to_num(np.ptp(moment, axis=0))
+    name = "zyx"[sizes[::-1].argmax()] if axis is None else checks.choice("axis", axis, "xyz")
+    ax = labelled_axes(ax, TIME, "dipole (a.u.)")
+    handles = ax.plot(result.times, moment[:, "xyz".index(name)], label=rf"dipole $\mu_{name}$")
+    terms = {f"field $E_{name}$": field[:, "xyz".index(name)]}
+    terms |= {f"potential $f_{{{q}}}$": f for q, f in enumerate(result.strengths.T[:MOST_LINES], 1)}
+    handles += _drive(ax, result.times, {label: f for label, f in terms.items() if f.any()})
+    marks = [
+        ax.axvline(step * result.dt, color="0.45", ls=":", label="kick") for step in kicks[:, 0]
+    ]
     ax.margins(y=0.18)
-    ax.legend(loc="upper right", ncols=3)
+    ax.legend(
+        handles=handles + marks[:1], loc="upper right", ncols=4, fontsize="small", columnspacing=1
+    )
     return ax
+
+
+def _drive(ax: "Axes", times: RealArray, terms: dict[str, RealArray]) -> "list[Line2D]":
+    """Plot a drive's terms behind `ax`. One that is far weaker than another is magnified."""
+    if not terms:
+        return []
+    right = cast("Axes", ax.twinx())
+    kinds = dict.fromkeys(label.split()[0] for label in terms)
+    right.set_ylabel(f"{', '.join(kinds)} (a.u.)")
+    largest = max(np.abs(values).max() for values in terms.values())
+    for number, (label, values) in enumerate(terms.items()):
+        power = int(np.log10(largest) - np.log10(np.abs(values).max()))
+        text = label + rf" $\times 10^{{{power}}}$" * (power > 0)
+        colour = f"C{number}" if number else "0.6"
+        right.plot(times, values * 10.0 ** min(power, 300), color=colour, lw=1, label=text)
+    right.margins(y=0.18)
+    right.set_zorder(ax.get_zorder() - 1)
+    ax.patch.set_visible(False)
+    if right.figure.canvas.manager is not None:
+        right.figure.sca(ax)  # So that pyplot's next command goes to the dipole's axes.
+    return list(right.lines)
 
 
 def occupations(result: Trajectory, ax: "Axes | None" = None) -> "Axes":

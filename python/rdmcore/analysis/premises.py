@@ -1,0 +1,214 @@
+"""What a spectrum assumes of its run. Each check returns the texts of its warnings."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, optimize
+
+from rdmcore.base import checks
+from rdmcore.base.types import Array, RealArray
+from rdmcore.chemistry.b_tensor import operator_matrices
+from rdmcore.runs.results import Propagation, Trajectory
+from rdmcore.systems import subspace
+from rdmcore.systems.dynamics import density_matrices, true_chunks
+from rdmcore.systems.system import System
+
+VISIBLE = 0.01  # The share of the strongest line from which `Spectrum.peaks` reports another.
+_DISTORTED = 0.02
+_ROUNDING = 1e-15  # The MAE of the full dynamics, from one step to the next.
+_DIVERGED = 1e50
+_MOST_SAMPLES = 2**22
+
+
+class Start(NamedTuple):
+    """The initial P and some operators, among the eigenstates of H under the constant field.
+
+    `misfit` is by how much Q(0) misses P's, where P had to be guessed from a history.
+    """
+
+    energies: RealArray
+    density: Array
+    operators: Array
+    misfit: float = 0.0
+
+
+def coupling(result: Trajectory, terms: RealArray) -> Array:
+    """Return −∂H/∂strength, `(K, K)`, for a drive's terms in these proportions."""
+    size, drive = result.rdm.shape[1], result.drive
+    operator: Array = np.zeros((size, size))
+    if terms[:3].any():
+        operator = np.tensordot(terms[:3], result.system.dipole_integrals(), axes=1)
+    if drive.operators is not None:
+        operator = operator - np.tensordot(terms[3:], drive.operators, axes=1)
+    return operator
+
+
+def signal_error(result: Trajectory, operators: Array) -> RealArray:
+    """Return a bound on the error of tr(O Q) at each time, in the 2-norm over a stack of O."""
+    size = result.rdm.shape[1]
+    errors = np.full(len(result.times), _ROUNDING * float(np.linalg.norm(operators)))
+    if isinstance(result, Propagation):
+        if result.method != "raw":  # The trace of Q is exact, so the origin of a dipole is free.
+            operators = operators - np.einsum("...pp,bc->...bc", operators, np.eye(size)) / size
+        given = result.times < (result.start - 0.5) * result.dt
+        mae = np.where(
+            given, result.inputs.get("noise", 0.0), checks.to_host(result.error_estimate)
+        )
+        errors += np.linalg.norm(operators) * np.fmin(mae, _DIVERGED)
+    return size * errors
+
+
+def _initial(result: Trajectory) -> subspace.Mixture | None:
+    if result.inputs.get("history_given"):
+        return None
+    system = result.system
+    initial = result.inputs.get("initial", int(system.energies.argmin()))
+    return subspace.initial_mixture(initial, system.n_states)
+
+
+def start_of(result: Trajectory, constant: RealArray, operators: Array) -> Start | None:
+    """Return the start of a run whose drive has these constant terms, if it can be found."""
+    system = result.system
+    if not isinstance(system, System):
+        return None
+    energies, basis = system.energies, np.eye(system.n_states)
+    if constant.any():
+        shift = system.couplings(constant[None], result.drive.operators)[0]
+        energies, basis = linalg.eigh(np.diag(energies) - shift)
+    matrices = basis.conj().T @ operator_matrices(system.b_tensor, operators) @ basis
+    if (mixture := _initial(result)) is not None:
+        vectors = (basis.conj().T @ mixture.vectors).T
+        return Start(energies, density_matrices(vectors[None], mixture.weights)[0], matrices)
+    # A history gives only Q(0), so take the stationary mixture that comes closest to it.
+    b = system.b_tensor_in(basis) if constant.any() else system.b_tensor
+    table = np.einsum("kkbc->kbc", b).astype(complex).reshape(len(b), -1).view(float)
+    first = np.array(checks.to_host(result.rdm[0]), dtype=complex).ravel().view(float)
+    populations, misfit = optimize.nnls(table.T, first, maxiter=100 * len(b))
+    return Start(energies, np.diag(populations), matrices, float(misfit))
+
+
+def _lines(start: Start, density: Array, operator: Array, duration: float) -> tuple[Array, Array]:
+    """Return ω > 0 and the amplitudes of exp(−iωt) in ⟨O⟩, merged where a run cannot part them."""
+    gaps = (start.energies[:, None] - start.energies).ravel()
+    amplitudes = (density * operator.T).ravel()
+    moving = gaps * duration > 0.1
+    if not moving.any():
+        return np.zeros(1), np.zeros(1)
+    gaps, amplitudes = gaps[moving], amplitudes[moving]
+    bins = np.unique(np.round(gaps * duration), return_inverse=True)[1]
+    populations = np.abs(np.diag(start.density))
+    weights = (np.abs(operator) ** 2 * (populations[:, None] + populations)).ravel()[moving] + 1e-99
+    merged = np.bincount(bins, amplitudes.real) + 1j * np.bincount(bins, amplitudes.imag)
+    return np.bincount(bins, weights * gaps) / np.bincount(bins, weights), merged
+
+
+def _not_stationary(result: Trajectory, consequence: str) -> str:
+    under = " under the constant field" if result.drive.samples[0].any() else ""
+    return (
+        f"the start is not stationary{under}, so {consequence}. Start from an eigenstate of "
+        f"H{under}, or from a mixture of them"
+    )
+
+
+def _aliasing(result: Trajectory, lines: str, highest: float) -> str:
+    safe = math.floor(math.pi / (highest * result.dt))
+    advice = f"every={safe} is the largest that is safe"
+    return (
+        f"the spectrum is aliased: dt={result.dt:g} and every={result.every} reach "
+        f"ω = {math.pi / (result.dt * result.every):.4g}, and {lines}; "
+        + (advice if safe else f"use every=1 and a dt below {math.pi / highest:.3g}")
+    )
+
+
+def of_absorption(
+    result: Trajectory, start: Start, strength: float, duration: float
+) -> tuple[list[str], float | None]:
+    """Compare the lines after a kick with linear response. If they agree, return the last too."""
+    density, operator = start.density, start.operators[0]
+    steady = density * (np.abs(start.energies[:, None] - start.energies) * duration <= 0.1)
+    values, vectors = np.linalg.eigh(operator)
+    kick = (vectors * np.expm1(1j * strength * values)) @ vectors.conj().T  # Less the identity.
+
+    def heights(change: Array) -> Array:
+        omega, amplitudes = _lines(start, change, operator, duration)
+        sizes: Array = omega * np.abs(amplitudes) / strength
+        return sizes
+
+    def first_order(matrix: Array) -> Array:
+        change: Array = 1j * strength * (operator @ matrix - matrix @ operator)
+        return change
+
+    omega, ideal = _lines(start, steady, operator, duration)[0], heights(first_order(steady))
+    moving = heights(density - steady + first_order(density - steady)).max()
+    half = kick @ density
+    beyond = heights(half + half.conj().T + half @ kick.conj().T - first_order(density)).max()
+    # A line this weak is rounding, as is the ringing of a state that was given to 16 digits.
+    strongest = max(ideal.max(), 1e-12 * omega.max() * np.abs(values).max() / strength, 1e-300)
+    allowed = VISIBLE * strength * np.ptp(values) + 10 * _history_error(result)
+    found = []
+    if moving > VISIBLE * strongest or start.misfit > allowed:
+        found.append(_not_stationary(result, "the lines are not those of the kick"))
+    elif beyond > _DISTORTED * strongest:
+        found.append(
+            f"the response is not linear: a kick of {strength:.3g} changes a line by "
+            f"{beyond / strongest:.0%} of the strongest. Use a weaker kick, such as "
+            f"{min(1e-3 / np.ptp(values), strength / 10):.0e}"
+        )
+    reach = omega + 4 / duration  # A line's width, by which it overlaps its mirror image.
+    lost = (ideal > VISIBLE * strongest) & (reach * result.dt * result.every > math.pi)
+    if lost.any():
+        listed = ", ".join(f"{line:.3f}" for line in omega[lost][np.argsort(-ideal[lost])[:5]])
+        lines = f"lines at ω = {listed} fold back below it, some with the wrong sign"
+        found.append(_aliasing(result, lines, reach[lost].max()))
+    bright = reach[ideal > VISIBLE / 2 * strongest]
+    return found, float(bright.max()) if len(bright) and not found else None
+
+
+def _history_error(result: Trajectory) -> float:
+    return float(result.rdm.shape[1] * max(result.inputs.get("noise", 0.0), 1e-12))
+
+
+def of_harmonic_start(result: Trajectory, dipoles: Array, amplitude: float) -> list[str]:
+    """Compare the ringing of the start with the `amplitude` of the strongest line of μ̈."""
+    first = result.drive.samples[0].mean(axis=0)
+    for constant in [np.zeros_like(first), first][: 1 + first.any()]:
+        if (start := start_of(result, constant, dipoles)) is None:
+            return []
+        lines = [_lines(start, start.density, o, result.times[-1]) for o in start.operators]
+        ringing = max((omega**2 * np.abs(sizes)).max() for omega, sizes in lines)
+        if ringing <= VISIBLE * amplitude and start.misfit <= 1e-4 + 10 * _history_error(result):
+            return []
+    return [_not_stationary(result, "it rings at frequencies that are not harmonics")]
+
+
+def finer_dipole(result: Trajectory) -> tuple[int, RealArray] | None:
+    """Return a smaller `every` and the true dipole at it, if the result's could hide a line."""
+    system = result.system
+    if not isinstance(system, System) or (mixture := _initial(result)) is None:
+        return None
+    drive = result.drive.until(round(result.times[-1] / result.dt))
+    every = max(int(math.pi / (1.2 * np.ptp(system.energies) * result.dt + 1e-9)), 1)
+    if every >= result.every or drive.steps > _MOST_SAMPLES * every:
+        return None
+    operators = dipole_operators(result).swapaxes(1, 2).reshape(-1, system.n_orbitals**2).T
+    chunks = true_chunks(system, drive, mixture, every)
+    return every, np.vstack(
+        [(q.reshape(len(q), len(operators)) @ operators).real for _, q, _ in chunks]
+    )
+
+
+def dipole_operators(result: Trajectory) -> Array:
+    """Return the dipole's operators `(axes, K, K)`, for the axes that the system has."""
+    known = [axis in result.system.dipole_axes for axis in "xyz"]
+    operators: Array = result.system.dipole_integrals()[known]
+    return operators
+
+
+def of_harmonic_range(result: Trajectory, omega: RealArray, heights: RealArray) -> list[str]:
+    """Warn of the visible lines at `omega` that lie at or past the end of the spectrum."""
+    lost = omega * result.dt * result.every > 0.95 * math.pi
+    if not lost.any():
+        return []
+    lines = f"the dipole has a line at ω = {omega[lost][heights[lost].argmax()]:.3f} or above"
+    return [_aliasing(result, lines, omega.max() / 0.95)]
