@@ -109,7 +109,7 @@ def test_no_line_is_only_the_runs_error(strength):
     exact = absorption(rdmcore.Kick(strength))
     np.testing.assert_allclose(exact.peaks()[0], LINES, atol=1e-3)
     with pytest.warns(rdmcore.AccuracyWarning, match="own error"):
-        spectrum = absorption(rdmcore.Kick(strength), rdmcore.propagate, delay=120, stride=1)
+        spectrum = absorption(rdmcore.Kick(strength), rdmcore.propagate)
     assert all(np.abs(line - np.array(LINES)).min() < 1e-3 for line in spectrum.peaks()[0])
     assert (np.abs(spectrum.intensity - exact.intensity) <= spectrum.floor + exact.floor).all()
 
@@ -152,7 +152,7 @@ def test_harmonics_warn_of_aliasing_and_of_a_ringing_start():
 )
 def test_the_fundamental_is_found_from_the_drive(field, omega):
     spectrum = rdmcore.harmonic_spectrum(rdmcore.tdci(HEH, field, dt=0.1, steps=2600))
-    assert spectrum.fundamental == pytest.approx(omega, rel=5e-3)
+    assert spectrum.fundamental == (omega and pytest.approx(omega, rel=5e-3))
 
 
 def test_a_kick_by_a_potential_gives_the_strengths_of_its_operator():

@@ -27,6 +27,7 @@ def carrier_frequency(drive: Drive) -> float | None:
     middle = sizes[1:-1]
     peaks = np.flatnonzero((middle > sizes[:-2]) & (middle >= sizes[2:])) + 1
     peaks = peaks[sizes[peaks] > _COLOUR * sizes.max()]
+    peaks = peaks[(peaks * len(signal) >= 2 * length) | (sizes[peaks] == sizes.max())]
     if len(peaks) == 0 or sizes[0] == sizes.max():
         return None
     # A train of pulses has fringes, so take the highest peak of the lowest colour.
