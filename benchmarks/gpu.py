@@ -8,11 +8,11 @@ import itertools
 import sys
 
 from common import ROOT, interleaved, publish
+from rdmcore.runs.reference_run import reference_steps
 
 import rdmcore
 from rdmcore.backends.cuda import cuda_module
 from rdmcore.runs.job import prepare
-from rdmcore.runs.reference_run import reference_steps
 from rdmcore.runs.run import Run
 
 # The arguments of `synthetic`, ℓ, k, and the steps to compute. All of them are driven.

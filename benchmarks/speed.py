@@ -2,13 +2,13 @@
 
 import numpy as np
 from common import COARSE, FINE, Case, checked_error, interleaved
+from rdmcore.runs.reference_run import reference_steps
 
 import rdmcore
 from rdmcore import _core
 from rdmcore.base.execution import Execution
 from rdmcore.base.resources import single_threaded_blas
 from rdmcore.runs.job import prepare
-from rdmcore.runs.reference_run import reference_steps
 from rdmcore.runs.run import Run
 
 HEADLINE = Case("HeH+/6-31G", *FINE, 160, 5)

@@ -149,3 +149,13 @@ def test_too_few_orbitals_for_the_active_space():
     mol = gto.M(atom="N 0 0 0; N 0 0 1.1", verbose=0)
     with pytest.raises(ValueError, match="10 orbitals, got 3 core and 8 active"):
         from_pyscf(mcscf.CASCI(scf.RHF(mol).run(chkfile=None), 8, 8))
+
+
+@pytest.mark.parametrize("run", [False, True])
+def test_a_singlet_above_a_triplet(run):
+    mol = gto.M(atom="C 0 0 0; H 0 0.99 0.6; H 0 -0.99 0.6", basis="6-31g", verbose=0)
+    cas = mcscf.CASCI(scf.RHF(mol).run(chkfile=None), 4, 4).fix_spin_(ss=0)
+    system = from_pyscf(cas.run() if run else cas)
+    assert system.spins[0] == 0
+    assert system.energies[0] == pytest.approx(cas.kernel()[0], abs=1e-7)
+    assert from_pyscf(cas, spin=2).energies[0] < cas.e_tot

@@ -1,5 +1,7 @@
 """The paper's two measures of error."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -8,12 +10,24 @@ from rdmcore.base.types import Array, RealArray
 from rdmcore.runs.results import Trajectory
 from rdmcore.systems.dynamics import kept_rows
 
+_CHUNK_ENTRIES = 2**20
 
-def _distances(a: Trajectory | ArrayLike, b: Trajectory | ArrayLike) -> RealArray:
+
+def _mean_distances(a: Trajectory | ArrayLike, b: Trajectory | ArrayLike, power: int) -> RealArray:
+    """Return the mean of |a − b| to that power, at each time. On a grid, it is over its points."""
     first, second = (np.asarray(checks.to_host(getattr(item, "rdm", item))) for item in (a, b))
     for name, matrices in (("a", first), ("b", second)):
         _require_matrices(name, matrices)
-    if first.shape != second.shape:
+    systems = [getattr(item, "system", None) for item in (a, b)]
+    if first.shape == second.shape:  # A bare array is then in the orbitals of the result.
+        systems = [systems[0] or systems[1], systems[1] or systems[0]]
+
+    def on_sites(rows: slice) -> list[Array]:
+        pairs = zip(systems, (first[rows], second[rows]), strict=True)
+        return [part if system is None else system.on_sites(part) for system, part in pairs]
+
+    shapes = [part.shape[1:] for part in on_sites(slice(0))]
+    if len(first) != len(second) or shapes[0] != shapes[1]:
         raise ValueError(f"a and b must have one shape, got {first.shape} and {second.shape}")
     grids = [item.times for item in (a, b) if hasattr(item, "times")]
     if len(grids) == 2 and not np.allclose(grids[0], grids[1], rtol=1e-9, atol=0):
@@ -21,10 +35,13 @@ def _distances(a: Trajectory | ArrayLike, b: Trajectory | ArrayLike) -> RealArra
             f"a and b must have the same times, got runs that end at {grids[0][-1]} and "
             f"{grids[1][-1]}"
         )
+    means, length = np.empty(len(first)), _CHUNK_ENTRIES // (math.prod(shapes[0]) or 1) + 1
     with np.errstate(invalid="ignore", over="ignore"):
-        distances: RealArray = np.abs(first - second)
-    distances[np.isnan(distances)] = np.inf  # A run that overflowed must not pass a comparison.
-    return distances
+        for start in range(0, len(first), length):
+            rows = slice(start, start + length)
+            means[rows] = (np.abs(np.subtract(*on_sites(rows))) ** power).mean(axis=(1, 2))
+    means[np.isnan(means)] = np.inf  # A run that overflowed must not pass a comparison.
+    return means
 
 
 def _require_matrices(name: str, matrices: Array) -> None:
@@ -35,10 +52,11 @@ def _require_matrices(name: str, matrices: Array) -> None:
 
 
 def mae(a: Trajectory | ArrayLike, b: Trajectory | ArrayLike) -> RealArray:
-    """MAE(t) = Σ |a[t,b,c] − b[t,b,c]| / K², for two results or arrays. Overflow gives inf."""
-    with np.errstate(over="ignore"):
-        errors: RealArray = _distances(a, b).mean(axis=(1, 2))
-    return errors
+    """MAE(t) = Σ |a[t,b,c] − b[t,b,c]| / K², for two results or arrays. Overflow gives inf.
+
+    On a grid, K counts its points, however few orbitals a system keeps.
+    """
+    return _mean_distances(a, b, 1)
 
 
 def rmse(a: Trajectory | ArrayLike, b: Trajectory | ArrayLike) -> float:
@@ -46,8 +64,8 @@ def rmse(a: Trajectory | ArrayLike, b: Trajectory | ArrayLike) -> float:
     first = max(
         kept_rows(getattr(item, "start", 0), getattr(item, "every", 1))[0] for item in (a, b)
     )
-    distances = _distances(a, b)[first:]
-    if len(distances) == 0:
+    squares = _mean_distances(a, b, 2)[first:]
+    if len(squares) == 0:
         raise ValueError("rmse needs at least one computed step, got none")
     with np.errstate(over="ignore"):
-        return float(np.sqrt((distances**2).mean()))
+        return float(np.sqrt(squares.mean()))

@@ -7,7 +7,7 @@ from scipy.special import xlogy
 from rdmcore.base import checks
 from rdmcore.base.types import Array, RealArray
 from rdmcore.runs.results import Trajectory, require_result
-from rdmcore.systems.system import System
+from rdmcore.systems.problem import Problem
 
 
 def _matrices(result: Trajectory) -> Array:
@@ -16,14 +16,11 @@ def _matrices(result: Trajectory) -> Array:
 
 
 def _at_step(result: Trajectory, index: int) -> Array:
-    matrices = _matrices(result)
-    if not -len(matrices) <= checks.integer("index", index) < len(matrices):
-        raise ValueError(f"index must point at one of {len(matrices)} times, got {index}")
-    matrix: Array = matrices[index]
+    matrix: Array = _matrices(result)[result.checked_index(index)]
     return matrix
 
 
-def _orbitals_in_aos(system: System) -> tuple[Array, Array]:
+def _orbitals_in_aos(system: Problem) -> tuple[Array, Array]:
     """Return the coefficients of the correlated orbitals, and those of the frozen core."""
     active, core = system.orbitals.coefficients, system.orbitals.core_coefficients
     if active is None:
@@ -39,12 +36,14 @@ def expectation(result: Trajectory, operator: ArrayLike, *, basis: str = "mo") -
     Args:
         operator: One matrix, which gives `(times,)`, or a stack, which gives `(times, m)`.
         basis: `"mo"` for the K orbitals of Q. `"ao"` for atomic orbitals, as from `mol.intor`;
-            the frozen core is then included.
+            the frozen core is then included. On a grid, either takes operators on its points.
     """
     matrices, given = _matrices(result), checks.array("operator", operator)
     active, core = np.eye(matrices.shape[1]), np.zeros((matrices.shape[1], 0))
     if checks.choice("basis", basis, ("mo", "ao")) == "ao":
         active, core = _orbitals_in_aos(result.system)
+    else:
+        given = result.system.in_orbitals(given)
     if given.ndim not in (2, 3) or given.shape[-2:] != (len(active),) * 2:
         raise ValueError(
             f"operator must have shape ({len(active)}, {len(active)}), or be a stack of such, "
@@ -57,6 +56,26 @@ def expectation(result: Trajectory, operator: ArrayLike, *, basis: str = "mo") -
     values += 2 * np.trace(core.conj().T @ given @ core, axis1=-2, axis2=-1)
     asymmetry = np.abs(given - given.conj().swapaxes(-1, -2)).max(initial=0.0)
     return values.real if asymmetry <= 1e-12 * np.abs(given).max(initial=0.0) else values
+
+
+def density(result: Trajectory) -> RealArray:
+    """Return the electrons on each site or grid point, `(times, sites)`.
+
+    On a grid, divide by the spacing for electrons per bohr. A system from `from_integrals` has its
+    orbitals as its sites.
+    """
+    orbitals = require_result(result).system.orbitals
+    if orbitals.positions is None and orbitals.coefficients is not None:
+        raise ValueError(
+            "density needs a lattice or a grid, and this system is a molecule; use ao_density, or "
+            "the diagonal of result.rdm for the populations of its orbitals"
+        )
+    return result.system.site_density(_matrices(result))
+
+
+def site_rdm(result: Trajectory, index: int = -1) -> Array:
+    """Return Q at `times[index]` on all sites, even if the system keeps fewer orbitals."""
+    return require_result(result).system.on_sites(_at_step(result, index))
 
 
 def dipole(result: Trajectory, *, total: bool = False, origin: ArrayLike = (0, 0, 0)) -> RealArray:

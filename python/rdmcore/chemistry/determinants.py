@@ -16,17 +16,6 @@ from rdmcore.base.types import Array, IntArray
 
 DeterminantList: TypeAlias = Iterable[tuple[Sequence[int], Sequence[int]]]
 
-# The Hamiltonian is diagonalised as a dense matrix, at a cost that grows as the cube of this.
-MAX_DETERMINANTS = 20_000
-
-
-def _require_size(count: int) -> None:
-    if count > MAX_DETERMINANTS:
-        raise ValueError(
-            f"the CI space must have at most {MAX_DETERMINANTS:,} determinants, got {count:,}; "
-            "use an active space (CASCI), a smaller basis, or ci='cis'"
-        )
-
 
 def from_list(determinants: DeterminantList, orbitals: int) -> Array:
     """Return the occupations of determinants given as `(alpha orbitals, beta orbitals)`.
@@ -61,18 +50,6 @@ def from_list(determinants: DeterminantList, orbitals: int) -> Array:
     return flat
 
 
-def from_explicit_space(determinants: DeterminantList, orbitals: int) -> Array:
-    """Return the occupations of a CI space that a user listed."""
-    listed = list(itertools.islice(determinants, MAX_DETERMINANTS + 1))
-    _require_size(len(listed))
-    return from_list(listed, orbitals)
-
-
-def require_full_space(orbitals: int, alpha: int, beta: int) -> None:
-    """Refuse a full CI space that is too large, before anything is computed for it."""
-    _require_size(math.comb(orbitals, alpha) * math.comb(orbitals, beta))
-
-
 def _excited_strings(reference: Array, level: int) -> Array:
     occupied, empty = np.flatnonzero(reference), np.flatnonzero(~reference)
     moves = list(
@@ -86,21 +63,26 @@ def _excited_strings(reference: Array, level: int) -> Array:
     return strings
 
 
-def excitations(reference: Array, highest_level: int) -> Array:
-    """Return `reference` `(2, K)` and every determinant within `highest_level` excitations."""
-    orbitals = reference.shape[1]
-    alpha, beta = (int(count) for count in reference.sum(axis=1))
+def excitation_counts(
+    orbitals: int, alpha: int, beta: int, highest_level: int
+) -> dict[tuple[int, int], int]:
+    """Return how many determinants excite so many alpha and beta electrons, where any do."""
 
     def strings(electrons: int, level: int) -> int:
-        return math.comb(electrons, level) * math.comb(orbitals - electrons, level)
+        return math.comb(electrons, level) * math.comb(max(orbitals - electrons, 0), level)
 
-    levels = [
-        (a, b)
+    return {
+        (a, b): strings(alpha, a) * strings(beta, b)
         for a in range(min(alpha, highest_level) + 1)
         for b in range(min(beta, highest_level - a) + 1)
         if strings(alpha, a) * strings(beta, b)
-    ]
-    _require_size(sum(strings(alpha, a) * strings(beta, b) for a, b in levels))
+    }
+
+
+def excitations(reference: Array, highest_level: int) -> Array:
+    """Return `reference` `(2, K)` and every determinant within `highest_level` excitations."""
+    alpha, beta = (int(count) for count in reference.sum(axis=1))
+    levels = excitation_counts(reference.shape[1], alpha, beta, highest_level)
     blocks = []
     for a, b in levels:
         left, right = _excited_strings(reference[0], a), _excited_strings(reference[1], b)
@@ -117,6 +99,14 @@ class Removals(NamedTuple):
     sign: IntArray
 
 
+def labels_after_flips(occupations: Array, determinant: IntArray, flipped: IntArray) -> IntArray:
+    """Number the distinct results of filling or emptying the spin orbitals in each row."""
+    bits = np.packbits(occupations, axis=1, bitorder="little")[determinant]
+    for orbital in flipped.T:
+        bits[np.arange(len(bits)), orbital // 8] ^= (1 << orbital % 8).astype(np.uint8)
+    return np.unique(bits.view(np.dtype((np.void, bits.shape[1]))).ravel(), return_inverse=True)[1]
+
+
 def removals(occupations: Array, electrons: int) -> Removals:
     """Annihilate `electrons` electrons of each determinant in every possible way."""
     count = len(occupations)
@@ -127,10 +117,6 @@ def removals(occupations: Array, electrons: int) -> Removals:
     # Each operator passes the electrons before it; the common factor cancels between bra and ket.
     sign = np.tile(1 - 2 * (positions.sum(axis=1) % 2), count)
 
-    remaining = np.packbits(occupations, axis=1, bitorder="little")[determinant]
-    for orbital in removed.T:
-        remaining[np.arange(len(remaining)), orbital // 8] ^= (1 << orbital % 8).astype(np.uint8)
-    keys = remaining.view(np.dtype((np.void, remaining.shape[1]))).ravel()
-    remainder = np.unique(keys, return_inverse=True)[1]
+    remainder = labels_after_flips(occupations, determinant, removed)
     order = np.argsort(remainder, kind="stable")
     return Removals(determinant[order], removed[order], remainder[order], sign[order])

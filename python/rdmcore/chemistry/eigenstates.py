@@ -1,5 +1,6 @@
 """Stationary states in a space of determinants, one spin and symmetry at a time."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from rdmcore.base.types import Array, IntArray, RealArray
 from rdmcore.chemistry.b_tensor import require_b_tensor_memory
 from rdmcore.chemistry.integrals import Integrals
 from rdmcore.chemistry.selection import Selection
-from rdmcore.chemistry.slater_condon import hamiltonian_matrix, spin_squared_matrix
+from rdmcore.chemistry.slater_condon import spin_squared_matrix
 
 
 class Eigenstates(NamedTuple):
@@ -53,8 +54,10 @@ def _determinant_symmetries(occupations: Array, integrals: Integrals) -> Array |
     return names
 
 
-def eigenstates(occupations: Array, integrals: Integrals, selection: Selection) -> Eigenstates:
-    """Diagonalise the Hamiltonian in the wanted spins and symmetries, and keep the lowest."""
+def eigenstates(
+    occupations: Array, integrals: Integrals, selection: Selection, matrix: Callable[[], csr_matrix]
+) -> Eigenstates:
+    """Diagonalise H0, from `matrix`, in the wanted spins and symmetries, and keep the lowest."""
     basis, spins, member = _spin_adapted_basis(occupations)
     symmetries = _determinant_symmetries(occupations, integrals)
     symmetries = None if symmetries is None else symmetries[member]
@@ -72,7 +75,7 @@ def eigenstates(occupations: Array, integrals: Integrals, selection: Selection) 
         48 * largest**2, f"diagonalising {largest:,} configurations", "use a smaller CI space"
     )
 
-    hamiltonian = hamiltonian_matrix(occupations, integrals.one_body, integrals.two_body)
+    hamiltonian = matrix()
     # Rounding in the eigenvectors scales with the matrix's norm, which a shift reduces.
     shift = hamiltonian.diagonal().real.mean()
     solved = [

@@ -1,12 +1,15 @@
 """Integrals over orbitals: the common form of every source of molecules."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
+from rdmcore.base.storage import Tree
 from rdmcore.base.types import Array, IntArray, RealArray
+from rdmcore.chemistry.repulsion import Repulsion, as_repulsion, stored_two_body
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,6 @@ class Orbitals:
         overlap: `(AOs, AOs)`, the overlap of the atomic orbitals.
         charge: the molecule's total charge.
         core_potential: which atoms have an effective core potential, as text.
-        environment: what else acts on the electrons, such as a frozen reaction field, as text.
         positions: `(sites, 3)`, the sites of a lattice or the points of a grid.
         spacing: the distance between the points of a grid.
     """
@@ -35,7 +37,6 @@ class Orbitals:
     overlap: Array | None = None
     charge: float | None = None
     core_potential: str | None = None
-    environment: str | None = None
     positions: RealArray | None = None
     spacing: float | None = None
 
@@ -45,7 +46,7 @@ class Integrals:
     """A Hamiltonian in K orthonormal orbitals, with its reference determinant `(2, K)`."""
 
     one_body: Array
-    two_body: Array | None
+    two_body: Array | Repulsion | None
     constant: float
     reference: Array
     orbitals: Orbitals
@@ -55,6 +56,38 @@ class Integrals:
     twice_spin: int | None = None  # Of the state that the source solved for.
     own_energy: float | None = None  # Of that state.
     external: RealArray | None = None  # A model's potential, which `one_body` includes.
+
+    def with_repulsion_times(self, factor: float) -> Self:
+        """Return the integrals with a factor on the repulsion."""
+        two_body = self.two_body
+        if two_body is not None:
+            two_body = (
+                two_body.times(factor) if isinstance(two_body, Repulsion) else factor * two_body
+            )
+        return replace(self, two_body=two_body, own_energy=None)
+
+    def to_tree(self) -> Tree:
+        """Return the integrals as they are stored."""
+        repulsion = as_repulsion(self.two_body)
+        return vars(self) | {
+            "two_body": None if repulsion is None else repulsion.to_tree(),
+            "orbitals": vars(self.orbitals),
+            "irrep_names": np.array(self.irrep_names) if self.irrep_names else None,
+        }
+
+    @classmethod
+    def from_tree(cls, tree: Tree) -> Self:
+        """Return stored integrals."""
+        given = {field.name: tree.get(field.name) for field in fields(cls)}
+        size, names = len(tree["one_body"]), given["irrep_names"]
+        if tree["one_body"].shape != (size, size) or tree["reference"].shape != (2, size):
+            raise ValueError("the Hamiltonian's arrays are not those of one set of orbitals")
+        given |= {
+            "two_body": given["two_body"] and stored_two_body(tree["two_body"], size),
+            "orbitals": Orbitals(**tree["orbitals"]),
+            "irrep_names": () if names is None else tuple(names.tolist()),
+        }
+        return cls(**given)  # type: ignore[arg-type]
 
 
 def relative_tolerance(values: Array) -> float:
@@ -76,8 +109,8 @@ def cartesian_operator(name: str, value: ArrayLike, size: int) -> tuple[Array, s
     return np.stack([np.zeros_like(given), np.zeros_like(given), given]), "z"
 
 
-def lowest_determinant(orbitals: int, electrons: int | tuple[int, int]) -> Array:
-    """Fill the first orbitals with `electrons`: a total, or `(alpha, beta)`."""
+def spin_counts(orbitals: int, electrons: int | tuple[int, int]) -> tuple[int, int]:
+    """Return the alpha and beta electrons, from a total or from that pair."""
     if isinstance(electrons, tuple | list) and len(electrons) == 2:
         alpha, beta = (checks.integer("electrons", count, minimum=0) for count in electrons)
     else:
@@ -88,7 +121,12 @@ def lowest_determinant(orbitals: int, electrons: int | tuple[int, int]) -> Array
             f"electrons must be at least 1 and at most {orbitals} of each spin, "
             f"got {alpha} alpha and {beta} beta"
         )
-    return np.arange(orbitals) < np.array([[alpha], [beta]])
+    return alpha, beta
+
+
+def lowest_determinant(orbitals: int, electrons: int | tuple[int, int]) -> Array:
+    """Fill the first orbitals with `electrons`: a total, or `(alpha, beta)`."""
+    return np.arange(orbitals) < np.array(spin_counts(orbitals, electrons))[:, None]
 
 
 def checked_integrals(
@@ -117,7 +155,7 @@ def checked_integrals(
     dipole_integrals, axes = cartesian_operator("dipole", dipole, len(h))
     return Integrals(
         h,
-        repulsion,
+        None if repulsion is None else repulsion.copy(),
         checks.real("constant", constant),
         lowest_determinant(len(h), electrons),
         Orbitals(dipole=dipole_integrals),

@@ -11,8 +11,8 @@ from rdmcore.base.errors import warn
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array, IntArray
 from rdmcore.chemistry import core_potentials, own_state
-from rdmcore.chemistry.determinants import require_full_space
 from rdmcore.chemistry.integrals import Integrals, Orbitals, lowest_determinant
+from rdmcore.chemistry.repulsion import AtomicRepulsion
 
 # Refuses a space of (orbitals, alpha electrons, beta electrons) that is too large.
 SpaceCheck: TypeAlias = Callable[[int, int, int], None]
@@ -21,14 +21,15 @@ SpaceCheck: TypeAlias = Callable[[int, int, int], None]
 _ABELIAN_SUBGROUP = {"Dooh": "D2h", "Coov": "C2v", "SO3": "D2h"}
 
 
-def pyscf_integrals(
-    source: Any, *, full_ci: bool, require_space: SpaceCheck | None = None
-) -> Integrals:
+# From so many orbitals on, CIS takes the blocks of the repulsion that it needs.
+_CIS_FROM_BLOCKS = 24
+
+
+def pyscf_integrals(source: Any, ci: str, require_space: SpaceCheck) -> Integrals:
     """Return the integrals over all orbitals, or over the active ones of a CAS object.
 
-    `require_space` is called before any SCF or integral is computed.
+    `ci` names the space, and `require_space` is called before any SCF or integral is computed.
     """
-    require_space = require_space or (require_full_space if full_ci else _require_repulsion_memory)
     mol = getattr(source, "mol", source) if not isinstance(source, gto.MoleBase) else source
     if isinstance(mol, Cell):
         raise ValueError("periodic systems are not supported: give a molecule (pyscf.gto.Mole)")
@@ -44,6 +45,8 @@ def pyscf_integrals(
         return _active_space_integrals(source, require_space)
     if source is mol:
         require_space(mol.nao, *mol.nelec)
+        if ci != "cis":
+            _require_repulsion_memory(mol.nao)
     mean_field = hartree_fock(mol) if source is mol else source
     _require_supported(mean_field)
     own_state.require_no_solvent(mean_field)
@@ -52,10 +55,10 @@ def pyscf_integrals(
     require_space(coefficients.shape[1], *own_state.mean_field_electrons(mean_field))
     if source is not mol:
         own_state.require_mean_field_energy(mean_field)
-    return _mean_field_integrals(mean_field, coefficients, full_ci)
+    return _mean_field_integrals(mean_field, coefficients, ci)
 
 
-def _require_repulsion_memory(orbitals: int, *_: int) -> None:
+def _require_repulsion_memory(orbitals: int) -> None:
     what = f"the repulsion of {orbitals} orbitals"
     require_memory(12 * orbitals**4, what, "use an active space (CASCI)")
 
@@ -99,8 +102,23 @@ def _require_converged(solver: Any, name: str) -> None:
         )
 
 
-def _mean_field_integrals(mean_field: Any, coefficients: Array, full_ci: bool) -> Integrals:
-    mol, size = mean_field.mol, coefficients.shape[1]
+def _repulsion(mean_field: Any, coefficients: Array, ci: str) -> Array | AtomicRepulsion:
+    mol, packed, size = mean_field.mol, mean_field._eri, coefficients.shape[1]
+    if ci == "cis" and size >= _CIS_FROM_BLOCKS and not mol.omega:
+        first = mol.intor("int2e", shls_slice=(0, 1) * 4).flat[0]
+        if packed is None or np.isclose(
+            packed.flat[0], first, rtol=1e-12
+        ):  # Else it is the user's.
+            basis = (mol._atm.copy(), mol._bas.copy(), mol._env.copy(), bool(mol.cart))
+            return AtomicRepulsion(*basis, coefficients, packed=packed)
+    _require_repulsion_memory(size)
+    return np.asarray(
+        ao2mo.restore(1, ao2mo.full(mol if packed is None else packed, coefficients), size)
+    )
+
+
+def _mean_field_integrals(mean_field: Any, coefficients: Array, ci: str) -> Integrals:
+    mol, size, full_ci = mean_field.mol, coefficients.shape[1], ci == "fci"
     electrons = own_state.mean_field_electrons(mean_field)
     if full_ci:
         reference = lowest_determinant(size, electrons)
@@ -109,12 +127,10 @@ def _mean_field_integrals(mean_field: Any, coefficients: Array, full_ci: bool) -
         if filling.shape != (size,) or not np.isin(filling, (0, 1, 2)).all():
             raise ValueError(f"truncated CI needs occupations of 0, 1 or 2, got {filling}")
         reference = np.array([filling > 0, filling > 1])
-    _require_repulsion_memory(size)
-    repulsion = ao2mo.full(mol if mean_field._eri is None else mean_field._eri, coefficients)
     hcore = mean_field.get_hcore()
     return Integrals(
         coefficients.T @ hcore @ coefficients,
-        ao2mo.restore(1, repulsion, size),
+        _repulsion(mean_field, coefficients, ci),
         float(mean_field.energy_nuc()),
         reference,
         _orbitals(mean_field, coefficients, coefficients[:, :0], sum(electrons)),
@@ -129,6 +145,11 @@ def _active_space_integrals(cas: Any, require_space: SpaceCheck) -> Integrals:
         raise ValueError("unrestricted (UHF) active spaces are not supported; use RHF or ROHF")
     own_state.require_no_solvent(cas)
     electrons = own_state.active_electrons(cas)
+    if getattr(cas, "_ncore", 0) is None and (cas.mol.nelectron - sum(cas.nelecas)) % 2:
+        raise ValueError(
+            f"the {sum(cas.nelecas)} active electrons of {cas.mol.nelectron} leave no closed core; "
+            "for an ion in the neutral's orbitals, give the active space its ncore="
+        )
     available = cas.mol.nao if cas.mo_coeff is None else np.shape(cas.mo_coeff)[1]
     if not 0 <= cas.ncore <= available - cas.ncas:
         raise ValueError(

@@ -12,7 +12,7 @@ from rdmcore.base.types import Array, IntArray, RealArray
 SPIN_NAMES = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet")
 
 # Wider than rounding: an SCF converged to its usual threshold splits a level by about this much.
-_SAME_LEVEL = 1e-7
+SAME_LEVEL = 1e-7
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,7 @@ class Selection:
     symmetry: str | Sequence[str] | None = None
     max_energy: float | None = None
     count: int | None = None
+    whole_levels: bool = False  # Keep the rest of a level that would be cut.
 
     def __post_init__(self) -> None:
         self.twice_spin()
@@ -65,20 +66,28 @@ class Selection:
     def lowest(self, energies: RealArray) -> IntArray:
         """Return the indices that pass `max_energy` and `count`, by ascending energy."""
         order = np.argsort(energies, kind="stable")
-        kept = order
-        if self.max_energy is not None:
-            kept = kept[energies[kept] - energies[order[0]] <= self.max_energy]
-        kept = kept[: self.count]
-        warn_of_cut_level(energies[kept], energies[order[len(kept) :]])
-        return kept
+        count = self.counted(energies[order], self.whole_levels)
+        warn_of_cut_level(energies[order[:count]], energies[order[count:]])
+        return order[:count]
+
+    def counted(self, ascending: RealArray, whole_levels: bool) -> int:
+        """Return how many of the energies pass `max_energy` and `count`."""
+        count = min(self.count or len(ascending), len(ascending))
+        if self.max_energy is not None and count:
+            count = min(count, int((ascending - ascending[0] <= self.max_energy).sum()))
+        while whole_levels and 0 < count < len(ascending):
+            if ascending[count] - ascending[count - 1] >= SAME_LEVEL:
+                break
+            count += 1
+        return count
 
 
 def warn_of_cut_level(kept: RealArray, dropped: RealArray) -> None:
     """Warn if a kept and a dropped state share an energy."""
-    shared = np.abs(kept[:, None] - dropped).min(axis=1, initial=np.inf) < _SAME_LEVEL
+    shared = np.abs(kept[:, None] - dropped).min(axis=1, initial=np.inf) < SAME_LEVEL
     if shared.any():
         energy = kept[shared][0]
-        missing = int((np.abs(dropped - energy) < _SAME_LEVEL).sum())
+        missing = int((np.abs(dropped - energy) < SAME_LEVEL).sum())
         warn(
             f"the selection cuts through the degenerate level at {energy:.8f} Ha, so results "
             f"depend on how the eigensolver mixed its states; keep {missing} more, or drop the "

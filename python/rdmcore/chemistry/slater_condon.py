@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.sparse import csr_matrix
+from scipy.sparse import csr_matrix, diags
 
 from rdmcore.base.types import Array, IntArray
-from rdmcore.chemistry.determinants import removals
+from rdmcore.chemistry.determinants import labels_after_flips, removals
 
 _CHUNK_PAIRS = 2**21
 
@@ -59,23 +59,15 @@ def hamiltonian_matrix(occupations: Array, one_body: Array, two_body: Array | No
 
 
 def spin_squared_matrix(occupations: Array) -> csr_matrix:
-    """Return ⟨I|S²|J⟩ by Dirac's identity: S² = N − N²/4 + Σ_(i<j) (swap the spins of i and j)."""
-    orbitals, electrons = occupations.shape[1] // 2, int(occupations[0].sum())
-
-    def spin_swap(p: IntArray, q: IntArray, r: IntArray, s: IntArray) -> Array:
-        same_places = (p % orbitals == q % orbitals) & (r % orbitals == s % orbitals)
-        swapped = (p // orbitals == s // orbitals) & (r // orbitals == q // orbitals)
-        return np.where(same_places & swapped, 1.0, 0.0)
-
-    def antisymmetrised(bra: IntArray, ket: IntArray) -> Array:
-        direct = spin_swap(bra[0], ket[0], bra[1], ket[1])
-        result: Array = direct - spin_swap(bra[0], ket[1], bra[1], ket[0])
-        return result
-
-    diagonal = np.arange(len(occupations))
-    constant = np.full(len(occupations), electrons - electrons**2 / 4)
-    matrix = _operator(occupations, 2, antisymmetrised) + csr_matrix(
-        (constant, (diagonal, diagonal))
-    )
+    """Return ⟨I|S²|J⟩ = ⟨S₊I|S₊J⟩ + M(M + 1) δ, with S₊ = Σ p†_α p_β."""
+    alpha, beta = np.hsplit(occupations, 2)
+    determinant, orbital = np.nonzero(beta & ~alpha)
+    flipped = np.column_stack([orbital, orbital + alpha.shape[1]])
+    raised = labels_after_flips(occupations, determinant, flipped)
+    odd = np.logical_xor.accumulate(alpha ^ beta, axis=1)[determinant, orbital]
+    shape = (len(raised) + 1, len(occupations))
+    raising = csr_matrix((1.0 - 2 * odd, (raised, determinant)), shape=shape)
+    projection = (alpha.sum(axis=1) - beta.sum(axis=1)) / 2
+    matrix = csr_matrix(raising.T @ raising + diags(projection * (projection + 1)))
     matrix.eliminate_zeros()
-    return csr_matrix(matrix)
+    return matrix

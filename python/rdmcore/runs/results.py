@@ -11,11 +11,16 @@ from rdmcore.base import checks, storage
 from rdmcore.base.resources import require_memory
 from rdmcore.base.summary import Summarised, duration
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
+from rdmcore.chemistry.spaces.space import times
 from rdmcore.fields.drive import Drive
+from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.system import System
 from rdmcore.window.layout import checked_layout
 
-WARNING_TYPE = "S1024"
+WARNING_TYPE = "S4096"
+
+# A result is stored with its CI vectors and Hamiltonian if they add no more than this to its B.
+_SMALL_ORIGIN_BYTES = 2**22
 
 
 def require_result_memory(rows: int, entries: int) -> None:
@@ -27,10 +32,25 @@ def require_result_memory(rows: int, entries: int) -> None:
     )
 
 
+def _stored_bytes(tree: object) -> int:
+    if isinstance(tree, dict):
+        return sum(map(_stored_bytes, tree.values()))
+    return int(getattr(tree, "nbytes", 0))
+
+
+def _system_tree(system: System | Hamiltonian, has_state: bool) -> storage.Tree:
+    """A state needs its CI vectors to be of use. Without one, they must not dwarf the file."""
+    tree = system.to_tree()
+    if isinstance(system, Hamiltonian) or has_state:
+        return tree
+    origin = _stored_bytes(tree["hamiltonian"]) + _stored_bytes(tree["ci_vectors"])
+    return system.to_tree(with_origin=origin <= system.b_tensor.nbytes + _SMALL_ORIGIN_BYTES)
+
+
 def result_tree(fields: dict[str, Any]) -> storage.Tree:
     """Return the fields of a result as they are stored."""
     tree = {name: checks.to_host(value) for name, value in fields.items() if name != "drive"}
-    tree["system"] = fields["system"].to_tree()
+    tree["system"] = _system_tree(fields["system"], fields.get("state") is not None)
     tree["inputs"] = fields["inputs"] | {"field": fields["drive"].to_tree()}
     # These two change while a run streams, so they are datasets of a fixed size.
     tree["seconds"] = np.array(fields["seconds"], dtype=np.float64)
@@ -46,7 +66,7 @@ def result_fields(tree: storage.Tree, kind: type["Trajectory"]) -> dict[str, Any
     }
     inputs = dict(tree["inputs"])
     drive = Drive(**inputs.pop("field"))
-    system = System.from_tree(tree["system"])
+    system = (Hamiltonian if "one_body" in tree["system"] else System).from_tree(tree["system"])
     fields |= {
         "system": system,
         "drive": drive,
@@ -64,7 +84,8 @@ class Trajectory(Summarised):
         times: `(steps // every + 1,)`, in a.u.
         rdm: `(len(times), K, K)`, Q[b,c] = ⟨c† b⟩.
         state: With `keep_state`, CI vectors `(len(times), n)` or matrices `(len(times), n, n)`.
-        system, drive: The molecule, and the field as the steps saw it.
+        system, drive: The molecule, and the field as the steps saw it. If it is a `Hamiltonian`,
+            `state` is over its determinants.
         every: The steps from one entry to the next.
         inputs: The other arguments that the result depends on.
         seconds: The time that the computation took.
@@ -73,7 +94,7 @@ class Trajectory(Summarised):
     times: RealArray
     rdm: ComplexArray
     state: Array | None
-    system: System
+    system: System | Hamiltonian
     drive: Drive
     every: int
     inputs: dict[str, Any]
@@ -109,20 +130,45 @@ class Trajectory(Summarised):
         """False for the checkpoint of a run that has not finished."""
         return round(float(self.times[-1]) / self.dt) + self.every > self.steps
 
+    def checked_index(self, index: int) -> int:
+        """Return `index` if it points at one of the times."""
+        if not -len(self.times) <= checks.integer("index", index) < len(self.times):
+            raise ValueError(f"index must point at one of {len(self.times)} times, got {index}")
+        return int(index)
+
+    def ci_vector(self, index: int = -1) -> Array:
+        """Return the pure state at `times[index]` over the determinants, as `(D,)`."""
+        if self.state is None or self.state.ndim != 2:
+            raise ValueError(
+                "ci_vector needs a run with keep_state=True that keeps a vector, not a matrix"
+            )
+        amplitudes: Array = checks.to_host(self.state[self.checked_index(index)])
+        if isinstance(self.system, Hamiltonian):
+            return amplitudes
+        if self.system.ci_vectors is None:
+            raise ValueError("ci_vector needs a system that was solved from a Hamiltonian")
+        return times(self.system.ci_vectors, amplitudes)
+
+    def _reduction_rows(self) -> dict[str, str]:
+        reduction = getattr(self.system, "reduction", None)
+        if reduction is None:
+            return {}
+        objection = reduction.objection(self.drive, self.inputs.get("initial"))
+        return {"reduction": f"error unknown: {objection}" if objection else str(reduction)}
+
     def save(self, path: str | Path) -> None:
         """Write the result, its inputs and its system to an HDF5 file, which `load` reads."""
         storage.save(path, type(self).__name__.lower(), result_tree(vars(self)))
 
     def summary(self) -> dict[str, str]:
-        system = self.system
         kept = "" if self.every == 1 else f", of which one in {self.every} is kept"
         end = duration(self.steps * self.dt)
         if not self.complete:
             kept += f"; unfinished, at t = {self.times[-1]:.4g}"
         return {
-            "system": f"{system.n_states} states, {system.n_orbitals} orbitals, "
-            f"{system.n_electrons} electrons",
+            "system": self.system.size_text(),
             "steps": f"{self.steps:,} of {self.dt:g} a.u., to {end}{kept}",
+            **self._reduction_rows(),
             "time": f"{self.seconds:.3g} s",
         }
 
@@ -145,6 +191,7 @@ class Propagation(Trajectory):
         warning: The text of the run's `AccuracyWarning`, or `""`.
     """
 
+    system: System
     start: int
     delay: int
     stride: int
@@ -166,14 +213,17 @@ class Propagation(Trajectory):
 
     def summary(self) -> dict[str, str]:
         rows = super().summary()
-        seconds = rows.pop("time")
+        seconds, reduction = rows.pop("time"), self._reduction_rows()
+        rows.pop("reduction", None)
+        shorter = "; a reduced system needs less than the full one" if reduction else ""
         computed = self.error_estimate[self.rank >= 0]
         rows |= {
             "scheme": f"{self.method}, {self.kept_states} states kept, {self.unknowns} unknowns",
             "window": f"delay {self.delay}, stride {self.stride}, {self.lags} lags, "
             f"first computed step {self.start:,}",
-            "memory": duration(self.memory),
+            "memory": duration(self.memory) + shorter,
             "estimated MAE": f"{computed.max():.1e}" if len(computed) else "no step is kept",
+            **reduction,
             "time": f"{seconds}, back end {self.backend}",
         }
         return rows | ({"warning": self.warning} if self.warning else {})

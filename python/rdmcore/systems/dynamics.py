@@ -1,11 +1,13 @@
 """The full dynamics of a system, and Q from its states."""
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 
 import numpy as np
 
 from rdmcore.base.execution import core_execution
-from rdmcore.base.types import Array, ComplexArray, RealArray
+from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
 from rdmcore.fields.drive import Drive
 from rdmcore.systems import subspace
 from rdmcore.systems.evolution import Evolution, phases_after
@@ -13,6 +15,8 @@ from rdmcore.systems.system import System
 
 _CHUNK_ENTRIES = 2**17
 _ROUNDING = 1e-15
+# From so many states and times on, Q comes faster from the vectors than from P.
+_STATES_WITHOUT_P, _TIMES_WITHOUT_P = 48, 32
 
 
 def kept_rows(step: int, every: int) -> tuple[int, slice]:
@@ -29,20 +33,66 @@ def density_matrices(states: Array, weights: RealArray) -> ComplexArray:
     return mixed
 
 
+class Reducer:
+    """Q[b,c] = Σ P[k,l] B[k,l,b,c] for states `(times, rows, n)`, with B laid out only once."""
+
+    def __init__(self, b: Array, threads: int = 1) -> None:
+        self._b, self._threads = b, threads
+
+    def __call__(self, states: Array, weights: RealArray) -> ComplexArray:
+        size = len(self._b)
+        if size < _STATES_WITHOUT_P or len(weights) > 1 or len(states) < _TIMES_WITHOUT_P:
+            return self._from_density(states, weights)
+        rows, columns, table = self._upper
+        length = min(
+            max(64, _CHUNK_ENTRIES * 16 // table.shape[1]), -(-len(states) // self._threads)
+        )
+        pieces = [states[first : first + length, 0] for first in range(0, len(states), length)]
+        with ThreadPoolExecutor(self._threads) as pool:
+            upper = weights[0] * np.concatenate(list(pool.map(self._from_vectors, pieces)))
+        rdm = np.zeros((len(states), *self._b.shape[2:]), dtype=np.complex128)
+        upper[:, rows == columns] = upper[:, rows == columns].real
+        rdm[:, columns, rows], rdm[:, rows, columns] = upper.conj(), upper
+        return rdm
+
+    def _from_density(self, states: Array, weights: RealArray) -> ComplexArray:
+        size = len(self._b)
+        table = self._b.reshape(size * size, -1)
+        rdm = np.empty((len(states), table.shape[1]), dtype=np.complex128)
+        chunk = max(16, _CHUNK_ENTRIES // size**2)
+        for first in range(0, len(states), chunk):
+            flat = density_matrices(states[first : first + chunk], weights).reshape(-1, size * size)
+            part = rdm[first : first + chunk]
+            if np.iscomplexobj(table):
+                part[:] = flat @ table
+            else:  # Two real products spare a complex copy of B.
+                part.real, part.imag = flat.real.copy() @ table, flat.imag.copy() @ table
+        return rdm.reshape(-1, *self._b.shape[2:])
+
+    @cached_property
+    def _upper(self) -> tuple[IntArray, IntArray, Array]:
+        """The entries b ≤ c of Q that symmetry does not make zero, and their B[k, (l, entry)]."""
+        size, orbitals = self._b.shape[1:3]
+        flat = self._b.reshape(size * size, -1)
+        # A few random combinations of the pairs of states show every entry that any pair has.
+        probes = np.random.default_rng(0).random((3, size * size)) - 0.5
+        present = np.abs(probes @ flat).max(axis=0).reshape(orbitals, orbitals) > size * _ROUNDING
+        rows, columns = np.nonzero(np.triu(present))
+        return rows, columns, flat.take(rows * orbitals + columns, axis=1).reshape(size, -1)
+
+    def _from_vectors(self, vectors: Array) -> ComplexArray:
+        table, (count, size) = self._upper[2], vectors.shape
+        if np.iscomplexobj(table):
+            return (vectors.conj()[:, None] @ (vectors @ table).reshape(count, size, -1))[:, 0]
+        parts = np.stack([vectors.real, vectors.imag], axis=1)
+        # sums[t, i, j] = Σ part i of a_k · B[k,l] · part j of a_l
+        sums = parts[:, None] @ (parts.reshape(-1, size) @ table).reshape(count, 2, size, -1)
+        return sums[:, 0, 0] + sums[:, 1, 1] + 1j * (sums[:, 1, 0] - sums[:, 0, 1])
+
+
 def reduced_matrices(b: Array, states: Array, weights: RealArray) -> ComplexArray:
     """Return Q[b,c] = Σ P[k,l] B[k,l,b,c] for states `(times, rows, n)`."""
-    size = len(b)
-    table = b.reshape(size * size, -1)
-    rdm = np.empty((len(states), table.shape[1]), dtype=np.complex128)
-    chunk = max(16, _CHUNK_ENTRIES // size**2)
-    for first in range(0, len(states), chunk):
-        flat = density_matrices(states[first : first + chunk], weights).reshape(-1, size * size)
-        part = rdm[first : first + chunk]
-        if np.iscomplexobj(table):
-            part[:] = flat @ table
-        else:  # Two real products spare a complex copy of B.
-            part.real, part.imag = flat.real.copy() @ table, flat.imag.copy() @ table
-    return rdm.reshape(-1, *b.shape[2:])
+    return Reducer(b)(states, weights)
 
 
 def true_chunks(
@@ -55,7 +105,9 @@ def true_chunks(
     evolution = Evolution(system.energies[used], couplings[:, used][:, :, used], drive)
     b = system.b_tensor if len(used) == len(labels) else system.b_tensor[np.ix_(used, used)]
     initial = mixture.vectors[used].T
-    for steps, states in evolution.trajectory(initial, 0, drive.steps, core_execution(1)):
+    execution = core_execution(None if len(used) >= _STATES_WITHOUT_P else 1)
+    reduced = Reducer(b, execution.threads)
+    for steps, states in evolution.trajectory(initial, 0, drive.steps, execution):
         row, kept = kept_rows(int(steps[0]), every)
         steps, states = steps[kept], states[kept]
         state: ComplexArray | None = None
@@ -66,4 +118,4 @@ def true_chunks(
                 state = embedded[:, 0] * phases_after(evolution.shift * drive.dt, steps)[:, None]
             else:
                 state = density_matrices(embedded, mixture.weights)
-        yield row, reduced_matrices(b, states, mixture.weights), state
+        yield row, reduced(states, mixture.weights), state

@@ -1,5 +1,6 @@
 """A `System` from a file of any format, which is told from the content."""
 
+import inspect
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,13 +13,15 @@ from rdmcore.base import array_files, checks, storage
 from rdmcore.base.files import FileFormatError, read_text
 from rdmcore.base.types import Array
 from rdmcore.chemistry.core_potentials import Names
-from rdmcore.chemistry.determinants import DeterminantList, require_full_space
+from rdmcore.chemistry.determinants import DeterminantList
 from rdmcore.chemistry.integrals import checked_integrals
 from rdmcore.chemistry.readers import fcidump, xyz
 from rdmcore.chemistry.reference import reference_determinant
 from rdmcore.chemistry.selection import Selection
-from rdmcore.systems.molecule import system_of_geometry
-from rdmcore.systems.system import System, _checked_ci
+from rdmcore.chemistry.spaces.choice import checked_ci, require_space
+from rdmcore.systems.hamiltonian import Hamiltonian
+from rdmcore.systems.molecule import hamiltonian_of_geometry
+from rdmcore.systems.system import System
 
 _SELECTION = ("spin", "symmetry", "max_energy", "count")
 _PSI4_KEYS, _OWN_KEYS = ("ham", "CIdimatz", "Bten"), ("energies", "dipole", "b_tensor")
@@ -62,27 +65,68 @@ def load_system(
     """
     options = {name: value for name, value in locals().items() if value is not None}
     del options["path"]
+    if _is_solved(path):
+        _require_applicable(path, "a solved system", options, _SELECTION)
+        system = _solved(path)
+        return system.select(**options) if options else system
+    selection = Selection(spin, symmetry, max_energy, count)
+    return System.solved(_unsolved(path, options, selection), selection)
+
+
+def load_hamiltonian(path: str | Path, basis: Names | None = None, **options: Any) -> Hamiltonian:
+    """Read the unsolved `Hamiltonian` of an XYZ or FCIDUMP file, or of a saved system or result.
+
+    The arguments are those of `load_system`, without `max_energy` and `count`. `spin` is that of
+    the states which an index in `initial` counts, if the lowest state has another. `symmetry=True`
+    labels the orbitals, so that `solve` can select by symmetry.
+    """
+    known = inspect.signature(load_system).parameters.keys() - {"max_energy", "count"}
+    for name in options.keys() - known:
+        raise TypeError(f"load_hamiltonian takes no {name}{checks.suggestion(name, known)}")
+    options = {
+        key: value for key, value in (options | {"basis": basis}).items() if value is not None
+    }
+    if not _is_solved(path):
+        return _unsolved(path, options, None)
+    _require_applicable(path, "a solved system", options, ())
+    if array_files.first_bytes(path) == storage.SIGNATURE:
+        with storage.opened(path) as file:
+            stored = file.get("system/hamiltonian", file.get("system"))
+            if stored is not None and "one_body" in stored:
+                return Hamiltonian.from_tree(storage.read_tree(stored))
+    raise FileFormatError(path, "this file holds no Hamiltonian")
+
+
+def _is_solved(path: str | Path) -> bool:
     start = array_files.first_bytes(path)
     if start.startswith(array_files.NPY_SIGNATURE):
         cause = "this is a single .npy array, whatever its name. An .npz archive is needed, with "
         raise FileFormatError(path, cause + ", ".join(_PSI4_KEYS))
     if start == storage.SIGNATURE or start.startswith(array_files.ZIP_SIGNATURE + b"\3"):
-        _require_applicable(path, "a solved system", options, _SELECTION)
-        system = _saved(path) if start == storage.SIGNATURE else _from_npz(path)
-        return system.select(**options) if options else system
+        return True
     if Path(path).suffix.lower() in (".npz", ".h5", ".hdf5"):
         raise FileFormatError(path, "this is neither an .npz archive nor HDF5; is it cut off?")
+    return False
 
+
+def _solved(path: str | Path) -> System:
+    return _saved(path) if array_files.first_bytes(path) == storage.SIGNATURE else _from_npz(path)
+
+
+def _unsolved(
+    path: str | Path, options: dict[str, Any], selection: Selection | None
+) -> Hamiltonian:
     text = read_text(path)
+    options = {key: value for key, value in options.items() if key not in ("max_energy", "count")}
     if fcidump.HEADER_START.search(text, 0, 10_000) or "fcidump" in Path(path).name.lower():
-        allowed = ("ci", "spin", "max_energy", "count", "repulsion", "dipole", "position")
+        allowed = ("ci", "spin", "repulsion", "dipole", "position")
         _require_applicable(path, "an FCIDUMP file", options, allowed)
-        return _from_fcidump(text, path, **options)
+        return _from_fcidump(text, path, selection, **options)
     geometry = xyz.read_geometry(path, options.pop("unit", None))
     _require_applicable(path, "an XYZ file", options, [*options.keys() - {"dipole", "position"}])
-    if basis is None:
+    if "basis" not in options:
         raise ValueError(f"{path} is an XYZ file, so basis must be given, such as '6-31g'")
-    return system_of_geometry(geometry, **options)
+    return hamiltonian_of_geometry(geometry, selection=selection, **options)
 
 
 def _require_applicable(
@@ -96,6 +140,8 @@ def _saved(path: str | Path) -> System:
     with storage.opened(path) as file:
         if "system" not in file:
             raise FileFormatError(path, "this file holds no single system")
+        if "one_body" in file["system"]:
+            raise FileFormatError(path, "it holds an unsolved Hamiltonian; use load_hamiltonian")
         return System.from_tree(storage.read_tree(file["system"]))
 
 
@@ -123,16 +169,16 @@ def _from_npz(path: str | Path) -> System:
 def _from_fcidump(
     text: str,
     path: str | Path,
+    selection: Selection | None,
     *,
     dipole: ArrayLike | str | Path | None = None,
     position: ArrayLike | str | Path | None = None,
     repulsion: float = 1.0,
     ci: str | DeterminantList = "fci",
-    **selection: Any,
-) -> System:
-    header, ci = fcidump.parse_header(text, path), _checked_ci(ci)
-    if ci == "fci":
-        require_full_space(header.orbitals, *header.electrons)
+    spin: int | str | None = None,
+) -> Hamiltonian:
+    header, ci = fcidump.parse_header(text, path), checked_ci(ci)
+    require_space(ci, selection, header.orbitals, *header.electrons)
     records = fcidump.parse_records(text, header, path)
     if (dipole is None) == (position is None):
         raise ValueError(
@@ -154,7 +200,7 @@ def _from_fcidump(
             records.one_body, records.two_body, header.electrons, grouped=header.grouped
         )
         integrals = replace(integrals, reference=reference)
-    return System._solved(integrals, ci, Selection(**selection))
+    return Hamiltonian(replace(integrals, twice_spin=Selection(spin).twice_spin()), ci)
 
 
 def _integrals(name: str, source: object, size: int) -> Array:

@@ -11,12 +11,12 @@ from rdmcore.base import checks
 from rdmcore.base.errors import AccuracyWarning
 from rdmcore.base.types import Array, RealArray
 from rdmcore.chemistry.core_potentials import Names
-from rdmcore.chemistry.determinants import DeterminantList, from_list, require_full_space
-from rdmcore.chemistry.eigenstates import eigenstates
 from rdmcore.chemistry.molecule import build_molecule
 from rdmcore.chemistry.readers.xyz import Geometry
 from rdmcore.chemistry.selection import Selection
-from rdmcore.systems.system import System, _checked_ci
+from rdmcore.chemistry.spaces.choice import Ci, checked_ci, require_space
+from rdmcore.systems.hamiltonian import Hamiltonian, molecular_integrals
+from rdmcore.systems.system import System
 
 # A CASSCF is started again from its last orbitals when its states change places.
 _CASSCF_ATTEMPTS = 4
@@ -25,43 +25,59 @@ _CASSCF_ATTEMPTS = 4
 def system_of_geometry(
     geometry: Geometry,
     *,
+    spin: int | str | None = None,
+    symmetry: str | Sequence[str] | None = None,
+    max_energy: float | None = None,
+    count: int | None = None,
+    **options: Any,
+) -> System:
+    """Solve a molecule. The arguments are as in `load_system`."""
+    selection = Selection(spin, symmetry, max_energy, count)
+    hamiltonian = hamiltonian_of_geometry(
+        geometry, spin=spin, symmetry=symmetry, selection=selection, **options
+    )
+    return System.solved(hamiltonian, selection)
+
+
+def hamiltonian_of_geometry(
+    geometry: Geometry,
+    *,
     basis: Names | None = None,
     ecp: Names | None = None,
     charge: int | None = None,
     spin: int | str | None = None,
-    symmetry: str | Sequence[str] | None = None,
-    ci: str | DeterminantList = "fci",
-    max_energy: float | None = None,
-    count: int | None = None,
+    symmetry: bool | str | Sequence[str] | None = None,
+    ci: Ci = "fci",
     repulsion: float = 1.0,
     active_space: Sequence[int] | None = None,
     casscf: int = 0,
-) -> System:
-    """Solve a molecule. The arguments are as in `load_system`."""
-    from rdmcore.chemistry.pyscf_integrals import pyscf_integrals
+    selection: Selection | None = None,
+) -> Hamiltonian:
+    """Return a molecule's Hamiltonian, or refuse at once if it cannot yield `selection`.
 
-    selection, ci = Selection(spin, symmetry, max_energy, count), _checked_ci(ci)
-    factor = checks.real("repulsion", repulsion)
-    source = mol = build_molecule(geometry, basis, charge, spin, symmetry is not None, ecp)
+    The other arguments are as in `load_hamiltonian`.
+    """
+    ci, factor = checked_ci(ci), checks.real("repulsion", repulsion)
+    labelled = symmetry is not None and symmetry is not False
+    source = mol = build_molecule(geometry, basis, charge, spin, labelled, ecp)
     averaged = checks.integer(
         "casscf", int(casscf) if isinstance(casscf, bool) else casscf, minimum=0
     )
     if active_space is not None:
         orbitals, electrons = _active_size(mol, active_space)
-        if averaged or ci == "fci":
-            require_full_space(orbitals, *electrons)
+        require_space(ci, selection, orbitals, *electrons)
+        if averaged:
+            require_space("fci", None, orbitals, *electrons)
         source = _casci(mol, orbitals, electrons)
         if averaged:
-            source = _casscf(source, Selection(mol.spin, symmetry, count=averaged))
+            irreps = None if isinstance(symmetry, bool) else symmetry
+            source = _casscf(source, Selection(mol.spin, irreps, count=averaged))
     elif averaged:
         raise ValueError("casscf needs active_space = (orbitals, electrons)")
-    integrals = pyscf_integrals(source, full_ci=ci == "fci")
-    assert integrals.two_body is not None
-    if factor != 1:
-        integrals = replace(integrals, two_body=factor * integrals.two_body)
-    if geometry.twice_spin is not None:
+    integrals, ci = molecular_integrals(source, ci, factor, selection)
+    if geometry.twice_spin is not None or spin is not None:
         integrals = replace(integrals, twice_spin=mol.spin)
-    return System._solved(integrals, ci, selection)
+    return Hamiltonian(integrals, ci)
 
 
 def _active_size(mol: Any, size: Sequence[int]) -> tuple[int, tuple[int, int]]:
@@ -89,15 +105,9 @@ def _casci(mol: Any, orbitals: int, electrons: tuple[int, int]) -> Any:
 
 def _lowest_states(casci: Any, wanted: Selection) -> tuple[RealArray, Array]:
     """Return the energies of the wanted states, and their CI vectors as rows in PySCF's order."""
-    from pyscf.fci.cistring import gen_occslst
-
-    from rdmcore.chemistry.pyscf_integrals import pyscf_integrals
-
-    alpha, beta = (gen_occslst(range(casci.ncas), count).tolist() for count in casci.nelecas)
-    occupations = from_list([(a, b) for a in alpha for b in beta], casci.ncas)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)  # An average may cut through a level.
-        states = eigenstates(occupations, pyscf_integrals(casci, full_ci=True), wanted)
+        states = Hamiltonian.from_pyscf(casci).states(wanted)
     return states.energies, states.vectors.T
 
 

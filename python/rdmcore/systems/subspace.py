@@ -4,13 +4,33 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_matrix
+from scipy.sparse.csgraph import connected_components
 
 from rdmcore.base import checks
+from rdmcore.base.errors import warn
 from rdmcore.base.types import Array, IntArray, RealArray
 
 # Couplings below this share of the dipole's largest entry are an eigensolver's rounding.
 _NO_COUPLING = 1e-10
 _NO_AMPLITUDE = 1e-13
+
+
+class _NotGiven(int):
+    """An index that tells by its type that the caller left it to the default."""
+
+
+FIRST_STATE = _NotGiven(0)
+
+
+def warn_of_default_start(caller: str, initial: object, energies: RealArray) -> None:
+    """Warn if `initial` was left at state 0, and that is not the lowest."""
+    lowest = int(energies.argmin())
+    if initial is FIRST_STATE and lowest != 0:
+        warn(
+            f"{caller} starts from state 0, but this system's lowest state, from which propagate "
+            f"starts, is state {lowest}; give initial={lowest} or initial=0"
+        )
 
 
 class Mixture(NamedTuple):
@@ -88,13 +108,15 @@ def reachable_basis(energies: RealArray, couplings: Array, seeds: Array) -> Arra
 
 def components(linked: Array) -> IntArray:
     """Label each state with the lowest state that a chain of links `(n, n)` joins it to."""
-    labels = np.arange(len(linked))
-    linked = linked | linked.T | np.eye(len(linked), dtype=bool)
-    while True:
-        lowest: IntArray = np.where(linked, labels, len(labels)).min(axis=1)
-        if np.array_equal(lowest, labels):
-            return lowest
-        labels = lowest[lowest]
+    size = len(linked)
+    if (linked[0] | linked[:, 0])[1:].all():
+        return np.zeros(size, dtype=np.int64)
+    # Built from its parts: SciPy's conversion of a dense graph would slow a small run.
+    columns = np.nonzero(linked)[1].astype(np.int32)
+    starts = np.append(0, linked.sum(axis=1).cumsum()).astype(np.int32)
+    graph = csr_matrix((np.ones(len(columns)), columns, starts), shape=(size, size))
+    labels = connected_components(graph, directed=False)[1]
+    return np.unique(labels, return_index=True)[1][labels]
 
 
 def links(matrices: Array, negligible: float) -> Array:

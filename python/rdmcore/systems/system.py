@@ -10,22 +10,20 @@ from numpy.typing import ArrayLike
 
 from rdmcore.base import checks, storage
 from rdmcore.base.types import Array, IntArray, RealArray
-from rdmcore.chemistry import determinants
-from rdmcore.chemistry.b_tensor import b_tensor_of_occupations, operator_matrices
+from rdmcore.chemistry.b_tensor import operator_matrices
 from rdmcore.chemistry.determinants import DeterminantList
-from rdmcore.chemistry.eigenstates import eigenstates
-from rdmcore.chemistry.integrals import (
-    Integrals,
-    Orbitals,
-    cartesian_operator,
-    checked_integrals,
-    relative_tolerance,
-)
-from rdmcore.chemistry.selection import Selection, warn_of_cut_level
+from rdmcore.chemistry.eigenstates import Eigenstates
+from rdmcore.chemistry.integrals import Orbitals, cartesian_operator, relative_tolerance
+from rdmcore.chemistry.selection import SPIN_NAMES, Selection, warn_of_cut_level
+from rdmcore.chemistry.spaces.space import times
 from rdmcore.fields.values import possible_directions
-from rdmcore.systems import subspace, validation
+from rdmcore.systems import grid_orbitals, subspace, validation
+from rdmcore.systems.hamiltonian import Hamiltonian, molecular_integrals
+from rdmcore.systems.problem import Problem
+from rdmcore.systems.reduction import Reduction
 
-_EXCITATION_LEVELS = {"fci": determinants.MAX_DETERMINANTS, "cis": 1, "cisd": 2}
+# The weight that a CI vector may have outside the kept states: what PySCF's solvers leave.
+_MISSING_WEIGHT = 1e-8
 
 
 def _read_only(values: Array) -> Array:
@@ -33,7 +31,7 @@ def _read_only(values: Array) -> Array:
     return values
 
 
-class System:
+class System(Problem):
     """H(t) = diag(energies) − E(t)·dipole and Q[b,c] = Σ P[k,l] B[k,l,b,c], in atomic units.
 
     Args:
@@ -49,6 +47,9 @@ class System:
         n_electrons: N, the trace of Q. It leaves out a frozen core.
         orbitals: What is known of the orbitals: coefficients, dipole integrals, the core.
         spins, symmetries: Each state's 2S and irreducible representation, or None.
+        hamiltonian: The `Hamiltonian` that it was solved from, or None.
+        ci_vectors: `(D, n)`, the states over that Hamiltonian's determinants, or None.
+        reduction: If it came from `Hamiltonian.reduce`, its error, fields and time. Else None.
     """
 
     def __init__(
@@ -73,6 +74,9 @@ class System:
         self.b_tensor = _read_only(b)
         self.spins: IntArray | None = None
         self.symmetries: Array | None = None
+        self.hamiltonian: Hamiltonian | None = None
+        self.ci_vectors: Array | None = None
+        self.reduction: Reduction | None = None
 
     @property
     def n_states(self) -> int:
@@ -84,11 +88,22 @@ class System:
         """K, the size of Q."""
         return int(self.b_tensor.shape[2])
 
-    def __repr__(self) -> str:
-        return (
-            f"System({self.n_states} states, {self.n_orbitals} orbitals, "
-            f"{self.n_electrons} electrons, ground energy {self.energies.min():.9f} Ha)"
-        )
+    def size_text(self) -> str:
+        return f"{self.n_states} states, {super().size_text()}"
+
+    def title(self) -> str:
+        return f"System({self.size_text()}, ground energy {self.energies.min():.9f} Ha)"
+
+    def summary(self) -> dict[str, str]:
+        """Return what is known of the charge, the spins, the core potential and the reduction."""
+        rows = super().summary()
+        if self.spins is not None:
+            spins = dict.fromkeys(self.spins[np.argsort(self.energies, kind="stable")].tolist())
+            names = (SPIN_NAMES[s] if s < len(SPIN_NAMES) else f"2S = {s}" for s in spins)
+            rows["spin"] = ", ".join(names)
+        if self.reduction is not None:
+            rows["reduction"] = f"{self.reduction}, up to t = {self.reduction.time:g}"
+        return rows
 
     @classmethod
     def from_pyscf(
@@ -111,19 +126,13 @@ class System:
             spin: Keep states of this spin: a name such as `"singlet"`, or 2S as in PySCF.
             symmetry: Keep these irreducible representations, of D2h or one of its subgroups.
             max_energy: Keep states up to this many hartree above the lowest that is kept.
-            count: Keep this many of the lowest states.
+            count: Keep this many of the lowest states. A large space is then solved by iteration.
             repulsion: A factor on the repulsion among the correlated electrons. At 0, Q has no
                 memory.
         """
-        from rdmcore.chemistry.pyscf_integrals import pyscf_integrals
-
         selection = Selection(spin, symmetry, max_energy, count)
-        factor = checks.real("repulsion", repulsion)
-        ci = _checked_ci(ci)
-        integrals = pyscf_integrals(obj, full_ci=ci == "fci")
-        if factor != 1 and integrals.two_body is not None:
-            integrals = replace(integrals, two_body=factor * integrals.two_body)
-        return cls._solved(integrals, ci, selection)
+        hamiltonian = Hamiltonian(*molecular_integrals(obj, ci, repulsion, selection))
+        return cls.solved(hamiltonian, selection)
 
     @classmethod
     def from_integrals(
@@ -149,38 +158,73 @@ class System:
             constant: Added to every energy.
             ci, spin, max_energy, count: As in `from_pyscf`.
         """
-        integrals = checked_integrals(one_body, two_body, dipole, electrons, constant)
-        return cls._solved(integrals, _checked_ci(ci), Selection(spin, None, max_energy, count))
+        hamiltonian = Hamiltonian.from_integrals(
+            one_body, two_body, dipole=dipole, electrons=electrons, constant=constant, ci=ci
+        )
+        return cls.solved(hamiltonian, Selection(spin, None, max_energy, count))
 
     @classmethod
-    def _solved(cls, integrals: Integrals, ci: str | DeterminantList, selection: Selection) -> Self:
-        if isinstance(ci, str):
-            occupations = determinants.excitations(integrals.reference, _EXCITATION_LEVELS[ci])
-        else:
-            occupations = determinants.from_explicit_space(ci, len(integrals.one_body))
-            if occupations[0].sum() != integrals.reference.sum():
-                raise ValueError(
-                    f"the determinants in ci must have {integrals.reference.sum()} electrons, "
-                    f"got {occupations[0].sum()}"
-                )
-        states = eigenstates(occupations, integrals, selection)
-        b = b_tensor_of_occupations(occupations, states.vectors)
-        orbitals = integrals.orbitals
+    def solved(cls, hamiltonian: Hamiltonian, selection: Selection) -> Self:
+        """Do the work of `Hamiltonian.solve`."""
+        states = hamiltonian.states(selection)
+        system = cls.of_states(
+            hamiltonian, states, grid_orbitals.used(hamiltonian, states.vectors.T)
+        )
+        system.warn_of_edge(system.b_tensor[0, :1])
+        return system
+
+    @classmethod
+    def of_states(cls, hamiltonian: Hamiltonian, states: Eigenstates, kept: Array | None) -> Self:
+        """Return the system of some CI vectors, in a grid's `kept` orbitals or in all."""
+        b = hamiltonian.space.b_tensor(np.ascontiguousarray(states.vectors.T), kept)
+        orbitals = grid_orbitals.described(hamiltonian, kept)
         assert orbitals.dipole is not None
         dipole = operator_matrices(b, orbitals.dipole)
         if orbitals.core_dipole is not None:
             dipole = dipole + orbitals.core_dipole[:, None, None] * np.eye(len(b))
-        system = cls(states.energies, dipole if integrals.dipole_axes == "xyz" else dipole[2], b)
+        system = cls(states.energies, dipole if hamiltonian.dipole_axes == "xyz" else dipole[2], b)
         system.orbitals, system.spins, system.symmetries = orbitals, states.spins, states.symmetries
+        system.hamiltonian, system.ci_vectors = hamiltonian, _read_only(states.vectors)
         return system
+
+    def state(self, ci_vector: ArrayLike) -> Array:
+        """Return the amplitudes `(n,)` of a CI vector, flat or as PySCF's matrix, for `initial`.
+
+        They are normalised, so a hole in an orbital can be given as it is.
+        """
+        if self.hamiltonian is None or self.ci_vectors is None:
+            raise ValueError(
+                "state needs the system's CI vectors, and this one has none: it came from arrays, "
+                "an older file, or a result that was saved without them"
+            )
+        vector = self.hamiltonian.flat_vector("ci_vector", ci_vector)
+        if not vector.any():
+            raise ValueError("ci_vector must not be zero")
+        vector = vector / np.abs(vector).max()
+        amplitudes = times(self.ci_vectors.conj().T, vector / np.linalg.norm(vector))
+        weight = np.vdot(amplitudes, amplitudes).real
+        if 1 - weight > _MISSING_WEIGHT:
+            raise ValueError(
+                f"ci_vector must lie within this system's {self.n_states} states, but a weight of "
+                f"{1 - weight:.3g} is missing; keep more states, or give it as initial to "
+                "Hamiltonian.reduce"
+            )
+        normalised: Array = amplitudes / np.sqrt(weight)
+        return normalised
 
     def save(self, path: str | Path) -> None:
         """Write the system to an HDF5 file, which `load_system` and `load` read."""
         storage.save(path, "system", {"system": self.to_tree()})
 
-    def to_tree(self) -> storage.Tree:
-        """Return the system as it is stored."""
-        return vars(self) | {"orbitals": vars(self.orbitals)}
+    def to_tree(self, *, with_origin: bool = True) -> storage.Tree:
+        """Return the system as it is stored, with or without its Hamiltonian and CI vectors."""
+        hamiltonian = self.hamiltonian if with_origin else None
+        return vars(self) | {
+            "orbitals": vars(self.orbitals),
+            "hamiltonian": hamiltonian and hamiltonian.to_tree(),
+            "ci_vectors": hamiltonian and self.ci_vectors,
+            "reduction": self.reduction and self.reduction.to_tree(),
+        }
 
     @classmethod
     def from_tree(cls, tree: storage.Tree) -> Self:
@@ -189,6 +233,13 @@ class System:
         system = cls(tree["energies"], dipole, tree["b_tensor"])
         system.orbitals = Orbitals(**tree["orbitals"])
         system.spins, system.symmetries = tree.get("spins"), tree.get("symmetries")
+        if tree.get("hamiltonian"):
+            system.hamiltonian = Hamiltonian.from_tree(tree["hamiltonian"])
+            system.ci_vectors = _read_only(checks.array("ci_vectors", tree["ci_vectors"]))
+            if system.ci_vectors.shape != (system.hamiltonian.n_determinants, system.n_states):
+                raise ValueError(f"ci_vectors has the wrong shape, {system.ci_vectors.shape}")
+        if tree.get("reduction"):
+            system.reduction = Reduction.from_tree(tree["reduction"])
         return system
 
     def dipole_integrals(self) -> Array:
@@ -217,31 +268,22 @@ class System:
 
         A row has three entries for the dipole, then one for each of a drive's `operators`.
         """
-        for index, axis in enumerate("xyz"):
-            if axis not in self.dipole_axes and directions[:, index].any():
-                raise ValueError(
-                    f"field must lie along {self.dipole_axes}, the only axis for which this "
-                    f"system has a dipole, got a component along {axis}"
-                )
+        self.require_terms(directions, operators)
         electric = np.tensordot(directions[:, :3], self.dipole, axes=1)
         if operators is None:
             return electric
-        if operators.shape[1] != self.n_orbitals:
-            raise ValueError(
-                f"a Potential's operator must act on this system's {self.n_orbitals} orbitals, "
-                f"got {operators.shape[1]}"
-            )
-        matrices = operator_matrices(self.b_tensor, operators)
+        matrices = operator_matrices(self.b_tensor, self.in_orbitals(operators))
         couplings: Array = electric - np.tensordot(directions[:, 3:], matrices, axes=1)
         return couplings
 
-    def reachable(self, field: Any, initial: ArrayLike = 0) -> Array:
+    def reachable(self, field: Any, initial: ArrayLike = subspace.FIRST_STATE) -> Array:
         """Return an orthonormal basis `(n, r)` of all that `field` can reach from `initial`.
 
         Its columns are eigenvectors of H0. A function that returns a vector counts as pointing
         along every axis; an array or a pulse object counts along the directions that it takes.
         """
         couplings = self.couplings(*possible_directions(field, self.dipole_axes))
+        subspace.warn_of_default_start("reachable", initial, self.energies)
         seeds = subspace.initial_mixture(initial, self.n_states).vectors
         return subspace.reachable_basis(self.energies, couplings, seeds)
 
@@ -273,7 +315,7 @@ class System:
             return self._sliced(kept)
         energies, basis = subspace.diagonalised(self.energies, basis)
         dipole = basis.conj().T @ self.dipole @ basis
-        return self._sharing_orbitals(energies, dipole, self.b_tensor_in(basis))
+        return self._part(basis, energies, dipole, self.b_tensor_in(basis))
 
     def b_tensor_in(self, basis: Array) -> Array:
         """Return B for the states that the columns of `basis` `(n, r)` give."""
@@ -285,32 +327,40 @@ class System:
         return np.tensordot(basis, half, axes=(0, 1))
 
     def _sliced(self, kept: IntArray) -> Self:
-        system = self._sharing_orbitals(
-            self.energies[kept], self.dipole[:, kept][:, :, kept], self.b_tensor[np.ix_(kept, kept)]
+        system = self._part(
+            kept,
+            self.energies[kept],
+            self.dipole[:, kept][:, :, kept],
+            self.b_tensor[np.ix_(kept, kept)],
         )
         system.spins = None if self.spins is None else self.spins[kept]
         system.symmetries = None if self.symmetries is None else self.symmetries[kept]
         return system
 
-    def _sharing_orbitals(self, energies: RealArray, dipole: Array, b: Array) -> Self:
+    def _part(self, states: Array, energies: RealArray, dipole: Array, b: Array) -> Self:
+        """Return the system of `states`, indices or a basis, with all that this one knows."""
+
+        def columns(matrix: Array) -> Array:
+            return matrix[..., states] if states.ndim == 1 else matrix @ states
+
         system = type(self)(energies, dipole if self.dipole_axes == "xyz" else dipole[2], b)
-        system.orbitals = self.orbitals
+        system.orbitals, system.hamiltonian = self.orbitals, self.hamiltonian
+        if self.ci_vectors is not None:
+            system.ci_vectors = _read_only(columns(self.ci_vectors))
+        if (reduction := self.reduction) is not None:
+            error = reduction.error if len(energies) == self.n_states else np.nan
+            initial = columns(reduction.initial.conj()).conj()
+            system.reduction = replace(reduction, error=error, initial=initial)
         return system
-
-
-def _checked_ci(ci: str | DeterminantList) -> str | DeterminantList:
-    if isinstance(ci, str):
-        return checks.choice("ci", ci.lower(), _EXCITATION_LEVELS)
-    try:
-        return iter(ci)
-    except TypeError:
-        raise TypeError(
-            f"ci must be 'fci', 'cis', 'cisd' or a list of determinants, got {ci!r}"
-        ) from None
 
 
 def require_system(value: object) -> System:
     """Return `value` if it is a `System`."""
+    if isinstance(value, Hamiltonian):
+        raise TypeError(
+            "system must be an rdmcore.System, got a Hamiltonian; its reduce(field, dt=, steps=) "
+            "or solve(count=) gives one"
+        )
     if not isinstance(value, System):
         raise TypeError(
             f"system must be an rdmcore.System (see System.from_pyscf), got {type(value).__name__}"

@@ -1,0 +1,72 @@
+"""The Hubbard model on a chain or a rectangle."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rdmcore.base import checks
+from rdmcore.base.types import RealArray
+from rdmcore.models.sites import filling, site_hamiltonian
+from rdmcore.systems.hamiltonian import Hamiltonian
+
+
+def hubbard(
+    sites: int | Sequence[int],
+    *,
+    u: ArrayLike,
+    hopping: float = 1.0,
+    electrons: int | tuple[int, int] | None = None,
+    potential: ArrayLike = 0.0,
+    periodic: bool = False,
+) -> Hamiltonian:
+    """H = −hopping Σ_⟨pq⟩ (p†q + q†p) + Σ u n_p↑ n_p↓ + Σ potential[p] n_p.
+
+    Sites are 1 apart and centred on the origin. A chain lies along z, so a plain field tilts it.
+
+    Args:
+        sites: The length of a chain, or the lengths `(a, b)` of a rectangle. Its site `(i, j)` is
+            orbital `i b + j`; i runs along x and j along z.
+        u, potential: One number, or one for each site.
+        electrons: Their number, or `(alpha, beta)`. By default, one for each site.
+        periodic: Also join the ends of each row of three sites or more. A field's potential then
+            has a step at that bond.
+    """
+    lengths = (
+        list(sites) if isinstance(sites, Sequence | np.ndarray) and np.ndim(sites) else [sites]
+    )
+    if len(lengths) not in (1, 2):
+        raise ValueError(f"sites must be a length or a pair of lengths, got {sites!r}")
+    shape = tuple(checks.integer("sites", length, minimum=1) for length in lengths)
+    size = math.prod(shape)
+    reference = filling(size, size if electrons is None else electrons)
+    closed = checks.boolean("periodic", periodic)
+    rows, columns = (1, size) if size in shape else shape
+    bonds = np.kron(_bonds(rows, closed), np.eye(columns))
+    bonds += np.kron(np.eye(rows), _bonds(columns, closed))
+    x, z = np.indices((rows, columns)).reshape(2, -1)
+    return site_hamiltonian(
+        np.column_stack([x - (rows - 1) / 2, np.zeros(size), z - (columns - 1) / 2]),
+        -checks.real("hopping", hopping) * bonds,
+        _on_each_site("potential", potential, shape),
+        np.diag(_on_each_site("u", u, shape)),
+        reference,
+    )
+
+
+def _bonds(length: int, closed: bool) -> RealArray:
+    forward = np.eye(length, k=1)
+    if closed and length > 2:
+        forward[-1, 0] = 1
+    return forward + forward.T
+
+
+def _on_each_site(name: str, value: ArrayLike, shape: tuple[int, ...]) -> RealArray:
+    values, size = checks.real_array(name, value), math.prod(shape)
+    if values.shape not in ((), (size,), shape):
+        raise ValueError(
+            f"{name} must be one number, or one for each of the {size} sites, "
+            f"got shape {values.shape}"
+        )
+    return np.zeros(size) + values.ravel()

@@ -1,0 +1,109 @@
+"""The full dynamics of a `Hamiltonian`, one CI vector at a time."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from rdmcore.base.types import Array, ComplexArray, RealArray
+from rdmcore.chemistry.spaces.space import Product
+from rdmcore.fields.drive import Drive
+from rdmcore.systems.hamiltonian import Hamiltonian
+from rdmcore.systems.krylov import Lanczos
+
+# Each radian of a step costs a product or two, so a step of this many would never end.
+_LARGEST_ANGLE = 1e6
+
+
+class Terms:
+    """The one-electron operator that a drive adds to H, for given strengths of its terms."""
+
+    def __init__(self, hamiltonian: Hamiltonian, drive: Drive) -> None:
+        hamiltonian.require_terms(drive.directions, drive.operators)
+        operators, core = -hamiltonian.dipole_integrals(), hamiltonian.orbitals.core_dipole
+        if core is not None:  # A multiple of the electron count, which sets only the phase.
+            share = np.eye(hamiltonian.n_orbitals) / hamiltonian.n_electrons
+            operators = operators - np.multiply.outer(core, share)
+        if drive.operators is not None:
+            operators = np.concatenate([operators, drive.operators])
+        self._used = drive.directions.any(axis=0)
+        operators = operators[self._used]
+        diagonals = np.diagonal(operators, axis1=1, axis2=2)
+        on_sites = np.count_nonzero(diagonals) == np.count_nonzero(operators)
+        self._operators = diagonals.real.copy() if on_sites else operators
+        strongest = max(drive.strengths.max() * drive.dt, np.abs(drive.kicks[:, 1:]).max(initial=0))
+        largest = strongest * np.abs(operators).max(initial=0.0)
+        largest += drive.dt * np.abs(hamiltonian.one_body).max()
+        if not largest < _LARGEST_ANGLE:
+            raise ValueError(
+                f"dt times the energies and the field's coupling must be below {_LARGEST_ANGLE:g}, "
+                f"got {largest:.3g}; all three are in atomic units"
+            )
+
+    def __call__(self, strengths: RealArray) -> Array:
+        """Return the operator, `(K, K)` or its diagonal."""
+        return np.tensordot(strengths[self._used], self._operators, axes=1)
+
+
+def _step_product(
+    hamiltonian: Hamiltonian, terms: Terms, samples: RealArray, dt: float, parity: int
+) -> Product:
+    """Return the product with the H whose exponential makes a step, for `samples` at its nodes."""
+    space, strengths = hamiltonian.space, samples.mean(axis=0)
+    mean = space.hamiltonian(terms(strengths) if strengths.any() else None, parity)
+    if np.array_equal(samples[0], samples[-1]):
+        return mean
+    # Magnus's second term: −i (√3/12) dt [H(later), H(earlier)], which is that times [ΔH, mean].
+    change = space.one_body(terms(samples[1] - samples[0]))
+    weight = -1j * math.sqrt(3) / 12 * dt
+
+    def product(vector: Array) -> Array:
+        image = mean(vector)
+        return image + weight * (change(image) - mean(change(vector)))
+
+    return product
+
+
+def ci_trajectory(
+    hamiltonian: Hamiltonian,
+    drive: Drive,
+    start: Array,
+    every: int,
+    tolerance: float,
+    report: Callable[[int], None],
+) -> Iterator[tuple[int, ComplexArray]]:
+    """Yield `(step, CI vector)` for every `every`-th step, less the phase of H's constant.
+
+    `tolerance` bounds the error of the last vector. `report` receives the steps finished.
+    """
+    space, dt, terms = hamiltonian.space, drive.dt, Terms(hamiltonian, drive)
+    parity, last = space.parity(start), drive.steps - drive.steps % every
+    vector = space.with_parity(start, parity).astype(np.complex128)
+    lanczos = Lanczos(space.size, tolerance / (last * dt + len(drive.kicks) or 1.0))
+    step = 0
+
+    def evolve(product: Product, times: RealArray) -> Iterator[ComplexArray]:
+        return lanczos.evolve(
+            product,
+            vector,
+            times,
+            lambda reached: space.with_parity(reached, parity),
+            lambda time: report(min(step + int(time / dt + 1e-9), last)),
+        )
+
+    yield 0, vector
+    kicked = drive.kicks[:, 0].astype(np.int64)
+    edges = np.unique(np.concatenate([drive.starts, kicked, kicked + 1, [last]]))
+    for end in edges[(edges > 0) & (edges <= last)].tolist():
+        samples = drive.samples[drive.rows(np.array(step))]
+        product, reached = _step_product(hamiltonian, terms, samples, dt, parity), float(step)
+        for position, *impulse in drive.kicks[kicked == step]:
+            if position > reached:
+                (vector,) = evolve(product, np.array([(position - reached) * dt]))
+            (vector,) = evolve(space.one_body(terms(np.array(impulse))), np.ones(1))
+            reached = position
+        stops = np.append(np.arange(step + every - step % every, end, every), end)
+        for stop, vector in zip(stops, evolve(product, (stops - reached) * dt), strict=True):
+            if stop % every == 0:
+                yield int(stop), vector
+        step = end

@@ -1,0 +1,263 @@
+"""A many-electron problem that has not been solved, and may be huge."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rdmcore.base import checks
+from rdmcore.base.errors import warn
+from rdmcore.base.storage import Tree
+from rdmcore.base.types import Array, RealArray
+from rdmcore.chemistry.eigenstates import Eigenstates
+from rdmcore.chemistry.integrals import Integrals, checked_integrals
+from rdmcore.chemistry.repulsion import Repulsion, SiteRepulsion, as_repulsion
+from rdmcore.chemistry.selection import SAME_LEVEL, Selection
+from rdmcore.chemistry.solver import stationary_states
+from rdmcore.chemistry.spaces import choice
+from rdmcore.chemistry.spaces.choice import Ci
+from rdmcore.chemistry.spaces.space import Space
+from rdmcore.fields.sampling import FieldLike
+from rdmcore.systems.problem import Problem
+
+if TYPE_CHECKING:
+    from rdmcore.systems.system import System
+
+
+class Hamiltonian(Problem):
+    """H = constant + Σ h[p,q] p†q + ½ Σ (pq|rs) p†r†sq in a space of D determinants.
+
+    It is never held as a matrix. `tdci` runs in all of the space. `solve` and `reduce` give a
+    `System` of a few states, for the delay schemes. `rdmcore.models` builds lattices and grids.
+
+    Attributes:
+        n_determinants: D. For full CI, a CI vector is PySCF's, flat or as its matrix.
+        n_electrons: N, the trace of Q. It leaves out a frozen core.
+        integrals, orbitals, dipole_axes: What it was built from, and as in `System`.
+        ci: The name of the space, or its occupations.
+    """
+
+    def __init__(self, integrals: Integrals, ci: Ci = "fci") -> None:
+        ci = choice.checked_ci(ci)
+        shape = (len(integrals.one_body), *(int(n) for n in integrals.reference.sum(axis=1)))
+        choice.require_space(ci, None, *shape)
+        self.integrals, self.orbitals = integrals, integrals.orbitals
+        self.dipole_axes, self.n_electrons = integrals.dipole_axes, sum(shape[1:])
+        self.ci = ci if isinstance(ci, str) else choice.listed_occupations(ci, integrals)
+        self.n_determinants = choice.count_determinants(ci, *shape)
+        self._lowest: Eigenstates | None = None
+        integrals.one_body.flags.writeable = False  # Products are built from it only once.
+
+    @classmethod
+    def from_pyscf(cls, obj: Any, ci: Ci = "fci", *, repulsion: float = 1.0) -> Self:
+        """Return the Hamiltonian of a molecule. The arguments are as in `System.from_pyscf`."""
+        return cls(*molecular_integrals(obj, ci, repulsion, None))
+
+    @classmethod
+    def from_integrals(
+        cls,
+        one_body: ArrayLike,
+        two_body: ArrayLike | None = None,
+        *,
+        dipole: ArrayLike,
+        electrons: int | tuple[int, int],
+        constant: float = 0.0,
+        ci: Ci = "fci",
+    ) -> Self:
+        """Return the Hamiltonian of integrals. The arguments are as in `System.from_integrals`."""
+        return cls(checked_integrals(one_body, two_body, dipole, electrons, constant), ci)
+
+    def solve(
+        self,
+        *,
+        count: int | None = None,
+        spin: int | str | None = None,
+        symmetry: str | Sequence[str] | None = None,
+        max_energy: float | None = None,
+    ) -> "System":
+        """Return the `System` of the lowest states. The arguments are as in `System.from_pyscf`.
+
+        With `count` or `max_energy`, a large space is solved by iteration. On a grid, the system
+        keeps only the orbitals that its states use.
+        """
+        from rdmcore.systems.system import System
+
+        return System.solved(self, Selection(spin, symmetry, max_energy, count))
+
+    def reduce(
+        self,
+        field: FieldLike | Sequence[FieldLike],
+        *,
+        dt: float,
+        steps: int,
+        initial: ArrayLike = 0,
+        tolerance: float = 1e-6,
+        sampling: str = "left",
+        progress: bool | None = None,
+    ) -> "System":
+        """Return a small `System` whose TDCI under `field` is within `tolerance` of the full one.
+
+        It runs the full dynamics once for each field, keeps the directions that the state takes,
+        and measures the MAE of Q that they give. The result's `reduction` records that.
+
+        Args:
+            field: As in `tdci`, or a list of fields, for a system that serves each of them.
+            dt, steps, sampling, progress: As in `tdci`.
+            initial: An eigenstate's index, which the system's state of that index then is; or a
+                CI vector, whose amplitudes `system.state` then gives.
+            tolerance: On the largest MAE of Q.
+        """
+        from rdmcore.systems.reduce import reduced_system, sampled_fields
+
+        tolerance = checks.positive("tolerance", tolerance)
+        drives = sampled_fields(field, dt, steps, sampling)
+        return reduced_system(self, drives, initial, tolerance, progress)
+
+    @property
+    def hamiltonian(self) -> Self:
+        """Itself, so that `result.system.hamiltonian` serves for every result."""
+        return self
+
+    @property
+    def n_orbitals(self) -> int:
+        return len(self.one_body)
+
+    @property
+    def one_body(self) -> Array:
+        """h, `(K, K)`. It includes the field of a frozen core."""
+        return self.integrals.one_body
+
+    @property
+    def constant(self) -> float:
+        """The energy of the nuclei and of a frozen core."""
+        return self.integrals.constant
+
+    @property
+    def repulsion(self) -> Repulsion | None:
+        """(pq|rs), in whichever form it is kept."""
+        return as_repulsion(self.integrals.two_body)
+
+    @property
+    def external(self) -> RealArray | None:
+        """A model's potential on each site, `(K,)`. None for a molecule, as are the next four."""
+        return self.integrals.external
+
+    @property
+    def kinetic(self) -> Array | None:
+        """A model's kinetic energy or hopping, `(K, K)`."""
+        return None if self.external is None else self.one_body - np.diag(self.external)
+
+    @property
+    def interaction(self) -> RealArray | None:
+        """The energy of two electrons on each pair of a model's sites, `(K, K)`."""
+        return self.repulsion.values if isinstance(self.repulsion, SiteRepulsion) else None
+
+    @property
+    def points(self) -> RealArray | None:
+        """The z of each of a model's sites, `(K,)`."""
+        return None if self.orbitals.positions is None else self.orbitals.positions[:, 2]
+
+    @property
+    def spacing(self) -> float | None:
+        """The distance between the points of a grid. None for a lattice."""
+        return self.orbitals.spacing
+
+    @cached_property
+    def space(self) -> Space:
+        """The determinants, with the products that act on vectors over them."""
+        return choice.build_space(self.integrals, self.ci)
+
+    @property
+    def occupations(self) -> Array:
+        """`(D, 2K)`, whether each determinant fills each alpha orbital, then each beta one."""
+        return self.space.occupations()
+
+    def dipole_integrals(self) -> Array:
+        """Return `(3, K, K)` operators d whose tr(d Q) is the correlated electrons' dipole."""
+        assert self.orbitals.dipole is not None
+        return self.orbitals.dipole
+
+    def apply(self, vector: ArrayLike, operator: Array | None = None) -> Array:
+        """Return H, plus a one-electron `operator` `(K, K)`, times a CI vector, as `(D,)`."""
+        flat = self.flat_vector("vector", vector)
+        return self.space.hamiltonian(operator)(flat) + self.constant * flat
+
+    def flat_vector(self, name: str, vector: ArrayLike) -> Array:
+        """Return a CI vector as `(D,)`, from that or from PySCF's matrix."""
+        given, size = checks.array(name, vector), self.n_determinants
+        matrix = getattr(self.space, "shape", (size,))
+        if given.shape not in ((size,), matrix):
+            also = f" or {matrix}" if len(matrix) == 2 else ""
+            raise ValueError(
+                f"{name} must be a CI vector of shape ({size},){also}, got {given.shape}"
+            )
+        return given.ravel()
+
+    def states(self, selection: Selection) -> Eigenstates:
+        """Return the selected stationary states, as CI vectors."""
+        ci = self.ci if isinstance(self.ci, str) else [((), ())] * len(self.ci)
+        electrons = (int(count) for count in self.integrals.reference.sum(axis=1))
+        choice.require_space(ci, selection, self.n_orbitals, *electrons)
+        return stationary_states(self.space, selection)
+
+    def start(self, initial: ArrayLike) -> tuple[Array, Array | None]:
+        """Return `initial` as a CI vector and, for an index, the eigenstates up to its level."""
+        if np.ndim(checks.to_host(initial)):
+            vector = self.flat_vector("initial", initial)
+            norm = np.linalg.norm(vector)
+            if abs(norm - 1) > 1e-6:
+                raise ValueError(f"initial must be a vector of norm 1, got norm {norm:.8g}")
+            return vector / norm, None
+        index, size = checks.integer("initial", initial, minimum=0), self.n_determinants
+        if index < size and (self._lowest is None or index >= len(self._lowest.energies)):
+            self._lowest = self.states(Selection(count=index + 1, whole_levels=True))
+        if self._lowest is None or index >= len(self._lowest.energies):
+            size = size if index >= size or self._lowest is None else len(self._lowest.energies)
+            raise ValueError(f"initial must be a state's index below {size}, got {index}")
+        energies, vectors = self._lowest.energies, self._lowest.vectors.T
+        level = np.flatnonzero(np.abs(energies - energies[index]) < SAME_LEVEL)
+        if len(level) > 1:
+            warn(
+                f"initial={index} is one of the {len(level)} states of the degenerate level at "
+                f"{energies[index]:.8f} Ha, so results depend on how the eigensolver mixed them; "
+                "give a CI vector as initial"
+            )
+        return vectors[index].copy(), vectors[: level[-1] + 1]
+
+    def size_text(self) -> str:
+        return f"{self.n_determinants:,} determinants, {super().size_text()}"
+
+    def __getstate__(self) -> Tree:
+        """Tables and eigenstates are rebuilt where they are needed."""
+        return {key: value for key, value in vars(self).items() if key != "space"} | {
+            "_lowest": None
+        }
+
+    def to_tree(self) -> Tree:
+        """Return the Hamiltonian as it is stored."""
+        return self.integrals.to_tree() | {"ci": self.ci}
+
+    @classmethod
+    def from_tree(cls, tree: Tree) -> Self:
+        """Return a stored Hamiltonian."""
+        ci = tree["ci"]
+        if not isinstance(ci, str):
+            ci = [tuple(np.flatnonzero(half).tolist() for half in np.split(row, 2)) for row in ci]
+        return cls(Integrals.from_tree(tree), ci)
+
+
+def molecular_integrals(
+    source: Any, ci: Ci, repulsion: float, selection: Selection | None
+) -> tuple[Integrals, Ci]:
+    """Return the arguments of a `Hamiltonian`, once it is sure to fit and to yield `selection`."""
+    from rdmcore.chemistry.pyscf_integrals import pyscf_integrals
+
+    factor, ci = checks.real("repulsion", repulsion), choice.checked_ci(ci)
+    check = partial(choice.require_space, ci, selection)
+    integrals = pyscf_integrals(source, ci if isinstance(ci, str) else "list", check)
+    if factor != 1:
+        integrals = integrals.with_repulsion_times(factor)
+    return (integrals if ci == "fci" else replace(integrals, own_energy=None)), ci

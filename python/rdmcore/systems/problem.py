@@ -1,0 +1,112 @@
+"""What a `Hamiltonian` and a `System` have in common: electrons in K orbitals."""
+
+import numpy as np
+
+from rdmcore.base.errors import warn
+from rdmcore.base.summary import Summarised, aligned
+from rdmcore.base.types import Array, RealArray
+from rdmcore.chemistry.integrals import Orbitals
+
+# So many electrons, in this share of a grid at its two ends, feel the walls.
+_EDGE_ELECTRONS, _EDGE_SHARE = 1e-3, 0.05
+
+
+class Problem(Summarised):
+    """Electrons whose Q is written in K orthonormal orbitals."""
+
+    orbitals: Orbitals
+    dipole_axes: str
+    n_electrons: int
+
+    @property
+    def n_orbitals(self) -> int:
+        """K, the size of Q."""
+        raise NotImplementedError
+
+    @property
+    def kept_orbitals(self) -> Array | None:
+        """`(points, K)`, where Q is in fewer orbitals than its grid has points. Otherwise None."""
+        coefficients = self.orbitals.coefficients
+        if self.orbitals.positions is None or coefficients is None:
+            return None
+        return coefficients if len(coefficients) > coefficients.shape[1] else None
+
+    def in_orbitals(self, operators: Array) -> Array:
+        """Move operators on a grid's points to the kept orbitals. Others stay as they are."""
+        kept = self.kept_orbitals
+        if kept is None or operators.shape[-2:] != (len(kept),) * 2:
+            return operators
+        moved: Array = kept.conj().T @ operators @ kept
+        return moved
+
+    def on_sites(self, rdm: Array) -> Array:
+        """Move Q `(..., K, K)` from the kept orbitals to the grid's points."""
+        kept = self.kept_orbitals
+        return rdm if kept is None else kept @ rdm @ kept.conj().T
+
+    def site_density(self, rdm: Array, sites: Array | slice = slice(None)) -> RealArray:
+        """Return the diagonal of `on_sites(rdm)`."""
+        kept = self.kept_orbitals
+        if kept is None:
+            return np.diagonal(rdm, axis1=-2, axis2=-1).real[..., sites].copy()
+        pairs = kept[sites, :, None] * kept[sites, None, :].conj()
+        table = pairs.reshape(len(pairs), -1).T
+        density: RealArray = (rdm.reshape(*rdm.shape[:-2], -1) @ table).real.copy()
+        return density
+
+    def warn_of_edge(self, rdm: Array, times: RealArray | None = None) -> None:
+        """Warn if the density of Q `(times, K, K)` reaches an end of a grid."""
+        positions = self.orbitals.positions
+        if self.orbitals.spacing is None or positions is None:
+            return
+        width = max(1, round(_EDGE_SHARE * len(positions)))
+        electrons = self.site_density(rdm, np.r_[:width, -width:0]).sum(axis=1)
+        reached = np.flatnonzero(electrons > _EDGE_ELECTRONS)
+        if len(reached):
+            when = "in the lowest state" if times is None else f"from t = {times[reached[0]]:.4g}"
+            warn(
+                f"the density reaches the grid's edge {when}: up to {electrons[reached].max():.2g} "
+                f"electrons are on the outer {width} points of each end, and are reflected there; "
+                f"use a grid wider than {positions[0, 2]:g} to {positions[-1, 2]:g}"
+            )
+
+    def require_terms(self, directions: RealArray, operators: Array | None) -> None:
+        """Refuse a drive along an axis that is unknown, or on other orbitals."""
+        for index, axis in enumerate("xyz"):
+            if axis not in self.dipole_axes and directions[:, index].any():
+                raise ValueError(
+                    f"field must lie along {self.dipole_axes}, the only axis for which this "
+                    f"system has a dipole, got a component along {axis}"
+                )
+        kept = self.kept_orbitals
+        sizes = (self.n_orbitals, self.n_orbitals if kept is None else len(kept))
+        if operators is not None and operators.shape[1] not in sizes:
+            grid = "" if kept is None else f" or the {len(kept)} points of its grid"
+            raise ValueError(
+                f"a Potential's operator must act on this system's {self.n_orbitals} orbitals"
+                f"{grid}, got {operators.shape[1]}"
+            )
+
+    def size_text(self) -> str:
+        """Return the numbers of orbitals and electrons, for a summary."""
+        kept = self.kept_orbitals
+        grid = "" if kept is None else f" on {len(kept)} points"
+        return f"{self.n_orbitals} orbitals{grid}, {self.n_electrons} electrons"
+
+    def summary(self) -> dict[str, str]:
+        orbitals = self.orbitals
+        rows = {} if orbitals.charge is None else {"charge": f"{orbitals.charge:g}"}
+        if orbitals.core_potential:
+            rows["core potential"] = orbitals.core_potential
+        return rows
+
+    def title(self) -> str:
+        """Return the first line of the printed form."""
+        return f"{type(self).__name__}({self.size_text()})"
+
+    def __repr__(self) -> str:
+        rows = self.summary()
+        return aligned(self.title(), rows) if rows else self.title()
+
+    def _repr_html_(self) -> str | None:  # type: ignore[override]
+        return None  # A notebook then shows the text.
