@@ -3,8 +3,9 @@ import pytest
 import scipy.linalg
 from scipy.integrate import solve_ivp
 
+import rdmcore
 from rdmcore import AccuracyWarning, linear
-from tests.synthetic import random_complex, random_hermitian, random_vector
+from tests.synthetic import random_complex, random_hermitian, random_vector, synthetic
 
 RANDOM = np.random.default_rng(0)
 A, R, Z = -1j * random_hermitian(RANDOM, 6), random_complex(RANDOM, 2, 6), random_vector(RANDOM, 6)
@@ -68,3 +69,27 @@ def test_a_real_damped_oscillator_stays_real():
     )
     assert result.y.dtype == np.float64
     np.testing.assert_allclose(result.y[:, 0], position(result.times), atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"dt": 1e12}, "dt must resolve the fastest mode"),
+        ({"a": lambda t: 1e9 * t * np.array([[0, 1], [-1, 0]])}, "dt must resolve"),
+        ({"steps": 10**14}, "reduce steps"),
+        ({"delay": 10**14, "spacing": 1e-20}, "reduce steps or delay"),
+        ({"spacing": 1e308}, "the window must fit"),
+        ({"dt": 1e308}, "must be finite"),
+    ],
+)
+def test_endless_work_is_refused(change, message):
+    given = {"a": [[0, 1], [-1, 0]], "dt": 0.1, "steps": 50, "delay": 1, "spacing": 0.5} | change
+    with pytest.raises((ValueError, MemoryError), match=message):
+        linear.propagate_continuous(r=[[1, 0]], history=lambda t: [np.cos(t)], **given)
+
+
+def test_a_molecule_refuses_an_endless_step_too():
+    with pytest.raises(ValueError, match="dt must resolve the fastest mode"):
+        rdmcore.propagate_continuous(
+            synthetic(3), lambda t: 0.1, dt=1e6, steps=50, delay=4, spacing=1e6
+        )

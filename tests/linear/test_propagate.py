@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from rdmcore import AccuracyWarning, linear
+from rdmcore import AccuracyWarning, _core, linear
+from rdmcore.base import storage
 from tests.linear.systems import trajectory
 from tests.synthetic import random_complex, random_unitary
 
@@ -20,12 +21,12 @@ def test_random_unitary_systems(form, delay, stride):
     assert (result.start, result.rank[95], result.rank[94]) == (95, 40, -1)
 
 
+@pytest.mark.parametrize("stretch", [0, 0.01, 0.1])
 @pytest.mark.parametrize("lags", ["aligned", "paper"])
-def test_inconsistent_data_gives_the_papers_pseudoinverse(lags):
+def test_inconsistent_data_gives_the_papers_pseudoinverse(lags, stretch):
     random = np.random.default_rng(1)
-    a = np.array([random_unitary(random, 5) for _ in range(60)]) + 0.1 * random_complex(
-        random, 60, 5, 5
-    )
+    a = np.array([random_unitary(random, 5) for _ in range(60)])
+    a += stretch * random_complex(random, 60, 5, 5)
     r, y = random_complex(random, 2, 5), list(random_complex(random, 12, 2))
     result = linear.propagate(a, r, y, steps=60, delay=5, stride=2, lags=lags, tolerance=np.inf)
     offsets = (2 if lags == "aligned" else 1) + 2 * np.arange(6)
@@ -93,3 +94,49 @@ def test_bad_input_is_named(change, message):
     given = {"a": np.eye(3), "r": np.eye(2, 3), "history": np.ones((3, 2))} | change
     with pytest.raises(ValueError, match=message):
         linear.propagate(**given, steps=20, delay=2)
+
+
+@pytest.mark.parametrize("stretch", [0, 0.01])
+def test_a_truncated_fit_has_the_least_norm_at_the_windows_oldest_time(stretch):
+    random = np.random.default_rng(5)
+    a = np.array([random_unitary(random, 9) for _ in range(30)])
+    a += stretch * random_complex(random, 30, 9, 9)
+    r, y = random_complex(random, 2, 9), list(random_complex(random, 3, 2))
+    result = linear.propagate(a, r, y, steps=30, delay=2, tolerance=np.inf)
+    for t in range(30 - 2):
+        matrix = np.vstack([r, r @ a[t], r @ a[t + 1] @ a[t]])
+        y.append(r @ a[t + 2] @ a[t + 1] @ a[t] @ np.linalg.pinv(matrix) @ np.concatenate(y[t:]))
+    np.testing.assert_allclose(result.y, y, atol=1e-11)
+
+
+def test_the_window_slides_wherever_the_frame_is_safe(monkeypatch):
+    random, factored, called = np.random.default_rng(6), [], []
+    matrices = [np.linalg.qr(random.standard_normal((6, 6)))[0] for _ in range(900)]
+    matrices[300] = matrices[300] * np.logspace(-2, 2, 6)
+    matrices[600] = random_unitary(random, 6)  # The run is real until here.
+    r = random.standard_normal((2, 6))
+    y = trajectory(np.array(matrices), r, random.standard_normal(6), 900)
+    solver = _core.DenseSolver
+    monkeypatch.setattr(_core, "DenseSolver", lambda *given: factored.append(1) or solver(*given))
+    result = linear.propagate(
+        lambda step: called.append(step) or matrices[step],
+        r,
+        y[:16].real,
+        steps=900,
+        delay=7,
+        stride=2,
+    )
+    assert np.abs(result.y - y).max() < 1e-11 * np.abs(y).max()
+    assert 0 < len(factored) < 100
+    assert called == list(range(900))
+
+
+def test_a_result_is_saved_whole(tmp_path):
+    random = np.random.default_rng(7)
+    a, r = random_unitary(random, 4), random_complex(random, 2, 4)
+    result = linear.propagate(a, r, trajectory(a, r, np.ones(4), 5), steps=20, delay=2, stride=2)
+    result.save(tmp_path / "linear.h5")
+    with storage.opened(tmp_path / "linear.h5") as file:
+        loaded = linear.LinearPropagation.from_tree(storage.read_tree(file))
+    np.testing.assert_equal(vars(loaded), vars(result))
+    assert loaded.summary() == result.summary()

@@ -1,6 +1,10 @@
 """Conversions to and from atomic units, in which the whole library works (CODATA 2018).
 
 Frequencies are angular: a photon's energy in hartree is its ω in atomic units.
+
+The constants are fixed here, and not taken from SciPy, whose revision changes with its version. A
+dt in fs or an intensity in W/cm² would move with them, and a stored sweep would no longer be
+recognised as the same problem. A test holds them to SciPy's.
 """
 
 import math

@@ -34,7 +34,7 @@ def checked_square(name: str, value: ArrayLike, size: int) -> Array:
 
 
 class LinearSystem:
-    """A(t) and R. Each A is checked as it is first needed, and a function is called once a step."""
+    """A(t) and R. Each A is checked as it is first needed, and kept for a window's length."""
 
     def __init__(self, a: Matrices, r: ArrayLike, steps: int, layout: Layout) -> None:
         self.r, self.layout = checked_reduction(r), layout
@@ -64,6 +64,9 @@ class LinearSystem:
     def _checked(self, step: int) -> Array:
         name = "a" if self.constant else f"a at step {step}"
         matrix = checked_square(name, self._source(step), self.r.shape[1]).copy()
+        with np.errstate(over="ignore", invalid="ignore"):
+            if np.linalg.norm(matrix.conj().T @ matrix - np.eye(len(matrix))) < 0.9:
+                return matrix  # It is near a unitary one, which is far cheaper to tell.
         sigma = np.linalg.svd(matrix, compute_uv=False)
         if not sigma[-1] > len(sigma) * np.finfo(float).eps * sigma[0]:
             raise ValueError(

@@ -4,6 +4,7 @@ The integrator is the classical Runge-Kutta method. Delayed values come from six
 interpolation, so Δs need not be a multiple of its step. The order is four.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,11 +15,16 @@ import numpy as np
 from rdmcore.base import checks
 from rdmcore.base.errors import warn
 from rdmcore.base.linalg import truncated_svd
+from rdmcore.base.progress import Progress
+from rdmcore.base.resources import require_memory
 from rdmcore.base.summary import Summarised
 from rdmcore.base.types import Array, RealArray
 
 _POINTS = 6
 _FRAME_STEPS = 64
+# The Runge-Kutta method is unstable from 2.8 on, and the propagator's cost grows with it.
+_LARGEST_ANGLE = 20.0
+_CALLS_PER_CHECK = 200
 
 
 class Flow(NamedTuple):
@@ -85,12 +91,25 @@ def checked_delays(delay: int, spacing: float, dt: float, steps: int) -> Delays:
         checks.positive("dt", dt),
         checks.integer("steps", steps, minimum=1),
     )
-    if delays.shortest_history > delays.steps:
+    reach = delays.delay * delays.spacing / delays.dt
+    if not math.isfinite(reach) or delays.shortest_history > delays.steps:
+        needed = delays.shortest_history if reach < 1e15 else f"{reach:.1e}"
         raise ValueError(
-            f"the window must fit in the run: steps must be at least {delays.shortest_history}, "
-            f"got {steps}"
+            f"the window must fit in the run: steps must be at least {needed}, got {steps}"
         )
+    if not math.isfinite(delays.steps * delays.dt):
+        raise ValueError(f"steps times dt must be finite, got {steps} and {dt}")
+    _require_room(delays, 1, 1)  # Before a history is made.
     return delays
+
+
+def _require_room(delays: Delays, rows: int, unknowns: int) -> None:
+    blocks = 4 * delays.delay + 2 * delays.shortest_history
+    require_memory(
+        16.0 * rows * (6 * delays.steps + 3 * _POINTS * delays.delay + blocks * unknowns),
+        f"a solution of {delays.steps:,} steps with a delay of {delays.delay:,}",
+        "reduce steps or delay",
+    )
 
 
 def history_on_grid(history: Any, delays: Delays) -> Array:
@@ -106,22 +125,40 @@ def history_on_grid(history: Any, delays: Delays) -> Array:
     return given
 
 
+def _require_resolved(generator: Array, time: float, dt: float) -> None:
+    if dt * np.linalg.norm(generator, 1) <= _LARGEST_ANGLE:
+        return
+    rate = np.abs(np.linalg.eigvals(generator)).max()
+    if dt * rate > _LARGEST_ANGLE:
+        raise ValueError(
+            f"dt must resolve the fastest mode, whose rate is {rate:.3g} at t = {time:.4g}: use "
+            f"less than {1 / rate:.3g}, got {dt:g}"
+        )
+
+
 def propagator_function(
-    generator: Callable[[float], Array], first: float, last: float, longest_step: float
+    generator: Callable[[float], Array], first: float, last: float, dt: float
 ) -> Callable[[RealArray], Array]:
     """Return a function that gives the propagators from `first` to any times up to `last`."""
     from scipy.integrate import solve_ivp
 
-    size = len(generator(first))
+    size, calls = len(generator(first)), itertools.count()
+
+    def slope(time: float, flat: Array) -> Array:
+        matrix = generator(time)
+        if next(calls) % _CALLS_PER_CHECK == 0:
+            _require_resolved(matrix, time, dt)
+        return np.ravel(matrix @ flat.reshape(size, size))
+
     solved = solve_ivp(
-        lambda time, flat: (generator(time) @ flat.reshape(size, size)).ravel(),
+        slope,
         (first, last),
         np.eye(size, dtype=np.complex128).ravel(),
         method="DOP853",
         dense_output=True,
         rtol=1e-13,
         atol=1e-15,
-        max_step=longest_step,
+        max_step=4 * dt,
     )
     dense: Any = solved.sol
     if not solved.success:
@@ -145,6 +182,7 @@ def integrate(
 ) -> ContinuousSolution:
     """Integrate from `history` `(count, m)`. `probe` holds random unknowns at time 0."""
     dt, steps, start = delays.dt, delays.steps, len(history)
+    _require_room(delays, history.shape[1], len(probe))
     lags = np.arange(delays.delay + 1) * delays.spacing / dt
     # The columns are the data, the probe, and a perturbation of zero.
     values = np.zeros((steps + 1, history.shape[1], 3), dtype=np.complex128)
@@ -155,16 +193,18 @@ def integrate(
     # Each stretch has a frame of its own, as one from time 0 would overflow under damping.
     reach = delays.shortest_history - 1
     anchor, first = 0, start - 1
-    while first < steps:
-        last = min(first + max(reach, _FRAME_STEPS), steps)
-        at = propagator_function(flow.generator, anchor * dt, last * dt, 4 * dt)
-        truth[anchor : last + 1] = flow.rows(at(np.arange(anchor, last + 1) * dt)) @ probe
-        if first == start - 1:
-            values[:start, :, 1] = truth[:start]
-        with np.errstate(over="ignore", invalid="ignore"):
-            _runge_kutta(flow, at, values, range(first, last), lags, dt, r_tol)
-        probe = flow.moved(at(np.array([(last - reach) * dt]))[0], probe)
-        anchor, first = last - reach, last
+    with Progress(steps) as bar:
+        while first < steps:
+            last = min(first + max(reach, _FRAME_STEPS), steps)
+            at = propagator_function(flow.generator, anchor * dt, last * dt, dt)
+            truth[anchor : last + 1] = flow.rows(at(np.arange(anchor, last + 1) * dt)) @ probe
+            if first == start - 1:
+                values[:start, :, 1] = truth[:start]
+            with np.errstate(over="ignore", invalid="ignore"):
+                _runge_kutta(flow, at, values, range(first, last), lags, dt, r_tol)
+            probe = flow.moved(at(np.array([(last - reach) * dt]))[0], probe)
+            anchor, first = last - reach, last
+            bar.reach(last)
 
     with np.errstate(over="ignore", invalid="ignore"):
         peak = np.maximum.accumulate(np.linalg.norm(truth, axis=1)).clip(1e-300)

@@ -1,0 +1,26 @@
+"""The error of a prediction, from the columns that every solve carries beside the data."""
+
+import math
+
+import numpy as np
+
+from rdmcore.base.types import Array, RealArray
+from rdmcore.window.layout import Layout
+
+# Rounding errors differ by a factor of a few between states; this keeps the estimate above them.
+SAFETY = 2.0
+
+
+def history_noise(residual: RealArray, rank: Array, layout: Layout, observed: int) -> float:
+    """Return the noise of one value of a history, from the diagnostics of a run's first windows."""
+    opening = slice(layout.lead)  # These windows hold nothing but the history.
+    spare = np.maximum(layout.blocks * observed - rank[opening], 1)
+    return float((residual[opening] / np.sqrt(spare)).max())
+
+
+def estimated_error(
+    from_probes: RealArray, from_noise: RealArray, residual: RealArray, layout: Layout
+) -> RealArray:
+    """Return a bound on each prediction's error. It is no less than the misfit of one block."""
+    errors = SAFETY * np.maximum(from_probes + from_noise, residual / math.sqrt(layout.blocks))
+    return np.where(np.isnan(errors), np.inf, errors)
