@@ -1,109 +1,20 @@
 """A molecule's memory kernel, and the rank of its window."""
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
 from rdmcore.base.execution import core_execution
-from rdmcore.base.resources import require_memory
-from rdmcore.base.types import IntArray, RealArray
-from rdmcore.fields.drive import Drive
-from rdmcore.fields.sampling import FieldLike, sample
+from rdmcore.base.types import Array
+from rdmcore.fields.sampling import FieldLike
+from rdmcore.memory.windows import Unknowns, Windows, drive_until
 from rdmcore.runs.results import Trajectory, require_result
-from rdmcore.schemes.linear import HeisenbergBlocks, state_coordinates
-from rdmcore.schemes.reduction import build_model
-from rdmcore.schemes.selection import METHODS
-from rdmcore.systems.observable_sets import checked_observables
+from rdmcore.systems.dynamics import density_matrices
 from rdmcore.systems.system import System, require_system
 from rdmcore.window import kernel, rank
 from rdmcore.window.kernel import KernelDataset, MemoryKernel
-from rdmcore.window.layout import checked_layout, checked_r_tol
+from rdmcore.window.layout import checked_layout
 from rdmcore.window.rank import RankProfile, SchurCriterion
-
-
-class _Windows:
-    """The windows of a molecule at chosen steps."""
-
-    def __init__(
-        self,
-        system: System,
-        field: FieldLike,
-        *,
-        dt: float,
-        step: ArrayLike,
-        delay: int,
-        stride: int,
-        lags: str,
-        method: str,
-        r_tol: float,
-        initial: ArrayLike | None,
-        states: ArrayLike | None,
-        observables: ArrayLike | str | None,
-        sampling: str = "left",
-    ) -> None:
-        self.layout, self.r_tol = checked_layout(delay, stride, lags), checked_r_tol(r_tol)
-        # The pure scheme is not affine.
-        (kind,) = METHODS[checks.choice("method", method, ("constrained", "raw"))]
-        # An array fixes the number of steps; any other field is sampled as far as it is needed.
-        sizes = (field.steps,) if isinstance(field, Drive) else np.shape(checks.to_host(field))
-        last = sizes[0] if sizes else np.inf
-        self.steps: IntArray = kernel.checked_steps(step, self.layout.span, last)
-        self.model = model = build_model(
-            require_system(system),
-            sample(field, dt, int(last if sizes else self.steps.max()), sampling),
-            initial=initial,
-            states=states,
-            observables=observables,
-            has_history=states is not None and initial is None,
-            raw=not kind.constrained,
-        )
-        self.coordinates = state_coordinates(model)
-        self._duals = None
-        if observables is not None:
-            operators = checked_observables(observables, system)
-            flat = operators.reshape(len(operators), -1).conj()
-            self._duals = np.linalg.pinv(flat, 1e-10).T.reshape(operators.shape)
-        window = len(model.operators) * self.coordinates.size * 6 + model.n_states**2 * 4
-        require_memory(
-            8.0 * self.layout.blocks * (window + 4 * len(self.steps) * model.mean.size**2),
-            f"{len(self.steps):,} kernels of {self.coordinates.size:,} unknowns with {self.layout}",
-            "reduce the delay, the number of states or the number of steps",
-        )
-
-    def blocks(self, step: int) -> tuple[RealArray, RealArray]:
-        """Return the predicted block and the window's, in the frame of the window's newest time."""
-        execution, model = core_execution(1), self.model
-        propagators = model.evolution.propagators(step - np.append(0, self.layout.lags), execution)
-        builder = HeisenbergBlocks(model, self.coordinates, execution)
-        blocks = builder.of(propagators @ propagators[1].conj().T)
-        return blocks[0], blocks[1:, : model.observed]
-
-    def kernel(self, step: int) -> MemoryKernel:
-        model, observed = self.model, self.model.observed
-        solved = kernel.solve_kernel(*self.blocks(step), self.r_tol)
-        flat = model.directions.reshape(len(model.directions), model.mean.size)
-        blocks = flat.T @ solved.blocks @ flat[:observed].conj()
-        offset = model.mean - (blocks.sum(axis=0) @ model.mean.ravel()).reshape(model.mean.shape)
-        first, last = model.drive.rows(np.array([step - self.layout.span, step - 1]))
-        constant = first == last and step - 1 not in model.drive.kicks[:, 0] // 1
-        return MemoryKernel(
-            **vars(replace(solved, blocks=blocks.reshape(len(blocks), *model.mean.shape * 2))),
-            step=step,
-            dt=model.drive.dt,
-            offset=offset,
-            lag_steps=self.layout.lags,
-            unknowns=self.coordinates.size,
-            _recursion=solved.blocks[:, :observed] if constant else None,
-            _duals=self._duals,
-        )
-
-
-def _at_one_step(arguments: dict[str, Any]) -> tuple[_Windows, int]:
-    step = checks.integer("step", arguments["step"])
-    return _Windows(**arguments), step
 
 
 def memory_kernel(
@@ -121,17 +32,29 @@ def memory_kernel(
     states: ArrayLike | None = None,
     observables: ArrayLike | str | None = None,
     sampling: str = "left",
+    target: str | ArrayLike = "rdm",
 ) -> MemoryKernel:
     """Q(step) = offset + Σ_j S_j Q(step − lag_j): the affine map that `propagate` applies there.
 
     The arguments are those of `propagate`. The map holds for every state among `states`: by
     default, those that the field can reach from `initial`.
 
+    Args:
+        target: What to predict at `step`, in place of Q. `"two_body"` is the mean-field and the
+            correlation term of dQ/dt together. `"correlation"` has the same blocks, and a call of
+            the kernel subtracts the mean-field term of the Q that it predicts. An array O of shape
+            `(K, K, K, K)` gives Σ O[p,q,r,s] Γ[p,q,r,s], with Γ as in `two_rdm`; one of shape
+            `(n, n)` is an operator among the states. Either may be a stack.
+
     Warns:
         AccuracyWarning: If the window misses part of what the prediction depends on.
     """
-    windows, step = _at_one_step(dict(locals()))
-    found = windows.kernel(step)
+    layout, step = checked_layout(delay, stride, lags), checks.integer("step", step)
+    # The terms of dQ/dt at a time hold the field of the step that starts there.
+    is_rate = isinstance(target, str) and target != "rdm"
+    drive = drive_until(field, dt, step + is_rate, sampling)
+    unknowns = Unknowns(method, initial, states, observables)
+    found = Windows(system, drive, step, layout, unknowns, r_tol, target).kernel(step)
     kernel.warn_if_inexact([found])
     return found
 
@@ -147,29 +70,67 @@ def kernel_dataset(
     r_tol: float = 1e-12,
     states: ArrayLike | None = None,
     observables: ArrayLike | str | None = None,
+    target: str | ArrayLike = "rdm",
 ) -> KernelDataset:
-    """Return the kernel, the window and the target at each of `steps` of a result, for training."""
+    """Return the kernel, the window and the target at each of `steps` of a result, for training.
+
+    The arguments are those of `memory_kernel`. With `observables`, a window holds only the part of
+    Q that they see: for `"real"`, its real part.
+    """
     if require_result(result).every != 1:
         raise ValueError(f"result must keep every step, got every={result.every}")
-    states = result.inputs.get("states") if states is None else states
-    if states is None and result.inputs.get("history_given"):
-        states = np.arange(result.system.n_states)
-    windows = _Windows(
-        result.system,
-        result.drive,
-        dt=result.dt,
-        step=steps,
-        delay=delay,
-        stride=stride,
-        lags=lags,
-        method=method,
-        r_tol=r_tol,
-        initial=result.inputs.get("initial"),
-        states=states,
-        observables=observables,
-    )
-    kernels = [windows.kernel(int(step)) for step in windows.steps]
-    return kernel.dataset(kernels, checks.to_host(result.rdm))
+    system, drive = require_system(result.system), result.drive
+    layout, rdm = checked_layout(delay, stride, lags), checks.to_host(result.rdm)
+    chosen = kernel.checked_steps(steps, layout.span, len(rdm) - 1)
+    unknowns = Unknowns.of(result, method, states, observables)
+    windows = Windows(system, drive, chosen, layout, unknowns, r_tol, target)
+    targets = _targets(result, windows)
+    kernels = [windows.kernel(int(step)) for step in chosen]
+    settings = {
+        "dt": drive.dt,
+        "delay": layout.blocks - 1,
+        "stride": layout.stride,
+        "layout": lags,
+        "method": method,
+        "r_tol": windows.r_tol,
+        "target": kernels[0].target,
+        "target_operator": None if isinstance(target, str) else checks.array("target", target),
+        "observables": windows.operators,
+        "initial": unknowns.initial,
+        "states": unknowns.states,
+        "sampling": drive.sampling,
+        "field": result.field,
+        "strengths": result.strengths,
+        "potentials": drive.operators,
+        "kicks": drive.kicks,
+        "field_description": drive.description,
+        "system": repr(system),
+        "energies": system.energies,
+        "units": "Hartree atomic units",
+    }
+    return kernel.dataset(kernels, windows.held(rdm), targets, settings)
+
+
+def _targets(result: Trajectory, windows: Windows) -> Array:
+    """Return the targets from the result's state, so that they do not rest on the kernels."""
+    target, model, steps = windows.target, windows.model, windows.steps
+    rdm: Array = checks.to_host(result.rdm)[steps]
+    if target is None:
+        return rdm
+    if result.state is not None and np.isfinite(states := result.state[steps]).all():
+        states = states if states.ndim == 3 else density_matrices(states[:, None], np.ones(1))
+        densities = model.basis.conj().T @ states @ model.basis
+    elif model.initial is not None:
+        moved = model.evolution.propagators(np.append(0, steps), core_execution(1))[1:]
+        vectors = (moved @ model.initial.vectors).swapaxes(1, 2)
+        densities = density_matrices(vectors, model.initial.weights)
+    else:
+        raise ValueError(
+            f"target={target.name!r} needs the state at each of steps: pass keep_state=True to "
+            "propagate, and steps from its first computed one"
+        )
+    values = np.array([target.value(*pair) for pair in zip(steps, densities, strict=True)])
+    return values if target.equation is None else values - target.equation.mean_field(rdm)
 
 
 def rank_profile(
@@ -192,8 +153,10 @@ def rank_profile(
 
     The arguments are those of `memory_kernel`. The coordinates are orthonormal.
     """
-    windows, step = _at_one_step(dict(locals()))
-    return rank.rank_profile(windows.blocks(step)[1], windows.layout.lags * dt, windows.r_tol)
+    layout, step = checked_layout(delay, stride, lags), checks.integer("step", step)
+    unknowns = Unknowns(method, initial, states, observables)
+    windows = Windows(system, drive_until(field, dt, step, sampling), step, layout, unknowns, r_tol)
+    return rank.rank_profile(windows.matrix(step), layout.lags * dt, windows.r_tol)
 
 
 def schur_criterion(
@@ -216,5 +179,7 @@ def schur_criterion(
     The arguments are those of `memory_kernel`. The paper states it for a delay of 1; with more,
     all older blocks take the place of its second one.
     """
-    windows, step = _at_one_step(dict(locals(), method="constrained"))
-    return rank.schur_criterion(windows.blocks(step)[1], windows.r_tol)
+    layout, step = checked_layout(delay, stride, lags), checks.integer("step", step)
+    unknowns = Unknowns("constrained", initial, states, observables)
+    windows = Windows(system, drive_until(field, dt, step, sampling), step, layout, unknowns, r_tol)
+    return rank.schur_criterion(windows.matrix(step), windows.r_tol)

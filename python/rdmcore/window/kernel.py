@@ -1,10 +1,11 @@
 """The memory kernel S(t) = W(t) M(t)⁺, which takes a window to its prediction."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +16,7 @@ from rdmcore.base.files import replacing
 from rdmcore.base.linalg import truncated_svd
 from rdmcore.base.summary import Summarised
 from rdmcore.base.types import Array, IntArray, RealArray
+from rdmcore.base.versions import installed_version
 from rdmcore.window.growth import growth_per_step
 
 _UNSEEN_LIMIT = 1e-6
@@ -24,13 +26,16 @@ _UNSEEN_LIMIT = 1e-6
 class MemoryKernel(Summarised):
     """prediction = offset + Σ_j blocks[j] · window[j], with the window newest first.
 
-    Calling the kernel on a window gives that prediction.
+    Calling the kernel on a window gives that prediction. For the target `"correlation"`, the call
+    then subtracts the mean-field term, which is quadratic in the window.
 
     Attributes:
         step: The step that is predicted.
         blocks: For a molecule `(ℓ + 1, K, K, K, K)`, whose last two axes are summed with those of
-            Q. For a general system `(ℓ + 1, m, m)`.
-        offset: `(K, K)`, from the trace constraint, or zeros.
+            Q; another target's shape takes the place of the first `K, K`. For a general system
+            `(ℓ + 1, m, m)`.
+        offset: In the target's shape, from the trace constraint, or zeros.
+        target: `"rdm"`, `"two_body"`, `"correlation"` or `"observable"`.
         lag_steps: How many steps before `step` each entry of the window lies.
         rank, unknowns, condition: Of the window's matrix M.
         unseen: The share of the prediction's dependence on the state that the window misses.
@@ -45,10 +50,14 @@ class MemoryKernel(Summarised):
     unknowns: int
     condition: float
     unseen: float
+    target: str = "rdm"
     # The blocks among the window's own coordinates, where the dynamics is constant.
     _recursion: Array | None = field(default=None)
     # The matrices that have unit expectation value for one of the user's observables alone.
     _duals: Array | None = field(default=None)
+    _real: bool = False
+    # A function, and the kernel that predicts its argument.
+    _subtracted: "tuple[Callable[[Array], Array], MemoryKernel] | None" = None
 
     @property
     def lags(self) -> RealArray:
@@ -83,16 +92,27 @@ class MemoryKernel(Summarised):
 
     def __call__(self, window: ArrayLike) -> Array:
         """Return the prediction from a window, or from its observables' values `(ℓ + 1, m)`."""
-        given, shape = checks.array("window", window), (len(self.blocks), *self.offset.shape)
+        given, shape = (
+            checks.array("window", window),
+            (len(self.blocks), *self.blocks.shape[1 + self.offset.ndim :]),
+        )
         if self._duals is not None and given.shape == (shape[0], len(self._duals)):
             given = np.tensordot(given, self._duals, axes=1)
         if given.shape != shape:
             raise ValueError(f"window must have shape {shape}, newest first, got {given.shape}")
-        prediction: Array = self.offset + (self.matrix @ given.ravel()).reshape(self.offset.shape)
-        return prediction
+        linear = (self.matrix @ given.ravel()).reshape(self.offset.shape)
+        prediction: Array = self.offset_at(given) + linear
+        return prediction.real if self._real else prediction
+
+    def offset_at(self, window: Array) -> Array:
+        """Return all of a prediction that the blocks do not give."""
+        if self._subtracted is None:
+            return self.offset
+        function, argument = self._subtracted
+        return self.offset - function(argument(window))
 
     def summary(self) -> dict[str, str]:
-        return {
+        return ({} if self.target == "rdm" else {"target": self.target}) | {
             "step": f"{self.step:,}, from {len(self.blocks)} blocks with lags of "
             f"{self.lags[0]:.4g} to {self.lags[-1]:.4g}",
             "rank": f"{self.rank} of {self.unknowns}, condition number {self.condition:.1e}",
@@ -125,10 +145,14 @@ def warn_if_inexact(kernels: Sequence[MemoryKernel]) -> None:
     """Warn if a window misses part of what its prediction depends on."""
     worst = max(kernels, key=lambda kernel: kernel.unseen)
     if worst.unseen > _UNSEEN_LIMIT:
+        advice = "Use a larger delay or stride"
+        if worst.target != "rdm":
+            advice = f"The window does not determine the target. {advice}"
+            advice += ", though none shows what Q never depends on"
         warn(
             f"the kernel at step {worst.step} is not exact: its window, of rank {worst.rank} for "
             f"{worst.unknowns} unknowns, misses {worst.unseen:.1e} of what the prediction needs. "
-            "Use a larger delay or stride"
+            f"{advice}"
         )
 
 
@@ -137,6 +161,11 @@ class KernelDataset(Summarised):
     """Kernels with their windows and targets, one entry for each of `steps`.
 
     `targets[i]` is `offsets[i]` plus `blocks[i]` applied to `windows[i]`, as in `MemoryKernel`.
+    For the correlation term, `offsets[i]` includes minus the mean-field term.
+
+    Attributes:
+        settings: What the set was made from. For a molecule it includes `field`, `(times, 3)` at
+            every step of the run. Its entries can be read as attributes too.
     """
 
     steps: IntArray
@@ -146,14 +175,23 @@ class KernelDataset(Summarised):
     offsets: Array
     windows: Array
     targets: Array
+    settings: dict[str, Any] = field(default_factory=dict)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in vars(self).get("settings", ()):
+            raise AttributeError(f"KernelDataset has no attribute {name!r}")
+        return self.settings[name]
+
+    def _arrays(self) -> dict[str, Array]:
+        return {name: values for name, values in vars(self).items() if name != "settings"}
 
     def save(self, path: str | Path) -> None:
-        """Write the arrays under their names to an `.npz` file."""
+        """Write the arrays and the settings under their names to an `.npz` file."""
         with replacing(path) as temporary, temporary.open("wb") as stream:
-            np.savez(stream, **vars(self))
+            np.savez(stream, **self._arrays(), **self.settings)
 
     def summary(self) -> dict[str, str]:
-        return {name: f"{values.shape} {values.dtype}" for name, values in vars(self).items()}
+        return {name: f"{values.shape} {values.dtype}" for name, values in self._arrays().items()}
 
 
 def checked_steps(steps: ArrayLike, span: int, last: float = math.inf) -> IntArray:
@@ -170,16 +208,29 @@ def checked_steps(steps: ArrayLike, span: int, last: float = math.inf) -> IntArr
     return given.astype(np.int64)
 
 
-def dataset(kernels: Sequence[MemoryKernel], values: Array) -> KernelDataset:
-    """Pair each kernel with its window and its target from the trajectory `values`."""
+def dataset(
+    kernels: Sequence[MemoryKernel],
+    values: Array,
+    targets: Array | None = None,
+    settings: Mapping[str, Any] | None = None,
+) -> KernelDataset:
+    """Pair each kernel with its window from the trajectory `values`, by default its target too."""
     warn_if_inexact(kernels)
     steps = np.array([kernel.step for kernel in kernels])
+    windows = values[steps[:, None] - kernels[0].lag_steps]
+    recorded = {
+        "lag_steps": kernels[0].lag_steps,
+        "unseen": np.array([kernel.unseen for kernel in kernels]),
+        "rdmcore_version": installed_version("rdmcore"),
+        **(settings or {}),
+    }
     return KernelDataset(
         steps,
         steps * kernels[0].dt,
         kernels[0].lags,
         np.array([kernel.blocks for kernel in kernels]),
-        np.array([kernel.offset for kernel in kernels]),
-        values[steps[:, None] - kernels[0].lag_steps],
-        values[steps],
+        np.array([k.offset_at(window) for k, window in zip(kernels, windows, strict=True)]),
+        windows,
+        values[steps] if targets is None else targets,
+        {name: checks.to_host(value) for name, value in recorded.items() if value is not None},
     )

@@ -1,0 +1,257 @@
+"""What a mean field misses: the terms of dQ/dt, the two-electron density matrix and the energy."""
+
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rdmcore.base import checks
+from rdmcore.base.errors import warn
+from rdmcore.base.resources import require_memory
+from rdmcore.base.summary import Summarised
+from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
+from rdmcore.chemistry.spaces.full import FullSpace
+from rdmcore.chemistry.two_rdm import determinant_part
+from rdmcore.memory.windows import has_hidden_populations
+from rdmcore.runs.results import Propagation, Trajectory, require_result
+from rdmcore.systems.equation import Equation, commutator_rate
+from rdmcore.systems.system import System
+
+_CHUNK_ENTRIES = 2**19
+_NO_WEIGHT = 1e-15
+
+
+class _Series(Summarised):
+    """Arrays against time."""
+
+    def arrays(self) -> dict[str, Array]:
+        """Return the arrays by name, `times` first."""
+        return {name: values for name, values in vars(self).items() if not name.startswith("_")}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EquationOfMotion(_Series):
+    """dQ/dt = one_body + mean_field + correlation, each `(times, K, K)` and Hermitian.
+
+    Attributes:
+        one_body: −i[h(t), Q], where h holds the field, any `Potential` and a frozen core's field.
+        mean_field: −i[J − X/2, Q], with J_pq = Σ (pq|rs) Q_sr and X_pq = Σ (ps|rq) Q_sr.
+        correlation: C(t), the rest. It is NaN before a scheme's first computed step.
+    """
+
+    times: RealArray
+    one_body: ComplexArray
+    mean_field: ComplexArray
+    correlation: ComplexArray
+    _result: Trajectory = dataclasses.field(kw_only=True)
+    _rows: IntArray = dataclasses.field(kw_only=True)
+
+    @property
+    def total(self) -> ComplexArray:
+        """dQ/dt of the run."""
+        return self.one_body + self.mean_field + self.correlation
+
+    def truncation(self, index: int = -1) -> ComplexArray:
+        """Return the part of `correlation` at `times[index]` that the cumulant λ does not give.
+
+        In full CI, C = −i(F − F†) with F[b,c] = Σ (bq|rs) λ[c,q,r,s], and this is zero. In CIS, or
+        among a few states, the dynamics also drops whatever H would carry out of the space.
+        """
+        place = _checked_rows("index", checks.integer("index", index), len(self.times))[0]
+        pair_part = cumulant(self._result, int(self._rows[place]))
+        integrals = _equation(self._result, "truncation").repulsion_integrals()
+        half = -1j * np.tensordot(integrals, pair_part, axes=((1, 2, 3), (1, 2, 3)))
+        rest: ComplexArray = self.correlation[place] - half - half.conj().T
+        return rest
+
+    def summary(self) -> dict[str, str]:
+        rows = {"times": f"{len(self.times):,}, from {self.times[0]:.4g} to {self.times[-1]:.4g}"}
+        for name, values in list(self.arrays().items())[1:]:
+            largest = np.fmax.reduce(np.linalg.norm(values, axis=(1, 2)))
+            rows[name.replace("_", " ")] = f"norm up to {largest:.3g}"
+        system = self._result.system
+        assert system.hamiltonian is not None
+        size = system.hamiltonian.n_determinants
+        states = system.n_states if isinstance(system, System) else size
+        if states < size or not isinstance(system.hamiltonian.space, FullSpace):
+            rows["space"] = "less than full CI; truncation(index) gives its share of correlation"
+        return rows
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Energy(_Series):
+    """total = ⟨H(t)⟩ = the sum of the other parts, each `(times,)` in hartree.
+
+    Attributes:
+        constant: The nuclei's repulsion and a frozen core's energy.
+        one_body: tr(h Q), without the field.
+        hartree, exchange: ½ tr(J Q) and −¼ tr(X Q).
+        correlation: ½ Σ (pq|rs) λ[p,q,r,s] of the cumulant λ. It is not E − E(Hartree-Fock).
+        field: The electrons' energy in the field and in any `Potential`.
+    """
+
+    times: RealArray
+    total: RealArray
+    constant: RealArray
+    one_body: RealArray
+    hartree: RealArray
+    exchange: RealArray
+    correlation: RealArray
+    field: RealArray
+
+    def summary(self) -> dict[str, str]:
+        return {
+            name.replace("_", " "): f"{np.fmin.reduce(values):.9g} to {np.fmax.reduce(values):.9g}"
+            for name, values in self.arrays().items()
+        }
+
+
+def _equation(result: Trajectory, needed_by: str) -> Equation:
+    equation = Equation(require_result(result).system, result.drive, needed_by)
+    if result.state is None:
+        raise ValueError(
+            f"{needed_by} needs the state, which this result did not keep: pass keep_state=True "
+            "to tdci or propagate"
+        )
+    return equation
+
+
+def _checked_rows(name: str, indices: ArrayLike | slice | None, count: int) -> IntArray:
+    if indices is None or isinstance(indices, slice):
+        indices = np.arange(count)[indices or slice(None)]
+    given = np.atleast_1d(indices)
+    if given.ndim != 1 or len(given) == 0 or given.dtype.kind not in "iu":
+        raise ValueError(f"{name} must be a slice, or one or more integers, got {indices!r:.70}")
+    if len(outside := given[(given < -count) | (given >= count)]):
+        raise ValueError(f"{name} must point at one of {count} times, got {outside[0]}")
+    return given.astype(np.int64) % count
+
+
+def _chunks(
+    result: Trajectory, equation: Equation, rows: IntArray
+) -> Iterator[tuple[slice, ComplexArray, Array, RealArray]]:
+    """Yield a place among `rows`, and Q, the states and the drive's strengths there."""
+    assert result.state is not None
+    system = result.system
+    entries = system.n_states**2 if isinstance(system, System) else system.n_determinants
+    step = max(1, _CHUNK_ENTRIES // max(entries, equation.hamiltonian.n_orbitals**2))
+    if isinstance(system, System):  # Each chunk reads all of B.
+        step = max(step, 16)
+    for first in range(0, len(rows), step):
+        chosen = rows[first : first + step]
+        rdm, states = (checks.to_host(values[chosen]) for values in (result.rdm, result.state))
+        yield slice(first, first + step), rdm, states, equation.strengths(chosen * result.every)
+
+
+def _warn_if_undetermined(result: Trajectory, rows: IntArray, what: str) -> None:
+    """A window can fix Q and its future, and still leave parts of the state open."""
+    if not isinstance(result, Propagation):
+        return
+    ranks = result.rank[rows]
+    short = np.flatnonzero((ranks >= 0) & (ranks < result.unknowns))
+    if len(short):
+        warn(
+            f"{what} may be wrong from t = {result.times[rows[short[0]]]:.4g}: the window, of rank "
+            f"{ranks[short[0]]} for {result.unknowns} unknowns, does not determine the state. Use "
+            "method='pure' or a longer window, or take it from tdci"
+        )
+    elif has_hidden_populations(result):
+        warn(
+            f"{what} may be wrong: Q does not show how the state is shared between groups of "
+            "states that the field does not join. Give states=system.reachable(field, initial)"
+        )
+
+
+def equation_of_motion(
+    result: Trajectory, indices: ArrayLike | slice | None = None
+) -> EquationOfMotion:
+    """dQ/dt = −i[h(t), Q] − i[J − X/2, Q] + C(t), term by term, from the state at each time.
+
+    The terms add up to the rate of change of the run's own Q, in any space of states. h(t) holds
+    `result.field`: the field of the step that starts at each time, without kicks.
+
+    Args:
+        result: From `tdci` or `propagate`, with `keep_state=True`.
+        indices: The entries of `result.times` to use. By default, all.
+    """
+    equation = _equation(result, "equation_of_motion")
+    rows = _checked_rows("indices", indices, len(result.times))
+    shape = (len(rows), *equation.one_body.shape)
+    what = f"the equation of motion at {len(rows):,} times"
+    require_memory(48.0 * np.prod(shape, dtype=float), what, "choose fewer with indices=")
+    one_body, mean_field, correlation = (np.empty(shape, np.complex128) for _ in range(3))
+    with np.errstate(over="ignore", invalid="ignore"):  # A run that diverged has had its warning.
+        for part, rdm, states, strengths in _chunks(result, equation, rows):
+            one_body[part] = commutator_rate(equation.driven(strengths), rdm)
+            mean_field[part] = equation.mean_field(rdm)
+            correlation[part] = (
+                equation.rates(states, strengths) - one_body[part] - mean_field[part]
+            )
+    terms = one_body, mean_field, correlation
+    return EquationOfMotion(result.times[rows], *terms, _result=result, _rows=rows)
+
+
+def energy(result: Trajectory, indices: ArrayLike | slice | None = None) -> Energy:
+    """⟨H(t)⟩ and its parts. The arguments are those of `equation_of_motion`.
+
+    Warns:
+        AccuracyWarning: If a scheme's window does not determine the state.
+    """
+    equation = _equation(result, "energy")
+    rows = _checked_rows("indices", indices, len(result.times))
+    _warn_if_undetermined(result, rows, "the energy")
+    internal, one_body, hartree, exchange, field = np.empty((5, len(rows)))
+    with np.errstate(over="ignore", invalid="ignore"):
+        for part, rdm, states, strengths in _chunks(result, equation, rows):
+            coulomb, swapped = equation.coulomb_exchange(rdm)
+            driven = equation.driven(strengths) - equation.one_body
+            one_body[part], hartree[part], exchange[part], field[part] = (
+                np.einsum("...pq,...qp->...", operator, rdm).real
+                for operator in (equation.one_body, coulomb / 2, -swapped / 4, driven)
+            )
+            internal[part] = equation.internal_energies(states)
+    if result.system.orbitals.core_dipole is not None:
+        field -= result.field[rows] @ result.system.orbitals.core_dipole
+    constant = np.full(len(rows), equation.hamiltonian.constant)
+    correlation = internal - constant - one_body - hartree - exchange
+    parts = constant, one_body, hartree, exchange, correlation, field
+    return Energy(result.times[rows], internal + field, *parts)
+
+
+def two_rdm(result: Trajectory, index: int = -1) -> ComplexArray:
+    """Γ[p,q,r,s] = ⟨p† r† s q⟩ at `times[index]`, summed over spin, as PySCF orders it.
+
+    It is `(K, K, K, K)`, over the orbitals of Q, so it leaves out a frozen core. The repulsion
+    energy is ½ Σ (pq|rs) Γ[p,q,r,s].
+
+    Warns:
+        AccuracyWarning: If a scheme's window does not determine the state.
+    """
+    equation = _equation(result, "two_rdm")
+    rows = _checked_rows("index", checks.integer("index", index), len(result.times))
+    assert result.state is not None
+    state = checks.to_host(result.state[rows[0]])
+    if not np.isfinite(state).all():
+        raise ValueError(
+            f"index must point at a time with a state, got {index}; a scheme has one from its "
+            f"first computed step, {getattr(result, 'start', 0)}, for as long as it stays finite"
+        )
+    _warn_if_undetermined(result, rows, "the two-electron density matrix")
+    weights, vectors = (np.ones(1), state[:, None]) if state.ndim == 1 else np.linalg.eigh(state)
+    used = np.abs(weights) > _NO_WEIGHT
+    weights, vectors = weights[used], vectors[:, used]
+    if isinstance(result.system, System):
+        vectors = result.system.ci_vectors @ vectors
+    return equation.pairs.two_rdm(vectors.T, weights)
+
+
+def cumulant(result: Trajectory, index: int = -1) -> ComplexArray:
+    """λ[p,q,r,s] = Γ[p,q,r,s] − Q[q,p] Q[s,r] + ½ Q[s,p] Q[q,r], with Γ from `two_rdm`.
+
+    It is zero for a closed-shell determinant.
+    """
+    pairs = two_rdm(result, index)
+    pairs -= determinant_part(checks.to_host(result.rdm[index]))
+    return pairs

@@ -1,0 +1,87 @@
+"""What a memory kernel can predict besides Q: anything that is linear in the state P."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rdmcore.base import checks
+from rdmcore.base.resources import require_memory
+from rdmcore.base.types import Array, ComplexArray
+from rdmcore.schemes.model import Model
+from rdmcore.systems.equation import Equation
+
+NAMES = ("rdm", "two_body", "correlation")
+
+
+class Target:
+    """Values tr(O P) of operators O among a model's states.
+
+    Attributes:
+        name: `"two_body"`, `"correlation"` or `"observable"`.
+        shape: That of the values.
+        real: Whether the operators are Hermitian.
+        equation: For `"correlation"`, what gives the mean-field term that is left to subtract.
+    """
+
+    def __init__(self, target: str | ArrayLike, model: Model) -> None:
+        system, self._model = model.system, model
+        self.equation: Equation | None = None
+        self._fixed: Array | None = None
+        if isinstance(target, str):
+            self.name, self.shape, self.real = target, model.mean.shape, False
+            self._equation = Equation(system, model.drive, f"target={target!r}")
+            self.equation = self._equation if target == "correlation" else None
+        else:
+            self.name = "observable"
+            self._fixed, self.shape = _observables(checks.array("target", target), model)
+            asymmetry = np.abs(self._fixed - self._fixed.conj().swapaxes(1, 2)).max()
+            self.real = bool(asymmetry <= 1e-12 * np.abs(self._fixed).max())
+        count = int(np.prod(self.shape))
+        require_memory(
+            128.0 * count * model.n_states**2,
+            f"a target of {count:,} numbers among {model.n_states:,} states",
+            "keep fewer states",
+        )
+
+    def operators(self, step: int) -> tuple[Array, float]:
+        """Return O as `(count, r, r)` at a step, and the size to which its rounding is relative."""
+        if self._fixed is not None:
+            return self._fixed, float(np.linalg.norm(self._fixed))
+        model, system, equation = self._model, self._model.system, self._equation
+        strengths = equation.strengths(np.array([step]))
+        whole = np.diag(system.energies - system.energies.min())
+        whole = whole - np.tensordot(strengths[0], equation.couplings, axes=1)
+        hamiltonian, h = model.basis.conj().T @ whole @ model.basis, equation.driven(strengths)[0]
+        b = model.b_tensor
+        one_body = (-1j * (h @ b - b @ h)).transpose(2, 3, 1, 0)
+        entries = b.transpose(2, 3, 1, 0)  # Q[b,c] = tr(entries[b,c] P).
+        rate: ComplexArray = 1j * (hamiltonian @ entries - entries @ hamiltonian)
+        scale = np.linalg.norm(b) * (np.abs(hamiltonian).max() + np.abs(h).max())
+        return (rate - one_body).reshape(-1, *hamiltonian.shape), float(scale)
+
+    def value(self, step: int, density: Array) -> Array:
+        """Return tr(O P) for P `(r, r)`."""
+        values = np.einsum("mlk,kl->m", self.operators(step)[0], density).reshape(self.shape)
+        return np.asarray(values.real if self.real else values)
+
+
+def checked_target(target: str | ArrayLike, model: Model) -> Target | None:
+    """Return the target, or None if it is Q itself."""
+    if isinstance(target, str) and checks.choice("target", target, NAMES) == "rdm":
+        return None
+    return Target(target, model)
+
+
+def _observables(given: Array, model: Model) -> tuple[Array, tuple[int, ...]]:
+    """Return the matrices `(count, r, r)` of two-electron operators, or of ones among states."""
+    system, basis = model.system, model.basis
+    orbitals, states = (system.n_orbitals,) * 4, (system.n_states,) * 2
+    if given.ndim in (2, 3) and given.shape[-2:] == states and given.size:
+        return basis.conj().T @ given.reshape(-1, *states) @ basis, given.shape[:-2]
+    if given.ndim not in (4, 5) or given.shape[-4:] != orbitals or not given.size:
+        raise ValueError(
+            f"target must be one of {NAMES}, a two-electron operator of shape {orbitals}, a matrix "
+            f"{states} among the states, or a stack of either, got shape {given.shape}"
+        )
+    pairs = Equation(system, model.drive, "a two-electron target").pairs
+    vectors = (system.ci_vectors @ basis).T
+    return pairs.operator_matrices(vectors, given.reshape(-1, *orbitals)), given.shape[:-4]
