@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import rdmcore
+from rdmcore.base import journal
 from rdmcore.cli.main import main
-from rdmcore.runs import checkpoint
 from rdmcore.studies.paper import FIGURES
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "heh.toml"
@@ -80,7 +80,7 @@ def test_resume_finishes_the_same_job_only(cli, monkeypatch):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoint.Writer, "commit", interrupt)
+        patch.setattr(journal.Writer, "commit", interrupt)
         assert "interrupted" in cli("run job.toml -o out.h5 --resume", 130)
     assert "unfinished" in cli("info out.h5")
     for right, wrong in (

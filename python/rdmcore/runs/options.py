@@ -18,7 +18,6 @@ from rdmcore.window.layout import Layout, checked_layout, checked_r_tol
 AUTO_TOLERANCE = 1e-8
 FIXED_TOLERANCE = 1e-6
 
-_LARGEST_SEED = 2**64 - 1  # That of the widest integer in an HDF5 file.
 _STORED_NUMBERS = ("r_tol", "tolerance", "noise", "seed")
 _STORED_IF_GIVEN = ("initial", "states", "observables")
 
@@ -105,8 +104,6 @@ class Options:
         """Return what a result records of them, beside its own attributes."""
         inputs = {name: getattr(self, name) for name in _STORED_NUMBERS}
         inputs |= {"tolerance": self.largest_error, "history_given": self.history is not None}
-        if self.seed > _LARGEST_SEED:
-            inputs["seed"] = str(self.seed)
         for name in _STORED_IF_GIVEN:
             if (value := getattr(self, name)) is not None:
                 inputs[name] = value if isinstance(value, str) else np.array(checks.to_host(value))
@@ -120,7 +117,7 @@ class Options:
         options = {name: fields[name] for name in names}
         options |= {name: inputs.get(name) for name in _STORED_NUMBERS + _STORED_IF_GIVEN}
         options |= {"dt": drive.dt, "steps": drive.steps, "sampling": drive.sampling}
-        return cls(**options | {"seed": int(inputs["seed"])} | others)
+        return cls(**options | others)
 
 
 OPTIONS = [field.name for field in dataclasses.fields(Options)]

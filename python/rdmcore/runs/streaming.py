@@ -1,45 +1,74 @@
 """Long runs: written to a file as they go, in constant memory, and resumed after a kill."""
 
+import os
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from rdmcore.base import checks, storage
+from rdmcore.base import checks, journal, storage
 from rdmcore.base.errors import warn
 from rdmcore.base.files import FileFormatError
+from rdmcore.base.ownership import owned
 from rdmcore.base.resources import single_threaded_blas
 from rdmcore.fields.sampling import FieldLike
 from rdmcore.runs import checkpoint
 from rdmcore.runs.attempts import with_enough_memory
 from rdmcore.runs.job import prepare
 from rdmcore.runs.options import Options
-from rdmcore.runs.results import Propagation, result_fields
 from rdmcore.runs.run import Run
 from rdmcore.systems.system import System
+from rdmcore.window.layout import Layout
 
 # A checkpoint waits for the disk, so it is not taken more often than this.
 _CHECKPOINT_SECONDS = 0.25
 
+# A run that has gone as far as it will and its seconds, or None if the file had it whole.
+_Ended = tuple[Run, float] | None
 
-def _finish(path: str | Path, run: Run, seconds_before: float) -> None:
+
+def _is_finished(run: Run) -> bool:
+    return run.carry is not None and run.carry.step > run.model.drive.steps
+
+
+def _advance(path: str | Path, run: Run, seconds: float) -> _Ended:
     """Compute what remains."""
-    started = committed = time.perf_counter()
-    with checkpoint.Writer(path) as writer:
+    committed = time.perf_counter()
+    started = committed - seconds
+    with journal.Writer(path) as writer:
         for row, arrays in run.segments():
-            for name, values in (arrays | {"times": run.times(row, len(arrays["rdm"]))}).items():
-                writer.write(name, values, row)
-            assert run.carry is not None
-            now = time.perf_counter()
-            if now - committed > _CHECKPOINT_SECONDS or run.carry.step > run.model.drive.steps:
-                writer.commit(run, seconds_before + now - started)
+            writer.append(checkpoint.with_times(run, row, arrays))
+            seconds = time.perf_counter() - started
+            if started + seconds - committed > _CHECKPOINT_SECONDS or _is_finished(run):
+                writer.commit(checkpoint.state_of(run, seconds))
                 committed = time.perf_counter()
+    return run, seconds
 
 
-def _begin(path: str | Path, run: Run) -> None:
+def _begin(path: str | Path, run: Run) -> _Ended:
     checkpoint.create(path, run)
-    _finish(path, run, 0.0)
+    return _advance(path, run, 0.0)
+
+
+def _stream(
+    path: str | Path,
+    system: System,
+    field: FieldLike,
+    options: Options,
+    attempt: Callable[[Run], _Ended],
+    resumed: tuple[Layout, int] | None = None,
+) -> None:
+    with single_threaded_blas():
+        job = prepare(system, field, options, in_memory=False)
+        ended, warning = with_enough_memory(job, attempt, resumed)
+    if ended is not None:
+        with journal.Writer(path) as writer:
+            for _ in "01":  # Both slots end alike, so that neither holds an unfinished run.
+                writer.commit(checkpoint.state_of(*ended, warning))
+    if warning:
+        warn(warning)
 
 
 def propagate_to(
@@ -48,23 +77,28 @@ def propagate_to(
     """Run `propagate`, and write the result to the HDF5 file `path` as it goes.
 
     Memory does not grow with the steps. After a kill or a full disk, `load` opens the last
-    checkpoint and `resume` goes on from it.
+    checkpoint and `resume` goes on from it. A file that has another writer is refused.
 
     Args:
         overwrite: Whether a file that exists may be replaced.
         options: The keyword arguments of `propagate`.
     """
-    checked = Options.named(options)
-    if not checks.boolean("overwrite", overwrite) and Path(path).exists():
-        raise FileExistsError(f"{path} exists; resume it, or give overwrite=True to replace it")
+    checked, overwrite = Options.named(options), checks.boolean("overwrite", overwrite)
     if checked.backend == "reference":
         raise ValueError('backend="reference" does not stream; use propagate and save its result')
-    with single_threaded_blas():
-        job = prepare(system, field, checked, in_memory=False)
-        _, warning = with_enough_memory(job, partial(_begin, path))
-    if warning:
-        warn(warning)
+    with owned(path) as ours:
+        if Path(path).exists() and not overwrite:
+            raise FileExistsError(f"{path} exists; resume it, or give overwrite=True to replace it")
+        if Path(path).exists() and not os.access(path, os.W_OK):
+            raise PermissionError(f"cannot write {path}: it is read-only")
+        _stream(ours, system, field, checked, partial(_begin, ours))
     return Path(path)
+
+
+def is_streamed(path: str | Path) -> bool:
+    """Tell whether a file comes from `propagate_to`, so that `resume` takes it."""
+    with storage.opened(path) as file:
+        return journal.GROUP in file
 
 
 def resume(
@@ -74,34 +108,47 @@ def resume(
     backend: str | None = None,
     progress: bool | None = None,
 ) -> Path:
-    """Finish the run that `propagate_to` began. The file holds all of its inputs."""
-    with storage.opened(path) as file:
-        if "checkpoint" not in file:
-            raise FileFormatError(path, "there is no run to resume: it was saved whole")
-        tree = storage.read_tree(file, skip=checkpoint.ROW_ARRAYS)
-        fields, keep_state = result_fields(tree, Propagation), "state" in file
-    saved = tree["checkpoint"]
-    options = Options.of_result(
-        fields,
-        history=saved.get("history"),
-        keep_state=keep_state,
-        backend=checks.choice("backend", backend or fields["backend"], ("auto", "cpu", "cuda")),
-        threads=threads,
-        progress=progress,
-    )
-    layout, retry = options.layout, saved.get("retry")
-    if retry is not None:
-        options = replace(options, delay="auto", stride=saved.get("given_stride"))
+    """Finish the run that `propagate_to` began, with any retries of its automatic memory.
 
-    def attempt(run: Run) -> None:
-        if run.retry != retry:
-            return _begin(path, run)
-        checkpoint.restore(run, saved)
-        return _finish(path, run, fields["seconds"])
+    The file holds all of its inputs. One of an older format is rewritten in the present one.
+    """
+    return _resume(path, None, backend, threads=threads, progress=progress)
 
-    with single_threaded_blas():
-        job = prepare(fields["system"], fields["drive"], options, in_memory=False)
-        _, warning = with_enough_memory(job, attempt, None if retry is None else (layout, retry))
-    if warning:
-        warn(warning)
+
+def resume_job(path: str | Path, asked: Options) -> Path:
+    """Resume the run of these options. Format version 1 does not tell if its window was chosen."""
+    backend = None if asked.backend == "auto" else asked.backend
+    return _resume(path, asked, backend, threads=asked.threads, progress=asked.progress)
+
+
+def _resume(path: str | Path, asked: Options | None, backend: str | None, **how: Any) -> Path:
+    if not is_streamed(path):
+        raise FileFormatError(path, "there is no run to resume: it was saved whole")
+    with owned(path) as ours:
+        with storage.opened(path) as file:
+            stored, saved = checkpoint.read_result(file, slice(1)), checkpoint.read_checkpoint(file)
+            unmarked = file.attrs["format_version"] == 1 and saved["step"] <= stored.steps
+        options = Options.of_result(
+            vars(stored), history=saved.get("history"), keep_state=stored.state is not None, **how
+        )
+        if backend is not None:
+            checks.choice("backend", backend, ("auto", "cpu", "cuda"))
+            options = replace(options, backend=backend)
+        layout, retry, stride = options.layout, saved.get("retry"), saved.get("given_stride")
+        if unmarked and asked is not None and asked.automatic:
+            retry, stride = 0, asked.stride
+        if retry is not None:
+            options = replace(options, delay="auto", stride=stride)
+
+        def attempt(run: Run) -> _Ended:
+            if run.retry != retry:
+                return _begin(ours, run)
+            checkpoint.restore(run, saved)
+            if _is_finished(run):
+                return None
+            checkpoint.make_writable(ours, run, stored.seconds)
+            return _advance(ours, run, stored.seconds)
+
+        resumed = None if retry is None else (layout, retry)
+        _stream(ours, stored.system, stored.drive, options, attempt, resumed)
     return Path(path)
