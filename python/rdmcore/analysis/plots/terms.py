@@ -43,7 +43,7 @@ def terms(
         ax.plot(found.times, shown.real, label=label, **style)
         if entry is not None and entry[0] != entry[1]:
             ax.plot(found.times, shown.imag, "--", **style)
-    ax.margins(y=0.18)
+    ax.margins(y=0.25)
     ax.legend(loc="upper right", ncols=4)
     return ax
 
@@ -59,6 +59,6 @@ def energy(result: Trajectory | Energy, ax: "Axes | None" = None) -> "Axes":
         ax.plot(
             found.times[first:], values - values[0], "k" if name == "total" else "", label=label
         )
-    ax.margins(y=0.3)
+    ax.margins(y=0.4)
     ax.legend(loc="upper right", ncols=3)
     return ax
