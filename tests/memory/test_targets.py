@@ -106,3 +106,12 @@ def test_bad_targets():
     run = rdmcore.propagate(system, pulse("H2"), dt=0.1, steps=90, history=history, **WINDOW)
     with pytest.raises(ValueError, match="keep_state=True"):
         rdmcore.kernel_dataset(run, steps=[80], target="correlation", **WINDOW)
+
+
+def test_a_potential_given_as_an_array_fixes_the_steps():
+    system = molecule("HeH+", "sto-3g")
+    field = pulse("HeH+") + rdmcore.Potential([0.1, -0.2], np.sin(np.arange(160) / 9))
+    run = unseen_run(system, field, keep_state=True)
+    kernel = rdmcore.memory_kernel(system, field, dt=0.1, step=90, target="correlation", **WINDOW)
+    expected = equation_of_motion(run, 90).correlation[0]
+    np.testing.assert_allclose(kernel(run.rdm[90 - kernel.lag_steps]), expected, atol=1e-9)

@@ -51,7 +51,8 @@ class EquationOfMotion(_Series):
     @property
     def total(self) -> ComplexArray:
         """dQ/dt of the run."""
-        return self.one_body + self.mean_field + self.correlation
+        total: ComplexArray = self.one_body + self.mean_field + self.correlation
+        return total
 
     def truncation(self, index: int = -1) -> ComplexArray:
         """Return the part of `correlation` at `times[index]` that the cumulant λ does not give.

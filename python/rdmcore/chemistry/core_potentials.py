@@ -156,7 +156,7 @@ def _lacks_core(mol: Any, atom: int) -> bool:
 
 def describe_potentials(mol: Any) -> str | None:
     """Return a line such as "ccecp on F (2 core electrons)", or None for all electrons."""
-    parts = {}
+    parts: dict[str, None] = {}
     for atom in range(mol.natm):
         label, symbol = mol.atom_symbol(atom), mol.atom_pure_symbol(atom)
         for loaded, given in ((mol._ecp, mol.ecp), (mol._pseudo, mol.pseudo)):

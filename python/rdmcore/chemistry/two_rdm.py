@@ -93,7 +93,7 @@ class PairAmplitudes:
         """Return Γ[p,q,r,s] = ⟨p† r† s q⟩, summed over spin, for a mixture of the rows `(m, D)`."""
         size = self.size
         require_memory(
-            80.0 * size**4,
+            64.0 * size**4,
             f"the two-electron density matrix of {size} orbitals",
             "use an active space, or on a grid a System from solve(count=) or reduce",
         )
@@ -102,9 +102,10 @@ class PairAmplitudes:
             for same_spin, amplitudes in self._chunks(vector):
                 self._add_gram(grams[int(same_spin)], amplitudes, weight)
         total, same = grams.reshape(2, size, size, size, size)  # As [p, r, q, s].
-        total += same - same.swapaxes(2, 3)
-        total += total.transpose(1, 0, 3, 2).copy()
-        return np.ascontiguousarray(total.swapaxes(1, 2))
+        total += same
+        total -= same.swapaxes(2, 3)
+        pairs: ComplexArray = np.add(total.swapaxes(1, 2), total.transpose(1, 3, 0, 2), order="C")
+        return pairs
 
     def operator_matrices(self, vectors: Array, operators: Array) -> ComplexArray:
         """Return ⟨l| Σ O[p,q,r,s] p† r† s q |k⟩ as `[m, l, k]`, for states as rows `(n, D)`."""

@@ -1,7 +1,7 @@
 """A molecule's windows at chosen steps, and the kernels that they give."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,7 @@ from rdmcore.base.execution import core_execution
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array, IntArray, RealArray
 from rdmcore.fields.drive import Drive
+from rdmcore.fields.potential import separated
 from rdmcore.fields.sampling import FieldLike, sample
 from rdmcore.memory.targets import Target, checked_target
 from rdmcore.runs.results import Propagation, Trajectory
@@ -76,8 +77,12 @@ def has_hidden_populations(result: Propagation) -> bool:
 
 def drive_until(field: FieldLike, dt: float, steps: int, sampling: str) -> Drive:
     """Sample a field for so many steps. An array, or a drive, fixes their number itself."""
-    sizes = (field.steps,) if isinstance(field, Drive) else np.shape(checks.to_host(field))
-    return sample(field, dt, sizes[0] if sizes else max(steps, 0), sampling)
+    if isinstance(field, Drive):
+        return sample(field, dt, field.steps, sampling)
+    electric, potentials = separated(field)
+    terms = (*electric, *(potential.strength for potential in potentials))
+    lengths = [shape[0] for term in terms if (shape := np.shape(checks.to_host(term)))]
+    return sample(field, dt, lengths[0] if lengths else max(steps, 0), sampling)
 
 
 class Windows:
@@ -155,7 +160,7 @@ class Windows:
             return of_rdm
         return self._of_target(self.target, of_rdm, step, propagators[0], window)
 
-    def _affine(self, blocks: Array, mean: Array) -> dict[str, Array]:
+    def _affine(self, blocks: Array, mean: Array) -> dict[str, Any]:
         """Return `blocks` and `offset` for a window of Q, from blocks on its coordinates y."""
         model = self.model
         blocks = blocks @ model.directions[: model.observed].reshape(-1, model.mean.size).conj()

@@ -45,20 +45,11 @@ class Equation:
     def __init__(self, system: System | Hamiltonian, drive: Drive, needed_by: str) -> None:
         self.system, self.drive = system, drive
         self.hamiltonian = require_hamiltonian(system, needed_by)
-        # A system on a grid may keep fewer orbitals than its Hamiltonian has points.
-        own = system.orbitals.coefficients
-        self._kept = own if system.n_orbitals != self.hamiltonian.n_orbitals else None
-        self.one_body = self._in_kept_orbitals(self.hamiltonian.one_body)
+        self.one_body = system.in_orbitals(self.hamiltonian.one_body)
         self.operators = np.tensordot(drive.directions[:, :3], system.dipole_integrals(), axes=1)
         if drive.operators is not None:
-            potentials = self._in_kept_orbitals(drive.operators)
+            potentials = system.in_orbitals(drive.operators)
             self.operators = self.operators - np.tensordot(drive.directions[:, 3:], potentials, 1)
-
-    def _in_kept_orbitals(self, matrices: Array) -> Array:
-        if self._kept is None or matrices.shape[-1] != len(self._kept):
-            return matrices
-        projected: Array = self._kept.conj().T @ matrices @ self._kept
-        return projected
 
     def strengths(self, steps: IntArray) -> RealArray:
         """Return `(len(steps), directions)`: the drive during the steps that start there."""
@@ -76,8 +67,8 @@ class Equation:
         repulsion = self.hamiltonian.repulsion
         if repulsion is None:
             return np.zeros_like(rdm), np.zeros_like(rdm)
-        whole = rdm if self._kept is None else self._kept @ rdm @ self._kept.conj().T
-        coulomb, exchange = map(self._in_kept_orbitals, repulsion.coulomb_exchange(whole))
+        whole = self.system.on_sites(rdm)
+        coulomb, exchange = map(self.system.in_orbitals, repulsion.coulomb_exchange(whole))
         return coulomb, exchange
 
     def mean_field(self, rdm: Array) -> ComplexArray:
@@ -88,7 +79,7 @@ class Equation:
     def repulsion_integrals(self) -> Array:
         """Return (pq|rs) as `(K, K, K, K)`."""
         size, repulsion = self.system.n_orbitals, self.hamiltonian.repulsion
-        if repulsion is not None and self._kept is None:
+        if repulsion is not None and self.system.kept_orbitals is None:
             return repulsion.block(*[np.arange(size)] * 4)
         units = np.eye(size * size).reshape(size, size, size, size)  # J of Q = e_s e_r† is (pq|rs).
         return np.array([self.coulomb_exchange(row)[0] for row in units]).transpose(2, 3, 1, 0)
@@ -96,7 +87,7 @@ class Equation:
     @cached_property
     def pairs(self) -> PairAmplitudes:
         """What gives two-electron density matrices and operators from CI vectors."""
-        return PairAmplitudes(self.hamiltonian.occupations, self._kept)
+        return PairAmplitudes(self.hamiltonian.occupations, self.system.kept_orbitals)
 
     @cached_property
     def couplings(self) -> Array:
@@ -137,7 +128,8 @@ class Equation:
         """Return ⟨H0⟩ of a result's states."""
         if not isinstance(self.system, System):
             free = self.hamiltonian.space.hamiltonian()
-            return np.array([np.vdot(a, free(a)).real for a in states]) + self.hamiltonian.constant
+            constant = self.hamiltonian.constant
+            return np.array([np.vdot(a, free(a)).real + constant for a in states])
         populations = np.abs(states) ** 2 if states.ndim == 2 else np.einsum("tkk->tk", states).real
         energies: RealArray = populations @ self.system.energies
         return energies

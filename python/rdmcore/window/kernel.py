@@ -188,7 +188,7 @@ class KernelDataset(Summarised):
     def save(self, path: str | Path) -> None:
         """Write the arrays and the settings under their names to an `.npz` file."""
         with replacing(path) as temporary, temporary.open("wb") as stream:
-            np.savez(stream, **self._arrays(), **self.settings)
+            np.savez(stream, **{**self._arrays(), **self.settings})
 
     def summary(self) -> dict[str, str]:
         return {name: f"{values.shape} {values.dtype}" for name, values in self._arrays().items()}

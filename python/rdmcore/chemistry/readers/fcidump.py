@@ -104,7 +104,7 @@ def parse_records(text: str, header: Header, source: str | Path) -> Records:
         value, (i, j, k, m) = _record(words, size, source, line)
         if (i and j and bool(k) == bool(m)) or not (i or j or k or m):
             first, second = (max(i, j), min(i, j)), (max(k, m), min(k, m))
-            key = max(first, second) + min(first, second)
+            key: tuple[int, ...] = max(first, second) + min(first, second)
             if k and header.general:
                 key = max(_fourfold((i, j, k, m)))
             if k and abs(value) > _SAME:
