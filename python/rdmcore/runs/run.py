@@ -105,8 +105,7 @@ class Run:
         model, options, execution = self.model, self.options, self.job.execution
         if self._has_given_up():
             return
-        doubt = self.scheme.doubt(self.layout, self.history, execution)
-        rivals = None if doubt is None else Rivals(doubt, execution)
+        rivals = Rivals(self.scheme, self.layout, self.history, execution)
         what = None if self.job.announced else "the run"
         with Progress(options.steps + 1, shown=options.progress, what=what) as bar:
             pieces = self._pieces(bar)

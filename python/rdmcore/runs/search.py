@@ -43,7 +43,7 @@ def ladder(job: Job) -> list[Layout]:
     ordered = sorted(layouts, key=lambda layout: (layout.span, layout.stride))
     # A fit with no equation to spare can have several solutions, unless one Q is enough.
     needed = scheme.equations_wanted / observed
-    return [layout for layout in ordered if not 1 < layout.blocks < needed] or ordered[-1:]
+    return [layout for layout in ordered[:-1] if not 1 < layout.blocks < needed] + ordered[-1:]
 
 
 class Search:

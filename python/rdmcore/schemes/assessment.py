@@ -48,7 +48,7 @@ class Assessment:
         scheme: Scheme[Any],
         layout: Layout,
         piece: Piece,
-        rivals: Rivals | None,
+        rivals: Rivals,
         tolerance: float,
     ) -> RealArray:
         """Take in the diagnostics of a piece, and return the estimated MAE of its steps."""
@@ -66,12 +66,12 @@ class Assessment:
             noise = (per_entry * self.noise) * diagnostics["noise_response"]
             misfit = (per_entry / math.sqrt(layout.blocks)) * residual
             estimate: RealArray = np.maximum(probes + noise, misfit) + per_entry * model.leak
-            if rivals is not None:
-                distances, deciding = rivals.distances(model, piece)
+            distances, deciding = rivals.distances(piece, estimate, tolerance)
+            if scheme.jacobians:
                 unexplained = distances[distances > _UNEXPLAINED * estimate.max()]
                 self.from_rivals = max(self.from_rivals, float(unexplained.max(initial=0.0)))
                 self.deciding_step = min(self.deciding_step, deciding)
-                estimate = np.maximum(estimate, SAFETY * distances)
+            estimate = np.maximum(estimate, SAFETY * distances)
         estimate[np.isnan(estimate)] = np.inf
 
         self.worst = max(self.worst, float(estimate.max()))

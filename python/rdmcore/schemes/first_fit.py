@@ -87,7 +87,7 @@ class FitSearch:
             "reduce the number of states",
         )
         propagators = model.evolution.propagators(self._steps, self._execution)
-        return PureWindow(model.operators[: model.observed], propagators, self._values)
+        return PureWindow(model, propagators, self._values)
 
     def best(self, *, with_rivals: bool, progress: bool | None) -> Fit:
         """Return the best fit, or raise a `NoPureFitError`."""

@@ -15,7 +15,7 @@ from rdmcore.base.storage import Tree
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
 from rdmcore.schemes import printed
 from rdmcore.schemes.model import ROUNDING, Model
-from rdmcore.schemes.scheme import Carry, Piece, Scheme, Task, constant_piece, random_states
+from rdmcore.schemes.scheme import Carry, Doubt, Piece, Scheme, Task, constant_piece, random_states
 from rdmcore.systems.dynamics import density_matrices
 from rdmcore.systems.evolution import phases_after
 from rdmcore.window.coordinates import Coordinates, split_range
@@ -100,7 +100,19 @@ class ConstrainedScheme(Scheme[LinearCarry]):
         self, layout: Layout, history: ComplexArray, execution: Execution
     ) -> LinearCarry:
         probes = random_states(np.random.default_rng([self.seed, 1]), 2, self.model.n_states)
-        return LinearCarry(len(history), self.opening_values(layout, history), probes, True)
+        return LinearCarry(
+            len(history), self.opening_values(layout, history, execution), probes, True
+        )
+
+    def first_state(self, layout: Layout, history: ComplexArray, execution: Execution) -> Doubt:
+        model, oldest = self.model, len(history) - layout.span
+        if model.initial is not None:
+            return Doubt(model, 0, model.initial.vectors.T, 0.0, model.initial.weights)
+        window = model.values(history[oldest :: layout.stride])[:, : model.observed]
+        solver = self.first_solver(layout, len(history), execution)
+        fit = solver.solve(window.reshape(-1, 1).repeat(COLUMNS, axis=1))[0][:, DATA]
+        weights, vectors = np.linalg.eigh(self.coordinates.matrices(fit))
+        return Doubt(model, oldest, vectors.T, self.noise, weights)
 
     def restored(self, layout: Layout, slot: Tree) -> LinearCarry:
         return LinearCarry(int(slot["step"]), slot["values"], slot["vectors"], bool(slot["fresh"]))

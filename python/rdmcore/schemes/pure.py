@@ -148,7 +148,10 @@ class PureScheme(Scheme[PureCarry]):
         return JacobianBlocks(self.model, state, self.history_noise, self.seed, execution)
 
     def first_carry(self, layout: Layout, history: ComplexArray, execution: Execution) -> PureCarry:
-        values, state = self.opening_values(layout, history), np.eye(1, self.model.n_states) + 0j
+        values, state = (
+            self.opening_values(layout, history, execution),
+            np.eye(1, self.model.n_states) + 0j,
+        )
         still = _NEVER_MOVED
         if self.model.observed:
             fit, oldest = self._fit(layout, history, execution), len(history) - layout.span

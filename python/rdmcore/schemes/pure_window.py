@@ -6,6 +6,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from rdmcore.base.linalg import triangular_factor
 from rdmcore.base.types import Array, ComplexArray, RealArray
 from rdmcore.schemes.jacobians import pulled_back, stepped, tangent_rows
+from rdmcore.schemes.model import Model
 
 _ITERATIONS = 400
 _PATIENCE = 12  # Iterations without progress, after which a start has stalled.
@@ -16,8 +17,9 @@ _WELL_DAMPED = 1e-5
 class PureWindow:
     """values[j, m] ≈ a† U_j† O_m U_j a for a unit vector a."""
 
-    def __init__(self, operators: Array, propagators: Array, values: RealArray) -> None:
-        self.operators, self.propagators, self.values = operators, propagators, values.ravel()
+    def __init__(self, model: Model, propagators: Array, values: RealArray) -> None:
+        self.operators, self._sectors = model.operators[: model.observed], model.sectors
+        self.propagators, self.values = propagators, values.ravel()
 
     def jacobians(self, states: Array) -> RealArray:
         """Return `(times, len(states), m, 2n − 2)`."""
@@ -63,12 +65,14 @@ class PureWindow:
         """
         states = np.array(starts, dtype=np.complex128)
         active, rows = np.arange(len(states)), self._linearised(states)
-        scale = np.linalg.norm(rows[:, :, :-1], axis=(1, 2)) / np.sqrt(rows.shape[2]) + 1e-300
+        # Only rounding could lead a state into a sector in which it has no amplitude.
+        occupied = np.array([np.isin(self._sectors, self._sectors[row != 0]) for row in states])
         misfits = np.linalg.norm(rows[:, :, -1], axis=1)
-        damping, recent = np.minimum(0.1 * scale, misfits + 1e-14), [misfits.copy()]
+        damping, recent = np.minimum(0.1 * _scale(rows) + 1e-6, misfits) + 1e-14, [misfits.copy()]
         for _ in range(_ITERATIONS):
-            steps = _damped_steps(rows, damping[active], scale[active])
-            trials = stepped(states[active], steps)
+            steps = _damped_steps(rows, damping[active])
+            trials = stepped(states[active], steps) * occupied[active]
+            trials /= np.linalg.norm(trials, axis=1, keepdims=True)
             trial_rows = self._linearised(trials)
             trial_misfits = np.linalg.norm(trial_rows[:, :, -1], axis=1)
             better = trial_misfits < misfits[active]
@@ -88,11 +92,16 @@ class PureWindow:
         return states, misfits / np.sqrt(len(self.values))
 
 
-def _damped_steps(rows: RealArray, damping: RealArray, scale: RealArray) -> RealArray:
+def _scale(rows: RealArray) -> RealArray:
+    """Return the root mean square of each Jacobian's singular values."""
+    return np.asarray(np.linalg.norm(rows[:, :, :-1], axis=(1, 2)) / np.sqrt(rows.shape[2]))
+
+
+def _damped_steps(rows: RealArray, damping: RealArray) -> RealArray:
     """Minimise ‖J x − r‖² + damping² ‖x‖² for each [J r] in `rows`."""
     size = rows.shape[2] - 1
     ridge = damping[:, None, None] * np.eye(size, size + 1)
-    if (damping > _WELL_DAMPED * scale).all():
+    if (damping > _WELL_DAMPED * _scale(rows)).all():
         system = (rows.swapaxes(1, 2) @ rows)[:, :size] + ridge**2
     else:  # The normal equations would lose the weakest directions.
         system = triangular_factor(np.concatenate([rows, ridge], axis=1))[:, :size]

@@ -1,43 +1,61 @@
-"""How far a run is from other states that it may be in. No scheme ever sees these."""
+"""How far a run is from states whose full dynamics is followed beside it. No scheme sees these.
+
+A pure fit may be the wrong one of several, so its rivals are always followed. A linear run's
+estimate comes from few random states and can be several times too low, so near the tolerance the
+state of its first window is followed too.
+"""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from rdmcore.base.execution import Execution
-from rdmcore.base.types import RealArray
-from rdmcore.schemes.model import Model
-from rdmcore.schemes.scheme import Doubt, Piece
+from rdmcore.base.types import ComplexArray, RealArray
+from rdmcore.schemes.scheme import Piece, Scheme
+from rdmcore.window.layout import Layout
 
 _SAMPLES = 48  # Of each piece: two trajectories that have parted do not stay close for long.
+_SAMPLES_NEAR_TOLERANCE = 256
+_NEAR_TOLERANCE = 30
 _TELLING = 100  # Times the history's noise.
 _ROUNDING = 1e-13
 
 
 class Rivals:
-    """Follows the full dynamics of the states in a `Doubt`, beside the pieces of a run."""
+    """Measures each piece of a run, in order."""
 
-    def __init__(self, doubt: Doubt, execution: Execution) -> None:
-        self._doubt, self._execution = doubt, execution._replace(report=None)
+    def __init__(
+        self, scheme: Scheme[Any], layout: Layout, history: ComplexArray, execution: Execution
+    ) -> None:
+        self._model, self._execution = scheme.model, execution
+        self._doubt = scheme.doubt(layout, history, execution)
+        self._first_state = lambda: scheme.first_state(layout, history, execution)
 
-    def distances(self, model: Model, piece: Piece) -> tuple[RealArray, float]:
-        """Return the largest MAE from a rival near each step, and the first step that tells."""
-        doubt, count = self._doubt, len(piece.values)
-        spread = count * (np.arange(_SAMPLES) * 0.618034 % 1)
-        rows = np.unique(
-            np.append(spread, np.geomspace(1, count, 12) - 1).round().clip(0, count - 1)
-        )
-        rows = rows.astype(np.int64)
-        evolution, steps = doubt.model.evolution, piece.first + rows
-        states = evolution.states_at(doubt.states, doubt.step, steps, self._execution)
+    def distances(
+        self, piece: Piece, estimate: RealArray, tolerance: float
+    ) -> tuple[RealArray, float]:
+        """Return the largest MAE from a rival up to each step, and the first step that tells."""
+        near, count = tolerance / _NEAR_TOLERANCE < estimate.max() <= tolerance, len(estimate)
+        if self._doubt is None and near:
+            self._doubt = self._first_state()
+        doubt = self._doubt
+        if doubt is None or (doubt.weights is not None and not near):
+            return np.zeros(count), math.inf
+        spread = count * (np.arange(_SAMPLES_NEAR_TOLERANCE if near else _SAMPLES) * 0.618034 % 1)
+        places = [spread, np.geomspace(1, count, 12).round() - 1, [estimate.argmax()]]
+        rows = np.unique(np.concatenate(places).astype(np.int64))
+        steps = piece.first + rows
+        states = doubt.model.evolution.states_at(doubt.states, doubt.step, steps, self._execution)
         self._doubt = doubt._replace(step=int(steps[-1]), states=states[-1])
 
-        theirs = doubt.model.rdm(doubt.model.expectations(states.reshape(-1, states.shape[2])))
-        with np.errstate(over="ignore", invalid="ignore"):
-            ours = model.rdm(piece.values[rows])[:, None]
-            gaps = np.abs(theirs.reshape(len(rows), -1, *ours.shape[2:]) - ours)
-            sampled = gaps.mean(axis=(2, 3))
+        values = doubt.model.expectations(states.reshape(-1, states.shape[2]))
+        if doubt.weights is not None:
+            values = doubt.weights @ values.reshape(*states.shape[:2], -1)
+        ours = self._model.rdm(piece.values[rows])[:, None]
+        theirs = doubt.model.rdm(values).reshape(len(rows), -1, *ours.shape[2:])
+        sampled = np.abs(theirs - ours).mean(axis=(2, 3))
         telling = sampled > max(_TELLING * doubt.noise, _ROUNDING)
         deciding = float(steps[telling.argmax(axis=0)].max()) if telling.any() else math.inf
         largest = np.maximum.accumulate(sampled.max(axis=1))
-        return largest[np.searchsorted(rows, np.arange(count)).clip(max=len(rows) - 1)], deciding
+        return largest[np.searchsorted(rows, np.arange(count))], deciding

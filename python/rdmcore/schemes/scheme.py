@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from rdmcore import _core
 from rdmcore.backends.backend import CompiledBackend, Work
 from rdmcore.base.execution import Execution
 from rdmcore.base.storage import Tree
@@ -20,6 +21,7 @@ _SEGMENT_VALUES = 2**18
 _SEGMENT_SPANS = 8
 # With fewer field-free windows than this, one factorisation for all saves less than it costs.
 _SHORTEST_STEADY = 32
+_NOISE_DRAWS = 8  # Of COLUMNS each.
 
 
 @dataclass(frozen=True)
@@ -69,13 +71,15 @@ class Task(NamedTuple):
 class Doubt(NamedTuple):
     """States `(count, r)` of `model` at `step`, in which the run may be though it took another.
 
-    `noise` is the error of the history, above which a difference in Q tells two states apart.
+    `noise` is the error of the history, above which a difference in Q tells two states apart. With
+    `weights`, they are one mixture.
     """
 
     model: Model
     step: int
     states: ComplexArray
     noise: float
+    weights: RealArray | None = None
 
 
 class Blocks(Protocol):
@@ -160,6 +164,12 @@ class Scheme(ABC, Generic[CarryT]):
         """Return the distant states that the first window does not exclude, if any."""
         return None
 
+    def first_state(
+        self, layout: Layout, history: ComplexArray, execution: Execution
+    ) -> Doubt | None:
+        """Return the state behind the first window, as known or as fitted, for a closer check."""
+        return None
+
     @abstractmethod
     def restored(self, layout: Layout, slot: Tree) -> CarryT:
         """Return the carry that gave `slot`, whose arrays are in this model's bases."""
@@ -225,12 +235,31 @@ class Scheme(ABC, Generic[CarryT]):
         states = 64.0 * length * np.prod(self.state_shape, dtype=float) if keep_state else 0
         return float(values + states + 32.0 * layout.span * model.mean.size)
 
-    def opening_values(self, layout: Layout, history: ComplexArray) -> RealArray:
+    def first_solver(self, layout: Layout, start: int, execution: Execution) -> _core.DenseSolver:
+        """Return the pseudoinverse of the window that predicts `start`, oldest block first."""
+        blocks = self.blocks(execution).at(start - layout.lags[::-1])(slice(None))
+        matrix = blocks[:, : self.model.observed].reshape(-1, self.unknowns)
+        return _core.DenseSolver(matrix, self.r_tol, execution)
+
+    def opening_values(
+        self, layout: Layout, history: ComplexArray, execution: Execution
+    ) -> RealArray:
         """Return the first window's y, with unit noise in its column."""
-        window = self.model.values(history[-layout.span :])
+        window, random = (
+            self.model.values(history[-layout.span :]),
+            np.random.default_rng(self.seed),
+        )
         values = np.zeros((*window.shape, COLUMNS))
-        values[..., DATA] = window
-        values[..., NOISE] = np.random.default_rng(self.seed).standard_normal(window.shape)
+        values[..., DATA], values[..., NOISE] = window, random.standard_normal(window.shape)
+        if self.history is not None and (observed := self.model.observed):
+            # One weak direction often takes most of the noise, and a single draw may miss it.
+            solver = self.first_solver(layout, len(history), execution)
+            draws = random.standard_normal((_NOISE_DRAWS, layout.blocks * observed, COLUMNS))
+            sizes = np.array([np.linalg.norm(solver.solve(draw)[0], axis=0) for draw in draws])
+            draw, column = np.unravel_index(sizes.argmax(), sizes.shape)
+            values[:: layout.stride, :observed, NOISE] = draws[draw, :, column].reshape(
+                -1, observed
+            )
         return values
 
     def moved(self, task: Task, fitted: ComplexArray, step: int) -> ComplexArray:
