@@ -1,14 +1,24 @@
 """Propagate one-electron reduced density matrices from their own past."""
 
 from rdmcore import linear, models, plot, units
+from rdmcore.analysis.correlation import (
+    Energy,
+    EquationOfMotion,
+    cumulant,
+    energy,
+    equation_of_motion,
+    two_rdm,
+)
 from rdmcore.analysis.errors import mae, rmse
 from rdmcore.analysis.observables import (
     ao_density,
+    density,
     dipole,
     entropy,
     expectation,
     natural_occupations,
     natural_orbitals,
+    site_rdm,
 )
 from rdmcore.analysis.spectra import Spectrum, absorption_spectrum, harmonic_spectrum
 from rdmcore.backends.backend import BackendUnavailableError
@@ -36,6 +46,7 @@ from rdmcore.memory.kernels import kernel_dataset, memory_kernel, rank_profile, 
 from rdmcore.memory.measure.curve import MemoryCurve, memory_curve
 from rdmcore.memory.measure.kernel import ForecastKernel
 from rdmcore.runs.continuous import propagate_continuous
+from rdmcore.runs.cost import Cost, predict_cost
 from rdmcore.runs.history import history_from_ao
 from rdmcore.runs.propagate import propagate
 from rdmcore.runs.results import Propagation, Trajectory
@@ -45,8 +56,10 @@ from rdmcore.studies.export import export
 from rdmcore.studies.load import load
 from rdmcore.studies.sweep import sweep
 from rdmcore.studies.sweep_result import Sweep
-from rdmcore.systems.load import load_system
+from rdmcore.systems.hamiltonian import Hamiltonian
+from rdmcore.systems.load import load_hamiltonian, load_system
 from rdmcore.systems.observable_sets import observable_set
+from rdmcore.systems.reduction import Reduction
 from rdmcore.systems.system import System
 from rdmcore.window.continuous import ContinuousSolution
 from rdmcore.window.kernel import KernelDataset, MemoryKernel
@@ -59,11 +72,15 @@ __all__ = [
     "BackendUnavailableError",
     "ConstantField",
     "ContinuousSolution",
+    "Cost",
+    "Energy",
+    "EquationOfMotion",
     "Field",
     "FieldSum",
     "FileFormatError",
     "ForecastKernel",
     "GaussianPulse",
+    "Hamiltonian",
     "KernelDataset",
     "Kick",
     "MemoryChoice",
@@ -72,6 +89,7 @@ __all__ = [
     "Potential",
     "Propagation",
     "RankProfile",
+    "Reduction",
     "SampledField",
     "SchurCriterion",
     "Sin2Pulse",
@@ -85,8 +103,12 @@ __all__ = [
     "ao_density",
     "b_tensor",
     "choose_memory",
+    "cumulant",
+    "density",
     "dipole",
+    "energy",
     "entropy",
+    "equation_of_motion",
     "expectation",
     "export",
     "harmonic_spectrum",
@@ -94,6 +116,7 @@ __all__ = [
     "kernel_dataset",
     "linear",
     "load",
+    "load_hamiltonian",
     "load_system",
     "mae",
     "memory_curve",
@@ -103,6 +126,7 @@ __all__ = [
     "natural_orbitals",
     "observable_set",
     "plot",
+    "predict_cost",
     "propagate",
     "propagate_continuous",
     "propagate_to",
@@ -113,7 +137,9 @@ __all__ = [
     "rmse",
     "schur_criterion",
     "show_config",
+    "site_rdm",
     "sweep",
     "tdci",
+    "two_rdm",
     "units",
 ]

@@ -1,8 +1,10 @@
 """Plots. Each draws on `ax`, or on a new figure, and returns the axes. None needs a display."""
 
+from rdmcore.analysis.plots.densities import density
 from rdmcore.analysis.plots.memory_curves import forecast_kernel, memory_curve
 from rdmcore.analysis.plots.runs import dipole, entries, error, occupations
 from rdmcore.analysis.plots.spectra import spectrum
+from rdmcore.analysis.plots.terms import energy, terms
 from rdmcore.analysis.plots.windows import (
     error_against_memory,
     kernel,
@@ -11,7 +13,9 @@ from rdmcore.analysis.plots.windows import (
 )
 
 __all__ = [
+    "density",
     "dipole",
+    "energy",
     "entries",
     "error",
     "error_against_memory",
@@ -22,4 +26,5 @@ __all__ = [
     "occupations",
     "singular_values",
     "spectrum",
+    "terms",
 ]

@@ -61,9 +61,10 @@ class CpuBackend(CompiledBackend):
 
     def host_bytes(self, work: Work, execution: Execution) -> float:
         layout, size, rows = work.layout, work.n_states, max(work.observables, 1)
-        if work.jacobians:  # Any run may come to fit windows afresh.
+        if work.jacobians:
             sizes = (layout, max(size, 2), rows, execution.threads)
-            return max(_core.pure_workspace(*sizes, linearised) for linearised in (True, False))
+            afresh = _core.pure_workspace(*sizes, False) if work.moving else 0
+            return max(_core.pure_workspace(*sizes, True), afresh)
         needed = _core.workspace(layout, max(work.unknowns, 1), rows, execution.threads)
         return needed + 16.0 * size**2 * (256 + 2 * execution.threads * (rows + 8))
 

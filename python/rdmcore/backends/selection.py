@@ -1,5 +1,7 @@
 """From the argument `backend` to a back end."""
 
+from contextlib import suppress
+
 from rdmcore.backends.backend import Backend, BackendUnavailableError, Work
 from rdmcore.backends.cpu import CpuBackend
 from rdmcore.backends.cuda import CudaBackend
@@ -26,13 +28,16 @@ def candidates(name: str, *, on_device: bool = False) -> list[Backend]:
 def fastest(backends: list[Backend], work: Work, execution: Execution) -> Backend:
     """Return the first back end, unless another can run and is predicted to be much faster."""
     first, *others = backends
+
+    def is_worthwhile(other: Backend) -> bool:
+        return _WORTHWHILE_GAIN * other.seconds(work, execution) <= first.seconds(work, execution)
+
     for other in others:
-        # The prediction comes first, since looking for a GPU takes longer than a small run.
-        if _WORTHWHILE_GAIN * other.seconds(work, execution) <= first.seconds(work, execution):
-            try:
-                other.require_supported(work)
+        # Looking for a GPU takes longer than a small run, so a fast one is assumed until then.
+        if is_worthwhile(other):
+            with suppress(BackendUnavailableError, TooLargeError):
                 other.require_available()
-            except (BackendUnavailableError, TooLargeError):
-                continue
-            return other
+                other.require_supported(work)
+                if is_worthwhile(other):
+                    return other
     return first

@@ -36,7 +36,8 @@ class Progress:
     """Shows a bar once the work has taken a second. `shown=None` means: at a terminal.
 
     Without a bar, work that turns out to be long is announced, unless `shown` is False or `what`
-    is None, as it is for work that has been announced already.
+    is None, as it is for work that has been announced already. Work whose pace is not `even` is
+    judged only once it has lasted long.
     """
 
     def __init__(
@@ -45,7 +46,9 @@ class Progress:
         unit: str = "step",
         shown: bool | None = None,
         what: str | None = "this computation",
+        even: bool = True,
     ) -> None:
+        self._judged_after = _SECONDS_TO_JUDGE if even else LONG_SECONDS
         self._total, self._unit, self._label = total, unit, what
         self._has_bar = bool(sys.stderr and sys.stderr.isatty()) if shown is None else shown
         self._to_announce = what if shown is None else None
@@ -71,7 +74,7 @@ class Progress:
                     leave=False,
                 )
             self._bar.update(finished - self._bar.n)
-        elif self._to_announce and elapsed > _SECONDS_TO_JUDGE and finished > self._first[1]:
+        elif self._to_announce and elapsed > self._judged_after and finished > self._first[1]:
             pace = (elapsed - self._first[0]) / (finished - self._first[1])
             if announce(self._to_announce, elapsed + pace * (self._total - finished)):
                 self._to_announce = None

@@ -5,18 +5,23 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
 
+from rdmcore.base.errors import warn
 from rdmcore.base.progress import LONG_SECONDS, announce, cheaper
 from rdmcore.base.resources import TooLargeError, allocating
 from rdmcore.runs.job import Job
 from rdmcore.runs.run import Run
 from rdmcore.runs.search import Search, ladder, no_window_is_enough
+from rdmcore.schemes.conventions import other_convention
 from rdmcore.schemes.first_fit import NoPureFitError
+from rdmcore.schemes.model import initial_or_ground
 from rdmcore.schemes.selection import METHODS
+from rdmcore.systems.reduction import warn_outside_reduction
 from rdmcore.window.layout import Layout, checked_layout
 
 T = TypeVar("T")
 
 _RETRIES = 3
+_UNEXPECTED = 10  # A misfit so far above the declared noise has another cause.
 
 
 def announced(job: Job, layout: Layout | None = None) -> Job:
@@ -65,13 +70,41 @@ def with_enough_memory(
     Args:
         resumed: The window and the `retry` of an attempt to begin with, in place of a search.
     """
+    model, initial = job.scheme.model, job.options.initial
+    start = None if model.initial is None else initial_or_ground(model.system, initial)
+    warn_outside_reduction(model.system, model.drive, start)
     with allocating(f"a run of {job.scheme.unknowns:,} unknowns", job.advice):
         if job.options.automatic:
             return _retried(job, attempt, resumed)
         _refuse_a_hopeless_window(job, job.options.layout)
         job.require_room(job.options.layout)
-        run = Run(announced(job), job.options.layout)
-        return attempt(run), run.warning()
+        outcome, warning, _ = _attempted(Run(announced(job), job.options.layout), attempt)
+        return outcome, warning
+
+
+def _attempted(run: Run, attempt: Callable[[Run], T]) -> tuple[T, str, bool]:
+    """Return the outcome, its warning, and whether no other window could mend that."""
+    scheme, execution = run.scheme, run.job.execution
+    try:
+        outcome = attempt(run)
+    except NoPureFitError:
+        if scheme.history is not None and (
+            cause := other_convention(scheme.model, scheme.history, execution)
+        ):
+            raise NoPureFitError(f"no pure state fits the history as it is: {cause}") from None
+        raise
+    if scheme.host_windows and run.options.backend == "cuda":
+        warn(
+            f"{scheme.host_windows:,} windows ran on the CPU: a pure state's fit moved there, as "
+            "noise makes it, and the GPU takes only those in which it has settled",
+            UserWarning,
+        )
+    warning, misfit = run.warning(), run.assessment.noise
+    if warning and scheme.history is not None and misfit > _UNEXPECTED * max(scheme.noise, 1e-10):
+        cause = other_convention(scheme.model, scheme.history, execution)
+        if cause:
+            return outcome, run.warning(cause), True
+    return outcome, warning, scheme.history is not None and run.has_rivals()
 
 
 def _retried(
@@ -91,12 +124,15 @@ def _retried(
         is_last = not longer or retry == _RETRIES
         run = Run(job, layout, retry, may_give_up=not is_last)
         try:
-            outcome, warning = attempt(run), run.warning()
+            outcome, warning, is_final = _attempted(run, attempt)
         except NoPureFitError:  # A short window has many wrong minima.
             if is_last or job.scheme.history is not None:
                 raise
         else:
-            if warning and not longer:
+            if is_final and run.may_give_up:  # It stopped early, and is to be finished.
+                retry = _RETRIES
+                continue
+            if warning and not longer and not is_final:
                 warning = f"{no_window_is_enough(job, layout)}. With {layout}, {warning}"
             if is_last or not warning:
                 return outcome, warning

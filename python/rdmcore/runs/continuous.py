@@ -85,7 +85,7 @@ def propagate_continuous(
             given = checked_history(continuous.history_on_grid(history, delays), system, 0.0)
         else:
             times = np.arange(delays.shortest_history) * drive.dt
-            at = continuous.propagator_function(generator, 0.0, times[-1], 4 * drive.dt)
+            at = continuous.propagator_function(generator, 0.0, times[-1], drive.dt)
             vectors = (at(times) @ model.initial.vectors).swapaxes(1, 2)
             given = reduced_matrices(model.b_tensor, vectors, model.initial.weights)
         state = np.random.default_rng(0).standard_normal(2 * model.n_states).view(np.complex128)

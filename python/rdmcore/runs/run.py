@@ -8,6 +8,7 @@ import numpy as np
 
 from rdmcore.backends.backend import CompiledBackend
 from rdmcore.backends.reference import ReferenceBackend
+from rdmcore.base.errors import recorded, warn
 from rdmcore.base.progress import Progress
 from rdmcore.base.types import Array, ComplexArray, RealArray
 from rdmcore.runs.job import Job
@@ -106,8 +107,9 @@ class Run:
         if self._has_given_up():
             return
         rivals = Rivals(self.scheme, self.layout, self.history, execution)
+        at_edge = False
         what = None if self.job.announced else "the run"
-        with Progress(options.steps + 1, shown=options.progress, what=what) as bar:
+        with Progress(options.steps + 1, shown=options.progress, what=what, even=False) as bar:
             pieces = self._pieces(bar)
             while not self._has_given_up():
                 with np.errstate(over="ignore", invalid="ignore"):  # Divergence has its warning.
@@ -124,12 +126,22 @@ class Run:
                     arrays = {name: piece.diagnostics[name][kept] for name in DIAGNOSTICS}
                     values = piece.values[kept]
                     matrices = model.rdm(values, None if rdm is None else rdm[row:][: len(values)])
+                    at_edge = at_edge or self._warns_of_edge(matrices, row)
                 if rdm is None:
                     arrays["rdm"] = matrices
                 if options.keep_state and piece.states is not None:
                     arrays["state"] = model.embedded(piece.states[kept])
                 bar.reach(piece.first + len(piece.values))
                 yield row, arrays
+
+    def _warns_of_edge(self, matrices: ComplexArray, row: int) -> bool:
+        if math.isfinite(self.assessment.first_failure):  # A wrong Q says nothing of the grid.
+            return False
+        with recorded() as raised:
+            self.model.system.warn_of_edge(matrices, self.times(row, len(matrices)))
+        for message, category in raised:
+            warn(message, category)
+        return bool(raised)
 
     def _has_given_up(self) -> bool:
         return self.may_give_up and math.isfinite(self.assessment.first_failure)
@@ -146,9 +158,13 @@ class Run:
         affected = piece.diagnostics["residual"][: span - offset]
         affected[:] = np.hypot(affected, np.sqrt(onward[offset : offset + len(affected)]))
 
-    def warning(self) -> str:
-        """Return the text of the warning that the steps so far call for, or nothing."""
-        return self.assessment.warning(self.scheme, self.layout, self.options.largest_error)
+    def has_rivals(self) -> bool:
+        """Tell whether another state that fits as well takes the run beyond its tolerance."""
+        return self.assessment.has_rivals(self.options.largest_error)
+
+    def warning(self, cause: str = "") -> str:
+        """Return the warning that the steps so far call for, with `cause` if that is known."""
+        return self.assessment.warning(self.scheme, self.layout, self.options.largest_error, cause)
 
     def description(self) -> dict[str, Any]:
         """Return the fields of a `Propagation` that are known before any step."""

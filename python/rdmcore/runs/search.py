@@ -17,7 +17,8 @@ _USUAL_SURVEYS = 8
 # time, so that every machine chooses the same window.
 _COSTLY_UNKNOWNS = 200
 _FEWEST_LANES = 4
-_CHEAP_CONDITION = 1e-3  # Times 1 / r_tol. Nearer the cut, some windows take an SVD.
+# Beyond this, rounding moves a pure fit enough to need a new linearisation, or even an SVD.
+_CHEAP_CONDITION = 1e7
 
 
 def ladder(job: Job) -> list[Layout]:
@@ -56,7 +57,7 @@ class Search:
         self._passed: dict[int, bool] = {}
         self._give_up_above = np.inf if thorough else job.options.largest_error
         what = None if job.announced else "the choice of memory"
-        self._bar = Progress(_USUAL_SURVEYS, "window", job.options.progress, what)
+        self._bar = Progress(_USUAL_SURVEYS, "window", job.options.progress, what, even=False)
 
     def passes(self, rung: int) -> bool:
         """Tell whether a window is predicted to meet the tolerance, and to have only one fit."""
@@ -75,10 +76,13 @@ class Search:
             rung = self._shortest()
             if not rung or self.job.scheme.unknowns < _COSTLY_UNKNOWNS:
                 return rung
-            for longer in range(rung, min(rung + RUNGS_PER_DOUBLING + 2, len(self.ladder))):
-                if self._has_lanes(longer) and self.passes(longer) and self._needs_no_svd(longer):
+            nearby = range(rung, min(rung + 2 * RUNGS_PER_DOUBLING, len(self.ladder)))
+            with_lanes = []
+            for longer in (each for each in nearby if self._has_lanes(each) and self.passes(each)):
+                if self._needs_no_svd(longer):
                     return longer
-            return rung
+                with_lanes.append(longer)
+            return with_lanes[0] if with_lanes else rung
 
     def _has_lanes(self, rung: int) -> bool:
         return self.ladder[rung].stride > 1 or self.ladder[-1].stride == 1
@@ -86,7 +90,7 @@ class Search:
     def _needs_no_svd(self, rung: int) -> bool:
         """A linear scheme takes one SVD for all windows in a constant field, which is no cost."""
         scheme, found = self.job.scheme, self.findings[rung]
-        cheap = found.rank == scheme.unknowns and found.condition * scheme.r_tol < _CHEAP_CONDITION
+        cheap = found.rank == scheme.unknowns and found.condition < _CHEAP_CONDITION
         return cheap or not scheme.jacobians
 
     def _shortest(self) -> int | None:

@@ -16,10 +16,9 @@ from rdmcore.base.types import RealArray
 from rdmcore.fields.drive import Drive
 from rdmcore.schemes.rivals import Rivals
 from rdmcore.schemes.scheme import Piece, Scheme
+from rdmcore.window.estimate import SAFETY, estimated_error, history_noise
 from rdmcore.window.layout import Layout
 
-# Rounding errors differ by a factor of a few between states; this keeps the estimate above them.
-SAFETY = 2.0
 HISTORY_ROUNDING = 1e-16
 _UNEXPLAINED = 30
 
@@ -54,18 +53,15 @@ class Assessment:
         """Take in the diagnostics of a piece, and return the estimated MAE of its steps."""
         model, first, diagnostics = scheme.model, piece.first, piece.diagnostics
         residual, rank = diagnostics["residual"], diagnostics["rank"]
-        rows = layout.blocks * (model.observed + len(model.idle))
         if math.isnan(self.noise):
-            opening = slice(layout.lead)  # These windows hold nothing but the history.
-            misfit = residual[opening] / np.sqrt(np.maximum(rows - rank[opening], 1))
-            self.noise = max(scheme.noise, float(misfit.max()), HISTORY_ROUNDING)
+            misfit = history_noise(residual, rank, layout, model.observed + len(model.idle))
+            self.noise = max(scheme.noise, misfit, HISTORY_ROUNDING)
 
-        per_entry = SAFETY / model.system.n_orbitals  # From a Frobenius norm to an MAE.
+        per_entry = 1 / model.system.n_orbitals  # From a Frobenius norm to an MAE.
         with np.errstate(over="ignore", invalid="ignore"):
-            probes = per_entry * diagnostics["probe_error"]
-            noise = (per_entry * self.noise) * diagnostics["noise_response"]
-            misfit = (per_entry / math.sqrt(layout.blocks)) * residual
-            estimate: RealArray = np.maximum(probes + noise, misfit) + per_entry * model.leak
+            probes, noise = diagnostics["probe_error"], self.noise * diagnostics["noise_response"]
+            estimate = estimated_error(probes, noise, residual, layout) + SAFETY * model.leak
+            estimate *= per_entry
             distances, deciding = rivals.distances(piece, estimate, tolerance)
             if scheme.jacobians:
                 unexplained = distances[distances > _UNEXPLAINED * estimate.max()]
@@ -90,7 +86,13 @@ class Assessment:
             self.rank_rose = float(rank[near].max() > min(self.lowest_rank, rank[failure]))
         return estimate
 
-    def warning(self, scheme: Scheme[Any], layout: Layout, tolerance: float) -> str:
+    def has_rivals(self, tolerance: float) -> bool:
+        """Tell whether the distance from another state alone exceeds the tolerance."""
+        return SAFETY * self.from_rivals > tolerance
+
+    def warning(
+        self, scheme: Scheme[Any], layout: Layout, tolerance: float, cause: str = ""
+    ) -> str:
         """Return the text of the run's warning, or nothing."""
         if self.worst <= tolerance:
             return ""
@@ -98,7 +100,7 @@ class Assessment:
         return (
             f"the estimated MAE {size}, and exceeds the tolerance of {tolerance:.1e} from "
             f"t = {self.first_failure * scheme.model.drive.dt:.4g} on: "
-            + self._cause(scheme, layout, tolerance)
+            + (cause or self._cause(scheme, layout, tolerance))
         )
 
     def _cause(self, scheme: Scheme[Any], layout: Layout, tolerance: float) -> str:
@@ -116,7 +118,7 @@ class Assessment:
                 f"{unknowns} unknowns. Use a delay of at least "
                 f"{math.ceil(max(unknowns, scheme.equations_wanted) / model.observed)}"
             )
-        if SAFETY * self.from_rivals > tolerance:
+        if self.has_rivals(tolerance):
             return self._two_fits(scheme, longer)
         if not layout.aligned and self.gain > 100 * self.condition:
             return 'a mode of the recursion grows, as it can with lags="paper". Use lags="aligned"'

@@ -160,7 +160,7 @@ class FitSearch:
         affordable = _SEARCH_FLOPS / (24.0 * self._values.size * size**2)
         most, tried, needed = int(np.clip(affordable, 6, _MOST_STARTS)), 0, math.inf
         batches = self._batches(most)
-        with Progress(most + 2, "start", progress, "the search for the first fit") as bar:
+        with Progress(most + 2, "start", progress, "the first fit", even=False) as bar:
             while True:
                 if self._lowest <= acceptable and math.isinf(needed):
                     needed = tried + self._further_starts(with_rivals, most)

@@ -1,5 +1,6 @@
 """How the observables y_m = a† U† O_m U a change with a unit vector a, and what they tell of it."""
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -106,7 +107,9 @@ class JacobianBlocks:
         # Where a propagator costs more than its block, every block is kept as it passes.
         self._capacity = _CACHE_BYTES // (16 * size * max(count, 1) * len(self._states))
         driven = sum(last - first for first, last, constant in self._stretches if not constant)
-        self._keeps_all = size > 3 * count and 2 * driven < self._capacity
+        self._keeps_all = size > 3 * count and driven < self._capacity
+        # Only first windows need the companions, and they seldom reach further.
+        self._early = 12 * equations_wanted(size) // max(model.observed, 1)
         self._cache: dict[int, RealArray] = {}
 
     def at(self, steps: IntArray) -> Callable[[slice], RealArray]:
@@ -137,7 +140,9 @@ class JacobianBlocks:
     def _rows(self, steps: IntArray, states: int) -> RealArray:
         distinct = np.unique(steps)
         if len(self._cache) + len(distinct) > self._capacity:
-            self._cache.clear()
+            costly = [range(a, b + 1) for a, b, constant in self._stretches if not constant]
+            kept = itertools.chain(*costly) if self._keeps_all else ()
+            self._cache = {step: self._cache[step] for step in kept if step in self._cache}
         known = np.array([len(self._cache.get(step, ())) >= states for step in distinct.tolist()])
         missing = distinct[~known]
         for first, last, constant in self._stretches:
@@ -155,8 +160,9 @@ class JacobianBlocks:
         self._cache.update(zip(times.tolist(), rows, strict=True))
 
     def _fill_driven(self, first: int, last: int, times: IntArray, states: int, on: bool) -> None:
-        if self._keeps_all:
-            times, states = np.arange(first, last + 1), len(self._states)
+        needed = int(times.max(initial=-1)) if states > 1 else -1
+        if self._keeps_all and last not in self._entrances:
+            times, needed = np.arange(first, last + 1), max(needed, self._early)
         wanted = np.union1d(times, [first, last] if on and last not in self._entrances else [first])
         model = self._model
         for steps, transposed in model.evolution.trajectory(
@@ -164,7 +170,8 @@ class JacobianBlocks:
         ):
             if len(steps):
                 propagators = transposed.swapaxes(1, 2)
-                self._keep(steps, pulled_back(model.operators, propagators, self._states[:states]))
+                states_now = self._states if steps[0] <= needed else self._states[:1]
+                self._keep(steps, pulled_back(model.operators, propagators, states_now))
                 if steps[-1] == last:
                     self._entrances[last] = transposed[-1].copy()
 

@@ -197,11 +197,12 @@ class PureScheme(Scheme[PureCarry]):
         if accepted == 0:
             accepted = min(count, max(2 * span, 128))
             values = carry.followed_by(accepted)
+            self.host_windows += accepted
             out, fits, still = self._gauss_newton(task, carry, values)
 
         states = None
-        if "fits" in out and (fitted := out.pop("fits")[:accepted]).size and task.keep_state:
-            states = self.moved(task, fitted.view(np.complex128), carry.step)
+        if task.keep_state:
+            states = self.moved(task, out["fits"][:accepted].view(np.complex128), carry.step)
         diagnostics = {name: array[:accepted] for name, array in out.items()}
         piece = Piece(carry.step, values[span : span + accepted, :, DATA], diagnostics, states)
         step = carry.step + accepted

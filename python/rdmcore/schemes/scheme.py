@@ -110,6 +110,7 @@ class Scheme(ABC, Generic[CarryT]):
         constrained: Whether it uses the trace of P, and which states the field reaches.
         state_axes: 2 if it reconstructs a density matrix, and 1 if a vector.
         history: The matrices Q that the user gave, if any.
+        host_windows: How many windows it had to solve on the CPU, whatever the back end.
     """
 
     name: str
@@ -123,6 +124,7 @@ class Scheme(ABC, Generic[CarryT]):
     ) -> None:
         self.model, self.history = model, history
         self.r_tol, self.noise, self.seed = r_tol, noise, seed
+        self.host_windows = 0
 
     @classmethod
     def objection(cls, model: Model) -> str:

@@ -1,0 +1,86 @@
+"""What is chosen for the user, and what is said before a long wait."""
+
+import dataclasses
+import inspect
+
+import numpy as np
+import pytest
+
+import rdmcore
+from rdmcore.base import progress
+from rdmcore.runs import attempts
+from rdmcore.runs.options import Options
+from tests.molecules import molecule, pulse
+from tests.synthetic import PULSE, STEP, random_density, synthetic
+
+GRID = {"dt": STEP, "steps": 300}
+
+
+def test_the_options_are_the_arguments_of_propagate():
+    parameters = list(inspect.signature(rdmcore.propagate).parameters.values())[2:]
+    assert {each.name: each.default for each in parameters} == {
+        each.name: inspect.Parameter.empty if each.default is dataclasses.MISSING else each.default
+        for each in dataclasses.fields(Options)
+    }
+
+
+def test_auto_takes_the_pure_scheme_only_where_it_is_known_to_hold():
+    system = synthetic(7, 24)
+    run = rdmcore.propagate(system, PULSE, method="auto", **GRID)
+    truth = rdmcore.tdci(system, PULSE, **GRID)
+    assert run.method == "pure"
+    assert "pure, 24 states" in repr(run)
+    assert rdmcore.mae(run, truth).max() < 1e-8
+    mixed = random_density(np.random.default_rng(0), 24)
+    for start in ({"initial": mixed}, {"history": truth.rdm[:100]}):
+        cost = rdmcore.predict_cost(system, PULSE, method="auto", **start, **GRID)
+        assert (cost.method, cost.unknowns) == ("constrained", 575)
+
+
+def test_auto_keeps_the_linear_scheme_where_one_factor_serves_the_run():
+    options = {"dt": STEP, "steps": 10**5, "delay": 30, "stride": 5, "method": "auto"}
+    assert rdmcore.predict_cost(synthetic(3), rdmcore.Kick(0.1), **options).method == "constrained"
+    too_short = options | {"delay": 2}
+    assert rdmcore.predict_cost(synthetic(3), rdmcore.Kick(0.1), **too_short).method == "pure"
+
+
+def test_a_costly_window_has_lanes():
+    assert rdmcore.choose_memory(synthetic(7, 16), PULSE, tolerance=1e-4, **GRID).stride > 1
+
+
+def test_a_long_run_is_announced_before_its_search_with_the_cheaper_method(monkeypatch, capsys):
+    def interrupted(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(attempts, "Search", interrupted)
+    system = molecule("H6", "sto-3g").select(spin=0, count=70)
+    for shown, lines in ((None, 1), (False, 0)):
+        with pytest.raises(KeyboardInterrupt):
+            rdmcore.propagate(system, pulse("H6"), dt=STEP, steps=2000, progress=shown)
+        said = capsys.readouterr().err
+        assert said.count("will take about") == said.count('method="pure" would take') == lines
+
+
+def test_work_that_turns_out_long_is_announced_once(monkeypatch, capsys):
+    clock = iter(np.arange(100.0))
+    monkeypatch.setattr(progress.time, "monotonic", lambda: next(clock))
+    with progress.Progress(600, what="the sum") as bar:
+        for finished in range(1, 20):
+            bar.reach(finished)
+    assert capsys.readouterr().err == "rdmcore: the sum will take about 10 minutes\n"
+
+
+def test_a_failed_allocation_gives_advice(monkeypatch):
+    def fails(*_):
+        raise MemoryError("std::bad_alloc")
+
+    monkeypatch.setattr(rdmcore._core, "run_driven", fails)
+    with pytest.raises(rdmcore.TooLargeError, match=r'ran out of memory.*method="pure"'):
+        rdmcore.propagate(synthetic(3), PULSE, delay=20, stride=4, **GRID)
+
+
+def test_text_is_no_boolean_and_any_seed_is_saved(tmp_path):
+    with pytest.raises(TypeError, match="keep_state must be true or false, got 'false'"):
+        rdmcore.propagate(synthetic(2), PULSE, keep_state="false", **GRID)
+    rdmcore.propagate(synthetic(2), PULSE, seed=2**64 + 5, **GRID).save(tmp_path / "run.h5")
+    assert int(rdmcore.load(tmp_path / "run.h5").inputs["seed"]) == 2**64 + 5
