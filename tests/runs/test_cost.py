@@ -10,7 +10,6 @@ import rdmcore
 from rdmcore.base import progress
 from rdmcore.runs import attempts
 from rdmcore.runs.options import Options
-from tests.molecules import molecule, pulse
 from tests.synthetic import PULSE, STEP, random_density, synthetic
 
 GRID = {"dt": STEP, "steps": 300}
@@ -45,7 +44,9 @@ def test_auto_keeps_the_linear_scheme_where_one_factor_serves_the_run():
 
 
 def test_a_costly_window_has_lanes():
-    assert rdmcore.choose_memory(synthetic(7, 16), PULSE, tolerance=1e-4, **GRID).stride > 1
+    options, wave = {"dt": STEP, "tolerance": 1e-4}, rdmcore.SinePulse(0.4, 1.3, 999)
+    assert rdmcore.choose_memory(synthetic(7, 16), wave, steps=60, **options).stride == 1
+    assert rdmcore.choose_memory(synthetic(7, 16), wave, steps=2000, **options).stride > 1
 
 
 def test_a_long_run_is_announced_before_its_search_with_the_cheaper_method(monkeypatch, capsys):
@@ -53,10 +54,10 @@ def test_a_long_run_is_announced_before_its_search_with_the_cheaper_method(monke
         raise KeyboardInterrupt
 
     monkeypatch.setattr(attempts, "Search", interrupted)
-    system = molecule("H6", "sto-3g").select(spin=0, count=70)
+    system = synthetic(12, 70)
     for shown, lines in ((None, 1), (False, 0)):
         with pytest.raises(KeyboardInterrupt):
-            rdmcore.propagate(system, pulse("H6"), dt=STEP, steps=2000, progress=shown)
+            rdmcore.propagate(system, PULSE, dt=STEP, steps=2000, progress=shown)
         said = capsys.readouterr().err
         assert said.count("will take about") == said.count('method="pure" would take') == lines
 

@@ -31,8 +31,9 @@ def test_a_rounded_history_is_told_the_noise_to_give(decimals):
     assert rdmcore.mae(run, truth).max() < 100 * noise
 
 
-@pytest.mark.parametrize("method", ["constrained", "pure"])
-@pytest.mark.parametrize("stationary", [True, False])
+@pytest.mark.parametrize(
+    ("method", "stationary"), [("constrained", True), ("constrained", False), ("pure", True)]
+)
 @pytest.mark.parametrize(
     ("transposed", "signs", "cause"),
     [

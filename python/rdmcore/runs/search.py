@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from rdmcore.backends.cpu import CpuBackend
+from rdmcore.base.execution import Execution
 from rdmcore.base.progress import Progress
 from rdmcore.runs.job import Job
 from rdmcore.schemes.survey import Findings, Survey
@@ -13,9 +15,9 @@ RUNGS_PER_DOUBLING = 3
 
 _FIRST_GUESS = 2.0  # a.u. for the paper's molecules; the search goes both ways from it.
 _USUAL_SURVEYS = 8
-# From this many unknowns on, the cost of a window counts beside its length. It is a size and not a
-# time, so that every machine chooses the same window.
-_COSTLY_UNKNOWNS = 200
+# In so large a run, the cost of a window counts beside its length. The time is that on a standard
+# core, so that every machine chooses the same window.
+_COSTLY_UNKNOWNS, _COSTLY_SECONDS, _STANDARD_CORE = 100, 1.0, Execution(1, "avx2")
 _FEWEST_LANES = 4
 # Beyond this, rounding moves a pure fit enough to need a new linearisation, or even an SVD.
 _CHEAP_CONDITION = 1e7
@@ -74,15 +76,20 @@ class Search:
         """Return the shortest rung that passes, or a slightly longer one that costs far less."""
         with self._bar:
             rung = self._shortest()
-            if not rung or self.job.scheme.unknowns < _COSTLY_UNKNOWNS:
+            if not rung or not self._is_costly(rung):
                 return rung
-            nearby = range(rung, min(rung + 2 * RUNGS_PER_DOUBLING, len(self.ladder)))
+            laned = [each for each in range(rung, len(self.ladder)) if self._has_lanes(each)]
             with_lanes = []
-            for longer in (each for each in nearby if self._has_lanes(each) and self.passes(each)):
+            for longer in filter(self.passes, laned[: RUNGS_PER_DOUBLING + 1]):
                 if self._needs_no_svd(longer):
                     return longer
                 with_lanes.append(longer)
             return with_lanes[0] if with_lanes else rung
+
+    def _is_costly(self, rung: int) -> bool:
+        work = self.job.scheme.work(self.ladder[rung])
+        slow = CpuBackend().seconds(work, _STANDARD_CORE) > _COSTLY_SECONDS
+        return slow and work.unknowns >= _COSTLY_UNKNOWNS
 
     def _has_lanes(self, rung: int) -> bool:
         return self.ladder[rung].stride > 1 or self.ladder[-1].stride == 1

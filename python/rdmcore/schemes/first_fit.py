@@ -28,6 +28,7 @@ _ACCEPTABLE = 1e-6
 _EQUALLY_GOOD = 25
 _DISTINCT = 1e-4  # The least infidelity of a rival. The error estimate covers nearer states.
 _MOST_STARTS = 96
+_FAR_OFF, _HOPELESS = 1e-3, 12
 _SEARCH_FLOPS = 4e9  # Of one iteration of all starts. Large windows have few wrong minima.
 _PROPAGATOR_BYTES = 2**28
 
@@ -161,12 +162,11 @@ class FitSearch:
         most, tried, needed = int(np.clip(affordable, 6, _MOST_STARTS)), 0, math.inf
         batches = self._batches(most)
         with Progress(most + 2, "start", progress, "the first fit", even=False) as bar:
-            while True:
+            while not self._is_hopeless(acceptable):
                 if self._lowest <= acceptable and math.isinf(needed):
                     needed = tried + self._further_starts(with_rivals, most)
-                if (tried >= needed and self._is_settled()) or (
-                    starts := next(batches, None)
-                ) is None:
+                starts = None if tried >= needed and self._is_settled() else next(batches, None)
+                if starts is None:
                     return
                 known = self._states[int(np.argmin(self._misfits))] if self._is_settled() else None
                 states, misfits = self._window.minimised(starts, known)
@@ -177,9 +177,17 @@ class FitSearch:
 
     def _is_settled(self) -> bool:
         """Tell whether the best misfit is that of the noise, or has been reached repeatedly."""
-        repeats = sum(misfit < 1.01 * self._lowest for misfit in self._misfits)
         expected = max(self._exact, 1.5 * self._noise, 1.5 * self._floor)
-        return self._lowest <= expected or (self._lowest <= _ACCEPTABLE and repeats >= 2)
+        return self._lowest <= expected or (self._lowest <= _ACCEPTABLE and self._repeats >= 2)
+
+    def _is_hopeless(self, acceptable: float) -> bool:
+        """Tell whether start after start ends in one large misfit, though equations abound."""
+        ample = self._values.size >= 2 * equations_wanted(self._model.n_states)
+        return ample and self._lowest > max(acceptable, _FAR_OFF) and self._repeats >= _HOPELESS
+
+    @property
+    def _repeats(self) -> int:
+        return sum(misfit < 1.01 * self._lowest for misfit in self._misfits)
 
     def _further_starts(self, with_rivals: bool, most: int) -> int:
         """Return for how long to look for a rival: briefly, if there are equations to spare."""

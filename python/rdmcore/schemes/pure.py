@@ -5,7 +5,6 @@ sliding solver takes them. Where a fit moves, as noise makes it, each window is 
 """
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -75,6 +74,7 @@ class PureScheme(Scheme[PureCarry]):
         self._whole = model  # A history may show that only some of its sectors are occupied.
         self._studied = False
         self._fits: dict[int, Fit] = {}  # By the span of the window; 0 for the whole history.
+        self._failure: NoPureFitError | None = None
         self._progress: bool | None = False
 
     @classmethod
@@ -108,8 +108,11 @@ class PureScheme(Scheme[PureCarry]):
         if self._studied or history is None or model.observed == 0:
             return
         self._studied = True
-        with suppress(NoPureFitError):  # The window alone may still fit.
+        try:
             self._fits[0] = fit = self._searched(history, 0, execution)
+        except NoPureFitError as failure:  # A shorter window may still fit.
+            self._failure = failure
+        else:
             occupied = np.isin(model.sectors, model.sectors[fit.state != 0])
             if not occupied.all():  # The Jacobian is zero along the others.
                 self.model = build_model(
@@ -127,6 +130,8 @@ class PureScheme(Scheme[PureCarry]):
         return search.best(with_rivals=self.history is not None, progress=self._progress)
 
     def _fit(self, layout: Layout, history: ComplexArray, execution: Execution) -> Fit:
+        if self._failure is not None and layout.span == len(history):
+            raise self._failure
         if 0 not in self._fits and layout.span not in self._fits:
             self._fits[layout.span] = self._searched(history, len(history) - layout.span, execution)
         return self._fits[0 if 0 in self._fits else layout.span]
