@@ -7,6 +7,7 @@ from pyscf import fci, scf
 
 import rdmcore
 from rdmcore import plot, units
+from rdmcore.models import hubbard
 from tests.molecules import mole, molecule
 
 
@@ -164,3 +165,26 @@ def test_a_kick_by_a_potential_gives_the_strengths_of_its_operator():
     assert spectrum.intensity.sum() * spectrum.omega[1] == pytest.approx(areas.sum(), rel=1e-3)
     strongest = spectrum.omega[spectrum.intensity.argmax()]
     assert strongest == pytest.approx(HEH.energies[areas.argmax()] - HEH.energies[0], abs=1e-3)
+
+
+def test_a_matrix_free_run_has_the_same_spectrum_and_the_same_checks():
+    hamiltonian = hubbard(4, u=4.0, potential=[0.3, 0, 0, -0.1])
+    kick = rdmcore.Potential(np.diag([1, 0, -1, 0]) + 1j * (np.eye(4, k=1) - np.eye(4, k=-1)), KICK)
+
+    def spectrum(field, problem=hamiltonian, **options):
+        return rdmcore.absorption_spectrum(
+            rdmcore.tdci(problem, field, dt=0.2, steps=400, **options)
+        )
+
+    for field in (KICK, kick):
+        free, dense = spectrum(field), spectrum(field, hamiltonian.solve())
+        np.testing.assert_allclose(free.intensity, dense.intensity, atol=1e-4)
+        np.testing.assert_allclose(free.peaks()[0], dense.peaks()[0], atol=1e-5)
+        with pytest.warns(rdmcore.AccuracyWarning, match="aliased"):
+            free, dense = (spectrum(field, h, every=10) for h in (hamiltonian, hamiltonian.solve()))
+        assert free.warning == dense.warning
+    for field, cause in ((KICK + STATIC, "not stationary"), (rdmcore.Kick(0.8), "not linear")):
+        with pytest.warns(rdmcore.AccuracyWarning, match=cause):
+            spectrum(field)
+    driven = rdmcore.tdci(hamiltonian, rdmcore.Sin2Pulse(0.1, 0.5, 4), dt=0.2, steps=260)
+    assert rdmcore.harmonic_spectrum(driven).fundamental == pytest.approx(0.5, rel=1e-3)

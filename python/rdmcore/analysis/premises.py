@@ -1,17 +1,14 @@
 """What a spectrum assumes of its run. Each check returns the texts of its warnings."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
 
+from rdmcore.analysis.start import Start, known_mixture, start_of
 from rdmcore.base import checks
 from rdmcore.base.types import Array, RealArray
-from rdmcore.chemistry.b_tensor import operator_matrices
 from rdmcore.runs.results import Propagation, Trajectory
-from rdmcore.systems import subspace
-from rdmcore.systems.dynamics import density_matrices, true_chunks
+from rdmcore.systems.dynamics import true_chunks
 from rdmcore.systems.system import System
 
 VISIBLE = 0.01  # The share of the strongest line from which `Spectrum.peaks` reports another.
@@ -21,34 +18,14 @@ _DIVERGED = 1e50
 _MOST_SAMPLES = 2**22
 
 
-class Start(NamedTuple):
-    """The initial P and some operators, among the eigenstates of H under the constant field.
-
-    `misfit` is by how much Q(0) misses P's, where P had to be guessed from a history.
-    """
-
-    energies: RealArray
-    density: Array
-    operators: Array
-    misfit: float = 0.0
-
-
-def coupling(result: Trajectory, terms: RealArray) -> Array:
-    """Return −∂H/∂strength, `(K, K)`, for a drive's terms in these proportions."""
-    size, drive = result.rdm.shape[1], result.drive
-    operator: Array = np.zeros((size, size))
-    if terms[:3].any():
-        operator = np.tensordot(terms[:3], result.system.dipole_integrals(), axes=1)
-    if drive.operators is not None:
-        operator = operator - np.tensordot(terms[3:], drive.operators, axes=1)
-    return operator
-
-
 def signal_error(result: Trajectory, operators: Array) -> RealArray:
     """Return a bound on the error of tr(O Q) at each time, in the 2-norm over a stack of O."""
     size = result.rdm.shape[1]
     errors = np.full(len(result.times), _ROUNDING * float(np.linalg.norm(operators)))
-    if isinstance(result, Propagation):
+    if not isinstance(result.system, System):
+        largest = np.linalg.norm(np.ptp(np.linalg.eigvalsh(operators), axis=1))
+        errors += result.inputs.get("tolerance", 1e-11) * result.system.n_electrons * largest / size
+    elif isinstance(result, Propagation):
         if result.method != "raw":  # The trace of Q is exact, so the origin of a dipole is free.
             operators = operators - np.einsum("...pp,bc->...bc", operators, np.eye(size)) / size
         given = result.times < (result.start - 0.5) * result.dt
@@ -57,35 +34,6 @@ def signal_error(result: Trajectory, operators: Array) -> RealArray:
         )
         errors += np.linalg.norm(operators) * np.fmin(mae, _DIVERGED)
     return size * errors
-
-
-def _initial(result: Trajectory) -> subspace.Mixture | None:
-    if result.inputs.get("history_given"):
-        return None
-    system = result.system
-    initial = result.inputs.get("initial", int(system.energies.argmin()))
-    return subspace.initial_mixture(initial, system.n_states)
-
-
-def start_of(result: Trajectory, constant: RealArray, operators: Array) -> Start | None:
-    """Return the start of a run whose drive has these constant terms, if it can be found."""
-    system = result.system
-    if not isinstance(system, System):
-        return None
-    energies, basis = system.energies, np.eye(system.n_states)
-    if constant.any():
-        shift = system.couplings(constant[None], result.drive.operators)[0]
-        energies, basis = linalg.eigh(np.diag(energies) - shift)
-    matrices = basis.conj().T @ operator_matrices(system.b_tensor, operators) @ basis
-    if (mixture := _initial(result)) is not None:
-        vectors = (basis.conj().T @ mixture.vectors).T
-        return Start(energies, density_matrices(vectors[None], mixture.weights)[0], matrices)
-    # A history gives only Q(0), so take the stationary mixture that comes closest to it.
-    b = system.b_tensor_in(basis) if constant.any() else system.b_tensor
-    table = np.einsum("kkbc->kbc", b).astype(complex).reshape(len(b), -1).view(float)
-    first = np.array(checks.to_host(result.rdm[0]), dtype=complex).ravel().view(float)
-    populations, misfit = optimize.nnls(table.T, first, maxiter=100 * len(b))
-    return Start(energies, np.diag(populations), matrices, float(misfit))
 
 
 def _lines(start: Start, density: Array, operator: Array, duration: float) -> tuple[Array, Array]:
@@ -162,7 +110,8 @@ def of_absorption(
         lines = f"lines at ω = {listed} fold back below it, some with the wrong sign"
         found.append(_aliasing(result, lines, reach[lost].max()))
     bright = reach[ideal > VISIBLE / 2 * strongest]
-    return found, float(bright.max()) if len(bright) and not found else None
+    is_exact = isinstance(result.system, System) and len(bright) and not found
+    return found, float(bright.max()) if is_exact else None
 
 
 def _history_error(result: Trajectory) -> float:
@@ -171,6 +120,8 @@ def _history_error(result: Trajectory) -> float:
 
 def of_harmonic_start(result: Trajectory, dipoles: Array, amplitude: float) -> list[str]:
     """Compare the ringing of the start with the `amplitude` of the strongest line of μ̈."""
+    if not result.inputs.get("history_given") and np.ndim(result.inputs.get("initial", 0)) == 0:
+        return []  # An index means an eigenstate.
     first = result.drive.samples[0].mean(axis=0)
     for constant in [np.zeros_like(first), first][: 1 + first.any()]:
         if (start := start_of(result, constant, dipoles)) is None:
@@ -185,7 +136,7 @@ def of_harmonic_start(result: Trajectory, dipoles: Array, amplitude: float) -> l
 def finer_dipole(result: Trajectory) -> tuple[int, RealArray] | None:
     """Return a smaller `every` and the true dipole at it, if the result's could hide a line."""
     system = result.system
-    if not isinstance(system, System) or (mixture := _initial(result)) is None:
+    if not isinstance(system, System) or (mixture := known_mixture(result)) is None:
         return None
     drive = result.drive.until(round(result.times[-1] / result.dt))
     every = max(int(math.pi / (1.2 * np.ptp(system.energies) * result.dt + 1e-9)), 1)

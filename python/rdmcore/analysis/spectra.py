@@ -9,13 +9,14 @@ import numpy as np
 from rdmcore.analysis import premises
 from rdmcore.analysis.carrier import carrier_frequency
 from rdmcore.analysis.observables import expectation
+from rdmcore.analysis.start import coupling, start_of
 from rdmcore.base import checks, units
 from rdmcore.base.errors import warn
 from rdmcore.base.summary import Summarised
 from rdmcore.base.types import Array, RealArray
 from rdmcore.fields.drive import Drive
 from rdmcore.runs.results import Propagation, Trajectory, require_result
-from rdmcore.systems.system import System
+from rdmcore.systems.problem import Problem
 
 # Functions of the distance from a window's top, which is 1 at its ends.
 _WINDOWS: dict[str, Callable[[Array], Array]] = {
@@ -48,7 +49,7 @@ class Spectrum(Summarised):
     floor: RealArray | None = None
     fundamental: float | None = None
     last_line: float | None = None
-    system: System | None = None
+    system: Problem | None = None
     drive: Drive | None = None
     warning: str = ""
 
@@ -156,7 +157,7 @@ def absorption_spectrum(
             f"absorption needs a field that is one rdmcore.Kick, got {drive.description}"
         )
     moment, strength = drive.kicks[0, 0] * drive.dt, math.hypot(*drive.kicks[0, 1:])
-    operator = premises.coupling(result, drive.kicks[0, 1:] / strength)[None]
+    operator = coupling(result, drive.kicks[0, 1:] / strength)[None]
     along, spacing = expectation(result, operator[0]).real, result.dt * result.every
     after = result.times >= moment
     elapsed = result.times[after] - moment
@@ -165,7 +166,7 @@ def absorption_spectrum(
     omega, alpha = _transform((along[after] - along[0]) * weights, spacing, padding)
     intensity = 2 * omega / np.pi * (alpha * np.exp(1j * omega * elapsed[0])).imag
     error = _error_integral(premises.signal_error(result, operator)[after], weights, spacing)
-    start = premises.start_of(result, drive.samples[0, 0], operator)
+    start = start_of(result, drive.samples[0, 0], operator)
     warnings, last = (
         premises.of_absorption(result, start, strength, duration) if start else ([], None)
     )

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from rdmcore.base.errors import warn
 from rdmcore.base.types import Array, IntArray
 
 _DENSE_SIZE = 600
@@ -35,6 +36,8 @@ def growth_per_step(blocks: Array, lags: IntArray, neutral_modes: int) -> float:
         radius = np.abs(np.linalg.eigvals(matrix)).max(initial=0.0)
         return math.log(radius) / common if radius else -math.inf
 
+    from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
     # The eigenvalues crowd the unit circle. A power of the matrix pulls them apart, and Arnoldi's
     # method then finds the few that have not decayed.
     state, logarithm = np.random.default_rng(0).standard_normal(size), 0.0
@@ -45,26 +48,15 @@ def growth_per_step(blocks: Array, lags: IntArray, neutral_modes: int) -> float:
             return -math.inf
         state /= length
         logarithm += math.log(length) if round_number >= advance.span // 2 else 0.0
-    rough = abs(logarithm) / (4 * advance.span)
-    power = int(np.clip(3 / max(rough, 1e-300), 1, 2 * advance.span))
-    return math.log(_largest_ritz_value(advance, state, power, neutral_modes)) / power / common
-
-
-def _largest_ritz_value(advance: _Companion, start: Array, power: int, neutral_modes: int) -> float:
-    most = neutral_modes + _SPARE_DIRECTIONS
-    basis = np.zeros((most + 1, len(start)), dtype=start.dtype)
-    hessenberg = np.zeros((most + 1, most), dtype=start.dtype)
-    basis[0] = start
-    for count in range(1, most + 1):
-        image = advance(basis[count - 1], power)
-        for _ in range(2):
-            overlaps = basis[:count].conj() @ image
-            image -= overlaps @ basis[:count]
-            hessenberg[:count, count - 1] += overlaps
-        remainder = np.linalg.norm(image)
-        if remainder < 1e-10 * np.abs(hessenberg).max():
-            break
-        hessenberg[count, count - 1], basis[count] = remainder, image / remainder
-    values, vectors = np.linalg.eig(hessenberg[:count, :count])
-    residuals = remainder * np.abs(vectors[-1]) / np.abs(values).clip(1e-300)
-    return float(np.abs(values[residuals <= max(1e-6, residuals.min())]).max())
+    rough = logarithm / (4 * advance.span)
+    power = int(np.clip(3 / max(abs(rough), 1e-300), 1, 2 * advance.span))
+    operator = LinearOperator((size, size), lambda v: advance(v, power), dtype=state.dtype)
+    directions = neutral_modes + _SPARE_DIRECTIONS
+    try:
+        largest = eigs(
+            operator, 1, v0=state, ncv=directions, maxiter=50, tol=1e-6, return_eigenvectors=False
+        )
+    except ArpackError:
+        warn("the fastest mode could not be isolated, so the growth rate is a rough estimate")
+        return rough / common
+    return math.log(np.abs(largest).max()) / power / common
