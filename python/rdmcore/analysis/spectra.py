@@ -190,7 +190,8 @@ def _emission(
     intensity = (np.abs(amplitudes) ** 2).sum(axis=1) / response**2
     # The window spreads a line over a few steps of 2π/T, and so its error too.
     reach = omega + 2 * np.pi / (spacing * len(dipoles))
-    floor = (reach**2 * _error_integral(errors[1:-1], weights, spacing)) ** 2
+    # A run's estimate can fall short by half, and a logarithmic scale has room for a margin.
+    floor = (2 * reach**2 * _error_integral(errors[1:-1], weights, spacing)) ** 2
     return Spectrum("harmonic", omega, intensity, floor)
 
 
