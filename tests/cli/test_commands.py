@@ -1,5 +1,4 @@
 import csv
-import json
 import subprocess
 import sys
 from pathlib import Path
@@ -9,30 +8,18 @@ import pytest
 
 import rdmcore
 from rdmcore.base import journal
-from rdmcore.cli.main import main
+from rdmcore.base.ownership import owned
+from rdmcore.studies.job_file import JobFile
 from rdmcore.studies.paper import FIGURES
+from tests.molecules import molecule
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "heh.toml"
 JOB = EXAMPLE.read_text().replace("6-31g", "sto-3g").replace("20000", "3000")
 
 
-@pytest.fixture
-def cli(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+@pytest.fixture(autouse=True)
+def _job(cli):
     Path("job.toml").write_text(JOB)
-
-    def call(line, status=0):
-        try:
-            returned = main(line.split())
-        except SystemExit as stopped:
-            returned = stopped.code
-        out, err = capsys.readouterr()
-        assert returned == status, err
-        if status in (1, 2):
-            assert (out, err.count("\n")) == ("", 1)
-        return err if status else json.loads(out) if "--json" in line else out
-
-    return call
 
 
 def test_run_info_plot_and_export(cli):
@@ -56,7 +43,9 @@ def test_run_info_plot_and_export(cli):
     assert cli("info job.toml --json")["states"] == 4
     assert "backend cuda" in cli("info")
 
-    for kind in ("entries", "error --compare", "harmonics"):
+    cli("plot out.h5 -o orders.svg --kind harmonics")
+    assert r"with $\omega_0$ = 0.9 a.u." in Path("orders.svg").read_text()
+    for kind in ("entries", "error --compare"):
         cli(f"plot out.h5 -f -o out.png --kind {kind}")
         assert Path("out.png").read_bytes().startswith(b"\x89PNG")
     cli("export out.h5 -o out.csv")
@@ -67,7 +56,8 @@ def test_run_info_plot_and_export(cli):
 
 
 @pytest.mark.parametrize(
-    "extra", ['method = "tdci"', 'method = "pure"', 'method = "raw"', 'backend = "reference"']
+    "extra",
+    [*(f'method = "{m}"' for m in ("tdci", "pure", "raw", "auto")), 'backend = "reference"'],
 )
 def test_every_method_and_back_end(cli, extra):
     Path("job.toml").write_text(JOB.replace("3000", "820") + extra)
@@ -133,6 +123,8 @@ def test_memory_and_sweep(cli):
         ("sweep job.toml", 1, "needs a [sweep] table"),
         ("export kept.h5 -o out.csv", 1, "not an HDF5 file"),
         ("plot job.toml -o out.png", 1, "not an HDF5 file"),
+        ("run job.toml -o o.png --plot ./o.png", 1, "named for two outputs"),
+        ("memory job.toml --noise 1e-4", 1, "[memory] lacks horizon"),
         ("walk", 2, "invalid choice"),
     ],
 )
@@ -140,6 +132,44 @@ def test_a_mistake_is_one_line_and_loses_nothing(cli, line, status, message):
     Path("kept.h5").write_text("kept")
     assert message in cli(line, status)
     assert (Path("kept.h5").read_text(), Path("job.toml").read_text()) == ("kept", JOB)
+
+
+@pytest.mark.parametrize("command", ["run", "sweep", "memory --noise 1e-4 --horizon 1"])
+def test_no_command_overwrites_a_file_that_its_job_reads(cli, command):
+    molecule("HeH+", "sto-3g").save("in.h5")
+    Path("alias.h5").symlink_to("in.h5")
+    before = Path("in.h5").read_bytes()
+    job = '[molecule]\nfile = "in.h5"\n' + JOB[JOB.index("[field]") :] + "[sweep]\ndelay = [9]"
+    for name in ("in.h5", "alias.h5"):
+        assert "is an input" in cli(f"{command} job.toml -o {name} --force", 1, job)
+    assert Path("in.h5").read_bytes() == before
+
+
+def test_a_second_job_on_one_output_is_refused_whatever_its_flags(cli):
+    Path("job.toml").write_text(JOB + "[sweep]\ndelay = [9]")
+    with owned("out.h5"):
+        for line in ("run", "run --force", "run --resume", "sweep", "sweep --force"):
+            assert "being written" in cli(f"{line} job.toml -o out.h5", 1)
+
+
+def test_resume_tells_histories_apart(cli):
+    job, system = JOB.replace("3000", "820") + 'history = "q.npy"', molecule("HeH+", "sto-3g")
+    field = rdmcore.SinePulse(0.5, 0.9, 5)
+    for initial, status in ((0, 0), (2, 1), (0, 0)):
+        np.save("q.npy", rdmcore.tdci(system, field, dt=0.008268, steps=810, initial=initial).rdm)
+        system.save("system.h5")
+        text = '[molecule]\nfile = "system.h5"\n' + job[job.index("[field]") :]
+        cli(
+            "run job.toml -o out.h5 --resume", status, text + "\nseed = 0" * Path("out.h5").exists()
+        )
+
+
+def test_a_failed_allocation_ends_in_advice(cli, monkeypatch):
+    def fail(*_):
+        raise MemoryError("std::bad_alloc")
+
+    monkeypatch.setattr(JobFile, "unsolved", fail)
+    assert "ran out of memory" in cli("run job.toml", 1)
 
 
 def test_help_imports_neither_pyscf_nor_matplotlib():

@@ -5,7 +5,7 @@ import inspect
 from pathlib import Path
 
 import rdmcore
-from rdmcore.cli.main import _parser
+from rdmcore.cli.arguments import command_parser
 
 DATA = Path(__file__).parents[1] / "studies" / "data"
 MODULES = ("", ".linear", ".plot", ".units")
@@ -65,7 +65,7 @@ def _library():
 
 
 def _commands():
-    (commands,) = (action for action in _parser()._actions if action.choices)
+    (commands,) = (action for action in command_parser()._actions if action.choices)
     for name, parser in commands.choices.items():
         yield (
             f"flags {name}",

@@ -103,6 +103,11 @@ def test_determinants_and_a_sweep_over_the_molecule(job):
         ('"sine"', '"sinus"', "shape must be one of"),
         ("omega = 0.9", "", r"\[field\] lacks omega"),
         ("omega = 0.9", "omega = 0.9\nomega_ev = 2", "gives omega twice"),
+        ("omega = 0.9", "omega = 0.9\noperator = [1, 0]\npolarization = 'x'", "electric field"),
+        ("[field]", "[potential]", "that has an operator"),
+        ("charge = 1", "charge = 1\ncount = 2\nreduce = 1e-6", "cannot go with reduce"),
+        ("charge = 1", "charge = 1\nmatrix_free = true", 'needs method = "tdci"'),
+        ("[field]", "[model]\n[field]", r"either the table \[molecule\] or"),
         ("dt = 0.1", "dt = 0,1", "not valid TOML.*line 10"),
         ("charge = 1", "charge = 1\nfile = 'a.xyz'", "either atoms or file"),
         ("-0.386", "__import__('os')", "coordinate must be a number"),
@@ -113,3 +118,17 @@ def test_determinants_and_a_sweep_over_the_molecule(job):
 def test_a_mistake_is_named(job, right, wrong, message):
     with pytest.raises(ValueError, match=message):
         job((MOLECULE + FIELD + PROPAGATION).replace(right, wrong)).arguments()
+
+
+@pytest.mark.parametrize("word", ['"false"', '"no"'])
+def test_a_switch_is_true_or_false(job, word):
+    with pytest.raises((TypeError, ValueError), match="keep_state must be"):
+        job(f"{MOLECULE}{FIELD}{PROPAGATION}keep_state = {word}")
+
+
+def test_a_bond_length_scales_the_atoms_in_their_unit(job):
+    text = (
+        MOLECULE.replace("0.386", "1") + f'unit = "bohr"\nbond_length = {0.772 / 0.52917721092}\n'
+    )
+    system = job(text + FIELD + PROPAGATION).arguments()["system"]
+    np.testing.assert_allclose(system.energies, molecule("HeH+", "sto-3g").energies, atol=1e-8)

@@ -5,6 +5,7 @@ import signal
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from threadpoolctl import threadpool_info
 
 import rdmcore
 from rdmcore.runs import job
-from rdmcore.studies import sweep_point
+from rdmcore.studies import sweep_point, workers
 from rdmcore.systems import evolution
 from tests.molecules import mole, molecule, pulse
 from tests.synthetic import PULSE, STEP, noisy, synthetic
@@ -223,3 +224,103 @@ def test_a_users_text_stays_text_in_csv(tmp_path):
 def test_a_bad_grid_is_refused_at_once(grid, message):
     with pytest.raises((TypeError, ValueError), match=message):
         sweep(grid)
+
+
+def test_dask_workers_get_one_copy_and_keep_nothing(monkeypatch):
+    from distributed import Client
+
+    copies, unpickle = [], lambda system, state: vars(system).update(state)
+    monkeypatch.setattr(
+        rdmcore.System, "__setstate__", lambda *a: copies.append(unpickle(*a)), raising=False
+    )
+    local = {"processes": False, "dashboard_address": None, "protocol": "inproc://"}
+    with Client(n_workers=2, threads_per_worker=1, set_as_default=False, **local) as client:
+        found = sweep({"delay": list(range(20, 32))}, stride=4, steps=200, executor=client)
+        assert (found.status == "ok").all()
+        assert 1 <= len(copies) <= 2
+        for _ in range(100):
+            if not any(client.run(lambda dask_worker: len(dask_worker.data)).values()):
+                break
+            time.sleep(0.05)
+        else:
+            pytest.fail("the workers still hold the sweep's data")
+
+
+def count_caches():
+    return len(workers.caches)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_an_idle_process_forgets_the_sweep(monkeypatch):
+    monkeypatch.setattr(workers, "_IDLE_SECONDS", 0.2)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as executor:
+        sweep({"delay": [20, 21]}, stride=4, steps=200, executor=executor)
+        assert any(time.sleep(0.1) or not executor.submit(count_caches).result() for _ in range(50))
+
+
+def test_the_axes_of_a_potential_and_of_a_sum(tmp_path):
+    model, site = rdmcore.models.hubbard(3, u=2, electrons=2).solve(spin=0), np.eye(3)
+    options = {"dt": 0.1, "steps": 150, "delay": 1, "stride": 2, "tolerance": np.inf}
+
+    def field(operator, omega):
+        return rdmcore.Kick(0.1) + rdmcore.Potential(operator, rdmcore.SinePulse(0.5, omega, 2))
+
+    grid = {"field2.operator": {"end": site[0], "middle": site[1]}, "field2.omega": [1.0, 2.0]}
+    found = rdmcore.sweep(model, field(site[2], 3), grid=grid, **options)
+    run = rdmcore.propagate(model, field(site[1], 1), **options)
+    truth = rdmcore.tdci(model, field(site[1], 1), dt=0.1, steps=150)
+    assert found.max_mae[1, 0] == pytest.approx(rdmcore.mae(run, truth).max())
+    assert len(set(found.max_mae.ravel())) == 4
+    same = {"grid": {"seed": [0]}, "store": tmp_path / "store.h5"} | options
+    for _ in range(2):
+        rdmcore.sweep(model, field(site[0], 1), **same)
+    with pytest.raises(ValueError, match="other inputs"):
+        rdmcore.sweep(model, field(site[2], 1), **same)
+    with pytest.raises(TypeError, match=r"field1\.omega to field2\.omega"):
+        rdmcore.sweep(model, field(site[0], 1), grid={"field.omega": [1]}, **options)
+
+
+def test_workers_solve_or_reduce_a_model_for_each_value_of_u(tmp_path):
+    chain, field = partial(rdmcore.models.hubbard, 4), rdmcore.Sin2Pulse(0.02, 1.5, 2)
+    options = {"dt": 0.1, "steps": 200, "method": "pure", "store": tmp_path / "store.h5"}
+    found = rdmcore.sweep(chain, field, grid={"system.u": [1, 4]}, reduce=1e-4, **options)
+    assert (found.max_mae < 1e-7).all()
+    reduced = chain(u=4).reduce(field, dt=0.1, steps=200, tolerance=1e-4)
+    assert found.reduction_error[1] == pytest.approx(reduced.reduction.error, rel=1e-3)
+    again = rdmcore.sweep(chain, field, grid={"system.u": [1, 4]}, reduce=1e-4, **options)
+    np.testing.assert_array_equal(again.seconds, found.seconds)
+    with pytest.raises(ValueError, match="other inputs"):
+        rdmcore.sweep(chain, field, grid={"system.u": [1, 4.001]}, reduce=1e-4, **options)
+    del options["store"]
+    found = rdmcore.sweep(chain(u=4), field, grid={"count": [3, 0]}, spin=0, **options)
+    assert found.status.tolist() == ["ok", "failed"]
+    assert rdmcore.plot.error_against_memory(found).get_xlabel() == "count"
+
+
+def test_memory_curves_over_a_grid(tmp_path):
+    options = {"measure": "memory", "noise": 1e-4, "horizon": 5, "store": tmp_path / "store.h5"}
+    grid = {"system.u": [0, 0.1, 1], "memories": [[0, 1, 5], [-1]]}
+    dimer = partial(rdmcore.models.hubbard, 2)
+    for _ in range(2):
+        found = rdmcore.sweep(dimer, grid=grid, spin=0, prior=[0.6, 0.3, 0.1], **options)
+    table = [[1.732e-4, 1.225e-4, 7.071e-5], [9.419e-2, 1.370e-3, 1.920e-4]]
+    np.testing.assert_allclose(found.errors[:2, 0], table, rtol=1e-3)
+    assert found.status[:, 0].tolist() == ["inaccurate", "ok", "ok"]
+    assert "noise hides" in found.message[0, 0]
+    assert (found.status[:, 1] == "failed").all()
+    assert (
+        found.to_xarray().errors.shape == rdmcore.load(options["store"]).errors.shape == (3, 2, 3)
+    )
+
+
+def test_the_prior_of_a_curve_is_what_the_field_has_left():
+    system, field = molecule("HeH+", "sto-3g"), rdmcore.Sin2Pulse(0.3, 1, 2)
+    curve = {"noise": 1e-4, "horizon": 2, "memories": [0, 1]}
+    found = rdmcore.sweep(
+        system, field, grid={"time": [None, 6]}, dt=0.1, steps=150, measure="memory", **curve
+    )
+    for index, (steps, on) in enumerate([(150, None), (60, field)]):
+        prior = rdmcore.tdci(system, field, dt=0.1, steps=steps, keep_state=True)
+        expected = rdmcore.memory_curve(system, prior, field=on, **curve)
+        np.testing.assert_allclose(found.errors[index], expected.errors, rtol=1e-8)
+        assert found.memory_time[index] == pytest.approx(expected.time(0.1), rel=1e-5)

@@ -1,36 +1,20 @@
-"""The commands that read saved files, and the paper's figures."""
+"""`rdmcore info` and `rdmcore export`."""
 
 from argparse import Namespace
-from dataclasses import replace
-from functools import partial
-from pathlib import Path
 
-from rdmcore.analysis import spectra
-from rdmcore.analysis.plots import runs as plots
-from rdmcore.analysis.plots.spectra import spectrum
-from rdmcore.analysis.plots.windows import error_against_memory
 from rdmcore.backends.config import configuration
 from rdmcore.base import storage
 from rdmcore.base.array_files import first_bytes
-from rdmcore.cli import report
+from rdmcore.cli import outputs, report
+from rdmcore.cli.plots import nearest_index
 from rdmcore.cli.report import Report
-from rdmcore.runs.checkpoint import finished_rows, read_result
-from rdmcore.runs.results import Propagation, Trajectory
+from rdmcore.memory.measure.curve import MemoryCurve
+from rdmcore.runs.results import Trajectory
 from rdmcore.studies import export as exports
-from rdmcore.studies.comparison import exact_for
 from rdmcore.studies.job_file import JobFile
-from rdmcore.studies.load import load
-from rdmcore.studies.paper import draw_figures
-from rdmcore.studies.sweep_result import Sweep
+from rdmcore.studies.load import RESULT_KINDS, load
+from rdmcore.studies.sweep_result import GridResult
 from rdmcore.systems.load import load_system
-
-PLOTS = ("overview", "entries", "dipole", "occupations", "error", "absorption", "harmonics")
-_MOST_POINTS = 50_000
-
-
-def _kind(path: Path) -> str:
-    with storage.opened(path) as file:
-        return storage.kind_of(file)
 
 
 def info(options: Namespace) -> Report:
@@ -40,75 +24,33 @@ def info(options: Namespace) -> Report:
         rows = configuration()
         return Report("rdmcore", rows, rows)
     if path.suffix.lower() == ".toml":
-        return report.of_system(JobFile(path).arguments()["system"])
-    kind = _kind(path) if first_bytes(path) == storage.SIGNATURE else "system"
+        return report.of_system(JobFile(path).system())
+    kind = report.kind_of(path) if first_bytes(path) == storage.SIGNATURE else "system"
     if kind == "system":
         return report.of_system(load_system(path))
-    stored = load(path) if kind == "sweep" else report.outline(path)
-    if isinstance(stored, Sweep):
+    stored = report.outline(path) if kind in RESULT_KINDS else load(path)
+    if isinstance(stored, GridResult):
         return report.of_sweep(stored)
-    assert isinstance(stored, Trajectory)
+    if isinstance(stored, MemoryCurve):
+        return report.of_curve(stored)
+    if not isinstance(stored, Trajectory):
+        return Report(type(stored).__name__, stored.summary(), stored.summary())
     described = report.of_result(stored)
+    described.rows.update(report.chemistry_rows(stored.system))
     described.rows["field"] = described.data["field"] = stored.drive.description
     described.data["warning"] = getattr(stored, "warning", "")
     return described
 
 
-def thinned(path: Path) -> Trajectory:
-    """Return a saved result with no more times than a plot can show."""
-    with storage.opened(path) as file:
-        spacing = -(-finished_rows(file) // _MOST_POINTS)
-        result = read_result(file, slice(None, None, spacing))
-    return replace(result, every=result.every * spacing)
-
-
-def plot_result(result: Trajectory, exact: Trajectory | None, kind: str, path: Path) -> None:
-    """Save one of `PLOTS`."""
-    panels = {
-        "dipole": partial(plots.dipole, result),
-        "occupations": partial(plots.occupations, result),
-        "error": partial(plots.error, result, exact),
-        "entries": partial(plots.entries, result),
-        "absorption": lambda ax: spectrum(spectra.absorption_spectrum(result), ax=ax),
-        "harmonics": lambda ax: spectrum(spectra.harmonic_spectrum(result), ax=ax),
-    }
-    overview = ["dipole", "occupations"] + ["error"] * isinstance(result, Propagation)
-    report.save_image(path, [panels[name] for name in (overview if kind == "overview" else [kind])])  # type: ignore[misc]
-
-
-def _written(paths: list[Path]) -> Report:
-    names = [str(path) for path in paths]
-    return Report("Written", {path.name: str(path.parent) for path in paths}, {"written": names})
-
-
-def plot(options: Namespace) -> Report:
-    """Plot a saved result or sweep."""
-    kind = _kind(options.source)
-    report.require_image(options.output, force=options.force)
-    if kind == "system":
-        raise ValueError(f"{options.source} holds a system, and only results and sweeps have plots")
-    whole = kind == "sweep" or options.kind in ("absorption", "harmonics")
-    stored = load(options.source) if whole else thinned(options.source)
-    if isinstance(stored, Sweep):
-        report.save_image(options.output, [partial(error_against_memory, stored)])
-    elif isinstance(stored, Trajectory):
-        plot_result(
-            stored, exact_for(stored) if options.compare else None, options.kind, options.output
-        )
-    return _written([options.output])
-
-
 def export(options: Namespace) -> Report:
-    """Write a saved file as CSV or npz."""
-    report.require_writable(options.output, force=options.force, inputs=[options.source])
-    exports.export(load(options.source), options.output)
-    return _written([options.output])
-
-
-def figures(options: Namespace) -> Report:
-    """Draw the paper's figures."""
-    return _written(
-        draw_figures(
-            options.output or Path("figures"), quick=options.quick, overwrite=options.force
-        )
-    )
+    """Write a saved file, or a quantity that follows from a result, as CSV or npz."""
+    if options.time is not None and options.kind != "xc":
+        raise ValueError("--time goes with --kind xc, and adds the adiabatic part at that time")
+    with outputs.claimed([options.output], [options.source], force=options.force) as (output,):
+        assert output is not None
+        exports.require_suffix(output)
+        stored = load(options.source)
+        is_result = isinstance(stored, Trajectory) and options.time is not None
+        index = nearest_index(stored, options.time) if is_result else None
+        exports.export(stored, output, options.kind, index=index)
+    return report.of_paths([options.output])

@@ -1,20 +1,22 @@
-"""What a command prints, for people and for scripts, and the care that it takes of outputs."""
+"""What a command prints, for people and for scripts."""
 
-import os
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rdmcore.base import checks, storage, units
-from rdmcore.base.files import replacing
+from rdmcore.base import journal, storage, units
+from rdmcore.base.summary import duration
+from rdmcore.memory.measure.curve import MemoryCurve
 from rdmcore.runs.checkpoint import finished_rows, read_result
 from rdmcore.runs.results import Propagation, Trajectory
-from rdmcore.studies.sweep_result import Sweep
+from rdmcore.studies.sweep_result import GridResult
+from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.system import System
 
-ROWS_AT_ONCE = 2**15
+_CHEMISTRY = ("charge", "spin", "core potential")
 _SETTINGS = ("method", "kept_states", "unknowns", "delay", "stride", "lags", "start", "backend")
 
 
@@ -24,54 +26,61 @@ class Report(NamedTuple):
     data: dict[str, Any]
 
 
-def require_writable(
-    path: Path | None, *, force: bool, inputs: Sequence[Path] = (), remedy: str = ""
-) -> None:
-    """Refuse an output before any work is done for it."""
-    if path is None:
-        return
-    if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
-        raise ValueError(f"{path} is an input of this command, and cannot also be its output")
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder, where the name of a file is needed")
-    if path.exists() and not force:
-        raise FileExistsError(f"{path} exists; give --force to replace it{remedy}")
-    if not os.access(path.parent, os.W_OK) or not path.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: its folder is missing or read-only")
+def kind_of(path: Path) -> str:
+    """Return what a stored file holds."""
+    with storage.opened(path) as file:
+        return storage.kind_of(file)
 
 
-def require_image(path: Path | None, *, force: bool) -> None:
-    """Refuse an image that cannot be written."""
-    if path is not None:
-        checks.choice("the suffix of the image", path.suffix.lower(), (".png", ".pdf", ".svg"))
-        require_writable(path, force=force)
+def of_paths(paths: Sequence[Path]) -> Report:
+    """List the files that were written."""
+    names = [str(path) for path in paths]
+    return Report("Written", {path.name: str(path.parent) for path in paths}, {"written": names})
 
 
-def save_image(path: Path, panels: Sequence[Callable[..., Any]]) -> None:
-    """Save plots one above the other. Each is called with `ax=`."""
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(7, 1.4 + 2.3 * len(panels)), layout="constrained")
-    for panel, ax in zip(panels, figure.subplots(len(panels), squeeze=False)[:, 0], strict=True):
-        panel(ax=ax)
-    with replacing(path) as temporary:
-        figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=130)
+def with_written(described: Report, paths: Sequence[Path | None]) -> Report:
+    """Return a report with the names of its command's outputs."""
+    written = [str(path) for path in paths if path is not None]
+    rows = described.rows | ({"written": ", ".join(written)} if written else {})
+    return Report(described.title, rows, described.data | {"written": written})
 
 
-def of_system(system: System) -> Report:
-    """Describe a system."""
-    data = {
-        "states": system.n_states,
-        "orbitals": system.n_orbitals,
-        "electrons": system.n_electrons,
-        "ground_energy": float(system.energies.min()),
-    }
-    return Report("System", {k.replace("_", " "): f"{v:.10g}" for k, v in data.items()}, data)
+def chemistry_rows(system: System | Hamiltonian) -> dict[str, str]:
+    """Return what is known of a system's charge, spin and core potential."""
+    return {name: text for name, text in system.summary().items() if name in _CHEMISTRY}
 
 
-def of_sweep(sweep: Sweep) -> Report:
+def of_system(system: System | Hamiltonian) -> Report:
+    """Describe a system, or a Hamiltonian that has not been solved."""
+    data: dict[str, Any] = {"orbitals": system.n_orbitals, "electrons": system.n_electrons}
+    if isinstance(system, Hamiltonian):
+        data = {"determinants": system.n_determinants} | data
+    else:
+        data = {"states": system.n_states} | data | {"ground_energy": float(system.energies.min())}
+    rows = {name.replace("_", " "): f"{value:.10g}" for name, value in data.items()}
+    rows |= chemistry_rows(system)
+    data |= {"charge": system.orbitals.charge, "core_potential": system.orbitals.core_potential}
+    data["spin"] = rows.get("spin")
+    if isinstance(system, System) and system.reduction is not None:
+        rows["reduction"] = system.summary()["reduction"]
+        data["reduction_error"] = system.reduction.error
+    return Report(type(system).__name__, rows, data)
+
+
+def of_sweep(sweep: GridResult) -> Report:
     """Describe a sweep."""
-    return Report("Sweep", sweep.summary(), {"coords": sweep.coords} | sweep.arrays())
+    return Report(type(sweep).__name__, sweep.summary(), {"coords": sweep.coords} | sweep.arrays())
+
+
+def of_curve(curve: MemoryCurve, share: float | None = None) -> Report:
+    """Describe a memory curve, with the memory time for a share of its first error."""
+    names = ("noise", "horizon", "memoryless_error", "memories", "errors", "floor", "dropped_bound")
+    rows, data = curve.summary(), {name: getattr(curve, name) for name in names}
+    if share is not None:
+        data |= {"share": share, "memory_time": (time := curve.time(share))}
+        found = duration(time) if math.isfinite(time) else "not found"
+        rows["memory time"] = f"{found}, for {share:g} of the error without memory"
+    return Report("Memory curve", rows, data)
 
 
 def of_result(result: Trajectory) -> Report:
@@ -86,17 +95,14 @@ def of_result(result: Trajectory) -> Report:
     return Report(type(result).__name__, result.summary(), data)
 
 
-def outline(path: Path) -> Trajectory:
+def outline(path: str | Path) -> Trajectory:
     """Return the last row of a saved result, with the largest error estimate of all rows."""
     with storage.opened(path) as file:
         count = finished_rows(file)
         last = read_result(file, slice(count - 1, count))
         if not isinstance(last, Propagation):
             return last
-        parts = (
-            slice(first, min(first + ROWS_AT_ONCE, count))
-            for first in range(0, count, ROWS_AT_ONCE)
-        )
+        parts = journal.pieces(file["error_estimate"], count)
         last.error_estimate[0] = np.fmax.reduce(
             [np.fmax.reduce(file["error_estimate"][part]) for part in parts]
         )

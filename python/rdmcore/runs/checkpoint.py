@@ -16,6 +16,8 @@ from rdmcore.systems.dynamics import kept_rows
 
 ROW_ARRAYS = ("times", "rdm", "state", *DIAGNOSTICS)
 
+Label = storage.Tree | None  # By which a job file knows its own run.
+
 
 def state_of(run: Run, seconds: float, warning: str | None = None) -> dict[str, Array]:
     """Return what a checkpoint holds of a run that has begun."""
@@ -35,7 +37,7 @@ def with_times(run: Run, row: int, arrays: dict[str, Array]) -> dict[str, Array]
 
 
 def _lay_out(
-    path: str | Path, run: Run, rows: Iterable[Mapping[str, Array]], seconds: float
+    path: str | Path, run: Run, job: Label, rows: Iterable[Mapping[str, Array]], seconds: float
 ) -> None:
     tree = result_tree(run.description() | {"seconds": seconds})
     del tree["seconds"]
@@ -45,19 +47,20 @@ def _lay_out(
         "history": run.scheme.history,
         "retry": run.retry,
         "given_stride": run.options.stride,
+        "job": job,
     }
     columns = {name: (shape, dtype) for name, (shape, dtype, _) in run.columns().items()}
     columns["times"] = (columns["rank"][0], np.float64)
     journal.lay_out(path, "propagation", tree, columns, rows, state_of(run, seconds))
 
 
-def create(path: str | Path, run: Run) -> None:
+def create(path: str | Path, run: Run, job: Label) -> None:
     """Lay out the file with the history and a first checkpoint."""
     run.carry = run.first_carry()
-    _lay_out(path, run, [with_times(run, 0, run.opening())], 0.0)
+    _lay_out(path, run, job, [with_times(run, 0, run.opening())], 0.0)
 
 
-def make_writable(path: str | Path, run: Run, seconds: float) -> None:
+def make_writable(path: str | Path, run: Run, job: Label, seconds: float) -> None:
     """Lay out anew a file that cannot take the checkpoints of a run that was restored from it.
 
     It is of format version 1, or was repacked, or its checkpoints have another form.
@@ -72,7 +75,7 @@ def make_writable(path: str | Path, run: Run, seconds: float) -> None:
             for piece in journal.pieces(file["state" if "state" in file else "rdm"], count):
                 yield {name: file[name][piece] for name in ROW_ARRAYS if name in file}
 
-    _lay_out(path, run, rows(), seconds)
+    _lay_out(path, run, job, rows(), seconds)
 
 
 def read_checkpoint(file: Any) -> storage.Tree:

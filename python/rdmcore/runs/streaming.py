@@ -11,7 +11,7 @@ from typing import Any
 from rdmcore.base import checks, journal, storage
 from rdmcore.base.errors import warn
 from rdmcore.base.files import FileFormatError
-from rdmcore.base.ownership import owned
+from rdmcore.base.ownership import Owned, owned
 from rdmcore.base.resources import single_threaded_blas
 from rdmcore.fields.sampling import FieldLike
 from rdmcore.runs import checkpoint
@@ -47,8 +47,10 @@ def _advance(path: str | Path, run: Run, seconds: float) -> _Ended:
     return run, seconds
 
 
-def _begin(path: str | Path, run: Run) -> _Ended:
-    checkpoint.create(path, run)
+def _begin(path: str | Path, job: checkpoint.Label, run: Run) -> _Ended:
+    if Path(path).exists() and not os.access(path, os.W_OK):
+        raise PermissionError(f"cannot write {path}: it is read-only")
+    checkpoint.create(path, run, job)
     return _advance(path, run, 0.0)
 
 
@@ -89,10 +91,15 @@ def propagate_to(
     with owned(path) as ours:
         if Path(path).exists() and not overwrite:
             raise FileExistsError(f"{path} exists; resume it, or give overwrite=True to replace it")
-        if Path(path).exists() and not os.access(path, os.W_OK):
-            raise PermissionError(f"cannot write {path}: it is read-only")
-        _stream(ours, system, field, checked, partial(_begin, ours))
+        _stream(ours, system, field, checked, partial(_begin, ours, None))
     return Path(path)
+
+
+def begin_job(
+    path: Owned, system: System, field: FieldLike, options: Options, label: storage.Tree
+) -> None:
+    """Stream a run to a file that the caller may replace, with the label of its job."""
+    _stream(path, system, field, options, partial(_begin, path, label))
 
 
 def is_streamed(path: str | Path) -> bool:
@@ -142,11 +149,11 @@ def _resume(path: str | Path, asked: Options | None, backend: str | None, **how:
 
         def attempt(run: Run) -> _Ended:
             if run.retry != retry:
-                return _begin(ours, run)
+                return _begin(ours, saved.get("job"), run)
             checkpoint.restore(run, saved)
             if _is_finished(run):
                 return None
-            checkpoint.make_writable(ours, run, stored.seconds)
+            checkpoint.make_writable(ours, run, saved.get("job"), stored.seconds)
             return _advance(ours, run, stored.seconds)
 
         resumed = None if retry is None else (layout, retry)

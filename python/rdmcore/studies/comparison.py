@@ -14,12 +14,15 @@ from rdmcore.runs.results import Trajectory
 from rdmcore.runs.tdci import tdci
 from rdmcore.schemes.model import initial_or_ground
 from rdmcore.systems.dynamics import kept_rows, true_chunks
+from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.subspace import initial_mixture
 
 
 def _initial(result: Trajectory) -> ArrayLike:
     if result.inputs.get("history_given"):
         raise ValueError("TDCI needs an initial state, and this run was given a history instead")
+    if isinstance(result.system, Hamiltonian):
+        raise ValueError("this result is TDCI in the whole space, with nothing to compare it to")
     return initial_or_ground(result.system, result.inputs.get("initial"))
 
 
@@ -35,9 +38,10 @@ def exact_for(result: Trajectory) -> Trajectory:
 def compare_file(path: str | Path) -> tuple[float, float]:
     """Return the largest MAE and the RMSE of a saved run, without holding it in memory."""
     largest, squares, count = 0.0, 0.0, 0
-    with storage.opened(path) as file, np.errstate(over="ignore"):
+    with storage.opened(path) as file:
         result, rows = read_result(file, slice(1)), finished_rows(file)
-        mixture = initial_mixture(_initial(result), result.system.n_states)
+    mixture = initial_mixture(_initial(result), result.system.n_states)
+    with storage.opened(path) as file, np.errstate(over="ignore"):
         first, _ = kept_rows(getattr(result, "start", 0), result.every)
         for row, exact, _ in true_chunks(result.system, result.drive, mixture, result.every):
             begin, end = max(row, first), min(row + len(exact), rows)

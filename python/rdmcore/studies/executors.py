@@ -31,6 +31,11 @@ def _identities(points: Sequence[Mapping[str, Any]]) -> list[dict[str, int]]:
     ]
 
 
+def _unpickled(data: bytes) -> Any:
+    """A worker imports rdmcore to receive this function, and not in several threads at once."""
+    return pickle.loads(data)
+
+
 class _DaskCopies:
     """Sends each object once, as a task of its own, which each worker fetches once.
 
@@ -49,7 +54,7 @@ class _DaskCopies:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
                 data = dumps(value)
-                self._futures[id(value)] = self._client.submit(pickle.loads, data, pure=False)
+                self._futures[id(value)] = self._client.submit(_unpickled, data, pure=False)
         return self._futures[id(value)]
 
     def release(self) -> None:

@@ -1,255 +1,181 @@
 """Job files: a system, a field and the arguments of a run, in TOML."""
 
 import copy
-import dataclasses
-import inspect
 import json
 import tomllib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from rdmcore.base import checks, units
-from rdmcore.base.array_files import read_array_file
-from rdmcore.base.files import FileFormatError, read_text
-from rdmcore.chemistry.readers.xyz import parse_atoms
-from rdmcore.fields import pulses as fields
-from rdmcore.fields.sampling import FieldLike
-from rdmcore.fields.table_file import read_field
+from rdmcore.base import checks
+from rdmcore.base.files import read_text
 from rdmcore.runs.options import OPTIONS
-from rdmcore.systems.load import load_system
-from rdmcore.systems.molecule import system_of_geometry
-from rdmcore.systems.system import System
+from rdmcore.studies import job_systems
+from rdmcore.studies.job_fields import build_field, checked_field
+from rdmcore.studies.job_tables import Reader, Table, plain_key
+from rdmcore.studies.memory_point import CURVE_ARGUMENTS, MOTION_ARGUMENTS
+from rdmcore.studies.solving import SELECTION, UNSOLVED, solved
 
 MAX_BYTES = 2**22
 
-_SHAPES: dict[str, Any] = {
-    "sine": fields.SinePulse,
-    "sin2": fields.Sin2Pulse,
-    "gaussian": fields.GaussianPulse,
-    "kick": fields.Kick,
-    "constant": fields.ConstantField,
-}
-_FILE_KEYS = {
-    "samples": ["file", "time_unit", "field_unit", "interpolation", "delay"],
-    "array": ["file"],
-}
-# Keys in other units: the key that each stands for, and its conversion.
-_CONVERTED: dict[str, tuple[str, Callable[[float], float]]] = {
-    "omega_ev": ("omega", units.from_ev),
-    "wavelength_nm": ("omega", units.from_nm),
-    "intensity_w_cm2": ("amplitude", units.from_w_cm2),
-    **{
-        f"{name}_fs": (name, units.from_fs)
-        for name in ("start", "center", "width", "duration", "time", "delay", "dt")
-    },
-}
-_MOLECULE_KEYS = ["atoms", "file", *list(inspect.signature(load_system).parameters)[1:]]
 _PROPAGATION_KEYS = [name for name in OPTIONS if name != "progress"]
-_ARRAY_KEYS = ("history", "initial", "states", "observables")
+_HOMES = {
+    "[molecule]": job_systems.MOLECULE_KEYS,
+    "[propagation]": _PROPAGATION_KEYS,
+    "[model]": job_systems.MODEL_KEYS,
+    "[memory]": CURVE_ARGUMENTS,
+}
+_TABLES = ["molecule", "model", "field", "propagation", "memory", "sweep"]
+_ARRAY_KEYS = ("history", "initial", "states", "observables", "prior", "memories")
+_SWITCHES = ("keep_state", "periodic", "matrix_free")
 
 
 class JobFile:
-    """A job's tables, with every key checked. Nothing is computed until it is asked for."""
+    """A job's tables, with every key checked. Nothing is computed until it is asked for.
+
+    Attributes:
+        grid: The values along each axis of `[sweep]`.
+        files_read: The other files that the arguments asked for so far came from.
+    """
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
-        self.files_read: list[Path] = []
+        self._reader = reader = Reader(self.path, _HOMES)
+        self.files_read = reader.files_read
         text = read_text(path, MAX_BYTES)
         try:
             tables = tomllib.loads(text)
         except (ValueError, RecursionError) as error:
-            raise FileFormatError(path, f"this is not valid TOML: {error}") from None
-        self._require_keys(tables, ["molecule", "field", "propagation", "sweep"], "the job")
-        for name in ("molecule", "field", "propagation"):
-            if name not in tables:
-                raise FileFormatError(path, f"the table [{name}] is missing")
-        if isinstance(tables["field"], dict):
-            tables["field"] = [tables["field"]]
-        if not isinstance(tables["field"], list) or not tables["field"]:
-            raise FileFormatError(path, "field must be a table [field], or several [[field]]")
-        self.grid = self._flattened(self._table(tables.pop("sweep", {}), "[sweep]"))
+            raise reader.mistake(f"this is not valid TOML: {error}") from None
+        if "potential" in tables:
+            raise reader.mistake("a potential is a [[field]] that has an operator")
+        reader.require_keys(tables, _TABLES, "the job")
+        if ("molecule" in tables) == ("model" in tables):
+            raise reader.mistake("the job needs either the table [molecule] or [model]")
+        fields = tables.get("field")
+        if fields is not None and (not isinstance(fields, dict | list) or fields == []):
+            raise reader.mistake("field must be a table [field], or several [[field]]")
+        tables["field"] = [fields] if isinstance(fields, dict) else fields or []
+        self.grid = self._flattened(reader.table(tables.pop("sweep", {}), "[sweep]"))
         self._tables = tables
         self._built: dict[str, Any] = {}
-        self._checked({name: values[0] for name, values in self.grid.items()})
+        first = self._checked({name: values[0] for name, values in self.grid.items()})
+        self.has_memory = "memory" in first
 
-    def _table(self, value: object, where: str) -> dict[str, Any]:
-        if not isinstance(value, dict):
-            raise FileFormatError(self.path, f"{where} must be a table, got {value!r:.60}")
-        return value
-
-    def _require_keys(self, table: Iterable[str], known: list[str], where: str) -> None:
-        for key in table:
-            if key not in known:
-                homes = {"[molecule]": _MOLECULE_KEYS, "[propagation]": _PROPAGATION_KEYS}
-                moved = [f"; it belongs in {home}" for home, keys in homes.items() if key in keys]
-                hint = (
-                    "".join(moved)
-                    or checks.suggestion(key, known)
-                    or f"; it takes {', '.join(known)}"
-                )
-                raise FileFormatError(self.path, f"{where} has no key {key!r:.60}{hint}")
-
-    def _flattened(self, sweep: dict[str, Any]) -> dict[str, list[Any]]:
+    def _flattened(self, table: Table, prefix: str = "") -> dict[str, list[Any]]:
         grid = {}
-        for name, value in sweep.items():
-            inner = (
-                {f"{name}.{key}": v for key, v in value.items()}
-                if isinstance(value, dict)
-                else {name: value}
-            )
-            for key, values in inner.items():
-                if not isinstance(values, list) or not values:
-                    raise FileFormatError(
-                        self.path, f"{key!r:.60} in [sweep] must be a list of values"
-                    )
-                grid[key] = values
+        for name, values in table.items():
+            if isinstance(values, dict) and prefix.count(".") < 2:
+                grid |= self._flattened(values, f"{prefix}{name}.")
+            elif isinstance(values, list) and values:
+                grid[prefix + name] = values
+            else:
+                cause = f"{prefix + name!r:.60} in [sweep] must be a list of values"
+                raise self._reader.mistake(cause)
         return grid
 
-    def _converted(self, table: dict[str, Any], known: list[str], where: str) -> dict[str, Any]:
-        """Check a table's keys, and bring those in other units to atomic ones."""
-        others = [key for key, (name, _) in _CONVERTED.items() if name in known]
-        if where == "[propagation]":
-            others.remove("delay_fs")  # There the delay is a count.
-        self._require_keys(table, known + others, where)
-        converted = {key: value for key, value in table.items() if key in known}
-        for key in (key for key in others if key in table):
-            name, convert = _CONVERTED[key]
-            if name in converted:
-                raise FileFormatError(self.path, f"{where} gives {name} twice, once as {key}")
-            converted[name] = convert(
-                (checks.positive if key == "wavelength_nm" else checks.real)(key, table[key])
-            )
-        return converted
-
-    def _checked(self, point: dict[str, Any]) -> dict[str, Any]:
-        """Return the tables with the values of one point of the sweep, in atomic units."""
-        tables = copy.deepcopy(self._tables)
-        molecule = self._table(tables["molecule"], "[molecule]")
-        propagation = self._table(tables["propagation"], "[propagation]")
-        pulses = [self._table(table, "[field]") for table in tables["field"]]
-        homes = {"": propagation, "propagation": propagation, "molecule": molecule}
+    def _at(self, point: dict[str, Any]) -> Table:
+        """Return the tables with the values of one point of the sweep."""
+        reader, tables = self._reader, copy.deepcopy(self._tables)
+        if any(name.startswith("memory.") for name in point):
+            tables.setdefault("memory", {})
+        homes = {n: reader.table(table, f"[{n}]") for n, table in tables.items() if n != "field"}
+        pulses = [reader.table(table, "[field]") for table in tables["field"]]
         homes |= {f"field{i}": table for i, table in enumerate(pulses, start=1)}
         homes |= {"field": pulses[0]} if len(pulses) == 1 else {}
         for name, value in point.items():
-            home, _, key = name.rpartition(".")
-            self._require_keys([home], list(homes), "[sweep]")
-            plain = _CONVERTED.get(key, (key,))[0]
-            for other in [
-                other for other in homes[home] if _CONVERTED.get(other, (other,))[0] == plain
-            ]:
-                del homes[home][other]
-            homes[home][key] = value
+            home, *inner, key = name.split(".") if "." in name else ("propagation", name)
+            reader.require_keys([home], list(homes), "[sweep]")
+            table = homes[home]
+            for part in inner:
+                table = reader.table(table.setdefault(part, {}), f"{home}.{part}")
+            for other in [other for other in table if plain_key(other) == plain_key(key)]:
+                del table[other]
+            table[key] = copy.deepcopy(value)
+        return tables
 
-        self._require_keys(molecule, _MOLECULE_KEYS, "[molecule]")
-        if ("atoms" in molecule) == ("file" in molecule):
-            raise FileFormatError(self.path, "[molecule] needs either atoms or file")
-        propagation = self._converted(propagation, _PROPAGATION_KEYS, "[propagation]")
-        self._require_present(propagation, ["dt", "steps"], "[propagation]")
-        return {
-            "molecule": molecule,
-            "field": list(map(self._pulse_table, pulses)),
-            "propagation": propagation,
-        }
+    def _checked(self, point: dict[str, Any]) -> Table:
+        """Return the tables of one point, checked and in atomic units."""
+        reader, tables = self._reader, self._at(point)
+        if "model" in tables:
+            job_systems.check_model(reader, tables["model"])
+        else:
+            job_systems.check_molecule(reader, tables["molecule"])
+        if "memory" in tables:
+            tables["memory"] = reader.converted(tables["memory"], CURVE_ARGUMENTS, "[memory]")
+        if "prior" not in tables.get("memory", {}):
+            self._require_motion(tables)
+        if "propagation" in tables:
+            known = _PROPAGATION_KEYS
+            tables["propagation"] = reader.converted(tables["propagation"], known, "[propagation]")
+            reader.require_present(tables["propagation"], ["dt", "steps"], "[propagation]")
+        for name in tables.keys() - {"field"}:
+            for key in tables[name].keys() & _SWITCHES:
+                checks.boolean(key, tables[name][key])
+        return tables | {"field": [checked_field(reader, table) for table in tables["field"]]}
 
-    def _require_present(self, table: dict[str, Any], names: list[str], where: str) -> None:
-        if missing := [name for name in names if name not in table]:
-            raise FileFormatError(self.path, f"{where} lacks {' and '.join(missing)}")
-
-    def _pulse_table(self, table: dict[str, Any]) -> dict[str, Any]:
-        if "shape" not in table and "file" not in table:
-            misspelt = [
-                key for key in table if checks.suggestion(key, ["shape"]) and key != "phase"
-            ]
-            self._require_keys(misspelt, ["shape"], "[field]")
-            self._require_present(table, ["shape"], "[field]")
-        shape = checks.choice("shape", table.get("shape", "samples"), [*_SHAPES, *_FILE_KEYS])
-        known, needed = _FILE_KEYS.get(shape, []), ["file"]
-        if shape in _SHAPES:
-            parameters = dataclasses.fields(_SHAPES[shape])
-            known = [parameter.name for parameter in parameters] + ["delay"]
-            needed = [p.name for p in parameters if p.default is dataclasses.MISSING]
-        converted = self._converted(table, ["shape", *known], "[field]") | {"shape": shape}
-        self._require_present(converted, needed, "[field]")
-        return converted
-
-    def _file(self, key: str, name: object) -> Path:
-        if not isinstance(name, str) or "\0" in name:
-            raise FileFormatError(self.path, f"{key} must be the name of a file, got {name!r:.60}")
-        self.files_read.append(self.path.parent / name)
-        return self.files_read[-1]
-
-    def _system(self, table: dict[str, Any]) -> System:
-        options = dict(table)
-        for key in ("dipole", "position"):
-            if isinstance(options.get(key), str):
-                options[key] = self._file(key, options[key])
-        if "file" in options:
-            return load_system(self._file("file", options.pop("file")), **options)
-        atoms = options.pop("atoms")
-        self._require_keys(
-            options,
-            [k for k in _MOLECULE_KEYS if k not in ("dipole", "position")],
-            "[molecule] with atoms",
-        )
-        self._require_present(options, ["basis"], "[molecule]")
-        text = "\n".join(map(str, atoms)) if isinstance(atoms, list) else str(atoms)
-        return system_of_geometry(parse_atoms(text, options.pop("unit", None)), **options)
-
-    def _field(self, tables: list[dict[str, Any]]) -> FieldLike:
-        parts = []
-        for table in tables:
-            options = dict(table)
-            shape, delay = options.pop("shape"), options.pop("delay", 0.0)
-            if shape == "array":
-                if len(tables) > 1:
-                    raise FileFormatError(
-                        self.path, "a field of shape 'array' must be the only one"
-                    )
-                return read_array_file(self._file("file", options["file"]))
-            if isinstance(options.get("polarization"), list):
-                options["polarization"] = _complex_numbers("polarization", options["polarization"])
-            if shape == "samples":
-                parts.append(
-                    read_field(self._file("file", options.pop("file")), **options).delayed(delay)
-                )
-            else:
-                parts.append(_SHAPES[shape](**options).delayed(delay))
-        return parts[0] if len(parts) == 1 else fields.FieldSum(tuple(parts))
-
-    def _array(self, key: str, value: Any) -> Any:
-        if isinstance(value, str) and (key != "observables" or "." in value):
-            array = read_array_file(self._file(key, value))
-            return (
-                array.astype(int)
-                if key == "states" and array.ndim == 1 and not (array % 1).any()
-                else array
-            )
-        return _complex_numbers(key, value) if key == "initial" else value
+    def _require_motion(self, tables: Table) -> None:
+        if not tables["field"]:
+            raise self._reader.mistake('the table [field] is missing; shape = "none" is no field')
+        if "propagation" not in tables:
+            raise self._reader.mistake("the table [propagation] is missing")
 
     def _once(self, build: Callable[..., Any], *arguments: Any) -> Any:
         """Return one object for equal tables, so that the points of a sweep share it."""
         key = json.dumps([build.__name__, *arguments], sort_keys=True, default=str)
         if key not in self._built:
-            self._built[key] = build(*arguments)
+            self._built[key] = build(self._reader, *arguments)
         return self._built[key]
 
-    def arguments(self, point: dict[str, Any] | None = None) -> dict[str, Any]:
-        """Return the arguments of `propagate`, for the job or for one point of its sweep."""
+    def _arguments(self, tables: Table, given: Table) -> dict[str, Any]:
+        arguments = {
+            key: self._once(_array, key, value) if key in _ARRAY_KEYS else value
+            for key, value in given.items()
+        }
+        if tables["field"]:
+            arguments["field"] = self._once(build_field, tables["field"])
+        return arguments | self._system_arguments(tables)
+
+    def _system_arguments(self, tables: Table) -> dict[str, Any]:
+        table = dict(tables.get("model", tables.get("molecule")))
+        later = UNSOLVED if "model" in tables else ("reduce", "matrix_free")
+        solving = {key: table.pop(key) for key in later if key in table}
+        solving = {key: value for key, value in solving.items() if value is not False}
+        if "model" in tables:
+            system = self._once(job_systems.build_model, table)
+        else:
+            system = self._once(job_systems.build_molecule, table, not solving)
+        return solving | {"system": system}
+
+    def system(self) -> Any:
+        """Return the job's `System` or, if it needs the field or may be huge, its `Hamiltonian`."""
+        arguments = self._system_arguments(self._checked({}))
+        return solved(arguments)["system"] if arguments.keys() & SELECTION else arguments["system"]
+
+    def unsolved(self, point: dict[str, Any] | None = None) -> dict[str, Any]:
+        """Return `arguments` as `sweep` takes them: a `Hamiltonian` is still to be solved."""
         tables = self._checked(point or {})
-        arguments: dict[str, Any] = tables["propagation"]
-        for key in set(_ARRAY_KEYS) & set(arguments):
-            arguments[key] = self._once(self._array, key, arguments[key])
-        field = self._once(self._field, tables["field"])
-        return arguments | {"system": self._once(self._system, tables["molecule"]), "field": field}
+        self._require_motion(tables)
+        return self._arguments(tables, tables["propagation"])
+
+    def arguments(self, point: dict[str, Any] | None = None) -> dict[str, Any]:
+        """Return the arguments of `propagate` or `tdci`, for the job or a point of its sweep."""
+        return solved(self.unsolved(point))
+
+    def curve_arguments(self, point: dict[str, Any] | None = None) -> dict[str, Any]:
+        """Return the arguments of a memory curve, as `sweep` takes them."""
+        tables = self._checked(point or {})
+        propagation, memory = tables.get("propagation", {}), tables.get("memory", {})
+        self._reader.require_present(memory, ["noise", "horizon"], "[memory]")
+        if "history" in propagation and "prior" not in memory:
+            raise self._reader.mistake("[memory] needs prior, since a history gives no state")
+        motion = {key: propagation[key] for key in MOTION_ARGUMENTS if key in propagation}
+        return self._arguments(tables, motion | memory)
 
 
-def _complex_numbers(key: str, value: Any) -> Any:
-    """TOML has no complex numbers, so a list may hold tables `{re = 0, im = 1}`."""
-    if isinstance(value, list):
-        return [_complex_numbers(key, entry) for entry in value]
-    if not isinstance(value, dict):
+def _array(reader: Reader, key: str, value: Any) -> Any:
+    if key == "observables" and isinstance(value, str) and "." not in value:
         return value
-    if not value.keys() <= {"re", "im"}:
-        raise ValueError(f"a complex number in {key} has the keys re and im, got {list(value)}")
-    return complex(checks.real(key, value.get("re", 0)), checks.real(key, value.get("im", 0)))
+    array = reader.array(key, value)
+    indices = key == "states" and isinstance(value, str) and array.ndim == 1
+    return array.astype(int) if indices and not (array % 1).any() else array

@@ -1,22 +1,37 @@
 """Opening any file that rdmcore saved."""
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from rdmcore.base import storage
 from rdmcore.base.errors import warn
+from rdmcore.base.files import FileFormatError
+from rdmcore.linear import LinearPropagation
+from rdmcore.memory.measure.curve import MemoryCurve
 from rdmcore.runs.checkpoint import read_result
-from rdmcore.runs.results import Trajectory
-from rdmcore.studies.sweep_result import Sweep
+from rdmcore.studies.sweep_result import MemorySweep, Sweep
 from rdmcore.systems.system import System
 
+RESULT_KINDS = ("trajectory", "propagation")
 
-def load(path: str | Path) -> System | Trajectory | Sweep:
-    """Return the system, result or sweep in an HDF5 file; an unfinished run, to its checkpoint."""
+_FROM_TREE: dict[str, Callable[[storage.Tree], Any]] = {
+    "system": lambda tree: System.from_tree(tree["system"]),
+    Sweep.KIND: Sweep.from_tree,
+    MemorySweep.KIND: MemorySweep.from_tree,
+    "memory_curve": MemoryCurve.from_tree,
+    "linear_propagation": LinearPropagation.from_tree,
+}
+
+
+def load(path: str | Path) -> Any:
+    """Return the system, result, sweep or curve in a file; an unfinished run, to its checkpoint."""
     with storage.opened(path) as file:
-        if storage.kind_of(file) == "system":
-            return System.from_tree(storage.read_tree(file["system"]))
-        if storage.kind_of(file) == "sweep":
-            return Sweep.from_tree(storage.read_tree(file))
+        kind = storage.kind_of(file)
+        if kind in _FROM_TREE:
+            return _FROM_TREE[kind](storage.read_tree(file))
+        if kind not in RESULT_KINDS:
+            raise FileFormatError(path, f"this rdmcore knows no file of the kind {kind!r:.60}")
         result = read_result(file)
     if not result.complete:
         reached = f"t = {result.times[-1]:.4g} of {result.steps * result.dt:.4g}"

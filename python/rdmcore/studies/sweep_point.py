@@ -6,28 +6,35 @@ from typing import Any
 import numpy as np
 
 from rdmcore.analysis.errors import mae, rmse
+from rdmcore.base.errors import AccuracyWarning, recorded
 from rdmcore.runs.job import prepare
 from rdmcore.runs.options import Options
 from rdmcore.runs.propagate import solve
 from rdmcore.runs.tdci import tdci
 from rdmcore.schemes.model import Model, initial_or_ground
+from rdmcore.studies.solving import SOLVING, solved
 from rdmcore.studies.sweep_result import Outcome
 from rdmcore.studies.workers import Worker
 
 # No entry of a physical Q exceeds this.
 _DIVERGED = 2.0
 
-_TRUTH_ARGUMENTS = ("system", "field", "initial", "every")
-MODEL_ARGUMENTS = ("system", "field", "initial", "method", "states", "observables", "history")
-
-
-def failure(error: BaseException) -> Outcome:
-    """Return the record of a point that raised an error."""
-    return Outcome("failed", f"{type(error).__name__}: {error}".replace("\0", " "))
+_MOTION = ("system", *SOLVING, "field", "initial")
+_TRUTH_ARGUMENTS = (*_MOTION, "every")
+MODEL_ARGUMENTS = (*_MOTION, "method", "states", "observables", "history")
 
 
 def run_point(arguments: dict[str, Any], worker: Worker) -> Outcome:
     """Run `propagate` with these arguments, and compare it with TDCI."""
+    with recorded() as warnings:
+        outcome = _compared(solved(arguments, worker), worker)
+    texts = dict.fromkeys(filter(None, [outcome.message, *(text for text, _ in warnings)]))
+    in_doubt = outcome.status == "ok" and any(kind is AccuracyWarning for _, kind in warnings)
+    status = "inaccurate" if in_doubt else outcome.status
+    return outcome._replace(status=status, message="; ".join(texts))
+
+
+def _compared(arguments: dict[str, Any], worker: Worker) -> Outcome:
     system, drive, initial = arguments["system"], arguments["field"], arguments.get("initial")
     if arguments.get("history") is not None:
         arguments["initial"] = None  # It then starts the true trajectory alone.
@@ -69,4 +76,5 @@ def run_point(arguments: dict[str, Any], worker: Worker) -> Outcome:
         result.delay,
         result.stride,
         result.seconds,
+        np.nan if system.reduction is None else system.reduction.error,
     )

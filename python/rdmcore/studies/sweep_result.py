@@ -1,9 +1,10 @@
 """What a sweep returns, and keeps in its store."""
 
 import collections
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -27,10 +28,126 @@ class Outcome(NamedTuple):
     used_delay: int = -1
     used_stride: int = -1
     seconds: float = np.nan
+    reduction_error: float = np.nan
+
+
+class CurveOutcome(NamedTuple):
+    """One point of a `MemorySweep`."""
+
+    status: str = "pending"
+    message: str = ""
+    memoryless_error: float = np.nan
+    memory_time: float = np.nan
+    seconds: float = np.nan
+    memories: RealArray = np.zeros(0)
+    errors: RealArray = np.zeros(0)
+    floor: RealArray = np.zeros(0)
+
+
+def _stacked(values: Sequence[Any]) -> Array:
+    """Curves may differ in length, and a point that failed has none. NaN fills them up."""
+    if not np.ndim(values[0]):
+        return np.array(values)
+    stacked = np.full((len(values), max(map(len, values))), np.nan)
+    for row, curve in zip(stacked, values, strict=True):
+        row[: len(curve)] = curve
+    return stacked
+
+
+class GridResult(Summarised):
+    """What sweeps of any measure share. A subclass has an array for each field of `OUTCOME`."""
+
+    KIND: ClassVar[str]
+    OUTCOME: ClassVar[Any]
+    RANGES: ClassVar[dict[str, str]]  # The arrays whose range the summary shows.
+
+    coords: dict[str, Array]
+    status: Array
+    message: Array
+    seconds: RealArray
+    inputs: dict[str, Any]
+    fingerprint: Fingerprint
+
+    @classmethod
+    def of(
+        cls,
+        coords: dict[str, Array],
+        outcomes: list[Any],
+        inputs: storage.Tree,
+        fingerprint: Fingerprint,
+    ) -> Self:
+        """Gather outcomes that are in the grid's order."""
+        shape = [len(values) for values in coords.values()]
+        arrays = map(_stacked, zip(*outcomes, strict=True))
+        members: dict[str, Any] = {
+            name: array.reshape(*shape, *array.shape[1:])
+            for name, array in zip(cls.OUTCOME._fields, arrays, strict=True)
+        }
+        return cls(**members | {"coords": coords, "inputs": inputs, "fingerprint": fingerprint})
+
+    def arrays(self) -> dict[str, Array]:
+        """Return the arrays whose first axes are the grid's."""
+        arrays = {name: getattr(self, name) for name in self.OUTCOME._fields}
+        return {name: values for name, values in arrays.items() if values is not None}
+
+    def outcomes(self) -> list[Any]:
+        """Return the points in the grid's order."""
+        size, axes = self.status.size, self.status.ndim
+        flat = [a.reshape(size, *a.shape[axes:]).tolist() for a in self.arrays().values()]
+        return list(map(self.OUTCOME, *flat))
+
+    def to_xarray(self) -> Any:
+        """Return an `xarray.Dataset`. A curve lies along the dimension `"point"`."""
+        try:
+            import xarray
+        except ModuleNotFoundError:
+            raise ModuleNotFoundError("to_xarray needs xarray: pip install xarray") from None
+        axes, arrays = [*self.coords, "point"], self.arrays()
+        if "memories" in self.coords:  # An axis cannot share its name with another array.
+            arrays["used_memories"] = arrays.pop("memories")
+        variables = {name: (axes[: values.ndim], values) for name, values in arrays.items()}
+        simple = {k: v for k, v in self.inputs.items() if type(v) in (int, float, str)}
+        return xarray.Dataset(variables, coords=self.coords, attrs=simple)
+
+    def save(self, path: str | Path) -> None:
+        """Write the sweep to an HDF5 file, which `load` reads and `store=` continues."""
+        inputs = dict(self.inputs)
+        tree = self.arrays() | {"axes": np.array(list(self.coords)), "coords": self.coords}
+        others = {"system": inputs.pop("system", None), "fingerprint": self.fingerprint._asdict()}
+        storage.save(path, self.KIND, tree | others | {"inputs": inputs})
+
+    @classmethod
+    def from_tree(cls, tree: storage.Tree) -> Self:
+        """Return a stored sweep."""
+        tree = {"reduction_error": None} | tree
+        members = {name: tree[name] for name in cls.OUTCOME._fields} | {
+            "coords": {name: tree["coords"][name] for name in tree["axes"].tolist()},
+            "fingerprint": Fingerprint(**tree["fingerprint"]),
+            "inputs": tree["inputs"] | ({"system": tree["system"]} if "system" in tree else {}),
+        }
+        return cls(**members)
+
+    def summary(self) -> dict[str, str]:
+        counts = collections.Counter(self.status.ravel().tolist())
+        rows = {
+            "grid": " × ".join(f"{name} ({len(values)})" for name, values in self.coords.items()),
+            "points": ", ".join(f"{count} {status}" for status, count in counts.most_common()),
+        }
+        for name, row in self.RANGES.items():
+            values = getattr(self, name)
+            if values is not None and not np.isnan(values).all():
+                style = ".3g" if name == "memory_time" else ".1e"
+                rows[row] = f"{np.nanmin(values):{style}} to {np.nanmax(values):{style}}"
+        if not np.isnan(self.seconds).all():
+            rows["time"] = f"{np.nansum(self.seconds):.3g} s in all"
+        for status, row in (("inaccurate", "first warning"), ("failed", "first failure")):
+            if counts[status]:
+                rows[row] = str(self.message[self.status == status][0])
+        return rows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sweep(Summarised):
+class Sweep(GridResult):
     """The runs of a grid. Each array has one axis for each entry of `coords`, in order.
 
     Attributes:
@@ -38,11 +155,15 @@ class Sweep(Summarised):
         status: `"ok"`; `"inaccurate"` if the run warned; `"diverged"` if its error exceeds any that
             a physical Q can have; `"failed"` if it raised an error; `"pending"` in a store.
         message: The text of the warning or the error.
-        max_mae, rmse: Against TDCI. NaN where a run failed.
+        max_mae, rmse: Against TDCI in the same states. NaN where a run failed.
         error_estimate: The largest of the run's own estimates.
         memory: In a.u., for `used_delay` and `used_stride`.
         inputs: The arguments that all points share.
+        reduction_error: With `reduce`, the MAE of those states against the whole space; else None.
     """
+
+    KIND, OUTCOME = "sweep", Outcome
+    RANGES: ClassVar = {"max_mae": "largest MAE", "reduction_error": "MAE of the reduction"}
 
     coords: dict[str, Array]
     status: Array
@@ -58,65 +179,39 @@ class Sweep(Summarised):
     seconds: RealArray
     inputs: dict[str, Any]
     fingerprint: Fingerprint
+    reduction_error: RealArray | None = None
 
-    @classmethod
-    def of(
-        cls,
-        coords: dict[str, Array],
-        outcomes: list[Outcome],
-        inputs: storage.Tree,
-        fingerprint: Fingerprint,
-    ) -> Self:
-        """Gather outcomes that are in the grid's order."""
-        shape = [len(values) for values in coords.values()]
-        arrays = [np.array(values).reshape(shape) for values in zip(*outcomes, strict=True)]
-        named = dict(zip(Outcome._fields, arrays, strict=True))
-        return cls(coords=coords, inputs=inputs, fingerprint=fingerprint, **named)
+    def __post_init__(self) -> None:
+        if self.reduction_error is not None and np.isnan(self.reduction_error).all():
+            object.__setattr__(self, "reduction_error", None)
 
-    def arrays(self) -> dict[str, Array]:
-        """Return the arrays that have the grid's shape."""
-        return {name: getattr(self, name) for name in Outcome._fields}
 
-    def outcomes(self) -> list[Outcome]:
-        """Return the points in the grid's order."""
-        return list(map(Outcome, *(values.ravel().tolist() for values in self.arrays().values())))
+@dataclass(frozen=True, eq=False, repr=False)
+class MemorySweep(GridResult):
+    """The memory curves of a grid. Each array has one axis for each entry of `coords`, in order.
 
-    def to_xarray(self) -> Any:
-        """Return an `xarray.Dataset`."""
-        try:
-            import xarray
-        except ModuleNotFoundError:
-            raise ModuleNotFoundError("to_xarray needs xarray: pip install xarray") from None
-        variables = {name: (list(self.coords), values) for name, values in self.arrays().items()}
-        simple = {k: v for k, v in self.inputs.items() if type(v) in (int, float, str)}
-        return xarray.Dataset(variables, coords=self.coords, attrs=simple)
+    Attributes:
+        coords, status, message, inputs: As in a `Sweep`.
+        memoryless_error: ε(0).
+        memory_time: The memory at which ε has fallen to `share` · ε(0), in a.u. It is NaN where the
+            noise hides it, and infinite where it is too long to find.
+        memories, errors, floor: The curves as in a `MemoryCurve`, along one more axis.
+    """
 
-    def save(self, path: str | Path) -> None:
-        """Write the sweep to an HDF5 file, which `load` reads and `store=` continues."""
-        inputs = dict(self.inputs)
-        tree = self.arrays() | {"axes": np.array(list(self.coords)), "coords": self.coords}
-        others = {"system": inputs.pop("system", None), "fingerprint": self.fingerprint._asdict()}
-        storage.save(path, "sweep", tree | others | {"inputs": inputs})
+    KIND, OUTCOME = "memory_sweep", CurveOutcome
+    RANGES: ClassVar = {
+        "memoryless_error": "error without memory",
+        "memory_time": "memory time (a.u.)",
+    }
 
-    @classmethod
-    def from_tree(cls, tree: storage.Tree) -> Self:
-        """Return a stored sweep."""
-        converted = {
-            "coords": {name: tree["coords"][name] for name in tree["axes"].tolist()},
-            "fingerprint": Fingerprint(**tree["fingerprint"]),
-            "inputs": tree["inputs"] | ({"system": tree["system"]} if "system" in tree else {}),
-        }
-        return cls(**{field.name: tree[field.name] for field in fields(cls)} | converted)
-
-    def summary(self) -> dict[str, str]:
-        counts = collections.Counter(self.status.ravel().tolist())
-        rows = {
-            "grid": " × ".join(f"{name} ({len(values)})" for name, values in self.coords.items()),
-            "points": ", ".join(f"{count} {status}" for status, count in counts.most_common()),
-        }
-        if not np.isnan(self.max_mae).all():
-            rows["largest MAE"] = f"{np.nanmin(self.max_mae):.1e} to {np.nanmax(self.max_mae):.1e}"
-            rows["time"] = f"{np.nansum(self.seconds):.3g} s in all"
-        if counts["failed"]:
-            rows["first failure"] = str(self.message[self.status == "failed"][0])
-        return rows
+    coords: dict[str, Array]
+    status: Array
+    message: Array
+    memoryless_error: RealArray
+    memory_time: RealArray
+    seconds: RealArray
+    memories: RealArray
+    errors: RealArray
+    floor: RealArray
+    inputs: dict[str, Any]
+    fingerprint: Fingerprint

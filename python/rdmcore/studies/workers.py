@@ -10,6 +10,7 @@ from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from rdmcore.base.errors import recorded, warn
 from rdmcore.base.resources import single_threaded_blas
 
 T = TypeVar("T")
@@ -81,7 +82,15 @@ class Worker:
 
     def once(self, what: str, names: Iterable[str], build: Callable[[], T]) -> T:
         """Return `build()`, which points share if they agree in the arguments `names`."""
-        return self.cache.get((what, *map(self.identities.get, names)), build)
+
+        def with_warnings() -> tuple[T, list[tuple[str, type[Warning]]]]:
+            with recorded() as raised:
+                return build(), raised
+
+        value, raised = self.cache.get((what, *map(self.identities.get, names)), with_warnings)
+        for message, category in raised:  # They hold for every point that uses the value.
+            warn(message, category)
+        return value
 
     def stop_if_asked(self, *_: object) -> None:
         """Raise `CancelledError` once the study is interrupted. It can serve as a core's report."""

@@ -1,0 +1,126 @@
+"""The commands and their flags."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+from rdmcore.analysis.plots.sweeps import QUANTITIES
+from rdmcore.base import checks
+from rdmcore.base.versions import installed_version
+from rdmcore.cli import files, jobs, plots, studies
+from rdmcore.studies import export as exports
+from rdmcore.studies.sweep import MEASURES
+
+USAGE = 2
+
+
+class _Parser(argparse.ArgumentParser):
+    known_words: list[str] = []  # noqa: RUF012  All commands' names and flags, for suggestions.
+
+    def add_argument(self, *names: str, **options: Any) -> argparse.Action:
+        self.known_words.extend(name for name in names if name.startswith("--"))
+        return super().add_argument(*names, **options)
+
+    def error(self, message: str) -> NoReturn:
+        word = (
+            message.partition("arguments: ")[2].split(" ")[0] if "unrecognized" in message else ""
+        )
+        self.exit(USAGE, f"rdmcore: error: {message}{checks.suggestion(word, self.known_words)}\n")
+
+
+def _command(commands: Any, name: str, action: Any, purpose: str, source: str | None = None) -> Any:
+    sub = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+    sub.set_defaults(action=action)
+    if source:
+        sub.add_argument("source", type=Path, metavar=source)
+    sub.add_argument("--json", action="store_true", help="print the report as JSON")
+    return sub
+
+
+def _output(sub: Any, purpose: str, *, required: bool = False, plot: str | None = None) -> None:
+    sub.add_argument("-o", "--output", type=Path, required=required, help=purpose)
+    if plot:
+        sub.add_argument("--plot", type=Path, metavar="IMAGE", help=f"save a plot of {plot}")
+    sub.add_argument("-f", "--force", action="store_true", help="replace outputs that exist")
+
+
+def _workers(sub: Any) -> None:
+    where = sub.add_mutually_exclusive_group()
+    where.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run on")
+    where.add_argument("--workers", type=int, help="local points at once; by default one a core")
+
+
+def _add_jobs(commands: Any) -> None:
+    run = _command(commands, "run", jobs.run, "run a job", "JOB.toml")
+    _output(run, "the HDF5 file, which is written as the run goes", plot="the result")
+    run.add_argument("--resume", action="store_true", help="go on from the output's checkpoint")
+    run.add_argument("--compare", action="store_true", help="measure the error against TDCI")
+    run.add_argument("--threads", type=int, help="by default, one for each core")
+    run.add_argument("--strict", action="store_true", help="exit with 3 after an accuracy warning")
+
+    purpose = "run the grid in a job's [sweep] table"
+    sweep = _command(commands, "sweep", studies.sweep, purpose, "JOB.toml")
+    _output(sweep, "the store: a rerun skips the points that it holds", plot="the sweep")
+    sweep.add_argument(
+        "--measure", choices=list(MEASURES), help="by default memory, if the job has [memory]"
+    )
+    _workers(sweep)
+
+    purpose = "find the window that a run needs or, with [memory], the memory of the molecule"
+    memory = _command(commands, "memory", studies.memory, purpose, "JOB.toml")
+    _output(memory, "the HDF5 file of a memory curve", plot="the window's evidence, or the curve")
+    memory.add_argument("--window", action="store_true", help="find the window in any case")
+    memory.add_argument(
+        "--tolerance", type=float, help="the window's largest MAE; by default the job's, or 1e-8"
+    )
+    memory.add_argument("--noise", type=float, help="for a curve: the noise in Q")
+    memory.add_argument("--horizon", type=float, help="for a curve: how far to forecast, in a.u.")
+    memory.add_argument("--share", type=float, help="of the error at the memory time; default 0.1")
+    _workers(memory)
+
+
+def _add_files(commands: Any) -> None:
+    purpose = "describe a saved file, a job, or this installation"
+    info = _command(commands, "info", files.info, purpose)
+    info.add_argument("source", type=Path, nargs="?", metavar="FILE")
+
+    plot = _command(commands, "plot", plots.plot, "plot a saved result, sweep or curve", "FILE.h5")
+    _output(plot, "the image: .png, .pdf or .svg", required=True)
+    plot.add_argument("--kind", choices=plots.KINDS, default="overview", help="for a result")
+    plot.add_argument("--compare", action="store_true", help="show the error against TDCI")
+    plot.add_argument("--time", type=float, help="for xc, in a.u.; by default the last")
+    plot.add_argument("--entry", type=int, nargs=2, metavar=("B", "C"), help="of Q, for terms")
+    unit = plot.add_mutually_exclusive_group()
+    unit.add_argument(
+        "--fundamental", type=float, metavar="OMEGA", help="of harmonics; by default the field's"
+    )
+    unit.add_argument("--ev", action="store_true", help="plot harmonics in eV, and not in orders")
+    plot.add_argument("--along", metavar="AXIS", help="for a sweep: the horizontal axis")
+    plot.add_argument("--quantity", choices=list(QUANTITIES), help="for a sweep: what to plot")
+
+    purpose = "write a saved file as CSV or npz"
+    export = _command(commands, "export", files.export, purpose, "FILE.h5")
+    _output(export, "a name that ends in .csv or .npz", required=True)
+    export.add_argument("--kind", choices=exports.KINDS, help="of a result, in place of Q")
+    export.add_argument("--time", type=float, help="for xc: this time, with the adiabatic part")
+
+
+def _add_studies(commands: Any) -> None:
+    purpose = "draw the paper's figures, with their numbers"
+    figures = _command(commands, "figures", studies.figures, purpose)
+    _output(figures, "the folder; by default, figures")
+    figures.add_argument("--quick", action="store_true", help="short runs and few points")
+
+
+def command_parser() -> argparse.ArgumentParser:
+    """Return the parser. Each command's function is the `action` of the parsed options."""
+    parser = _Parser(
+        prog="rdmcore",
+        description="Propagate one-electron reduced density matrices from their own past.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=installed_version("rdmcore"))
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for add in (_add_jobs, _add_files, _add_studies):
+        add(commands)
+    return parser

@@ -1,0 +1,115 @@
+"""`rdmcore plot`: the panels that show each kind of file."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rdmcore.analysis import spectra
+from rdmcore.analysis.plots import memory_curves, runs, sweeps, terms
+from rdmcore.analysis.plots.densities import density
+from rdmcore.analysis.plots.spectra import spectrum
+from rdmcore.analysis.plots.windows import error_against_memory
+from rdmcore.base import checks, storage
+from rdmcore.cli import outputs, report
+from rdmcore.cli.report import Report
+from rdmcore.memory.measure.curve import MemoryCurve
+from rdmcore.runs.checkpoint import finished_rows, read_result
+from rdmcore.runs.results import Propagation, Trajectory
+from rdmcore.studies.comparison import exact_for
+from rdmcore.studies.load import RESULT_KINDS, load
+from rdmcore.studies.sweep_result import GridResult, MemorySweep
+
+Panels = list[Callable[..., Any]]
+
+_THINNED = ("overview", "entries", "dipole", "occupations", "error", "density", "terms", "energy")
+KINDS = (*_THINNED, "absorption", "harmonics")
+
+_MOST_POINTS = 50_000
+
+
+def thinned(path: str | Path) -> Trajectory:
+    """Return a saved result with no more times than a plot can show."""
+    with storage.opened(path) as file:
+        spacing = -(-finished_rows(file) // _MOST_POINTS)
+        result = read_result(file, slice(None, None, spacing))
+    return replace(result, every=result.every * spacing)
+
+
+def _harmonics(result: Trajectory, options: Namespace, ax: Any) -> None:
+    found = spectra.harmonic_spectrum(result)
+    omega = found.fundamental if options.fundamental is None else options.fundamental
+    omega = None if options.ev else omega
+    spectrum(found, omega, ax=ax)
+    if omega is not None:
+        ax.set_xlabel(rf"{ax.get_xlabel()}, with $\omega_0$ = {omega:.4g} a.u.")
+
+
+def nearest_index(result: Trajectory, time: float) -> int:
+    """Return the row of a result that is nearest to `--time`."""
+    if not 0 <= checks.real("--time", time) <= result.times[-1] + result.dt * result.every / 2:
+        raise ValueError(f"--time must lie between 0 and {result.times[-1]:g} a.u., got {time:g}")
+    return int(np.abs(result.times - time).argmin())
+
+
+def overview(result: Trajectory, exact: Trajectory | None) -> Panels:
+    """Return the panels that show a result at a glance."""
+    panels: Panels = [partial(runs.dipole, result), partial(runs.occupations, result)]
+    return panels + [partial(runs.error, result, exact)] * isinstance(result, Propagation)
+
+
+def of_result(result: Trajectory, options: Namespace) -> Panels:
+    """Return the panels of one of `KINDS`."""
+    exact = exact_for(result) if options.compare else None
+    if options.kind == "overview":
+        return overview(result, exact)
+    panels: dict[str, Callable[..., Any]] = {
+        "dipole": partial(runs.dipole, result),
+        "occupations": partial(runs.occupations, result),
+        "error": partial(runs.error, result, exact),
+        "entries": partial(runs.entries, result),
+        "density": partial(density, result),
+        "terms": partial(terms.terms, result, options.entry and tuple(options.entry)),
+        "energy": partial(terms.energy, result),
+        "absorption": lambda ax: spectrum(spectra.absorption_spectrum(result), ax=ax),
+        "harmonics": partial(_harmonics, result, options),
+    }
+    return [panels[options.kind]]
+
+
+def of_sweep(found: GridResult, quantity: str | None = None, along: str | None = None) -> Panels:
+    """Return the panels that show a sweep."""
+    against_axis = partial(sweeps.sweep, found, quantity, along)
+    if isinstance(found, MemorySweep):
+        return [against_axis] + [partial(sweeps.memory_curves, found)] * (quantity is None)
+    return [against_axis if quantity or along else partial(error_against_memory, found)]
+
+
+def of_curve(curve: MemoryCurve) -> Panels:
+    """Return the panels that show a memory curve."""
+    return [partial(memory_curves.memory_curve, curve)]
+
+
+def plot(options: Namespace) -> Report:
+    """Plot a saved result, sweep or curve."""
+    source, paths = options.source, [outputs.image(options.output)]
+    kind = report.kind_of(source)
+    with outputs.claimed(paths, [source], force=options.force) as (image,):
+        few = kind in RESULT_KINDS and options.kind in _THINNED
+        stored = thinned(source) if few else load(source)
+        if isinstance(stored, Trajectory):
+            panels = of_result(stored, options)
+        elif isinstance(stored, GridResult):
+            panels = of_sweep(stored, options.quantity, options.along)
+        elif isinstance(stored, MemoryCurve):
+            panels = of_curve(stored)
+        else:
+            held = kind.replace("_", " ")
+            raise ValueError(f"{source} holds a {held}; only results, sweeps and curves have plots")
+        assert image is not None
+        outputs.save_image(image, panels)
+    return report.of_paths([options.output])

@@ -1,0 +1,157 @@
+"""The commands that sweep a job, measure its memory, or draw a whole study."""
+
+import inspect
+from argparse import Namespace
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from rdmcore.analysis.plots import windows
+from rdmcore.base import checks, units
+from rdmcore.cli import outputs, plots, report
+from rdmcore.cli.report import Report
+from rdmcore.memory.choice import choose_memory
+from rdmcore.studies import memory_point
+from rdmcore.studies.grids import checked_grid, grid_points
+from rdmcore.studies.job_file import JobFile
+from rdmcore.studies.job_tables import plain_key
+from rdmcore.studies.paper import draw_figures
+from rdmcore.studies.solving import solved
+from rdmcore.studies.stores import run_grid
+from rdmcore.studies.sweep import MEASURES
+
+_CURVE_FLAGS = ("noise", "horizon", "share")
+
+
+@contextmanager
+def _executor(options: Namespace) -> Iterator[Any]:
+    if options.scheduler is not None:
+        try:
+            from distributed import Client
+        except ModuleNotFoundError:
+            raise ModuleNotFoundError(
+                '--scheduler needs Dask: pip install "dask[distributed]"'
+            ) from None
+        with Client(options.scheduler, set_as_default=False) as client:
+            yield client
+    elif options.workers is not None:
+        pool = ThreadPoolExecutor(checks.integer("--workers", options.workers, minimum=1))
+        try:
+            yield pool
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+    else:
+        yield None
+
+
+def _curve_flags(job: JobFile, options: Namespace) -> dict[str, Any]:
+    """Return the flags that stand for keys of `[memory]`, as a point of a sweep gives them."""
+    given = {name: getattr(options, name, None) for name in _CURVE_FLAGS}
+    flags = {f"memory.{name}": value for name, value in given.items() if value is not None}
+    for name in flags.keys() & job.grid:
+        raise ValueError(f"{name} is an axis of [sweep], so no flag can set it")
+    return flags
+
+
+def _axes(job: JobFile, measure: str) -> dict[str, list[Any]]:
+    """Return the axes on which the measure depends. A job may sweep both kinds of memory."""
+
+    def matters(name: str) -> bool:
+        table, _, key = name.rpartition(".")
+        if measure == "error":
+            return table != "memory"
+        return table not in ("", "propagation") or plain_key(key) in memory_point.MOTION_ARGUMENTS
+
+    return {name: values for name, values in job.grid.items() if matters(name)}
+
+
+def _swept(job: JobFile, measure: str, options: Namespace) -> Report:
+    paths = [options.output, outputs.image(options.plot)]
+    coords, values = checked_grid(_axes(job, measure))
+    flags = _curve_flags(job, options)
+    arguments_at = job.unsolved if measure == "error" else job.curve_arguments
+    with (
+        outputs.claimed(paths[:1], [job.path, *filter(None, paths[1:])], force=True) as (store,),
+        outputs.claimed(paths[1:], [job.path], force=options.force) as (image,),
+    ):
+        points = [arguments_at(point | flags) for point in grid_points(coords, values)]
+        outputs.require_apart(paths, job.files_read)
+        with _executor(options) as executor:
+            where = {"executor": executor, "store": store, "restart": options.force}
+            result = run_grid(MEASURES[measure], coords, points, progress=None, **where)
+        if (result.status == "failed").all():
+            raise ValueError(f"every point failed, the first with {result.message.flat[0]}")
+        if image is not None:
+            outputs.save_image(image, plots.of_sweep(result))
+    return report.with_written(report.of_sweep(result), paths)
+
+
+def sweep(options: Namespace) -> Report:
+    """Run the grid of a job."""
+    job = JobFile(options.source)
+    measure = options.measure or ("memory" if job.has_memory else "error")
+    if not _axes(job, measure):
+        example = "delay = [8, 16, 32]" if measure == "error" else "field.amplitude = [0.01, 0.1]"
+        raise ValueError(f"{job.path} needs a [sweep] table, with an axis such as {example}")
+    return _swept(job, measure, options)
+
+
+def _window(job: JobFile, options: Namespace) -> Report:
+    """Find the window that a run needs, whatever delay and stride the job gives."""
+    if options.output is not None:
+        raise ValueError("-o saves a memory curve, which needs [memory] or --noise and --horizon")
+    paths = [outputs.image(options.plot)]
+    with outputs.claimed(paths, [job.path], force=options.force) as (image,):
+        given = job.unsolved()
+        outputs.require_apart(paths, job.files_read)
+        if given.get("method") == "tdci":
+            raise ValueError('method = "tdci" has no window; give another, or a [memory] table')
+        names = inspect.signature(choose_memory).parameters.keys() - {"stride"}
+        arguments = {name: value for name, value in solved(given).items() if name in names}
+        if options.tolerance is not None:
+            arguments["tolerance"] = options.tolerance
+        choice = choose_memory(**arguments, scan=image is not None)
+        if image is not None:
+            evidence = [
+                partial(windows.memory_evidence, choice, n) for n in ("noise_gain", "ranks")
+            ]
+            outputs.save_image(image, [partial(windows.error_against_memory, choice), *evidence])
+    data = vars(choice) | {"memory_au": choice.memory, "memory_fs": units.to_fs(choice.memory)}
+    return Report("Memory", choice.summary(), data)
+
+
+def _curve(job: JobFile, options: Namespace) -> Report:
+    paths = [options.output, outputs.image(options.plot)]
+    with outputs.claimed(paths, [job.path], force=options.force) as (output, image):
+        arguments = job.curve_arguments(_curve_flags(job, options))
+        outputs.require_apart(paths, job.files_read)
+        curve = memory_point.curve_of(arguments)
+        if output is not None:
+            curve.save(output)
+        share = arguments.get("share", memory_point.DEFAULT_SHARE)
+        described = report.of_curve(curve, share)
+        if image is not None:
+            outputs.save_image(image, plots.of_curve(curve))
+    return report.with_written(described, paths)
+
+
+def memory(options: Namespace) -> Report:
+    """Find the window that a job's run needs, or measure the memory of its molecule."""
+    job = JobFile(options.source)
+    flags = _curve_flags(job, options)
+    if options.window or options.tolerance is not None:
+        if flags:
+            raise ValueError("--window and --tolerance are for a run's window, and not for a curve")
+        return _window(job, options)
+    if not flags and not job.has_memory:
+        return _window(job, options)
+    return _swept(job, "memory", options) if _axes(job, "memory") else _curve(job, options)
+
+
+def figures(options: Namespace) -> Report:
+    """Draw the paper's figures."""
+    folder = options.output or Path("figures")
+    return report.of_paths(draw_figures(folder, quick=options.quick, overwrite=options.force))
