@@ -16,8 +16,10 @@ add_library(
   support/team.cpp
   window/factor.cpp
   window/lane.cpp
+  window/shared_products.cpp
   window/sliding.cpp
   window/steady.cpp
+  window/svd.cpp
   window/triangle.cpp)
 target_include_directories(rdmcore_core PUBLIC .)
 target_link_libraries(rdmcore_core PUBLIC Threads::Threads)

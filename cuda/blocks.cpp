@@ -20,7 +20,7 @@ cuDoubleComplex* as_complex(const DeviceArray<double>& array) {
 DeviceBlocks::DeviceBlocks(const Hamiltonian& hamiltonian, const Operators& operators,
                            const Coordinates& coordinates, Index handover_time, Complex* handover,
                            const Kernels& kernels, Team& team, const Queue& queue)
-    : levels_(hamiltonian.levels),
+    : levels_(hamiltonian.states),
       observables_(operators.count),
       unknowns_(coordinates.size()),
       pair_count_(coordinates.pair_count),

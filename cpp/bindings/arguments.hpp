@@ -103,7 +103,7 @@ struct HamiltonianArgument {
         coefficients(member<double>(source, "coefficients", {steps, generators.shape(0)})),
         hamiltonian{angles.size(),     angles.data(),         generators.shape(0),
                     generators.data(), coefficients.shape(0), coefficients.data()} {
-    require(angles.size() > 0, "number of levels");
+    require(angles.size() > 0, "number of states");
     if (source.attr("propagators").is_none()) return;
     require(steps != kAny, "use of known propagators");
     propagators = member<Complex>(source, "propagators", {steps + 1, angles.size(), angles.size()});
@@ -117,23 +117,23 @@ struct HamiltonianArgument {
 };
 
 struct OperatorsArgument {
-  OperatorsArgument(const py::handle& source, Index count, Index levels)
-      : matrices(shaped<Complex>(source, "operators", {count, levels, levels})),
-        operators{matrices.data(), count, levels} {}
+  OperatorsArgument(const py::handle& source, Index count, Index n_states)
+      : matrices(shaped<Complex>(source, "operators", {count, n_states, n_states})),
+        operators{matrices.data(), count, n_states} {}
 
   Array<Complex> matrices;
   Operators operators;
 };
 
 struct CoordinatesArgument {
-  CoordinatesArgument(const py::handle& source, Index levels, Index unknowns)
+  CoordinatesArgument(const py::handle& source, Index n_states, Index unknowns)
       : pairs(member<std::int64_t>(source, "pairs", {kAny, 2})),
-        diagonals(member<double>(source, "diagonals", {unknowns - 2 * pairs.shape(0), levels})),
+        diagonals(member<double>(source, "diagonals", {unknowns - 2 * pairs.shape(0), n_states})),
         coordinates{pairs.data(), pairs.shape(0), diagonals.data(), diagonals.shape(0)} {
     require(coordinates.size() == unknowns, "number of coordinates");
     for (Index i = 0; i < pairs.shape(0); ++i) {
-      require(0 <= pairs.at(i, 0) && pairs.at(i, 0) < pairs.at(i, 1) && pairs.at(i, 1) < levels,
-              "pair of levels");
+      require(0 <= pairs.at(i, 0) && pairs.at(i, 0) < pairs.at(i, 1) && pairs.at(i, 1) < n_states,
+              "pair of states");
     }
   }
 
@@ -147,8 +147,8 @@ struct DrivenArguments {
   DrivenArguments(py::handle segment, py::handle steps, py::handle matrices, py::handle basis)
       : data(segment),
         dynamics(steps, data.segment.times - 1),
-        observed(matrices, data.segment.observables, dynamics.hamiltonian.levels),
-        unknowns(basis, dynamics.hamiltonian.levels, data.segment.unknowns),
+        observed(matrices, data.segment.observables, dynamics.hamiltonian.states),
+        unknowns(basis, dynamics.hamiltonian.states, data.segment.unknowns),
         handover(
             data.output<Complex>("handover", {dynamics.angles.size(), dynamics.angles.size()})) {}
 

@@ -28,7 +28,7 @@ Array<Complex> evolve_states(py::handle steps, py::handle states, py::handle exe
                              py::handle wanted) {
   const HamiltonianArgument dynamics(steps);
   const Hamiltonian& hamiltonian = dynamics.hamiltonian;
-  const auto initial = shaped<Complex>(states, "states", {kAny, hamiltonian.levels});
+  const auto initial = shaped<Complex>(states, "states", {kAny, hamiltonian.states});
   std::vector<std::int64_t> times;
   if (wanted.is_none()) {
     times.resize(hamiltonian.steps + 1);
@@ -41,9 +41,9 @@ Array<Complex> evolve_states(py::handle steps, py::handle states, py::handle exe
             "list of wanted times");
   }
   const Index rows = initial.shape(0);
-  Array<Complex> trajectory({std::ssize(times), rows, hamiltonian.levels});
+  Array<Complex> trajectory({std::ssize(times), rows, hamiltonian.states});
   Complex* destination = trajectory.mutable_data();
-  const bool is_large = hamiltonian.levels >= tuning::kStatesWorthThreads;
+  const bool is_large = hamiltonian.states >= tuning::kStatesWorthThreads;
   execute(execution, is_large, [&](const Kernels& kernels, Team& team) {
     evolve(hamiltonian, initial.data(), rows, times, destination, kernels, team);
   });
@@ -53,19 +53,19 @@ Array<Complex> evolve_states(py::handle steps, py::handle states, py::handle exe
 Array<double> build_blocks(py::handle propagators, py::handle matrices, py::handle basis,
                            py::handle execution) {
   const auto transposed = shaped<Complex>(propagators, "propagators", {kAny, kAny, kAny});
-  const Index count = transposed.shape(0), levels = transposed.shape(1), rows = py::len(matrices);
-  require(transposed.shape(2) == levels, "propagators shape");
+  const Index count = transposed.shape(0), n_states = transposed.shape(1), rows = py::len(matrices);
+  require(transposed.shape(2) == n_states, "propagators shape");
   const Index unknowns = basis.attr("size").cast<Index>();
-  const OperatorsArgument observed(matrices, rows, levels);
-  const CoordinatesArgument coordinates(basis, levels, unknowns);
+  const OperatorsArgument observed(matrices, rows, n_states);
+  const CoordinatesArgument coordinates(basis, n_states, unknowns);
   Array<double> blocks({count, rows, unknowns});
   double* destination = blocks.mutable_data();
   execute(execution, false, [&](const Kernels& kernels, Team& team) {
     const ComplexMatrix table = observed.operators.table();
     BlockBuilder builder(observed.operators, table, coordinates.coordinates, kernels);
-    ComplexMatrix propagator(levels, levels);
+    ComplexMatrix propagator(n_states, n_states);
     for (Index i = 0; i < count; ++i) {
-      propagator.read(transposed.data() + i * levels * levels);
+      propagator.read(transposed.data() + i * n_states * n_states);
       builder.build(propagator, destination + i * rows * unknowns, unknowns);
       team.check();
     }
@@ -119,7 +119,7 @@ py::dict pure(py::handle segment, py::handle steps, py::handle operators, py::ha
   SegmentArgument data(segment);
   const Segment& s = data.segment;
   const HamiltonianArgument dynamics(steps, s.times - 1);
-  const Index n = dynamics.hamiltonian.levels;
+  const Index n = dynamics.hamiltonian.states;
   require(n > 1 && s.unknowns == 2 * n, "number of unknowns");
   const OperatorsArgument observed(operators, s.observables, n);
   const Anchors guesses = anchors_of(guess, "guesses", s.layout, n);
@@ -144,9 +144,11 @@ std::unique_ptr<DenseSolver> dense_solver(py::handle source, double r_tol, py::h
   require(matrix.size() > 0, "matrix");
   const Index rows = matrix.shape(0), columns = matrix.shape(1);
   std::unique_ptr<DenseSolver> solver;
-  execute(execution, false, [&](const Kernels& kernels, Team& team) {
-    solver = std::make_unique<DenseSolver>(matrix.data(), rows, columns, r_tol, kernels, team);
-  });
+  execute(execution, columns >= tuning::kUnknownsWorthPipelines,
+          [&](const Kernels& kernels, Team& team) {
+            solver =
+                std::make_unique<DenseSolver>(matrix.data(), rows, columns, r_tol, kernels, team);
+          });
   return solver;
 }
 

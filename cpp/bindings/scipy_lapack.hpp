@@ -36,6 +36,9 @@ inline lapack::Routines scipy_lapack() {
   routines.dgesdd = address("dgesdd");
   routines.dgesvd = address("dgesvd");
   routines.dtrtri = address("dtrtri");
+  routines.dbdsdc = address("dbdsdc");
+  routines.dlarft = address("dlarft");
+  routines.dgemqrt = address("dgemqrt");
   return routines;
 }
 

@@ -7,9 +7,6 @@
 namespace rdmcore {
 namespace {
 
-// Rows are of order one, so a column this small is the rounding error of a rounding error.
-// Reflecting it would lead on to subnormal numbers, which are a hundred times slower.
-constexpr double kNegligibleSquare = 1e-60;
 constexpr int kTileVectors = kRegisters == 32 ? 4 : 3;
 
 // Reflector c is I − scale[c] u uᵀ, with u = (head[c] in row c of R, column c of `tails`).
@@ -19,6 +16,11 @@ struct Panel {
   Quad triangle[4];
   double head[4];
   double scale[4];
+  Index count;  // Of the rows that it reaches.
+  // Its four rows of the triangle, before and after.
+  const double* source;
+  double* result;
+  Index pitch;
 };
 
 // `products` holds those of column C with all four, and receives those of column C + 1.
@@ -76,8 +78,18 @@ RDMCORE_INLINE void factor_panel(Panel& panel, const double* rows, Index count, 
 }
 
 template <int Vectors>
-RDMCORE_INLINE void reflect_tile(const Panel& panel, double* top, Index top_pitch, double* rows,
-                                 Index count, Index pitch) {
+RDMCORE_INLINE void reflect_tile(const Panel& panel, double* rows, Index pitch, Index column) {
+  const Index count = panel.count, top_pitch = panel.pitch;
+  const double* source = panel.source + column;
+  double* top = panel.result + column;
+  rows += column;
+  // The triangle is cold, and the first loop gives it the time to arrive.
+  RDMCORE_UNROLL for (int c = 0; c < 4; ++c) {
+    RDMCORE_UNROLL for (int at = 0; at < Vectors * kWidth; at += kLine) {
+      __builtin_prefetch(source + c * top_pitch + at);
+      __builtin_prefetch(top + c * top_pitch + at, 1);
+    }
+  }
   Wide weights[4][Vectors];
   RDMCORE_UNROLL for (int c = 0; c < 4; ++c) {
     RDMCORE_UNROLL for (int v = 0; v < Vectors; ++v) weights[c][v] = Wide{};
@@ -93,7 +105,7 @@ RDMCORE_INLINE void reflect_tile(const Panel& panel, double* top, Index top_pitc
   RDMCORE_UNROLL for (int c = 0; c < 4; ++c) {
     RDMCORE_UNROLL for (int v = 0; v < Vectors; ++v) {
       double* entries = top + c * top_pitch + v * kWidth;
-      const Wide before = load(entries);
+      const Wide before = load(source + c * top_pitch + v * kWidth);
       Wide weight = weights[c][v] + panel.head[c] * before;
       RDMCORE_UNROLL for (int b = 0; b < c; ++b) {
         weight -= panel.overlaps[c].column[b] * weights[b][v];
@@ -113,39 +125,57 @@ RDMCORE_INLINE void reflect_tile(const Panel& panel, double* top, Index top_pitc
   }
 }
 
-// Covers `columns` with the widest tiles, then with one narrower tile.
+// Covers the columns with the widest tiles, then with one narrower tile. A tile of the rows stays
+// in the first cache while all the panels pass over it.
 template <int Vectors>
-RDMCORE_INLINE void reflect_columns(const Panel& panel, double* top, Index top_pitch, double* rows,
-                                    Index count, Index pitch, Index columns) {
+RDMCORE_INLINE void reflect_columns(const Panel* panels, Index count, const NewRows& rows,
+                                    Index column, Index end) {
   constexpr Index kTile = Vectors * kWidth;
-  for (; columns >= kTile; columns -= kTile, top += kTile, rows += kTile) {
-    reflect_tile<Vectors>(panel, top, top_pitch, rows, count, pitch);
+  for (; column + kTile <= end; column += kTile) {
+    for (Index p = 0; p < count; ++p) {
+      reflect_tile<Vectors>(panels[p], rows.entries, rows.pitch, column);
+    }
   }
-  if constexpr (Vectors > 1) {
-    reflect_columns<Vectors - 1>(panel, top, top_pitch, rows, count, pitch, columns);
-  }
+  if constexpr (Vectors > 1) reflect_columns<Vectors - 1>(panels, count, rows, column, end);
 }
 
-void fold_rows(PackedTriangle r, double* rows, Index count, Index pitch, Index first_column,
-               bool staircase) {
-  Panel panel;
-  const Index end = (r.order + kWidth - 1) / kWidth * kWidth;
-  for (Index j = first_column; j < r.order; j += 4) {
-    const Index reached = j + 4 - first_column;
-    const Index active = staircase && reached < count ? reached : count;
-    double* top = r.data + r.offsets[j];
-    const Index top_pitch = r.offsets[j + 1] - r.offsets[j];
-    for (int c = 0; c < 4; ++c) store(panel.triangle + c, load_as<Four>(top + c * top_pitch + j));
-    factor_panel(panel, rows + j, active, pitch);
-    if (panel.scale[0] + panel.scale[1] + panel.scale[2] + panel.scale[3] == 0) continue;
+// Finds the panel at column j and applies it up to the column `end`. Returns whether it does
+// anything.
+RDMCORE_INLINE bool fold_panel(Panel& panel, const PackedTriangle& r, const double* source,
+                               const NewRows& rows, Index j, Index end) {
+  const Index reached = j + 4 - rows.first_column;
+  panel.count = rows.staircase && reached < rows.count ? reached : rows.count;
+  panel.source = source + r.offsets[j];
+  panel.result = r.data + r.offsets[j];
+  panel.pitch = r.offsets[j + 1] - r.offsets[j];
+  for (int c = 0; c < 4; ++c) {
+    store(panel.triangle + c, load_as<Four>(panel.source + c * panel.pitch + j));
+  }
+  factor_panel(panel, rows.entries + j, panel.count, rows.pitch);
+  const bool reflects = panel.scale[0] + panel.scale[1] + panel.scale[2] + panel.scale[3] != 0;
+  if (!reflects && source == r.data) return false;
 
-    // An aligned start may take in the panel's own columns, which are overwritten just below.
-    const Index start = (j + 4) / kWidth * kWidth;
-    if (j + 4 < r.order) {
-      reflect_columns<kTileVectors>(panel, top + start, top_pitch, rows + start, active, pitch,
-                                    end - start);
+  // An aligned start may take in the panel's own columns, which are overwritten just below.
+  if (j + 4 < r.order) {
+    reflect_columns<kTileVectors>(&panel, 1, rows, (j + 4) / kWidth * kWidth, end);
+  }
+  for (int c = 0; c < 4; ++c) store(panel.result + c * panel.pitch + j, load(panel.triangle + c));
+  return true;
+}
+
+void fold_rows(PackedTriangle r, const double* source, NewRows rows, Index first, Index last) {
+  constexpr Index kFirstCacheEntries = 3072;
+  Panel panels[kStripRows / 4];
+  const Index end = (r.order + kWidth - 1) / kWidth * kWidth;
+  for (Index j = first; j < last;) {
+    const Index strip_end = (j / kStripRows + 1) * kStripRows;
+    const bool defers = (end - j) * rows.count > kFirstCacheEntries && strip_end < end;
+    Index deferred = 0;
+    for (; j < last && j < strip_end; j += 4) {
+      deferred +=
+          fold_panel(panels[deferred], r, source, rows, j, defers ? strip_end : end) && defers;
     }
-    for (int c = 0; c < 4; ++c) store(top + c * top_pitch + j, load(panel.triangle + c));
+    if (deferred > 0) reflect_columns<kTileVectors>(panels, deferred, rows, strip_end, end);
   }
 }
 

@@ -1,4 +1,5 @@
 // Compiled once for each instruction set, which RDMCORE_ISA names.
+#include "kernels/bidiagonal.hpp"
 #include "kernels/complex_products.hpp"
 #include "kernels/householder.hpp"
 #include "kernels/large_products.hpp"
@@ -14,6 +15,7 @@ namespace rdmcore {
 extern const Kernels RDMCORE_TABLE(RDMCORE_ISA) = {
     .name = RDMCORE_NAME(RDMCORE_ISA),
     .fold_rows = fold_rows,
+    .reflect_rows = reflect_rows,
     .solve = solve,
     .solve_transposed = solve_transposed,
     .apply = apply,

@@ -8,7 +8,13 @@
 
 namespace rdmcore {
 
-inline constexpr Index kMaxFoldedRows = 128;
+inline constexpr Index kMaxFoldedRows = 64;
+// A wide fold finds this many reflectors before it applies them to the columns beyond.
+inline constexpr Index kStripRows = 32;
+
+// Rows are of order one, so a column this small is the rounding error of a rounding error.
+// Reflecting it would lead on to subnormal numbers, which are a hundred times slower.
+inline constexpr double kNegligibleSquare = 1e-60;
 
 // A packed upper triangle stores row j from column 8⌊j/8⌋ on: entry (j, c) is data[offsets[j] + c].
 // `order` is a multiple of 4. Rows and columns past the true size hold zeros.
@@ -16,6 +22,26 @@ struct PackedTriangle {
   double* data;
   const Index* offsets;
   Index order;
+};
+
+// Rows to fold into a triangle. They are zero before `first_column`; with `staircase`, row i is
+// zero before `first_column + i`.
+struct NewRows {
+  double* entries;
+  Index count;
+  Index pitch;
+  Index first_column;
+  bool staircase;
+};
+
+// A left reflection still to be applied, row i ← row i − column[i]·pending, and then the right one
+// 1 − scale·right·rightᵀ, where right[pivot] = 1.
+struct Reflections {
+  const double* pending;
+  const double* right;
+  double scale;
+  Index pivot;
+  Index width;  // A multiple of kLine.
 };
 
 struct Block {
@@ -55,10 +81,15 @@ inline constexpr int kProductRows = 6;
 struct Kernels {
   const char* name;
 
-  // Replaces R by the triangular factor of [R; rows], and destroys `rows`. They are zero before
-  // `first_column`; with `staircase`, row i is zero before `first_column + i`.
-  void (*fold_rows)(PackedTriangle r, double* rows, Index count, Index pitch, Index first_column,
-                    bool staircase);
+  // Writes rows `first` … `last` − 1 of the triangular factor of [source; rows] into `result`, and
+  // leaves in `rows` what the later ones need. `source` may be the result's own entries.
+  void (*fold_rows)(PackedTriangle result, const double* source, NewRows rows, Index first,
+                    Index last);
+
+  // Reflects `count` rows. column[i] ← row i's new entry at the pivot, and sum gains it times row
+  // i.
+  void (*reflect_rows)(const Reflections& step, double* rows, Index count, Index pitch,
+                       double* column, double* sum);
 
   // In place: x ← R⁻¹x, R⁻ᵀx, Rx and Rᵀx. `reciprocals` holds 1 / R(j, j).
   void (*solve)(PackedTriangle r, const double* reciprocals, Quad* x);

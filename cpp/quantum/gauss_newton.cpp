@@ -20,9 +20,9 @@ constexpr double kRounding = 4e-16;
 }  // namespace
 
 PureLane::PureLane(const Geometry& geometry, const Segment& segment, const Tangent& guess,
-                   Index index)
+                   Index index, Team& team)
     : tangent(guess),
-      fit(geometry, segment.layout.blocks),
+      fit(geometry, segment.layout.blocks, team),
       cache(segment.layout.blocks + 2),
       generator(static_cast<unsigned>(index) + 1) {
   for (Entry& entry : cache) {
@@ -39,14 +39,14 @@ GaussNewton::GaussNewton(const Geometry& geometry, const Segment& segment,
       propagators_(propagators),
       jacobians_(jacobians),
       batch_(std::min(segment.layout.blocks + 1,
-                      Jacobians::batch_times(operators.levels, operators.count, 0)),
+                      Jacobians::batch_times(operators.states, operators.count, 0)),
              operators),
       folder_(geometry, team),
       factor_(geometry, segment.r_tol),
-      moved_(operators.levels),
+      moved_(operators.states),
       step_(geometry.unknowns),
       misfits_(segment.layout.blocks * geometry.block_rows),
-      directions_(4 * geometry.order),
+      directions_(2 * geometry.order),
       unseen_(segment.observables) {}
 
 void GaussNewton::advance(Index window, PureLane& lane) {
@@ -151,7 +151,7 @@ Quad GaussNewton::unseen_part(const double* jacobian, std::minstd_rand& generato
   for (Index i = 0; i < g.unknowns; ++i) {
     for (double& entry : direction[i].column) entry = size * uniform(generator);
   }
-  factor_.correct(missed, direction, direction + g.order);
+  factor_.correct(missed, direction, scratch_, folder_.team());
   g.kernels.multiply(jacobian, unseen_.size(), g.order, g.pitch, missed, unseen_.data());
   return g.kernels.squared_norm(unseen_.data(), unseen_.size());
 }

@@ -15,7 +15,8 @@ struct PureLane {
     Buffer<double> jacobian, values;
   };
 
-  PureLane(const Geometry& geometry, const Segment& segment, const Tangent& guess, Index index);
+  PureLane(const Geometry& geometry, const Segment& segment, const Tangent& guess, Index index,
+           Team& team);
 
   Tangent tangent;
   Lane fit;
@@ -50,7 +51,7 @@ class GaussNewton {
   std::vector<const double*> blocks_;
   std::vector<Complex> moved_;
   Buffer<double> step_;
-  Buffer<Quad> misfits_, directions_, unseen_;
+  Buffer<Quad> misfits_, directions_, unseen_, scratch_;
 };
 
 }  // namespace rdmcore

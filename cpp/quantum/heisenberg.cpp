@@ -15,13 +15,13 @@ BlockBuilder::BlockBuilder(const Operators& operators, const ComplexMatrix& tabl
       sandwiched_(table.rows(), table.columns()),
       sums_(operators.count) {
   for (Index i = 0; i < 2 * coordinates.pair_count; i += 2) {
-    places_.push_back((coordinates.pairs[i + 1] * operators.levels + coordinates.pairs[i]) *
+    places_.push_back((coordinates.pairs[i + 1] * operators.states + coordinates.pairs[i]) *
                       operators.pitch());
   }
 }
 
 void BlockBuilder::build(const ComplexMatrix& transposed, double* block, Index pitch) {
-  const Index n = operators_.levels, count = operators_.count, lanes = operators_.pitch();
+  const Index n = operators_.states, count = operators_.count, lanes = operators_.pitch();
 
   // Row b of `sandwiched_` holds (U† O_m U)[a, b] at a·lanes + m, for a ≤ b.
   applied_.assign_product(kernels_, transposed, table_);
@@ -60,8 +60,8 @@ HeisenbergBlocks::HeisenbergBlocks(const Hamiltonian& hamiltonian, const Operato
       handover_(handover),
       table_(operators.table()),
       team_(team),
-      stepper_(hamiltonian, hamiltonian.levels, kernels, team),
-      current_(ComplexMatrix::identity(hamiltonian.levels)) {
+      stepper_(hamiltonian, hamiltonian.states, kernels, team),
+      current_(ComplexMatrix::identity(hamiltonian.states)) {
   for (int worker = 0; worker < team.size(); ++worker) {
     builders_.emplace_back(operators, table_, coordinates, kernels);
   }

@@ -8,7 +8,7 @@ namespace rdmcore {
 
 Jacobians::Jacobians(const Operators& operators, const double* angles, const Kernels& kernels,
                      Team& team)
-    : size_(operators.levels),
+    : size_(operators.states),
       count_(operators.count),
       angles_(angles),
       multiplier_(kernels, team),

@@ -24,9 +24,9 @@ class Jacobians {
   // One caller's storage for a batch of times.
   struct Batch {
     Batch(Index times, const Operators& operators)
-        : states(times, operators.levels),
-          phases(times, operators.levels),
-          images(times * operators.count, operators.levels) {}
+        : states(times, operators.states),
+          phases(times, operators.states),
+          images(times * operators.count, operators.states) {}
     ComplexMatrix states, phases, images;
   };
 

@@ -14,7 +14,7 @@ class JacobianBlocks : public BlockSource {
                  const Anchors& anchors, Offsets& offsets, const Kernels& kernels, Team& team)
       : count_(operators.count),
         pitch_(padded(segment.unknowns)),
-        times_(std::min(segment.times, Jacobians::batch_times(operators.levels, count_,
+        times_(std::min(segment.times, Jacobians::batch_times(operators.states, count_,
                                                               hamiltonian.generator_count > 0))),
         anchors_(anchors),
         offsets_(offsets),

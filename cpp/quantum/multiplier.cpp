@@ -7,11 +7,6 @@
 namespace rdmcore {
 namespace {
 
-// Where part `index` of `parts` starts, if `size` is cut at multiples of `unit`.
-Index cut(Index size, Index unit, Index index, Index parts) {
-  return std::min(size, ceil_div(size, unit) * index / parts * unit);
-}
-
 Product part_of(const Product& whole, Index top, Index bottom, Index first, Index last) {
   return {bottom - top,
           whole.inner,
@@ -41,11 +36,10 @@ void Multiplier::multiply_large(const Product& product, int worker) {
   const Index needed =
       3 * std::min(product.inner, kProductDepth) * std::min(product.columns, kProductColumns) +
       kProductRows * kProductDepth;
-  Buffer<double>& scratch = scratch_[worker];
-  if (scratch.size() < needed) scratch = Buffer<double>(needed);
+  double* scratch = team.scratch(worker, needed);
   for (Index first = 0; first < product.columns; first += kProductColumns) {
     const Index last = std::min(first + kProductColumns, product.columns);
-    kernels.large_product(part_of(product, 0, product.rows, first, last), scratch.data());
+    kernels.large_product(part_of(product, 0, product.rows, first, last), scratch);
   }
 }
 

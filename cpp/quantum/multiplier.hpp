@@ -1,8 +1,6 @@
 // Matrix products on one thread or on all. No bit of a result depends on the threads.
 #pragma once
 
-#include <vector>
-
 #include "kernels/kernels.hpp"
 #include "support/buffer.hpp"
 #include "support/team.hpp"
@@ -21,8 +19,7 @@ inline Planes real_part(Planes matrix) { return {matrix.real, nullptr, matrix.pi
 
 class Multiplier {
  public:
-  Multiplier(const Kernels& kernels, Team& team)
-      : kernels(kernels), team(team), scratch_(team.size()) {}
+  Multiplier(const Kernels& kernels, Team& team) : kernels(kernels), team(team) {}
 
   void multiply(const Product& product);
   void multiply_alone(const Product& product, int worker);
@@ -40,8 +37,6 @@ class Multiplier {
  private:
   bool multiply_small(const Product& product) const;
   void multiply_large(const Product& product, int worker);
-
-  std::vector<Buffer<double>> scratch_;
 };
 
 }  // namespace rdmcore

@@ -12,26 +12,26 @@ namespace rdmcore {
 struct Coordinates {
   const std::int64_t* pairs;
   Index pair_count;
-  const double* diagonals;  // (diagonal_count, levels)
+  const double* diagonals;  // (diagonal_count, states)
   Index diagonal_count;
 
   Index size() const { return 2 * pair_count + diagonal_count; }
 };
 
 struct Operators {
-  const Complex* matrices;  // (count, levels, levels)
+  const Complex* matrices;  // (count, states, states)
   Index count;
-  Index levels;
+  Index states;
 
   Index pitch() const { return padded(count); }
 
   // A state, as a row, times this table gives (O_m ψ)[a] at a·pitch() + m.
   ComplexMatrix table() const {
-    ComplexMatrix table(levels, levels * pitch());
+    ComplexMatrix table(states, states * pitch());
     for (Index m = 0; m < count; ++m) {
-      for (Index a = 0; a < levels; ++a) {
-        for (Index b = 0; b < levels; ++b) {
-          table.set(b, a * pitch() + m, matrices[(m * levels + a) * levels + b]);
+      for (Index a = 0; a < states; ++a) {
+        for (Index b = 0; b < states; ++b) {
+          table.set(b, a * pitch() + m, matrices[(m * states + a) * states + b]);
         }
       }
     }

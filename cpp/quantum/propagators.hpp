@@ -20,7 +20,7 @@ struct Propagator {
 class Propagators {
  public:
   Propagators(const Hamiltonian& hamiltonian, const Kernels& kernels, Team& team)
-      : hamiltonian_(hamiltonian), stepper_(hamiltonian, hamiltonian.levels, kernels, team) {}
+      : hamiltonian_(hamiltonian), stepper_(hamiltonian, hamiltonian.states, kernels, team) {}
 
   // `time` must not decrease, except after `restart`.
   const Propagator& at(Index time) {
@@ -48,12 +48,12 @@ class Propagators {
       last_taken_ = (last_taken_ + 1) % pool_.size();
       if (pool_[last_taken_].use_count() == 1) return pool_[last_taken_];
     }
-    const Index n = hamiltonian_.levels;
+    const Index n = hamiltonian_.states;
     return pool_.emplace_back(std::make_shared<ComplexMatrix>(n, n));
   }
 
   void take_in_free_steps() {
-    const Index n = hamiltonian_.levels;
+    const Index n = hamiltonian_.states;
     std::vector<Complex> phases(n);
     for (Index a = 0; a < n; ++a) {
       phases[a] = phase_after(hamiltonian_.angles[a], current_.free_steps);

@@ -33,7 +33,7 @@ struct Schedule {
 void run_pure(const Segment& segment, const Hamiltonian& hamiltonian, const Operators& operators,
               const Anchors& guesses, Complex* handover, const Kernels& kernels, Team& team) {
   const Layout layout = segment.layout;
-  const Index n = hamiltonian.levels, stride = layout.stride, span = layout.span();
+  const Index n = hamiltonian.states, stride = layout.stride, span = layout.span();
   const Index windows = segment.windows();
   const Schedule schedule(layout, n, hamiltonian.generator_count > 0);
   const Index batch = stride * schedule.rounds;
@@ -51,7 +51,7 @@ void run_pure(const Segment& segment, const Hamiltonian& hamiltonian, const Oper
     const Index count = std::min({schedule.lanes, stride - lowest, windows - lowest});
     std::deque<PureLane> lanes;
     for (Index lane = lowest; lane < lowest + count; ++lane) {
-      lanes.emplace_back(geometry, segment, fits[lane], lane);
+      lanes.emplace_back(geometry, segment, fits[lane], lane, team);
     }
     propagators.restart();
     std::ranges::fill(ring, Propagator{});
@@ -92,7 +92,7 @@ double pure_workspace(Layout layout, double size, double observables, double gen
   const Schedule schedule(layout, size, generators > 0);
   const int solvers = layout.aligned() ? std::min<Index>(threads, schedule.lanes) : 1;
   const double pitch = 2 * size + kLine, rows = observables * (layout.blocks + 2);
-  const double lane = 8 * (rows * (pitch + 1 + kColumns) + 6 * kColumns * pitch);
+  const double lane = 8 * (rows * (pitch + 1 + kColumns) + 20 * kColumns * pitch);
   const double held = schedule.lanes * static_cast<double>(layout.blocks + schedule.rounds) + 4;
   const double propagators =
       16 * size * (size + kLine) * held + Stepper::workspace(size, generators, threads);

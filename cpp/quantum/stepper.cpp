@@ -27,7 +27,7 @@ bool Hamiltonian::is_free(Index step) const {
 
 Stepper::Stepper(const Hamiltonian& hamiltonian, Index rows, const Kernels& kernels, Team& team)
     : hamiltonian_(hamiltonian),
-      size_(hamiltonian.levels),
+      size_(hamiltonian.states),
       rows_(rows),
       multiplier_(kernels, team) {
   if (hamiltonian.propagators) return;
@@ -219,7 +219,7 @@ void evolve(const Hamiltonian& hamiltonian, const Complex* initial, Index rows,
             std::span<const std::int64_t> times, Complex* states, const Kernels& kernels,
             Team& team) {
   Stepper stepper(hamiltonian, rows, kernels, team);
-  ComplexMatrix current(rows, hamiltonian.levels);
+  ComplexMatrix current(rows, hamiltonian.states);
   current.read(initial);
   Index step = 0;
   for (const Index time : times) {
@@ -229,7 +229,7 @@ void evolve(const Hamiltonian& hamiltonian, const Complex* initial, Index rows,
       if (step % 16 == 15) team.check();
     }
     current.write(states);
-    states += rows * hamiltonian.levels;
+    states += rows * hamiltonian.states;
   }
 }
 

@@ -13,13 +13,13 @@ namespace rdmcore {
 
 // At step j, H·dt = diag(angles) + Σ coefficients[j][q] generators[q], with Hermitian generators.
 struct Hamiltonian {
-  Index levels;
+  Index states;
   const double* angles;
   Index generator_count;
-  const Complex* generators;  // (generator_count, levels, levels)
+  const Complex* generators;  // (generator_count, states, states)
   Index steps;
   const double* coefficients;  // (steps, generator_count)
-  // If not null, (steps + 1, levels, levels): what the steps make of the identity, known already.
+  // If not null, (steps + 1, states, states): what the steps make of the identity, known already.
   const Complex* propagators = nullptr;
 
   std::span<const double> coefficients_at(Index step) const {

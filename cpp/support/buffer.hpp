@@ -1,6 +1,8 @@
 // Zeroed storage that starts on a cache line.
 #pragma once
 
+#include <algorithm>
+#include <cstdint>
 #include <cstdlib>
 #include <cstring>
 #include <memory>
@@ -18,6 +20,11 @@ namespace rdmcore {
 constexpr Index ceil_div(Index count, Index size) { return (count + size - 1) / size; }
 constexpr Index padded(Index count) { return ceil_div(count, kLine) * kLine; }
 
+// Where part `index` of `parts` starts, if `size` is cut at multiples of `unit`.
+constexpr Index cut(Index size, Index unit, Index index, Index parts) {
+  return std::min(size, ceil_div(size, unit) * index / parts * unit);
+}
+
 template <class T>
 class Buffer {
   static_assert(std::is_trivially_copyable_v<T>);
@@ -27,6 +34,7 @@ class Buffer {
 
   // calloc maps large blocks lazily, so each page is first touched by the thread that fills it.
   explicit Buffer(Index size) : size_(size) {
+    if (static_cast<std::size_t>(size) > PTRDIFF_MAX / sizeof(T)) throw std::bad_alloc();
     const std::size_t bytes = static_cast<std::size_t>(size) * sizeof(T);
     const std::size_t alignment = bytes >= kHugePage ? kHugePage : kLine * sizeof(double);
     std::size_t room = bytes + alignment;

@@ -12,6 +12,8 @@
 #include <thread>
 #include <vector>
 
+#include "support/buffer.hpp"
+
 namespace rdmcore::lapack {
 namespace {
 
@@ -90,12 +92,11 @@ void singular_vectors(const double* matrix, Index rows, Index columns, Index pit
   }
 }
 
-template <class Int>
-bool invert(double* matrix, Index size, Index pitch) {
-  using Trtri = void(const char*, const char*, Int*, double*, Int*, Int*);
-  Int n = narrow<Int>(size), ld = narrow<Int>(pitch), info = 0;
-  reinterpret_cast<Trtri*>(installed.dtrtri)("L", "N", &n, matrix, &ld, &info);
-  return info == 0;
+// Calls work(Int{}) with this LAPACK's type of integer.
+template <class Work>
+auto admitted(Work work) {
+  const Admission admission;
+  return installed.wide_integers ? work(std::int64_t{}) : work(std::int32_t{});
 }
 
 }  // namespace
@@ -107,16 +108,66 @@ void install(const Routines& routines) {
 
 void right_singular_vectors(const double* matrix, Index rows, Index columns, Index pitch,
                             double* values, double* vectors) {
-  const Admission admission;
-  const auto routine =
-      installed.wide_integers ? singular_vectors<std::int64_t> : singular_vectors<std::int32_t>;
-  routine(matrix, rows, columns, pitch, values, vectors);
+  admitted([&]<class Int>(Int) {
+    singular_vectors<Int>(matrix, rows, columns, pitch, values, vectors);
+  });
+}
+
+// The right vectors of a lower bidiagonal matrix are the left ones of its transpose.
+bool bidiagonal_vectors(double* diagonal, double* below, Index size, double* vectors, Index pitch) {
+  return admitted([&]<class Int>(Int info) {
+    using Bdsdc = void(const char*, const char*, Int*, double*, double*, double*, Int*, double*,
+                       Int*, double*, Int*, double*, Int*, Int*);
+    Int n = narrow<Int>(size), ld = narrow<Int>(pitch);
+    Buffer<double> other_side(size * size), work(narrow<Int>(3 * size * size + 4 * size));
+    std::vector<Int> integers(8 * size);
+    reinterpret_cast<Bdsdc*>(installed.dbdsdc)("U", "I", &n, diagonal, below, vectors, &ld,
+                                               other_side.data(), &n, nullptr, nullptr, work.data(),
+                                               integers.data(), &info);
+    return info == 0;
+  });
+}
+
+Reflectors::Reflectors(const double* rows, const double* scales, Index count, Index columns,
+                       Index pitch)
+    : rows_(rows),
+      count_(count),
+      columns_(columns),
+      pitch_(pitch),
+      block_(std::min<Index>(count, count < 256 ? 16 : 32)),
+      triangles_(block_ * count) {
+  admitted([&]<class Int>(Int) {
+    using Larft = void(const char*, const char*, Int*, Int*, const double*, Int*, const double*,
+                       double*, Int*);
+    Int ld = narrow<Int>(pitch), block = narrow<Int>(block_);
+    for (Index k = 0; k < count; k += block_) {
+      Int length = narrow<Int>(columns - k), width = narrow<Int>(std::min(block_, count - k));
+      reinterpret_cast<Larft*>(installed.dlarft)("F", "C", &length, &width, rows + k * pitch + k,
+                                                 &ld, scales + k, &triangles_[k * block_], &block);
+    }
+  });
+}
+
+void Reflectors::apply(double* vectors, Index count) const {
+  std::vector<double> work(count * block_);
+  admitted([&]<class Int>(Int info) {
+    using Gemqrt = void(const char*, const char*, Int*, Int*, Int*, Int*, const double*, Int*,
+                        const double*, Int*, double*, Int*, double*, Int*);
+    Int m = narrow<Int>(columns_), n = narrow<Int>(count), k = narrow<Int>(count_);
+    Int block = narrow<Int>(block_), ld = narrow<Int>(pitch_);
+    reinterpret_cast<Gemqrt*>(installed.dgemqrt)("L", "N", &m, &n, &k, &block, rows_, &ld,
+                                                 triangles_.data(), &block, vectors, &ld,
+                                                 work.data(), &info);
+  });
 }
 
 bool invert_upper(double* matrix, Index size, Index pitch) {
-  const Admission admission;
-  const auto routine = installed.wide_integers ? invert<std::int64_t> : invert<std::int32_t>;
-  return routine(matrix, size, pitch);
+  return admitted([&]<class Int>(Int info) {
+    using Trtri = void(const char*, const char*, Int*, double*, Int*, Int*);
+    Int n = narrow<Int>(size), ld = narrow<Int>(pitch);
+    reinterpret_cast<Trtri*>(installed.dtrtri)("L", "N", &n, matrix, &ld, &info);
+    return info == 0;
+  });
 }
 
 }  // namespace rdmcore::lapack

@@ -1,6 +1,7 @@
 #include "support/team.hpp"
 
 #include <algorithm>
+#include <system_error>
 #include <utility>
 
 namespace rdmcore {
@@ -20,14 +21,22 @@ void back_off(int& attempt) {
   }
 }
 
+// A thread's record of its exceptions is allocated on first use, and the process aborts if that
+// fails. So the first use must not be the throwing of bad_alloc.
+void prepare_to_throw() { static_cast<void>(std::current_exception()); }
+
 }  // namespace
 
-Team::Team(int threads, Monitor monitor) : size_(threads), monitor_(std::move(monitor)) {
+Team::Team(int threads, Monitor monitor)
+    : size_(threads), scratch_(threads), monitor_(std::move(monitor)) {
+  prepare_to_throw();
   jobs_.reserve(threads + 1);
   try {
     for (int worker = 1; worker < threads; ++worker) {
       helpers_.emplace_back([this, worker] { serve(worker); });
     }
+  } catch (const std::system_error&) {
+    // No room for another stack: those that did start do all the work, to the same result.
   } catch (...) {
     dismiss();
     throw;
@@ -35,6 +44,8 @@ Team::Team(int threads, Monitor monitor) : size_(threads), monitor_(std::move(mo
 }
 
 Team::~Team() { dismiss(); }
+
+int Team::worker() const { return size_ == 1 ? 0 : this_worker; }
 
 void Team::dismiss() {
   {
@@ -48,6 +59,7 @@ void Team::dismiss() {
 
 void Team::serve(int worker) {
   this_worker = worker;
+  prepare_to_throw();
   for (Index seen = generation_; !closing_; seen = generation_) {
     if (help(1)) continue;
     for (int attempt = 0; attempt < tuning::kYieldsBeforeSleep && generation_ == seen; ++attempt) {
@@ -97,7 +109,7 @@ void Team::for_each(Index count, const Task& task) {
   if (size_ == 1 || count <= 1 || this_depth == kInner) {
     for (Index index = 0; index < count; ++index) {
       check();
-      task(index, size_ == 1 ? 0 : this_worker);
+      task(index, worker());
     }
     return;
   }

@@ -11,6 +11,7 @@
 #include <thread>
 #include <vector>
 
+#include "support/buffer.hpp"
 #include "support/tuning.hpp"
 
 namespace rdmcore {
@@ -34,6 +35,8 @@ class Team {
   ~Team();
 
   int size() const { return size_; }
+  // The number of the calling thread.
+  int worker() const;
 
   // Tasks start in ascending order, so one may wait for an earlier one. Rethrows the first error.
   // A task may call this too. Threads that are idle, or in `await`, then share those inner tasks,
@@ -48,6 +51,12 @@ class Team {
     });
   }
   void await(const Turn& turn, Index value);
+
+  // A worker's own storage, with any content, for work that starts no tasks while it uses it.
+  double* scratch(int worker, Index size) {
+    if (scratch_[worker].size() < size) scratch_[worker] = Buffer<double>(size);
+    return scratch_[worker].data();
+  }
 
   // Long work calls this often. It throws once the run is cancelled or has failed elsewhere.
   void check();
@@ -70,6 +79,7 @@ class Team {
   void dismiss();
 
   const int size_;
+  std::vector<Buffer<double>> scratch_;
   Monitor monitor_;
   const std::thread::id owner_ = std::this_thread::get_id();
   std::chrono::steady_clock::time_point last_report_ = std::chrono::steady_clock::now();

@@ -54,6 +54,14 @@ inline constexpr Index kSmallestPackedProduct = 32;
 inline constexpr Index kEntriesPerTask = 1 << 15;
 inline constexpr Index kProductsPerTask = 1 << 17;
 
+// With fewer unknowns a fold has too few strips for threads to follow each other through it, and a
+// triangular solve takes no longer than a few handovers.
+inline constexpr Index kUnknownsWorthPipelines = 192;
+inline constexpr Index kUnknownsWorthWaves = 480;
+
+// Smaller SVDs are LAPACK's alone.
+inline constexpr Index kRowsWorthOwnSvd = 32;
+
 // With fewer states, no product of an evolution is large enough to share.
 inline constexpr Index kStatesWorthThreads = 64;
 

@@ -52,7 +52,8 @@ class DenseSolver {
   // Returns the residual's norm for the data.
   double solve(const Quad* values, Quad* solution) const {
     const Window window{{&start_, 1}, values, 0};
-    Lane lane(geometry_, 1);
+    Team alone(1, nullptr);
+    Lane lane(geometry_, 1, alone);
     lane.anchor(window);
     const double residual = lane.fit(factor_, window);
     std::copy_n(lane.solution(), geometry_.unknowns, solution);

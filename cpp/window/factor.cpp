@@ -6,24 +6,18 @@
 
 #include "support/lapack.hpp"
 #include "support/quad.hpp"
+#include "window/shared_products.hpp"
 #include "window/start_vectors.hpp"
+#include "window/svd.hpp"
 
 namespace rdmcore {
 namespace {
 
-// Three steps of the power method from four random vectors miss a norm by a factor f with a
-// probability of about (√p / f³)⁴ (Dixon, 1983). For both norms together and 5,000 unknowns, a miss
-// by this margin has a chance below 1e-9 even if both ends of the spectrum are isolated.
-constexpr double kEstimateMargin = 100;
+constexpr Index kMostBands = 16;
 
-double largest_ratio(const Quad& after, const Quad& before) {
-  double largest = 0;
-  for (int c = 0; c < kColumns; ++c) {
-    const double ratio = after.column[c] / before.column[c];
-    if (!std::isfinite(ratio)) return std::numeric_limits<double>::infinity();
-    largest = std::max(largest, ratio);
-  }
-  return largest;
+// Bands of singular vectors have sums of their own. Their number does not depend on the threads.
+Index bands_of(Index rows, Index pitch) {
+  return std::clamp<Index>(rows * pitch / tuning::kEntriesPerTask / 2 * 2, 1, kMostBands);
 }
 
 double frobenius_norm(const Buffer<double>& matrix) {
@@ -46,7 +40,7 @@ Factor::Factor(const Geometry& geometry, double r_tol)
 
 double Factor::workspace(double rows, double unknowns) {
   const double pitch = unknowns + kLine, side = std::min(rows, unknowns);
-  return 8 * (4 * side * pitch + 5 * side * side + 20 * pitch);
+  return 8 * (4 * side * pitch + 5 * side * side + (100 + kColumns * kMostBands) * pitch);
 }
 
 double* Factor::triangle() {
@@ -61,19 +55,20 @@ void Factor::factorise(Blocks window, Folder& folder) {
     for (Index i = 0; i < std::ssize(window); ++i) {
       std::copy_n(window[i], block_size, dense.data() + i * block_size);
     }
-    decompose(dense, std::ssize(window) * geometry_.block_rows);
+    decompose(dense, std::ssize(window) * geometry_.block_rows, folder.team());
   } else {
     folder.add_blocks(triangle(), nullptr, window);
-    finish();
+    folder.finish();
+    finish(folder.team());
   }
 }
 
-void Factor::finish() {
+void Factor::finish(Team& team) {
   const Index size = geometry_.unknowns;
   for (Index j = 0; j < size; ++j) reciprocals_[j] = 1 / triangle_[geometry_.offsets[j] + j];
   singular_count_ = 0;
   rank_ = size;
-  condition_ = estimated_condition();
+  condition_ = estimated_condition(team);
   if (condition_ * kEstimateMargin * r_tol_ < 1) return;
 
   Buffer<double> dense(size * geometry_.pitch);
@@ -82,23 +77,23 @@ void Factor::finish() {
                 dense.data() + j * geometry_.pitch + j);
   }
   if (condition_ * r_tol_ < 1 && condition_bound(dense) * r_tol_ < 1) return;
-  decompose(dense, size);
+  decompose(dense, size, team);
 }
 
-double Factor::estimated_condition() {
+double Factor::estimated_condition(Team& team) {
   const Kernels& kernels = geometry_.kernels;
   const PackedTriangle r = geometry_.packed(triangle_.data());
   Quad *large = iterates_.data(), *small = large + r.order;
 
   // The two iterations alternate, so that the processor can overlap them.
   iterates_.copy_from(start_vectors_);
-  kernels.solve_transposed(r, reciprocals_.data(), small);
+  solve_transposed(kernels, team, r, reciprocals_.data(), small);
   kernels.apply(r, large);
-  kernels.solve(r, reciprocals_.data(), small);
+  solve(kernels, team, r, reciprocals_.data(), small);
   kernels.apply_transposed(r, large);
   const Quad large_before = kernels.squared_norm(large, r.order);
   const Quad small_before = kernels.squared_norm(small, r.order);
-  kernels.solve_transposed(r, reciprocals_.data(), small);
+  solve_transposed(kernels, team, r, reciprocals_.data(), small);
   kernels.apply(r, large);
   const double condition =
       std::sqrt(largest_ratio(kernels.squared_norm(large, r.order), large_before) *
@@ -115,53 +110,89 @@ double Factor::condition_bound(const Buffer<double>& dense) const {
   return frobenius_norm(dense) * frobenius_norm(inverse);
 }
 
-void Factor::decompose(const Buffer<double>& dense, Index rows) {
+void Factor::decompose(const Buffer<double>& dense, Index rows, Team& team) {
   if (singular_values_.size() != rows) {
     singular_values_ = Buffer<double>(rows);
     singular_vectors_ = Buffer<double>(rows * geometry_.pitch);
   }
-  lapack::right_singular_vectors(dense.data(), rows, geometry_.unknowns, geometry_.pitch,
-                                 singular_values_.data(), singular_vectors_.data());
+  right_singular_vectors(dense.data(), rows, geometry_.unknowns, singular_values_.data(),
+                         singular_vectors_.data(), geometry_.kernels, team);
   singular_count_ = rows;
   rank_ = 0;
   while (rank_ < rows && singular_values_[rank_] > r_tol_ * singular_values_[0]) ++rank_;
   condition_ = rank_ > 0 ? singular_values_[0] / singular_values_[rank_ - 1] : 1;
 }
 
-Split Factor::correct(Quad* x, const Quad* reference, Quad* scratch) const {
+// With every singular vector at hand, subtracting the few that are cut is cheaper and more accurate
+// than projecting on those that are kept. A few vectors at a time stay in cache for both products.
+Split Factor::correct_band(Index first, Index last, const Quad* x, const Quad* reference,
+                           Quad* sum) const {
+  const Kernels& kernels = geometry_.kernels;
+  const Index order = geometry_.order, pitch = geometry_.pitch;
+  const bool complete = singular_count_ == geometry_.unknowns;
+  Split split{};
+  std::fill_n(sum, order, Quad{});
+  for (Index row = first; row < last; row += kLine) {
+    const Index count = std::min(kLine, last - row);
+    const double* vectors = singular_vectors_.data() + row * pitch;
+    Quad weights[kLine], held[kLine];
+    kernels.multiply(vectors, count, order, pitch, x, weights);
+    if (!complete || row + count > rank_) {
+      kernels.multiply(vectors, count, order, pitch, reference, held);
+    }
+    for (Index i = 0; i < count; ++i) {
+      const double value = singular_values_[row + i];
+      if (row + i < rank_) {
+        const Quad fitted = (1 / value) * weights[i];
+        split.fitted += fitted * fitted;
+        weights[i] = complete ? (1 / value) * fitted : (1 / value) * fitted + held[i];
+      } else {
+        const Quad lost = value * held[i];
+        split.cut += 2 * (weights[i] * held[i]) + lost * lost;
+        weights[i] = complete ? -1 * held[i] : Quad{};
+      }
+    }
+    kernels.add_transposed(vectors, count, order, pitch, weights, sum);
+  }
+  return split;
+}
+
+Split Factor::correct(Quad* x, const Quad* reference, Buffer<Quad>& scratch, Team& team) const {
   const Kernels& kernels = geometry_.kernels;
   const Index order = geometry_.order, pitch = geometry_.pitch;
   Split split{};
   if (singular_count_ == 0) {
     const PackedTriangle r = geometry_.packed(const_cast<double*>(triangle_.data()));
-    kernels.solve_transposed(r, reciprocals_.data(), x);
+    solve_transposed(kernels, team, r, reciprocals_.data(), x);
     split.fitted = kernels.squared_norm(x, order);
-    kernels.solve(r, reciprocals_.data(), x);
+    solve(kernels, team, r, reciprocals_.data(), x);
     return split;
   }
 
-  // With every singular vector at hand, subtracting the few that are cut is cheaper and more
-  // accurate than projecting on those that are kept.
-  const bool complete = singular_count_ == geometry_.unknowns;
-  const Index first = complete ? rank_ : 0;
-  const double* vectors = singular_vectors_.data();
-  Quad *weights = scratch, *held = scratch + order;
-  kernels.multiply(vectors, singular_count_, order, pitch, x, weights);
-  kernels.multiply(vectors + first * pitch, singular_count_ - first, order, pitch, reference,
-                   held + first);
-  for (Index i = 0; i < rank_; ++i) {
-    const double reciprocal = 1 / singular_values_[i];
-    const Quad fitted = reciprocal * weights[i];
-    split.fitted += fitted * fitted;
-    weights[i] = complete ? reciprocal * fitted : reciprocal * fitted + held[i];
+  const Index bands = bands_of(singular_count_, pitch);
+  if (scratch.size() < bands * order) scratch = Buffer<Quad>(bands * order);
+  Split parts[kMostBands];
+  const auto run_band = [&](Index band, int) {
+    parts[band] = correct_band(cut(singular_count_, kLine, band, bands),
+                               cut(singular_count_, kLine, band + 1, bands), x, reference,
+                               &scratch[band * order]);
+  };
+  if (bands == 1) {
+    run_band(0, 0);
+  } else {
+    team.for_each(bands, run_band);
   }
-  for (Index i = rank_; i < singular_count_; ++i) {
-    const Quad lost = singular_values_[i] * held[i];
-    split.cut += 2 * (weights[i] * held[i]) + lost * lost;
-    weights[i] = -1 * held[i];
+  double ones[kMostBands];
+  for (Index band = 0; band < bands; ++band) {
+    ones[band] = 1;
+    split.fitted += parts[band].fitted;
+    split.cut += parts[band].cut;
   }
-  for (Index i = 0; i < order; ++i) x[i] = complete ? Quad{} : -1 * reference[i];
-  kernels.add_transposed(vectors, complete ? singular_count_ : rank_, order, pitch, weights, x);
+  kernels.combine(ones, bands, reinterpret_cast<const double*>(scratch.data()), kColumns * order,
+                  kColumns * order, reinterpret_cast<double*>(x));
+  if (singular_count_ < geometry_.unknowns) {
+    for (Index i = 0; i < order; ++i) x[i] -= reference[i];
+  }
   return split;
 }
 

@@ -28,20 +28,22 @@ class Factor {
 
   // Or: fill this triangle with M's factor, then call `finish`.
   double* triangle();
-  void finish();
+  void finish(Team& team);
 
   Index rank() const { return rank_; }
   double condition() const { return condition_; }
   bool truncates() const { return rank_ < geometry_.unknowns; }
 
   // Takes x = Mᵀd, for d = y − M·reference, and leaves x = M⁺y − reference.
-  // `reference` is read only under truncation. `scratch` has 2·order entries.
-  Split correct(Quad* x, const Quad* reference, Quad* scratch) const;
+  // `reference` is read only under truncation.
+  Split correct(Quad* x, const Quad* reference, Buffer<Quad>& scratch, Team& team) const;
 
  private:
-  double estimated_condition();
+  double estimated_condition(Team& team);
   double condition_bound(const Buffer<double>& dense) const;
-  void decompose(const Buffer<double>& dense, Index rows);
+  void decompose(const Buffer<double>& dense, Index rows, Team& team);
+  Split correct_band(Index first, Index last, const Quad* x, const Quad* reference,
+                     Quad* sum) const;
 
   const Geometry& geometry_;
   double r_tol_;

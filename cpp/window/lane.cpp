@@ -4,6 +4,7 @@
 #include <cmath>
 
 #include "support/quad.hpp"
+#include "window/shared_products.hpp"
 
 namespace rdmcore {
 namespace {
@@ -16,20 +17,42 @@ constexpr double kLeastAssumedCondition = 1e10;
 
 }  // namespace
 
-Lane::Lane(const Geometry& geometry, Index blocks, bool data_is_relative)
+Lane::Lane(const Geometry& geometry, Index blocks, Team& team, bool data_is_relative)
     : geometry_(geometry),
+      team_(team),
       blocks_(blocks),
       data_is_relative_(data_is_relative),
       reference_(geometry.order),
       solution_(geometry.order),
       gradient_(geometry.order),
       deviations_(blocks * geometry.block_rows),
-      scratch_(3 * geometry.order) {}
+      rotated_reference_(geometry.order) {}
 
-void Lane::admit(const double* block, const Quad* values, Quad* deviations) {
-  squared_deviations_ +=
-      geometry_.kernels.admit(geometry_.block(block, geometry_.block_rows), values,
-                              reference_.data(), deviations, gradient_.data());
+// For a small block, one call of a kernel does all.
+void Lane::admit(const double* entries, const Quad* values, Quad* deviations) {
+  const Kernels& kernels = geometry_.kernels;
+  const Block block = geometry_.block(entries, geometry_.block_rows);
+  if (!is_worth_sharing(block)) {
+    squared_deviations_ +=
+        kernels.admit(block, values, reference_.data(), deviations, gradient_.data());
+    return;
+  }
+  multiply(kernels, team_, block, reference_.data(), deviations);
+  for (Index i = 0; i < block.rows; ++i) deviations[i] = values[i] - deviations[i];
+  add_transposed(kernels, team_, block, deviations, gradient_.data());
+  squared_deviations_ += kernels.squared_norm(deviations, block.rows);
+}
+
+void Lane::withdraw(const double* entries, Quad* deviations) {
+  const Kernels& kernels = geometry_.kernels;
+  const Block block = geometry_.block(entries, geometry_.block_rows);
+  if (!is_worth_sharing(block)) {
+    squared_deviations_ -= kernels.withdraw(block, deviations, gradient_.data());
+    return;
+  }
+  for (Index i = 0; i < block.rows; ++i) deviations[i] = -1 * deviations[i];
+  add_transposed(kernels, team_, block, deviations, gradient_.data());
+  squared_deviations_ -= kernels.squared_norm(deviations, block.rows);
 }
 
 void Lane::anchor(const Window& window) {
@@ -47,10 +70,8 @@ void Lane::anchor(const Window& window) {
 }
 
 void Lane::slide(const double* leaving, const Window& window) {
-  const Geometry& g = geometry_;
-  Quad* deviations = deviations_.data() + oldest_ * g.block_rows;
-  squared_deviations_ -=
-      g.kernels.withdraw(g.block(leaving, g.block_rows), deviations, gradient_.data());
+  Quad* deviations = deviations_.data() + oldest_ * geometry_.block_rows;
+  withdraw(leaving, deviations);
   admit(window.blocks.back(), window.values + (blocks_ - 1) * window.values_pitch, deviations);
   if (++oldest_ == blocks_) oldest_ = 0;
 }
@@ -59,10 +80,10 @@ Split Lane::solve(const Factor& factor, Rotation rotation) {
   const auto rotate = [&](double sign, const Quad* x, const Quad* offset, Quad* y) {
     geometry_.kernels.rotate(rotation.phases, sign, rotation.pairs, geometry_.order, x, offset, y);
   };
-  Quad* rotated_reference = scratch_.data() + 2 * geometry_.order;
+  Quad* rotated_reference = rotated_reference_.data();
   if (factor.truncates()) rotate(1, reference_.data(), nullptr, rotated_reference);
   rotate(1, gradient_.data(), nullptr, solution_.data());
-  const Split split = factor.correct(solution_.data(), rotated_reference, scratch_.data());
+  const Split split = factor.correct(solution_.data(), rotated_reference, scratch_, team_);
   rotate(-1, solution_.data(), reference_.data(), solution_.data());
   return split;
 }
@@ -96,8 +117,8 @@ double Lane::fit(const Factor& factor, const Window& window, Rotation rotation) 
   return residual < 0 ? 0 : std::sqrt(residual);
 }
 
-Predictor::Predictor(const Geometry& geometry, const Segment& segment)
-    : geometry_(geometry), segment_(segment), expected_(segment.observables) {}
+Predictor::Predictor(const Geometry& geometry, const Segment& segment, Team& team)
+    : geometry_(geometry), segment_(segment), team_(team), expected_(segment.observables) {}
 
 Window Predictor::window(Index index, Blocks blocks) const {
   return {blocks, segment_.values_at(index), segment_.layout.stride * segment_.observables};
@@ -112,9 +133,21 @@ void Predictor::start_probes(Index time, const double* block, const Quad* truth)
 void Predictor::predict(Index window, const double* block, const Quad* solution,
                         const Quad* truth) {
   Quad* values = segment_.values_at(window + segment_.layout.span());
-  segment_.record_errors(
-      window, geometry_.kernels.predict(geometry_.block(block, segment_.observables), solution,
-                                        truth, values, expected_.data()));
+  const Kernels& kernels = geometry_.kernels;
+  const Block rows = geometry_.block(block, segment_.observables);
+  Quad* errors = expected_.data();
+  if (!is_worth_sharing(rows)) {
+    return segment_.record_errors(window, kernels.predict(rows, solution, truth, values, errors));
+  }
+  const Index bands = std::min<Index>(team_.size(), ceil_div(rows.rows, kLine));
+  team_.for_each(bands, [&](Index band, int) {
+    const Index last = cut(rows.rows, kLine, band + 1, bands);
+    for (Index row = cut(rows.rows, kLine, band, bands); row < last; row += kLine) {
+      kernels.predict(geometry_.block(block + row * rows.pitch, std::min(kLine, last - row)),
+                      solution, truth, values + row, errors + row);
+    }
+  });
+  segment_.record_errors(window, kernels.squared_norm(errors, rows.rows));
 }
 
 void Predictor::report(Index window, const Factor& factor, double residual,

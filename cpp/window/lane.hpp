@@ -25,7 +25,7 @@ struct Rotation {
 
 class Lane {
  public:
-  Lane(const Geometry& geometry, Index blocks, bool data_is_relative = false);
+  Lane(const Geometry& geometry, Index blocks, Team& team, bool data_is_relative = false);
 
   // Starts on a window afresh, with the last solution as the reference.
   void anchor(const Window& window);
@@ -38,22 +38,24 @@ class Lane {
 
  private:
   void admit(const double* block, const Quad* values, Quad* deviations);
+  void withdraw(const double* block, Quad* deviations);
   Split solve(const Factor& factor, Rotation rotation);
   Quad squared_residual(const Split& split) const;
   bool needs_refinement(const Split& split, double condition) const;
 
   const Geometry& geometry_;
+  Team& team_;
   Index blocks_;
   bool data_is_relative_;
   Index oldest_ = 0;  // Its place in the ring of deviations.
   Quad squared_values_{}, squared_deviations_{};
-  Buffer<Quad> reference_, solution_, gradient_, deviations_, scratch_;
+  Buffer<Quad> reference_, solution_, gradient_, deviations_, rotated_reference_, scratch_;
 };
 
 // One thread's means of turning a lane's fit into a segment's next values and diagnostics.
 class Predictor {
  public:
-  Predictor(const Geometry& geometry, const Segment& segment);
+  Predictor(const Geometry& geometry, const Segment& segment, Team& team);
 
   Window window(Index index, Blocks blocks) const;
   // `truth` holds the probes' states in the frame of `block`.
@@ -64,6 +66,7 @@ class Predictor {
  private:
   const Geometry& geometry_;
   const Segment& segment_;
+  Team& team_;
   Buffer<Quad> expected_;
 };
 

@@ -19,16 +19,16 @@ inline std::complex<double> phase_after(double angle, Index steps) {
 // A step multiplies x[2i] + i x[2i+1] by exp(−i (angles[a] − angles[b])), for pair i = (a, b).
 struct Rotations {
   const double* angles;
-  Index levels;
+  Index states;
   const std::int64_t* pairs;
   Index pair_count;
 
   // Writes a cosine and a sine for each pair.
   void phases_after(Index steps, double* phases) const {
-    std::vector<std::complex<double>> level(levels);
-    for (Index a = 0; a < levels; ++a) level[a] = phase_after(angles[a], steps);
+    std::vector<std::complex<double>> state(states);
+    for (Index a = 0; a < states; ++a) state[a] = phase_after(angles[a], steps);
     for (Index i = 0; i < pair_count; ++i) {
-      const std::complex<double> a = level[pairs[2 * i]], b = level[pairs[2 * i + 1]];
+      const std::complex<double> a = state[pairs[2 * i]], b = state[pairs[2 * i + 1]];
       phases[2 * i] = a.real() * b.real() + a.imag() * b.imag();
       phases[2 * i + 1] = a.imag() * b.real() - a.real() * b.imag();
     }

@@ -60,10 +60,10 @@ class SlidingRun {
     std::copy_n(segment.probes, segment.unknowns, truth_.data());
     for (Index lane = 0; lane < std::ssize(turns_); ++lane) turns_[lane].pass_to(lane);
     for (Index lane = 0; lane < std::min(stride_, segment.windows()); ++lane) {
-      lanes_.emplace_back(geometry_, window_blocks_, segment.data_is_relative);
+      lanes_.emplace_back(geometry_, window_blocks_, team, segment.data_is_relative);
     }
     for (int worker = 0; worker < team.size(); ++worker) {
-      workers_.push_back({Folder(geometry_, team), Predictor(geometry_, segment), {}});
+      workers_.push_back({Folder(geometry_, team), Predictor(geometry_, segment, team), {}});
       for (Index i = 0; i < group_; ++i) {
         workers_.back().factors.emplace_back(geometry_, segment.r_tol);
       }
@@ -133,6 +133,7 @@ class SlidingRun {
         } else {
           build_prefixes(task - slots, workers_[worker].folder);
         }
+        workers_[worker].folder.finish();
       });
     }
     team_.for_each(ceil_div(window_count(0), group_) * slots, [&](Index task, int worker) {
@@ -179,8 +180,8 @@ class SlidingRun {
   }
 
   void bisect(Index slot, Index first, Index last, Worker& worker) {
+    if (last - first == 1) return;
     Factor& older = worker.factors[first % group_];
-    if (last - first == 1) return older.finish();
     const Index middle = (first + last) / 2;
     Factor& newer = worker.factors[middle % group_];
     const double* common = older.triangle();
@@ -199,6 +200,9 @@ class SlidingRun {
     } else {
       merge(slot, first, last, worker.factors[0].triangle(), worker.folder);
       bisect(slot, first, last, worker);
+      worker.folder.finish();
+      team_.for_each_run(last - first, geometry_.triangle_size,
+                         [&](Index i, int) { worker.factors[i].finish(team_); });
     }
 
     const bool aligned = segment_.layout.aligned();
@@ -250,16 +254,17 @@ void run_sliding(const Segment& segment, BlockSource& source, const Kernels& ker
 double sliding_workspace(Layout layout, double unknowns, double observables, int threads) {
   const double pitch = unknowns + kLine, rows = observables * layout.blocks;
   const double ring = 2 * rows * layout.stride * pitch;
-  const double lanes = layout.stride * kColumns * (rows + 6 * pitch);
-  const double side = std::min(rows, unknowns);
-  const double decomposition = 3 * side * pitch + 5 * side * side;
+  const double lanes = layout.stride * kColumns * (rows + 20 * pitch);
+  const double decomposition =
+      (Factor::workspace(rows, unknowns) + Folder::workspace(unknowns)) / 8;
   if (rows < unknowns) return 8 * (ring + lanes + threads * decomposition);
 
   const Index group = group_size(layout, unknowns, observables);
   const double triangle = pitch * (pitch + kLine) / 2;
   const double chain = 2 * triangle * ceil_div(layout.blocks, group);
   const double chains = chain * batch_size(layout, 8 * chain, threads);
-  return 8 * (ring + lanes + chains + threads * (3 * group * triangle + decomposition));
+  return 8 *
+         (ring + lanes + chains + threads * (group * (3 * triangle + 20 * pitch) + decomposition));
 }
 
 }  // namespace rdmcore

@@ -38,7 +38,7 @@ class SteadyRun {
     factor_.factorise(Blocks(table_).first(window_blocks_), folder);
 
     for (int worker = 0; worker < team.size(); ++worker)
-      predictors_.emplace_back(geometry_, segment);
+      predictors_.emplace_back(geometry_, segment, team);
     for (Index lane = 0; lane < stride_; ++lane) start_lane(lane);
   }
 
@@ -66,8 +66,8 @@ class SteadyRun {
 
  private:
   struct FramedLane {
-    FramedLane(const Geometry& geometry, Index blocks)
-        : lane(geometry, blocks), truth(geometry.order), fit(geometry.order) {}
+    FramedLane(const Geometry& geometry, Index blocks, Team& team)
+        : lane(geometry, blocks, team), truth(geometry.order), fit(geometry.order) {}
 
     Lane lane;
     Buffer<Quad> truth, fit;
@@ -84,7 +84,7 @@ class SteadyRun {
   }
 
   void start_lane(Index lane) {
-    Quad* truth = lanes_.emplace_back(geometry_, window_blocks_).truth.data();
+    Quad* truth = lanes_.emplace_back(geometry_, window_blocks_, team_).truth.data();
     std::copy_n(segment_.probes, segment_.unknowns, truth);
     std::vector<double> phases(2 * rotations_.pair_count);
     rotations_.phases_after(lane, phases.data());

@@ -1,6 +1,9 @@
 #include "window/triangle.hpp"
 
 #include <algorithm>
+#include <array>
+#include <unordered_map>
+#include <utility>
 
 #include "support/tuning.hpp"
 
@@ -24,57 +27,95 @@ Geometry::Geometry(const Kernels& kernels, Index unknowns, Index block_rows)
 
 // An odd number of lines a row spreads a column over all sets of the cache.
 Folder::Folder(const Geometry& geometry, Team& team)
-    : geometry_(geometry),
-      team_(team),
-      pitch_(geometry.pitch | kLine),
-      rows_(tuning::kRowsPerUpdate * pitch_) {}
+    : geometry_(geometry), team_(team), pitch_(geometry.pitch | kLine) {}
 
 double Folder::workspace(double unknowns) {
   return 8 * tuning::kRowsPerUpdate * (unknowns + 2 * kLine);
 }
 
-// A copy streams a cold triangle into the cache faster than an update that reads it would.
-void Folder::start(double* result, const double* source) const {
-  if (source == nullptr) {
-    std::fill_n(result, geometry_.triangle_size, 0.0);
-  } else if (source != result) {
-    std::copy_n(source, geometry_.triangle_size, result);
-  }
-}
-
 void Folder::add_blocks(double* result, const double* source, Blocks blocks) {
-  start(result, source);
   const Index total = std::ssize(blocks) * geometry_.block_rows;
-  auto block = blocks.begin();
-  Index row = 0;
-  for (Index left = total, updates = ceil_div(total, tuning::kRowsPerUpdate); left > 0; --updates) {
-    const Index count = ceil_div(left, updates);
-    for (Index i = 0; i < count; ++i) {
-      std::copy_n(*block + row * geometry_.pitch, geometry_.pitch, rows_.data() + i * pitch_);
-      if (++row == geometry_.block_rows) {
-        row = 0;
-        ++block;
-      }
-    }
-    geometry_.kernels.fold_rows(geometry_.packed(result), rows_.data(), count, pitch_, 0, false);
-    left -= count;
-    if (geometry_.unknowns >= tuning::kUnknownsWorthThreads) team_.check();
+  const Index updates = std::max<Index>(ceil_div(total, tuning::kRowsPerUpdate), 1);
+  for (Index i = 0; i < updates; ++i) {
+    const Index first = total * i / updates, last = total * (i + 1) / updates;
+    submit({result, i == 0 ? source : result, blocks, nullptr, first, last - first});
   }
 }
 
 void Folder::add_triangle(double* result, const double* source, const double* other) {
-  start(result, source);
   for (Index first = 0; first < geometry_.unknowns; first += tuning::kRowsPerUpdate) {
     const Index count = std::min(tuning::kRowsPerUpdate, geometry_.unknowns - first);
-    // The kernel reaches a row only at the panel of its diagonal, so what lies before is not read.
-    for (Index i = 0; i < count; ++i) {
-      const Index stored_from = (first + i) / kLine * kLine;
-      std::copy_n(other + geometry_.offsets[first + i] + stored_from, geometry_.pitch - stored_from,
-                  rows_.data() + i * pitch_ + stored_from);
-    }
-    geometry_.kernels.fold_rows(geometry_.packed(result), rows_.data(), count, pitch_, first, true);
-    if (first > 0) team_.check();
+    submit({result, first == 0 ? source : result, {}, other, first, count});
   }
+}
+
+void Folder::submit(const Update& update) {
+  if (team_.size() > 1 && geometry_.unknowns >= tuning::kUnknownsWorthPipelines) {
+    return waiting_.push_back(update);
+  }
+  const NewRows rows = gather(update, team_.worker());
+  fold(update, rows, rows.first_column, geometry_.order);
+  if (geometry_.unknowns >= tuning::kUnknownsWorthThreads) team_.check();
+}
+
+NewRows Folder::gather(const Update& update, int worker) const {
+  const Geometry& g = geometry_;
+  double* rows = team_.scratch(worker, tuning::kRowsPerUpdate * pitch_);
+  if (update.other != nullptr) {
+    // The kernel reaches a row only at the panel of its diagonal, so what lies before is not read.
+    for (Index i = 0; i < update.count; ++i) {
+      const Index stored_from = (update.first + i) / kLine * kLine;
+      std::copy_n(update.other + g.offsets[update.first + i] + stored_from, g.pitch - stored_from,
+                  rows + i * pitch_ + stored_from);
+    }
+    return {rows, update.count, pitch_, update.first, true};
+  }
+  Index block = update.first / g.block_rows, row = update.first % g.block_rows;
+  for (Index i = 0; i < update.count; ++i) {
+    std::copy_n(update.blocks[block] + row * g.pitch, g.pitch, rows + i * pitch_);
+    if (++row == g.block_rows) {
+      row = 0;
+      ++block;
+    }
+  }
+  return {rows, update.count, pitch_, 0, false};
+}
+
+void Folder::fold(const Update& update, const NewRows& rows, Index first, Index last) const {
+  const Geometry& g = geometry_;
+  const auto start = [&](Index row) {
+    return row < g.order ? g.offsets[row] + row : g.triangle_size;
+  };
+  if (update.source == nullptr) {
+    std::fill(update.result + start(first), update.result + start(last), 0.0);
+  }
+  g.kernels.fold_rows(g.packed(update.result),
+                      update.source == nullptr ? update.result : update.source, rows, first, last);
+}
+
+void Folder::finish() {
+  if (waiting_.empty()) return;
+  const std::vector<Update> updates = std::exchange(waiting_, {});
+  // An update follows the last ones that read or wrote its two triangles.
+  std::vector<Turn> rows_done(updates.size());
+  std::vector<std::array<const Turn*, 2>> earlier;
+  std::unordered_map<const double*, const Turn*> last_user;
+  for (std::size_t i = 0; i < updates.size(); ++i) {
+    earlier.push_back({last_user[updates[i].result], last_user[updates[i].source]});
+    last_user[updates[i].result] = &rows_done[i];
+    if (updates[i].source != nullptr) last_user[updates[i].source] = &rows_done[i];
+  }
+  team_.for_each(std::ssize(updates), [&](Index i, int worker) {
+    const NewRows rows = gather(updates[i], worker);
+    for (Index first = rows.first_column, last; first < geometry_.order; first = last) {
+      last = std::min((first / kStripRows + 1) * kStripRows, geometry_.order);
+      for (const Turn* turn : earlier[i]) {
+        if (turn != nullptr) team_.await(*turn, last);
+      }
+      fold(updates[i], rows, first, last);
+      rows_done[i].pass_to(last);
+    }
+  });
 }
 
 }  // namespace rdmcore

@@ -29,25 +29,42 @@ struct Geometry {
   std::vector<Index> offsets;
 };
 
-// One thread's means of updating packed triangles.
+// One thread's means of updating packed triangles. Updates of wide ones wait for `finish`, where
+// the team takes them as a pipeline: each follows those before it down the triangle, strip by
+// strip.
 class Folder {
  public:
   Folder(const Geometry& geometry, Team& team);
 
   // result ← the factor of `source` and more rows. `source` may be `result`, or null for none.
   void add_blocks(double* result, const double* source, Blocks blocks);
+  // `other` must be finished already.
   void add_triangle(double* result, const double* source, const double* other);
+  void finish();
+
+  Team& team() const { return team_; }
 
   // The bytes that one thread needs.
   static double workspace(double unknowns);
 
  private:
-  void start(double* result, const double* source) const;
+  // `count` rows from row `first` on, of the stacked blocks or else of a triangle.
+  struct Update {
+    double* result;
+    const double* source;
+    Blocks blocks;
+    const double* other;
+    Index first, count;
+  };
+
+  void submit(const Update& update);
+  NewRows gather(const Update& update, int worker) const;
+  void fold(const Update& update, const NewRows& rows, Index first, Index last) const;
 
   const Geometry& geometry_;
   Team& team_;
   Index pitch_;
-  Buffer<double> rows_;
+  std::vector<Update> waiting_;
 };
 
 }  // namespace rdmcore

@@ -43,8 +43,8 @@ enum class Scheme { kDriven, kSteady, kPure };
 
 // A random system, its true observables, and a segment that holds the first window of them.
 struct Problem {
-  Problem(Index levels, Index count, Layout layout, Index windows, Scheme scheme)
-      : n(levels),
+  Problem(Index n_states, Index count, Layout layout, Index windows, Scheme scheme)
+      : n(n_states),
         times(layout.span() + windows),
         unknowns(scheme == Scheme::kPure ? 2 * n : n * n),
         matrices(random_hermitian(count, n, 0.3)),
@@ -146,13 +146,13 @@ struct Problem {
 void test_schemes(const Kernels& kernels, int threads) {
   for (const Scheme scheme : {Scheme::kDriven, Scheme::kSteady, Scheme::kPure}) {
     for (const Layout layout : {Layout{61, 1, 1}, Layout{43, 3, 3}, Layout{50, 2, 1}}) {
-      for (const auto& [levels, count] : {std::pair{2, 3}, {5, 3}, {8, 9}}) {
+      for (const auto& [n_states, count] : {std::pair{2, 3}, {5, 3}, {8, 9}}) {
         const Index windows = scheme == Scheme::kPure ? 70 : 2 * layout.span() + 5;
-        Problem problem(levels, count, layout, windows, scheme);
+        Problem problem(n_states, count, layout, windows, scheme);
         Team team(threads, nullptr);
         problem.run(scheme, kernels, team);
         expect(problem.matches_truth(), std::string(kernels.name) + " with " +
-                                            std::to_string(levels) + " levels, scheme " +
+                                            std::to_string(n_states) + " states, scheme " +
                                             std::to_string(static_cast<int>(scheme)));
       }
     }
@@ -203,7 +203,8 @@ void install_lapack(const char* path) {
     expect(address != nullptr, "LAPACK has " + name);
     return address;
   };
-  lapack::install({find("dgesdd"), find("dgesvd"), find("dtrtri"), false});
+  lapack::install({find("dgesdd"), find("dgesvd"), find("dtrtri"), find("dbdsdc"), find("dlarft"),
+                   find("dgemqrt"), false});
 }
 
 }  // namespace
