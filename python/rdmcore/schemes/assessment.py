@@ -63,7 +63,7 @@ class Assessment:
             estimate = estimated_error(probes, noise, residual, layout) + SAFETY * model.leak
             estimate *= per_entry
             distances, deciding = rivals.distances(piece, estimate, tolerance)
-            if scheme.jacobians:
+            if rivals.are_distinct:
                 unexplained = distances[distances > _UNEXPLAINED * estimate.max()]
                 self.from_rivals = max(self.from_rivals, float(unexplained.max(initial=0.0)))
                 self.deciding_step = min(self.deciding_step, deciding)

@@ -173,6 +173,10 @@ class PureScheme(Scheme[PureCarry]):
         noise = max(fit.misfit, self.noise)
         return Doubt(self._whole, fit.step, fit.rivals, noise) if len(fit.rivals) else None
 
+    def first_state(self, layout: Layout, history: ComplexArray, execution: Execution) -> Doubt:
+        fit = self._fit(layout, history, execution)
+        return Doubt(self._whole, fit.step, fit.state[None], fit.misfit)
+
     def restored(self, layout: Layout, slot: Tree) -> PureCarry:
         # Format version 1 has the last fit twice, and does not say whether it still moves.
         fits = np.resize(slot["vectors"], (_lanes(layout), self.model.n_states))

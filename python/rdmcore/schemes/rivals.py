@@ -1,7 +1,7 @@
 """How far a run is from states whose full dynamics is followed beside it. No scheme sees these.
 
-A pure fit may be the wrong one of several, so its rivals are always followed. A linear run's
-estimate comes from few random states and can be several times too low, so near the tolerance the
+A pure fit may be the wrong one of several, so its rivals are always followed. A run's
+own estimate comes from few random draws and can be several times too low, so near the tolerance the
 state of its first window is followed too.
 """
 
@@ -17,7 +17,9 @@ from rdmcore.window.layout import Layout
 
 _SAMPLES = 48  # Of each piece: two trajectories that have parted do not stay close for long.
 _SAMPLES_NEAR_TOLERANCE = 256
-_NEAR_TOLERANCE = 30
+# The estimate was 25 times too low in a thousand runs from a history, where it rests on one draw of
+# noise, and 8 times in those from an initial state.
+_NEAR_TOLERANCE = {True: 1000, False: 50}
 _TELLING = 100  # Times the history's noise.
 _ROUNDING = 1e-13
 
@@ -30,17 +32,19 @@ class Rivals:
     ) -> None:
         self._model, self._execution = scheme.model, execution
         self._doubt = scheme.doubt(layout, history, execution)
+        self._margin = _NEAR_TOLERANCE[scheme.history is not None]
+        self.are_distinct = self._doubt is not None  # And not the run's own first state.
         self._first_state = lambda: scheme.first_state(layout, history, execution)
 
     def distances(
         self, piece: Piece, estimate: RealArray, tolerance: float
     ) -> tuple[RealArray, float]:
         """Return the largest MAE from a rival up to each step, and the first step that tells."""
-        near, count = tolerance / _NEAR_TOLERANCE < estimate.max() <= tolerance, len(estimate)
-        if self._doubt is None and near:
+        near, count = tolerance / self._margin < estimate.max() <= tolerance, len(estimate)
+        if self._doubt is None and near and self._model.observed:
             self._doubt = self._first_state()
         doubt = self._doubt
-        if doubt is None or (doubt.weights is not None and not near):
+        if doubt is None or not (near or self.are_distinct):
             return np.zeros(count), math.inf
         spread = count * (np.arange(_SAMPLES_NEAR_TOLERANCE if near else _SAMPLES) * 0.618034 % 1)
         places = [spread, np.geomspace(1, count, 12).round() - 1, [estimate.argmax()]]

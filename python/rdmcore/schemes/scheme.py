@@ -166,11 +166,9 @@ class Scheme(ABC, Generic[CarryT]):
         """Return the distant states that the first window does not exclude, if any."""
         return None
 
-    def first_state(
-        self, layout: Layout, history: ComplexArray, execution: Execution
-    ) -> Doubt | None:
+    @abstractmethod
+    def first_state(self, layout: Layout, history: ComplexArray, execution: Execution) -> Doubt:
         """Return the state behind the first window, as known or as fitted, for a closer check."""
-        return None
 
     @abstractmethod
     def restored(self, layout: Layout, slot: Tree) -> CarryT:
