@@ -1,0 +1,204 @@
+"""The exact time-dependent Kohn-Sham potential of a two-electron singlet."""
+
+import itertools
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from rdmcore.analysis.adiabatic import adiabatic_hxc
+from rdmcore.analysis.orbital_inversion import Inverter
+from rdmcore.analysis.round_trip import moved_density, unresolved_part
+from rdmcore.analysis.site_flows import Sites, flows_of, local_terms, sites_of, strengths_at
+from rdmcore.base import checks
+from rdmcore.base.errors import warn
+from rdmcore.base.progress import Progress
+from rdmcore.base.resources import require_memory, single_threaded_blas
+from rdmcore.base.summary import Summarised, duration
+from rdmcore.base.types import Array, ComplexArray, RealArray
+from rdmcore.runs.results import Trajectory, require_result
+
+# In electrons, summed over the sites.
+_LARGEST_MISS, _LARGEST_ADIABATIC_MISS = 3e-3, 1e-5
+_LARGEST_MISFIT = {"lattice": 1e-7, "grid": 1e-4}
+_LARGEST_DEFECT = 1e-2
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class KohnSham(Summarised):
+    """v_s = v_ext + v_H + v_xc, in hartree, at each time and site.
+
+    The gauge: Σ n v_xc = −Σ n v_H / 2 at each time, so the correlation potential v_xc + v_H / 2
+    has a mean of zero over the electrons.
+
+    Attributes:
+        times, positions: `(times,)` and `(sites,)`, in a.u.
+        density: Electrons on each site, `(times, sites)` like the arrays below.
+        orbital: The Kohn-Sham orbital φ, with 2|φ|² = n, up to a phase at each time.
+        potential: All of v_s, the field included. A kick is not in it.
+        external, hartree, xc: Its three parts.
+        valid: Where they are determined. In the tails they go on smoothly enough to propagate
+            with. They are NaN after `lost_at`, and before a scheme's first computed step.
+        round_trip: `(times,)`, Σ |n − n_s| for an orbital that has moved under `potential`.
+        lost_at: The time from which no Kohn-Sham system has this density, or None.
+    """
+
+    times: RealArray
+    positions: RealArray
+    density: RealArray
+    orbital: ComplexArray
+    potential: RealArray
+    external: RealArray
+    hartree: RealArray
+    xc: RealArray
+    valid: Array
+    round_trip: RealArray
+    lost_at: float | None
+    sites: Sites
+    _adiabatic: dict[int, RealArray] = field(default_factory=dict, init=False)
+
+    def adiabatic_xc(self, index: int) -> RealArray:
+        """Return v_xc `(sites,)` of the ground state that has the density of one of the times.
+
+        It is in the gauge of `xc`, and `xc[index]` minus it is the part that is memory.
+        """
+        count = len(self.times)
+        if not -count <= checks.integer("index", index) < count:
+            raise ValueError(f"index must point at one of {count} times, got {index}")
+        index %= count
+        density, hartree = self.density[index], self.hartree[index]
+        if not np.isfinite(density).all():
+            raise ValueError(f"index must be a step that the scheme computed, got {index}")
+        if index not in self._adiabatic:
+            hxc, reached = adiabatic_hxc(self.sites, density)
+            miss = np.abs(reached - density).sum()
+            if not miss < _LARGEST_ADIABATIC_MISS:
+                warn(
+                    f"no ground state was found with the density at t = {self.times[index]:.4g}: "
+                    f"the nearest misses it by {miss:.1e} electrons"
+                )
+            self._adiabatic[index] = _xc_in_gauge(hxc, hartree, density)
+        return self._adiabatic[index].copy()
+
+    def arrays(self) -> dict[str, Array]:
+        """Return the arrays by name, for export."""
+        return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+
+    def summary(self) -> dict[str, str]:
+        misses = self.round_trip[np.isfinite(self.round_trip)]
+        rows = {
+            "sites": f"{len(self.positions)}, of a {'grid' if self.sites.spacing else 'lattice'}",
+            "times": f"{len(self.times):,}, to {duration(self.times[-1])}",
+            "valid": f"{self.valid.mean():.0%} of all sites and times",
+            "round trip": f"misses at most {misses.max():.1e} electrons" if len(misses) else "none",
+            "gauge": "v_xc + v_H / 2 has a mean of zero over the electrons",
+        }
+        return rows | ({} if self.lost_at is None else {"lost at": duration(self.lost_at)})
+
+
+def _xc_in_gauge(hxc: RealArray, hartree: RealArray, density: RealArray) -> RealArray:
+    """Return v_xc. Where v_H + v_xc is NaN, the correlation potential goes on level."""
+    correlation, known = hxc - hartree / 2, np.isfinite(hxc)
+    correlation = np.interp(np.arange(len(hxc)), np.flatnonzero(known), correlation[known])
+    return np.asarray(correlation - np.average(correlation, weights=density) - hartree / 2)
+
+
+class _Inverted(NamedTuple):
+    """The arrays are `(times, sites)`, and NaN outside the `rows` that have a solution."""
+
+    rows: range
+    density: RealArray
+    orbital: ComplexArray
+    rates: RealArray
+    potential: RealArray
+    valid: Array
+
+
+def _inverted(result: Trajectory, sites: Sites, external: RealArray) -> _Inverted:
+    count, invert = len(external), Inverter(sites)
+    computed = np.isfinite(checks.to_host(result.state).reshape(count, -1)[:, 0])
+    first, end = int(computed.argmax()) if computed.any() else count, count
+    density, rates, potential = np.full((3, *external.shape), np.nan)
+    orbital, valid = density.astype(np.complex128), np.zeros(external.shape, dtype=bool)
+    defect = flow = 0.0
+    with Progress(count, "time", what="the inversion") as bar:
+        for row, flows in enumerate(flows_of(result, sites, external, first), start=first):
+            density[row] = np.diagonal(flows.rdm).real.clip(0)
+            defect = max(defect, np.abs(flows.defect).sum())
+            flow = max(flow, np.abs(flows.bonds.sum(axis=1)).sum())
+            bar.reach(row)
+            if row < end:
+                found = invert(flows)
+                if found.misfit < _LARGEST_MISFIT["grid" if sites.spacing else "lattice"]:
+                    orbital[row], rates[row], potential[row], valid[row], _ = found
+                else:
+                    end = row
+    if defect > max(_LARGEST_DEFECT * flow, 1e-6):
+        warn(
+            f"the run's states are too few: its density breaks the continuity equation by "
+            f"{defect:.1e} electrons per a.u., and v_xc makes up for that; use reduce with a "
+            "smaller tolerance, or the Hamiltonian itself"
+        )
+    if end < count:
+        warn(
+            f"from t = {result.times[end]:.4g} no Kohn-Sham system has this density: no phases of "
+            "the orbital continue to give its rate of change. The potentials are NaN from there"
+        )
+    return _Inverted(range(first, end), density, orbital, rates, potential, valid)
+
+
+def kohn_sham(result: Trajectory) -> KohnSham:
+    """Return the potential under which one doubly occupied orbital has the run's density.
+
+    Each time is inverted from its own state, with no differences in time. A warning says from
+    which time no such potential exists, or an orbital that moves under it misses the density.
+
+    Args:
+        result: A run of a two-electron singlet on `models.grid_1d` or `models.hubbard`, with
+            `keep_state=True`. Its system may be the Hamiltonian, or solved or reduced from it.
+    """
+    sites, times = sites_of(require_result(result)), np.asarray(result.times)
+    entries = len(times) * len(sites.kinetic)
+    require_memory(240.0 * entries, "the Kohn-Sham potentials", "keep fewer steps with every=")
+    strengths = strengths_at(result.drive, np.arange(len(times)) * result.every)[0]
+    external = sites.external + strengths @ local_terms(result)
+    with single_threaded_blas():
+        rows, density, orbital, rates, potential, valid = _inverted(result, sites, external)
+        hartree, xc = density @ sites.interaction, np.full(external.shape, np.nan)
+        hxc, misses = potential - external, np.full(len(times), np.nan)
+        # A kick is in no sample of the potential, so the orbital starts afresh after it.
+        kicked = result.drive.kicks[:, 0] // result.every + 1
+        edges = np.unique(np.clip([rows.start, *kicked, rows.stop], rows.start, rows.stop))
+        for span in itertools.starmap(slice, itertools.pairwise(edges.astype(np.int64))):
+            if sites.spacing is not None:
+                step = result.dt * result.every
+                hxc[span] += unresolved_part(step, orbital[span], rates[span], hxc[span])
+            for row in range(span.start, span.stop):
+                xc[row] = _xc_in_gauge(hxc[row], hartree[row], density[row])
+            potential[span] = external[span] + hartree[span] + xc[span]
+            moved = moved_density(sites.kinetic, times[span], potential[span], orbital[span.start])
+            misses[span] = np.abs(moved - density[span]).sum(axis=1)
+
+    if len(missed := np.flatnonzero(misses > _LARGEST_MISS)):
+        if sites.spacing is None:  # The phases may have gone on along another branch.
+            valid[missed[0] :] = False
+        warn(
+            f"from t = {times[missed[0]]:.4g} the round trip misses the density, by up to "
+            f"{misses[missed].max():.1e} electrons: the potential changes faster than the kept "
+            "times resolve, as it does where a Kohn-Sham system nearly ceases to exist; use a "
+            "smaller dt or every"
+        )
+    return KohnSham(
+        times=times,
+        positions=sites.points,
+        density=density,
+        orbital=orbital,
+        potential=potential,
+        external=external,
+        hartree=hartree,
+        xc=xc,
+        valid=valid,
+        round_trip=misses,
+        lost_at=float(times[rows.stop]) if rows.stop < len(times) else None,
+        sites=sites,
+    )
