@@ -1,3 +1,4 @@
+import collections
 import os
 
 from hypothesis import settings
@@ -7,6 +8,14 @@ settings.load_profile("quick")
 os.environ["MPLBACKEND"] = "Agg"
 if "PYTEST_XDIST_WORKER" in os.environ:  # Spinning BLAS threads slow the other workers tenfold.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+def pytest_terminal_summary(terminalreporter):
+    """Say why tests were skipped, in one line for each reason."""
+    skipped = terminalreporter.stats.get("skipped", [])
+    reasons = (report.longrepr[2].removeprefix("Skipped: ") for report in skipped)
+    for reason, count in collections.Counter(reasons).most_common():
+        terminalreporter.write_line(f"{count} skipped: {reason}")
 
 
 def pytest_ignore_collect(collection_path, config):

@@ -10,6 +10,7 @@ from rdmcore.analysis.correlation import (
     two_rdm,
 )
 from rdmcore.analysis.errors import mae, rmse
+from rdmcore.analysis.kohn_sham import KohnSham, kohn_sham
 from rdmcore.analysis.observables import (
     ao_density,
     density,
@@ -55,7 +56,7 @@ from rdmcore.runs.tdci import tdci
 from rdmcore.studies.export import export
 from rdmcore.studies.load import load
 from rdmcore.studies.sweep import sweep
-from rdmcore.studies.sweep_result import Sweep
+from rdmcore.studies.sweep_result import MemorySweep, Sweep
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.load import load_hamiltonian, load_system
 from rdmcore.systems.observable_sets import observable_set
@@ -83,9 +84,11 @@ __all__ = [
     "Hamiltonian",
     "KernelDataset",
     "Kick",
+    "KohnSham",
     "MemoryChoice",
     "MemoryCurve",
     "MemoryKernel",
+    "MemorySweep",
     "Potential",
     "Propagation",
     "RankProfile",
@@ -114,6 +117,7 @@ __all__ = [
     "harmonic_spectrum",
     "history_from_ao",
     "kernel_dataset",
+    "kohn_sham",
     "linear",
     "load",
     "load_hamiltonian",

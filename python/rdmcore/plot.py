@@ -2,8 +2,10 @@
 
 from rdmcore.analysis.plots.densities import density
 from rdmcore.analysis.plots.memory_curves import forecast_kernel, memory_curve
+from rdmcore.analysis.plots.potentials import xc_potential
 from rdmcore.analysis.plots.runs import dipole, entries, error, occupations
 from rdmcore.analysis.plots.spectra import spectrum
+from rdmcore.analysis.plots.sweeps import memory_curves, sweep
 from rdmcore.analysis.plots.terms import energy, terms
 from rdmcore.analysis.plots.windows import (
     error_against_memory,
@@ -22,9 +24,12 @@ __all__ = [
     "forecast_kernel",
     "kernel",
     "memory_curve",
+    "memory_curves",
     "memory_evidence",
     "occupations",
     "singular_values",
     "spectrum",
+    "sweep",
     "terms",
+    "xc_potential",
 ]
