@@ -1,4 +1,4 @@
-"""The molecules, the timing and the tables that the benchmarks share."""
+"""The cases, the timing and the tables that the benchmarks share."""
 
 import json
 import re
@@ -12,27 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 import rdmcore
+from rdmcore.studies.molecules import MOLECULES, molecule
 
 ROOT = Path(__file__).resolve().parents[1]
 FINE, COARSE = (0.008268, 20_000), (0.08268, 2_000)
-
-# name: atoms in Å, charge, the pulse's amplitude and angular frequency
-MOLECULES = {
-    "H2": ("H 0 0 -0.37; H 0 0 0.37", 0, 0.5, 1.5),
-    "HeH+": ("H 0 0 -0.386; He 0 0 0.386", 1, 0.5, 0.9),
-    "LiH": ("H 0 0 -0.765; Li 0 0 0.765", 0, 0.5, 0.5),
-    "H4": ("; ".join(f"H 0 0 {0.9 * (i - 1.5)}" for i in range(4)), 0, 0.5, 0.6),
-    "H6": ("; ".join(f"H 0 0 {0.9 * (i - 2.5)}" for i in range(6)), 0, 0.1, 0.5),
-}
-
-
-@cache
-def molecule(name):
-    from pyscf import gto
-
-    formula, basis = name.split("/")
-    atoms, charge, _, _ = MOLECULES[formula]
-    return rdmcore.System.from_pyscf(gto.M(atom=atoms, basis=basis, charge=charge, verbose=0))
 
 
 class Case(NamedTuple):
@@ -51,7 +34,7 @@ class Case(NamedTuple):
     @property
     def given(self):
         return {
-            "system": molecule(self.name),
+            "system": molecule(*self.name.split("/")),
             "field": self.pulse,
             "dt": self.dt,
             "steps": self.steps,
@@ -130,12 +113,17 @@ def markdown(rows):
     return "\n".join("| " + " | ".join(line) + " |" for line in lines)
 
 
-def publish(name, rows, page):
-    """Print a table, keep it in benchmarks/results.json, and put it between its marks in a page."""
-    table = markdown(rows)
-    print(f"\n{name}\n{table}", flush=True)
+def publish(name, rows, page, merged_by=None):
+    """Print a table, keep it in benchmarks/results.json, and put it between its marks in a page.
+
+    With the name of a column as `merged_by`, the rows kept from earlier runs stay unless renewed.
+    """
     store = ROOT / "benchmarks" / "results.json"
     kept = json.loads(store.read_text()) if store.exists() else {}
+    if merged_by is not None:
+        rows = list({row[merged_by]: row for row in [*kept.get(name, []), *rows]}.values())
+    table = markdown(rows)
+    print(f"\n{name}\n{table}", flush=True)
     store.write_text(json.dumps(kept | {name: rows}, indent=1))
     path = ROOT / "docs" / page
     if path.exists():

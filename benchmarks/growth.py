@@ -24,13 +24,13 @@ rdmcore.System.from_pyscf({source}, {options})"""
 
     chain = Case("H6/STO-3G", *COARSE, 24, 10)
     tasks = {
-        "imports and PySCF's set-up of HeH+/6-31G": 'molecule("HeH+/6-31G")',
+        "imports and PySCF's set-up of HeH+/6-31G": 'molecule("HeH+", "6-31G")',
         "the headline case": f"{HEADLINE!r}.run()",
         "the headline case, streamed for 100,000 steps": streamed(100_000),
         "the headline case, streamed for 1,000,000 steps": streamed(1_000_000),
         "H6/STO-3G, pure, ℓ = 24, k = 10, 2,000 steps": f'{chain!r}.run(method="pure")',
-        "set-up of LiH/6-31G, 200 states": built('MOLECULES["LiH"][0]', "6-31g"),
-        "set-up of H2/cc-pVTZ, 200 states": built('MOLECULES["H2"][0]', "cc-pvtz"),
+        "set-up of LiH/6-31G, 200 states": built('MOLECULES["LiH"].atoms', "6-31g"),
+        "set-up of H2/cc-pVTZ, 200 states": built('MOLECULES["H2"].atoms', "cc-pvtz"),
         "set-up of H2O/6-31G CASCI(6,6), 175 singlets": built(
             repr(WATER), "6-31g", "mcscf.CASCI(scf.RHF(mol).run(), 6, 6)", "spin=0"
         ),

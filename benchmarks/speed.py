@@ -2,19 +2,19 @@
 
 import numpy as np
 from common import COARSE, FINE, Case, checked_error, interleaved
-from rdmcore.runs.reference_run import reference_steps
 
 import rdmcore
 from rdmcore import _core
 from rdmcore.base.execution import Execution
 from rdmcore.base.resources import single_threaded_blas
 from rdmcore.runs.job import prepare
+from rdmcore.runs.options import Options
 from rdmcore.runs.run import Run
 
 HEADLINE = Case("HeH+/6-31G", *FINE, 160, 5)
 # Each case with its goal against the SVD baseline, and the bound on its error.
 GOALS = {
-    HEADLINE: (250, 1e-9),
+    HEADLINE: (350, 1e-9),
     Case("HeH+/6-31G", *COARSE, 80, 1): (60, 1e-9),
     Case("HeH+/STO-3G", *FINE, 160, 1): (30, 1e-9),
     Case("H2/6-31G**", *COARSE, 24, 5): (30, 1e-9),
@@ -22,47 +22,52 @@ GOALS = {
 }
 
 
+def prepared(case, **options):
+    window = Options(case.dt, case.steps, case.delay, case.stride, **options)
+    return prepare(case.given["system"], case.pulse, window)
+
+
 def window_matrix(case):
     """Return the real M, with all K² rows of each block, of a window in the middle of the pulse."""
-    job = prepare(**case.given, delay=case.delay, stride=case.stride)
-    model, execution = job.model, job.settings.execution
+    job = prepared(case)
+    model = job.scheme.model
     times = int(case.pulse.support[1] / case.dt / 2) + np.arange(case.delay + 1) * case.stride
-    blocks = model.blocks(model.evolution.propagators(times, execution), execution)
+    blocks = job.scheme.blocks(job.execution).at(times)(slice(None))
     entries = (model.directions.real + model.directions.imag).reshape(len(model.directions), -1)
-    return (entries.T @ blocks).reshape(-1, model.unknowns)
+    return (entries.T @ blocks).reshape(-1, job.scheme.unknowns)
+
+
+def svd_row(case):
+    goal, bound = GOALS[case]
+    matrix = window_matrix(case)
+    repeats = max(1, int(2e8 / (matrix.size * matrix.shape[1] + 1e6)))
+
+    def baseline():
+        with single_threaded_blas():
+            for _ in range(repeats):
+                np.linalg.svd(matrix, full_matrices=False)
+
+    def run():
+        return case.run(threads=2, tolerance=np.inf)
+
+    rounds = int(np.clip(4 / run().seconds, 3, 21))
+    (ours, svds), (results, _) = interleaved(rounds, run, baseline)
+    windows = int(case.pulse.support[1] / case.dt) + 1
+    ratio = windows * svds / repeats / ours
+    return {
+        "case": str(case),
+        "M": "{} × {}".format(*matrix.shape),
+        "SVDs": windows,
+        "baseline (s)": windows * svds / repeats,
+        "rdmcore (ms)": 1e3 * ours,
+        "ratio": ratio,
+        "goal": f"{goal}, {'met' if ratio >= goal else 'missed'}",
+        "largest MAE": checked_error(case, results, bound),
+    }
 
 
 def against_the_svd():
-    rows = []
-    for case, (goal, bound) in GOALS.items():
-        matrix = window_matrix(case)
-        repeats = max(1, int(2e8 / (matrix.size * matrix.shape[1] + 1e6)))
-
-        def baseline(matrix=matrix, repeats=repeats):
-            with single_threaded_blas():
-                for _ in range(repeats):
-                    np.linalg.svd(matrix, full_matrices=False)
-
-        def run(case=case):
-            return case.run(threads=2, tolerance=np.inf)
-
-        rounds = int(np.clip(4 / run().seconds, 3, 21))
-        (ours, svds), (results, _) = interleaved(rounds, run, baseline)
-        windows = int(case.pulse.support[1] / case.dt) + 1
-        ratio = windows * svds / repeats / ours
-        rows.append(
-            {
-                "case": str(case),
-                "M": "{} × {}".format(*matrix.shape),
-                "SVDs": windows,
-                "baseline (s)": windows * svds / repeats,
-                "rdmcore (ms)": 1e3 * ours,
-                "ratio": ratio,
-                "goal": f"{goal}, {'met' if ratio >= goal else 'missed'}",
-                "largest MAE": checked_error(case, results, bound),
-            }
-        )
-    return rows
+    return [svd_row(case) for case in GOALS]
 
 
 def second_thread():
@@ -126,12 +131,13 @@ def window_kernels():
 
 def pure_scheme():
     case = Case("LiH/STO-3G", *FINE, 16, 25)
-    job = prepare(**case.given, delay=case.delay, stride=case.stride, method="pure")
+    job = prepared(case, method="pure")
 
     def twin():
         with single_threaded_blas():
-            run = Run(job.model, job.layout, job.settings, None)
-            return np.array([*run.history, *(step.rdm for step in reference_steps(run))])
+            run, model = Run(job, job.options.layout), job.scheme.model
+            pieces = job.scheme.printed(np, job.options.layout, run.history, job.execution)
+            return np.concatenate([run.history, *(model.rdm(piece.values) for piece in pieces)])
 
     (ours, theirs), (results, twins) = interleaved(1, lambda: case.run(method="pure"), twin)
     return [

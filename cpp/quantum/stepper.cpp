@@ -15,6 +15,9 @@ namespace {
 constexpr double kLongestReach = 4;
 Index chebyshev_terms(double reach) { return terms_needed(reach / 2) + 1; }
 
+// A piece of every term stays in the first cache while it serves several steps.
+constexpr Index kPiece = 192, kStepsPerReading = 6;
+
 ComplexMatrix& allocated(std::optional<ComplexMatrix>& matrix, Index rows, Index columns) {
   return matrix ? *matrix : matrix.emplace(rows, columns);
 }
@@ -111,7 +114,7 @@ void Stepper::tabulate() {
   const Bound largest = bound({&strongest, 1});
   const double fresh = cost_of_matrix(Exponential::products(largest.is_real, largest.norm));
   const double driven = static_cast<double>(std::ssize(all) - std::ranges::count(all, 0.0));
-  const double tabulated = (terms + 1) * fresh + driven * (2 * terms + cost_of_matrix(0));
+  const double tabulated = (terms + 1) * fresh + driven * (terms + cost_of_matrix(0));
   if (8.0 * terms * length > tuning::kLargestSeriesBytes ||
       tabulated > driven * std::min(fresh, cost_of_series(largest))) {
     return;
@@ -134,8 +137,7 @@ void Stepper::tabulate() {
       transform[d * terms + node] = (d == 0 ? 1 : 2) * std::cos(d * angle) / terms;
     }
   }
-  constexpr Index kPiece = 512;
-  multiplier_.team.for_each(ceil_div(length, kPiece), [&](Index piece, int) {
+  multiplier_.team.for_each_run(ceil_div(length, kPiece), kPiece * terms, [&](Index piece, int) {
     const Index count = std::min(kPiece, length - piece * kPiece);
     double* start = series_.data() + piece * kPiece;
     Buffer<double> nodes(terms * count);
@@ -146,20 +148,34 @@ void Stepper::tabulate() {
     }
   });
   for (Index i = 0; i < length; ++i) series_[i] += central[i];
-  weights_.assign(terms, 1.0);
   exponential_.reset();
   exponent_.reset();
+  increment_.reset();
+  terms_ = terms;
+  weights_.assign(kStepsPerReading * terms, 1.0);
+  increments_ = Buffer<double>(kStepsPerReading * length);
 }
 
-void Stepper::interpolate(double coefficient) {
-  const double x = (coefficient - centre_) / radius_;
-  weights_[1] = x;
-  for (std::size_t d = 2; d < weights_.size(); ++d) {
-    weights_[d] = 2 * x * weights_[d - 1] - weights_[d - 2];
+Planes Stepper::interpolated(Index step) {
+  const Index pitch = padded(size_), length = 2 * size_ * pitch;
+  if (step < first_interpolated_ || step >= first_interpolated_ + interpolated_) {
+    first_interpolated_ = step;
+    interpolated_ = std::min(kStepsPerReading, hamiltonian_.steps - step);
+    for (Index i = 0; i < interpolated_; ++i) {
+      double* weights = &weights_[i * terms_];
+      const double x = weights[1] = (hamiltonian_.coefficients[step + i] - centre_) / radius_;
+      for (Index d = 2; d < terms_; ++d) weights[d] = 2 * x * weights[d - 1] - weights[d - 2];
+    }
+    multiplier_.team.for_each_run(ceil_div(length, kPiece), kPiece * terms_, [&](Index piece, int) {
+      const Index first = piece * kPiece, count = std::min(kPiece, length - first);
+      for (Index i = 0; i < interpolated_; ++i) {
+        multiplier_.kernels.combine(&weights_[i * terms_], terms_, &series_[first], length, count,
+                                    &increments_[i * length + first]);
+      }
+    });
   }
-  Buffer<double>& increment = increment_->entries();
-  multiplier_.combine(weights_.data(), std::ssize(weights_), series_.data(), increment.size(),
-                      increment.size(), increment.data());
+  double* real = &increments_[(step - first_interpolated_) * length];
+  return {real, real + length / 2, pitch};
 }
 
 void Stepper::rotate(const ComplexMatrix& states, ComplexMatrix& result) const {
@@ -194,20 +210,17 @@ void Stepper::advance(Index step, const ComplexMatrix& states, ComplexMatrix& re
   }
   if (hamiltonian_.is_free(step)) return rotate(states, result);
   const std::span coefficients = hamiltonian_.coefficients_at(step);
-  if (!std::ranges::equal(coefficients, increment_is_for_)) {
-    if (!weights_.empty()) {
-      interpolate(coefficients[0]);
-    } else {
-      const Bound now = bound(coefficients);
-      if (cost_of_series(now) < cost_of_matrix(Exponential::products(now.is_real, now.norm))) {
-        return apply_series(coefficients, states, result);
-      }
-      compute_increment(coefficients);
+  if (terms_ == 0 && !std::ranges::equal(coefficients, increment_is_for_)) {
+    const Bound now = bound(coefficients);
+    if (cost_of_series(now) < cost_of_matrix(Exponential::products(now.is_real, now.norm))) {
+      return apply_series(coefficients, states, result);
     }
+    compute_increment(coefficients);
     increment_is_for_ = coefficients;
   }
-  multiplier_.multiply({rows_, size_, states.pitch(), states.planes(), increment_->planes(),
-                        states.planes(), result.planes()});
+  multiplier_.multiply({rows_, size_, states.pitch(), states.planes(),
+                        terms_ > 0 ? interpolated(step) : increment_->planes(), states.planes(),
+                        result.planes()});
 }
 
 void Stepper::advance(Index step, ComplexMatrix& states) {

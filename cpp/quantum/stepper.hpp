@@ -61,7 +61,7 @@ class Stepper {
   double cost_of_series(Bound bound) const;
   double cost_of_matrix(double products) const;
   void tabulate();
-  void interpolate(double coefficient);
+  Planes interpolated(Index step);
 
   const Hamiltonian hamiltonian_;
   const Index size_, rows_;
@@ -76,8 +76,9 @@ class Stepper {
 
   // The increment's Chebyshev series in the coefficient of a single generator.
   double centre_ = 0, radius_ = 0;
+  Index terms_ = 0, first_interpolated_ = 0, interpolated_ = 0;
   std::vector<double> weights_;
-  Buffer<double> series_;
+  Buffer<double> series_, increments_;
 };
 
 // Writes the states at each of the ascending `times` as (times, rows, n).
