@@ -7,6 +7,7 @@ import pytest
 
 import rdmcore
 from rdmcore import models
+from rdmcore.analysis.correlation import equation_of_motion
 from rdmcore.base import journal
 from rdmcore.studies.job_file import JobFile
 
@@ -67,7 +68,7 @@ def test_a_grid_runs_without_a_matrix_and_exports_what_follows(cli):
     found = table("density.csv").reshape(61, 25)
     np.testing.assert_allclose(found["density"], exact.rdm.diagonal(0, 1, 2).real, atol=1e-9)
     np.testing.assert_allclose(found["z_au"][3], X)
-    terms = rdmcore.equation_of_motion(exact).correlation[:, 11, 12]
+    terms = equation_of_motion(exact).correlation[:, 11, 12]
     np.testing.assert_allclose(table("terms.csv")["im_correlation_11_12"], terms.imag, atol=1e-9)
     assert "nothing to compare" in cli("plot out.h5 -o no.png --compare", 1)
 

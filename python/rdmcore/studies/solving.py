@@ -51,7 +51,7 @@ def _changes(arguments: dict[str, Any]) -> dict[str, Any]:
         return _reduced(arguments, tolerance)
     if not isinstance(system, Hamiltonian):
         return {"system": system.select(**selection)} if selection else {}
-    by_index = isinstance(arguments.get("initial", 0), int) and not arguments.get("keep_state")
+    by_index = isinstance(arguments.get("initial", 0), int)
     if exact and by_index and not selection and system.n_determinants > _FEW_DETERMINANTS:
         return {}
     return {"system": system.solve(**selection)}
