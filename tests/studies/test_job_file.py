@@ -108,7 +108,7 @@ def test_determinants_and_a_sweep_over_the_molecule(job):
         ("charge = 1", "charge = 1\ncount = 2\nreduce = 1e-6", "cannot go with reduce"),
         ("charge = 1", "charge = 1\nmatrix_free = true", 'needs method = "tdci"'),
         ("[field]", "[model]\n[field]", r"either the table \[molecule\] or"),
-        ("dt = 0.1", "dt = 0,1", "not valid TOML.*line 10"),
+        ("dt = 0.1", "dt = 0,1", "not valid TOML.*line 10.*'dt = 0,1'"),
         ("charge = 1", "charge = 1\nfile = 'a.xyz'", "either atoms or file"),
         ("-0.386", "__import__('os')", "coordinate must be a number"),
         ("steps = 100", "steps = 100\n[sweep]\ndelay = 3", "must be a list"),

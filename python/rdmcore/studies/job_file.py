@@ -2,13 +2,14 @@
 
 import copy
 import json
+import re
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from rdmcore.base import checks
-from rdmcore.base.files import read_text
+from rdmcore.base.files import excerpt, read_text
 from rdmcore.runs.options import OPTIONS
 from rdmcore.studies import job_systems
 from rdmcore.studies.job_fields import build_field, checked_field
@@ -46,7 +47,9 @@ class JobFile:
         try:
             tables = tomllib.loads(text)
         except (ValueError, RecursionError) as error:
-            raise reader.mistake(f"this is not valid TOML: {error}") from None
+            place = re.search(r"at line (\d+)", str(error))
+            line = ": " + excerpt(text.split("\n")[int(place[1]) - 1]) if place else ""
+            raise reader.mistake(f"this is not valid TOML: {error}{line}") from None
         if "potential" in tables:
             raise reader.mistake("a potential is a [[field]] that has an operator")
         reader.require_keys(tables, _TABLES, "the job")

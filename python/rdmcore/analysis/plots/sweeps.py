@@ -94,6 +94,9 @@ def sweep(
     )
     for index, label in lines_over(coords):
         ax.plot(x[order], shown[index][order], "o-", label=label)
+    if len(missing := x[~np.isfinite(values).reshape(-1, len(x)).all(axis=0)]):
+        on_axis = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+        ax.plot(missing, np.zeros(len(missing)), "kx", label="no value", **on_axis)
     if quantity not in _LINEAR and np.isfinite(shown).any():
         ax.set_yscale("log")
     add_legend(ax)
