@@ -12,7 +12,7 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import rdmcore
-from rdmcore.runs import job
+from rdmcore.runs import attempts, job
 from rdmcore.studies import sweep_point, workers
 from rdmcore.systems import evolution
 from tests.molecules import mole, molecule, pulse
@@ -324,3 +324,24 @@ def test_the_prior_of_a_curve_is_what_the_field_has_left():
         expected = rdmcore.memory_curve(system, prior, field=on, **curve)
         np.testing.assert_allclose(found.errors[index], expected.errors, rtol=1e-8)
         assert found.memory_time[index] == pytest.approx(expected.time(0.1), rel=1e-5)
+
+
+def test_a_sweep_says_which_scheme_it_took_and_that_a_run_is_long(monkeypatch, capsys, tmp_path):
+    monkeypatch.setattr(attempts, "announce", lambda what, *_, **__: print(what) or True)
+    options = {"delay": 20, "stride": 4, "steps": 200, "store": tmp_path / "store.h5"}
+    with ThreadPoolExecutor(1) as executor:
+        for _ in range(2):
+            found = sweep({"method": ["auto", "raw"]}, executor=executor, **options)
+    taken = rdmcore.propagate(
+        synthetic(3),
+        PULSE,
+        dt=STEP,
+        steps=200,
+        delay=20,
+        stride=4,
+        method="auto",
+        threads=1,
+        progress=False,
+    ).method
+    assert found.used_method.tolist() == [taken, ""]
+    assert capsys.readouterr().out.count("this run") == 1

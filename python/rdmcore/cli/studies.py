@@ -11,6 +11,7 @@ from typing import Any
 
 from rdmcore.analysis.plots import windows
 from rdmcore.base import checks, units
+from rdmcore.base.progress import Progress
 from rdmcore.cli import outputs, plots, report
 from rdmcore.cli.report import Report
 from rdmcore.memory.choice import choose_memory
@@ -73,11 +74,17 @@ def _swept(job: JobFile, measure: str, options: Namespace) -> Report:
     coords, values = checked_grid(_axes(job, measure))
     flags = _curve_flags(job, options)
     arguments_at = job.unsolved if measure == "error" else job.curve_arguments
+    outputs.require_apart(paths, [job.path])
+    goes_on = options.output is not None and options.output.exists()  # Its plot is then redrawn.
     with (
-        outputs.claimed(paths[:1], [job.path, *filter(None, paths[1:])], force=True) as (store,),
-        outputs.claimed(paths[1:], [job.path], force=options.force) as (image,),
+        outputs.claimed(paths[:1], [], force=True) as (store,),
+        outputs.claimed(paths[1:], [], force=options.force or goes_on) as (image,),
     ):
-        points = [arguments_at(point | flags) for point in grid_points(coords, values)]
+        places, points = grid_points(coords, values), []
+        with Progress(len(places), "point", what="building the sweep's systems") as bar:
+            for place in places:
+                points.append(arguments_at(place | flags))
+                bar.reach(len(points))
         outputs.require_apart(paths, job.files_read)
         with _executor(options) as executor:
             where = {"executor": executor, "store": store, "restart": options.force}

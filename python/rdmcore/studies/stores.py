@@ -52,6 +52,7 @@ def run_grid(
 ) -> Any:
     """Compute the points whose arguments are `given`, except for those that `store` holds."""
     require_executor(executor)
+    progress = None if progress is None else checks.boolean("progress", progress)
     sampler, fingerprinter = Sampler(), Fingerprinter()
     points = [measure.prepared(arguments, sampler) for arguments in given]
     for arguments in points:
@@ -80,9 +81,10 @@ def run_grid(
             and not isinstance(points[index].get("field"), Exception)
         ]
         save()  # A store that cannot be written is found before any work is done.
-        next_save, chosen = 0.0, [points[index] for index in pending]
+        quiet = {"progress": False, "announces": progress is not False}
+        next_save, chosen = 0.0, [points[index] | quiet for index in pending]
         with (
-            Progress(len(pending), "run", progress) as bar,
+            Progress(len(pending), "point", progress, what="the sweep") as bar,
             closing(
                 map_points(measure.compute, chosen, executor, together=measure.together)
             ) as runs,
@@ -106,7 +108,7 @@ def _failure(measure: Measure, error: object) -> Any:
 def _common_inputs(points: list[dict[str, Any]]) -> storage.Tree:
     inputs: storage.Tree = {}
     for name, value in points[0].items():
-        if name == "progress" or any(point.get(name) is not value for point in points):
+        if any(point.get(name) is not value for point in points):
             continue
         if isinstance(value, System | Drive):
             inputs[name] = value.to_tree()

@@ -34,7 +34,7 @@ def _require_system(arguments: dict[str, Any]) -> None:
 
 def _run_arguments(arguments: dict[str, Any], sampler: Sampler) -> dict[str, Any]:
     _require_system(arguments)
-    return {"threads": 1} | arguments | {"field": sampler(arguments), "progress": False}
+    return {"threads": 1} | arguments | {"field": sampler(arguments)}
 
 
 def _curve_arguments(arguments: dict[str, Any], sampler: Sampler) -> dict[str, Any]:

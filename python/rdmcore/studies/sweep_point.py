@@ -7,7 +7,8 @@ import numpy as np
 
 from rdmcore.analysis.errors import mae, rmse
 from rdmcore.base.errors import AccuracyWarning, recorded
-from rdmcore.runs.job import prepare
+from rdmcore.runs.attempts import announced
+from rdmcore.runs.job import Job, prepare
 from rdmcore.runs.options import Options
 from rdmcore.runs.propagate import solve
 from rdmcore.runs.tdci import tdci
@@ -26,15 +27,23 @@ MODEL_ARGUMENTS = (*_MOTION, "method", "states", "observables", "history")
 
 def run_point(arguments: dict[str, Any], worker: Worker) -> Outcome:
     """Run `propagate` with these arguments, and compare it with TDCI."""
+    announces = arguments.pop("announces")
     with recorded() as warnings:
-        outcome = _compared(solved(arguments, worker), worker)
+        outcome = _compared(solved(arguments, worker), worker, announces)
     texts = dict.fromkeys(filter(None, [outcome.message, *(text for text, _ in warnings)]))
     in_doubt = outcome.status == "ok" and any(kind is AccuracyWarning for _, kind in warnings)
     status = "inaccurate" if in_doubt else outcome.status
     return outcome._replace(status=status, message="; ".join(texts))
 
 
-def _compared(arguments: dict[str, Any], worker: Worker) -> Outcome:
+def _announce_once(job: Job, worker: Worker) -> None:
+    """Tell of the first long run of a worker, before any point has shown the sweep's pace."""
+    told: list[bool] = worker.once("announcement", (), list)
+    if not told and announced(replace(job, options=replace(job.options, progress=None))).announced:
+        told.append(True)
+
+
+def _compared(arguments: dict[str, Any], worker: Worker, announces: bool) -> Outcome:
     system, drive, initial = arguments["system"], arguments["field"], arguments.get("initial")
     if arguments.get("history") is not None:
         arguments["initial"] = None  # It then starts the true trajectory alone.
@@ -47,6 +56,8 @@ def _compared(arguments: dict[str, Any], worker: Worker) -> Outcome:
         return first.scheme.model
 
     job = prepare(system, drive, options, model=worker.once("model", MODEL_ARGUMENTS, build_model))
+    if announces:
+        _announce_once(job, worker)
     start = initial_or_ground(system, initial)
     grid = {"dt": drive.dt, "steps": drive.steps, "every": options.every}
     truth = worker.once(
@@ -77,4 +88,5 @@ def _compared(arguments: dict[str, Any], worker: Worker) -> Outcome:
         result.stride,
         result.seconds,
         np.nan if system.reduction is None else system.reduction.error,
+        result.method if options.method == "auto" else "",
     )

@@ -29,6 +29,7 @@ class Outcome(NamedTuple):
     used_stride: int = -1
     seconds: float = np.nan
     reduction_error: float = np.nan
+    used_method: str = ""
 
 
 class CurveOutcome(NamedTuple):
@@ -93,8 +94,10 @@ class GridResult(Summarised):
     def outcomes(self) -> list[Any]:
         """Return the points in the grid's order."""
         size, axes = self.status.size, self.status.ndim
-        flat = [a.reshape(size, *a.shape[axes:]).tolist() for a in self.arrays().values()]
-        return list(map(self.OUTCOME, *flat))
+        flat = {
+            name: a.reshape(size, *a.shape[axes:]).tolist() for name, a in self.arrays().items()
+        }
+        return [self.OUTCOME(**{name: flat[name][i] for name in flat}) for i in range(size)]
 
     def to_xarray(self) -> Any:
         """Return an `xarray.Dataset`. A curve lies along the dimension `"point"`."""
@@ -119,7 +122,7 @@ class GridResult(Summarised):
     @classmethod
     def from_tree(cls, tree: storage.Tree) -> Self:
         """Return a stored sweep."""
-        tree = {"reduction_error": None} | tree
+        tree = {"reduction_error": None, "used_method": None} | tree
         members = {name: tree[name] for name in cls.OUTCOME._fields} | {
             "coords": {name: tree["coords"][name] for name in tree["axes"].tolist()},
             "fingerprint": Fingerprint(**tree["fingerprint"]),
@@ -138,6 +141,9 @@ class GridResult(Summarised):
             if values is not None and not np.isnan(values).all():
                 style = ".3g" if name == "memory_time" else ".1e"
                 rows[row] = f"{np.nanmin(values):{style}} to {np.nanmax(values):{style}}"
+        if (methods := getattr(self, "used_method", None)) is not None:
+            taken = collections.Counter(filter(None, methods.ravel().tolist()))
+            rows["schemes taken"] = ", ".join(f"{count} {name}" for name, count in taken.items())
         if not np.isnan(self.seconds).all():
             rows["time"] = f"{np.nansum(self.seconds):.3g} s in all"
         for status, row in (("inaccurate", "first warning"), ("failed", "first failure")):
@@ -160,6 +166,7 @@ class Sweep(GridResult):
         memory: In a.u., for `used_delay` and `used_stride`.
         inputs: The arguments that all points share.
         reduction_error: With `reduce`, the MAE of those states against the whole space; else None.
+        used_method: With `method="auto"`, the scheme that each run took; else None.
     """
 
     KIND, OUTCOME = "sweep", Outcome
@@ -180,10 +187,13 @@ class Sweep(GridResult):
     inputs: dict[str, Any]
     fingerprint: Fingerprint
     reduction_error: RealArray | None = None
+    used_method: Array | None = None
 
     def __post_init__(self) -> None:
         if self.reduction_error is not None and np.isnan(self.reduction_error).all():
             object.__setattr__(self, "reduction_error", None)
+        if self.used_method is not None and (self.used_method == "").all():
+            object.__setattr__(self, "used_method", None)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
