@@ -8,8 +8,10 @@ import pytest
 import rdmcore
 from rdmcore import models
 from rdmcore.analysis.correlation import equation_of_motion
+from rdmcore.analysis.kohn_sham import kohn_sham
 from rdmcore.base import journal
 from rdmcore.studies.job_file import JobFile
+from rdmcore.studies.memory_study import PARTS
 
 CHAIN = '[model]\nkind = "hubbard"\nsites = 4\nu = 4\n'
 GRID = '[model]\nkind = "grid_1d"\nx = {start = -9, stop = 9, points = 25}\nstencil = 3\n'
@@ -134,3 +136,27 @@ def test_a_sweep_over_geometry_plots_against_it(cli):
     ax = rdmcore.plot.error_against_memory(rdmcore.load("grid.h5"))
     assert ax.get_xlabel() == "molecule.atoms"
     assert [label.get_text() for label in ax.get_xticklabels()] == ["0.71", "0.93"]
+
+
+def test_the_exact_potential_and_a_training_set(cli):
+    job = CHAIN.replace("4\nu = 4", "2\nu = 1") + FIELD + STEPS + "keep_state = true\ndelay = 9\n"
+    cli("run job.toml -o out.h5", job=job + 'method = "tdci"')
+    exact = kohn_sham(rdmcore.load("out.h5"))
+    cli("export out.h5 -o xc.npz --kind xc")
+    np.testing.assert_array_equal(np.load("xc.npz")["xc"], exact.xc)
+    cli("export out.h5 -o xc.csv --kind xc --time 5")
+    np.testing.assert_allclose(table("xc.csv")["adiabatic_xc"], exact.adiabatic_xc(50), atol=1e-12)
+    cli("plot out.h5 -o xc.svg --kind xc")
+    assert "$t$ = 12 a.u." in Path("xc.svg").read_text()
+    assert "between 0 and 12" in cli("plot out.h5 -o late.png --kind xc --time 13", 1)
+
+    cli("training-set job.toml -o set.h5 --target xc", job=job + "[sweep]\nmodel.u = [2, 1]")
+    run = rdmcore.load("set.h5")[1]
+    np.testing.assert_allclose(run["targets"]["xc"], exact.xc[run["steps"]], atol=1e-9)
+    assert "2 ok" in cli("info set.h5")
+
+
+def test_the_study_of_memory(cli):
+    part = next(iter(PARTS))
+    assert len(cli(f"memory-study --quick --part {part} --json")["written"]) == 3
+    assert "exists" in cli(f"memory-study --quick --part {part}", 1)

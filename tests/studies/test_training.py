@@ -5,11 +5,11 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
-from rdmcore.analysis.kohn_sham import kohn_sham
 
 import rdmcore
 from rdmcore import models
 from rdmcore.analysis.correlation import equation_of_motion
+from rdmcore.analysis.kohn_sham import kohn_sham
 from rdmcore.studies.training import TrainingSet, training_set
 from tests.molecules import molecule
 

@@ -9,7 +9,9 @@ from rdmcore.base import checks
 from rdmcore.base.versions import installed_version
 from rdmcore.cli import files, jobs, plots, studies
 from rdmcore.studies import export as exports
+from rdmcore.studies.memory_study import PARTS
 from rdmcore.studies.sweep import MEASURES
+from rdmcore.studies.training_point import TARGETS
 
 USAGE = 2
 
@@ -78,6 +80,14 @@ def _add_jobs(commands: Any) -> None:
     memory.add_argument("--share", type=float, help="of the error at the memory time; default 0.1")
     _workers(memory)
 
+    purpose = "write the windows and targets of a job's runs, for machine learning"
+    training = _command(commands, "training-set", studies.training_set, purpose, "JOB.toml")
+    _output(training, "the HDF5 file", required=True)
+    training.add_argument(
+        "--target", action="append", choices=TARGETS, help="by default, rdm and correlation"
+    )
+    _workers(training)
+
 
 def _add_files(commands: Any) -> None:
     purpose = "describe a saved file, a job, or this installation"
@@ -110,6 +120,12 @@ def _add_studies(commands: Any) -> None:
     figures = _command(commands, "figures", studies.figures, purpose)
     _output(figures, "the folder; by default, figures")
     figures.add_argument("--quick", action="store_true", help="short runs and few points")
+
+    purpose = "draw memory against bond length, U, field, basis and CI space"
+    study = _command(commands, "memory-study", studies.memory_study, purpose)
+    _output(study, "the folder; by default, memory-study")
+    study.add_argument("--part", action="append", choices=list(PARTS), help="by default, all")
+    study.add_argument("--quick", action="store_true", help="two points of each part")
 
 
 def command_parser() -> argparse.ArgumentParser:

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from rdmcore.analysis import spectra
-from rdmcore.analysis.plots import memory_curves, runs, sweeps, terms
+from rdmcore.analysis.kohn_sham import kohn_sham
+from rdmcore.analysis.plots import memory_curves, potentials, runs, sweeps, terms
 from rdmcore.analysis.plots.densities import density
 from rdmcore.analysis.plots.spectra import spectrum
 from rdmcore.analysis.plots.windows import error_against_memory
@@ -27,7 +28,7 @@ from rdmcore.studies.sweep_result import GridResult, MemorySweep
 Panels = list[Callable[..., Any]]
 
 _THINNED = ("overview", "entries", "dipole", "occupations", "error", "density", "terms", "energy")
-KINDS = (*_THINNED, "absorption", "harmonics")
+KINDS = (*_THINNED, "absorption", "harmonics", "xc")
 
 _MOST_POINTS = 50_000
 
@@ -56,6 +57,14 @@ def nearest_index(result: Trajectory, time: float) -> int:
     return int(np.abs(result.times - time).argmin())
 
 
+def _xc(result: Trajectory, options: Namespace, ax: Any) -> None:
+    index = None if options.time is None else nearest_index(result, options.time)
+    found = kohn_sham(result)
+    if index is None:
+        index = int(np.flatnonzero(found.valid.any(axis=1)).max(initial=0))
+    potentials.xc_potential(found, index, ax=ax)
+
+
 def overview(result: Trajectory, exact: Trajectory | None) -> Panels:
     """Return the panels that show a result at a glance."""
     panels: Panels = [partial(runs.dipole, result), partial(runs.occupations, result)]
@@ -77,6 +86,7 @@ def of_result(result: Trajectory, options: Namespace) -> Panels:
         "energy": partial(terms.energy, result),
         "absorption": lambda ax: spectrum(spectra.absorption_spectrum(result), ax=ax),
         "harmonics": partial(_harmonics, result, options),
+        "xc": partial(_xc, result, options),
     }
     return [panels[options.kind]]
 

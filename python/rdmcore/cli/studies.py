@@ -1,4 +1,4 @@
-"""The commands that sweep a job, measure its memory, or draw a whole study."""
+"""The commands that run a job's grid, measure its memory, or draw a whole study."""
 
 import inspect
 from argparse import Namespace
@@ -15,16 +15,18 @@ from rdmcore.base.progress import Progress
 from rdmcore.cli import outputs, plots, report
 from rdmcore.cli.report import Report
 from rdmcore.memory.choice import choose_memory
-from rdmcore.studies import memory_point
+from rdmcore.studies import memory_point, training
 from rdmcore.studies.grids import checked_grid, grid_points
 from rdmcore.studies.job_file import JobFile
 from rdmcore.studies.job_tables import plain_key
+from rdmcore.studies.memory_study import memory_study as draw_memory_study
 from rdmcore.studies.paper import draw_figures
-from rdmcore.studies.solving import solved
+from rdmcore.studies.solving import SOLVING, solved
 from rdmcore.studies.stores import run_grid
 from rdmcore.studies.sweep import MEASURES
 
 _CURVE_FLAGS = ("noise", "horizon", "share")
+_TRAINING_KEYS = ("system", "field", "dt", "steps", "delay", *training.DEFAULTS, *SOLVING)
 
 
 @contextmanager
@@ -58,13 +60,14 @@ def _curve_flags(job: JobFile, options: Namespace) -> dict[str, Any]:
 
 
 def _axes(job: JobFile, measure: str) -> dict[str, list[Any]]:
-    """Return the axes on which the measure depends. A job may sweep both kinds of memory."""
+    """Return the axes on which the measure depends. One job may serve several."""
+    keys = {"memory": memory_point.MOTION_ARGUMENTS, "training": _TRAINING_KEYS}.get(measure)
 
     def matters(name: str) -> bool:
         table, _, key = name.rpartition(".")
-        if measure == "error":
-            return table != "memory"
-        return table not in ("", "propagation") or plain_key(key) in memory_point.MOTION_ARGUMENTS
+        if table in ("", "propagation"):
+            return keys is None or plain_key(key) in keys
+        return table != "memory" or measure == "memory"
 
     return {name: values for name, values in job.grid.items() if matters(name)}
 
@@ -158,7 +161,33 @@ def memory(options: Namespace) -> Report:
     return _swept(job, "memory", options) if _axes(job, "memory") else _curve(job, options)
 
 
+def training_set(options: Namespace) -> Report:
+    """Write the windows and targets of a job's runs."""
+    job = JobFile(options.source)
+    coords, values = checked_grid(axes) if (axes := _axes(job, "training")) else ({}, [])
+    targets = {"targets": options.target} if options.target else {}
+    with outputs.claimed([options.output], [job.path], force=options.force) as (output,):
+        given = [job.unsolved(place) for place in grid_points(coords, values)]
+        outputs.require_apart([output], job.files_read)
+        if "history" in given[0]:
+            raise ValueError("a training set comes from TDCI, and this job gives a history instead")
+        points = [
+            {k: v for k, v in each.items() if k in _TRAINING_KEYS} | targets for each in given
+        ]
+        assert output is not None
+        with _executor(options) as executor:
+            where = {"executor": executor, "overwrite": True}
+            rows = training.write_training_set(output, coords, points, **where).summary()
+    return Report("Training set", rows, rows | {"written": [str(output)]})
+
+
 def figures(options: Namespace) -> Report:
     """Draw the paper's figures."""
     folder = options.output or Path("figures")
     return report.of_paths(draw_figures(folder, quick=options.quick, overwrite=options.force))
+
+
+def memory_study(options: Namespace) -> Report:
+    """Draw the study of memory."""
+    folder, how = options.output or Path("memory-study"), {"overwrite": options.force}
+    return report.of_paths(draw_memory_study(folder, options.part, quick=options.quick, **how))

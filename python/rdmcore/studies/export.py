@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from rdmcore.analysis.correlation import Energy, EquationOfMotion, energy, equation_of_motion
+from rdmcore.analysis.kohn_sham import KohnSham, kohn_sham
 from rdmcore.analysis.observables import density, dipole
 from rdmcore.base import checks
 from rdmcore.base.files import replacing
@@ -19,7 +20,7 @@ from rdmcore.runs.run import DIAGNOSTICS
 from rdmcore.studies.sweep_result import GridResult
 from rdmcore.systems.system import System
 
-KINDS = ("terms", "energy", "density")
+KINDS = ("terms", "energy", "density", "xc")
 
 _ROWS_AT_ONCE = 4096
 
@@ -116,6 +117,15 @@ def _on_sites(times: Array, positions: Array, values: dict[str, Array]) -> _Cont
     return {"times": times, "positions": positions} | values, lambda: _raveled(places | values)
 
 
+def _of_potentials(found: KohnSham, index: int | None) -> _Contents:
+    rows = slice(None) if index is None else [index]
+    names = ("density", "potential", "external", "hartree", "xc", "valid")
+    values = {name: np.broadcast_to(getattr(found, name), found.xc.shape)[rows] for name in names}
+    if index is not None:
+        values["adiabatic_xc"] = found.adiabatic_xc(index)[None]
+    return _on_sites(found.times[rows], found.positions, values)
+
+
 def _of_curve(curve: MemoryCurve) -> _Contents:
     arrays = {n: getattr(curve, n) for n in ("memories", "errors", "floor", "dropped_bound")}
     return arrays, lambda: arrays
@@ -129,7 +139,9 @@ def _contents(item: Any, kind: str | None, index: int | None) -> _Contents:
             places = result.system.orbitals.positions
             along_z = np.full(values.shape[1], np.nan) if places is None else places[:, 2]
             return _on_sites(result.times, along_z, {"density": values})
-        item = {"terms": equation_of_motion, "energy": energy}[kind](result)
+        item = {"terms": equation_of_motion, "energy": energy, "xc": kohn_sham}[kind](result)
+    if isinstance(item, KohnSham):
+        return _of_potentials(item, index)
     if index is not None:
         raise ValueError(f"index is for the Kohn-Sham potentials alone, got {index}")
     makers: dict[Any, Callable[[Any], _Contents]] = {

@@ -10,6 +10,7 @@ from rdmcore.base.files import FileFormatError
 from rdmcore.linear import LinearPropagation
 from rdmcore.memory.measure.curve import MemoryCurve
 from rdmcore.runs.checkpoint import read_result
+from rdmcore.studies import training
 from rdmcore.studies.sweep_result import MemorySweep, Sweep
 from rdmcore.systems.system import System
 
@@ -25,11 +26,19 @@ _FROM_TREE: dict[str, Callable[[storage.Tree], Any]] = {
 
 
 def load(path: str | Path) -> Any:
-    """Return the system, result, sweep or curve in a file; an unfinished run, to its checkpoint."""
+    """Return what a file holds: a system, result, sweep, memory curve or training set.
+
+    An unfinished run is read up to its last checkpoint, with a warning.
+
+    Raises:
+        FileFormatError: If the file is damaged, or of another format.
+    """
     with storage.opened(path) as file:
         kind = storage.kind_of(file)
         if kind in _FROM_TREE:
             return _FROM_TREE[kind](storage.read_tree(file))
+        if kind == training.KIND:
+            return training.TrainingSet(path)
         if kind not in RESULT_KINDS:
             raise FileFormatError(path, f"this rdmcore knows no file of the kind {kind!r:.60}")
         result = read_result(file)
