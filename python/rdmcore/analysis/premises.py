@@ -33,7 +33,8 @@ def signal_error(result: Trajectory, operators: Array) -> RealArray:
             given, result.inputs.get("noise", 0.0), checks.to_host(result.error_estimate)
         )
         errors += np.linalg.norm(operators) * np.fmin(mae, _DIVERGED)
-    return size * errors
+    bound: RealArray = size * errors
+    return bound
 
 
 def _lines(start: Start, density: Array, operator: Array, duration: float) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ from rdmcore.fields.table_words import FIELD, SCALES, TIME, normalised, whole_un
 MAX_BYTES = 2**28
 
 _COUNTERS = {"index", "step", "row", "n", "i", "no", "nr"}
-_OTHER_QUANTITIES = {"frequency", "omega", "wavelength", "energy", "intensity", "power", "phase"}
+_OTHER_QUANTITIES = {"frequency", "omega", "wavelength", "energy", "intensity", "power", "vector"}
 _LONGEST = 1e12  # In a.u., 24 µs. Times in seconds that reach this far are in another unit.
 
 
@@ -134,10 +134,12 @@ def parse_field(
         for line in lines
         for mention in table_notes.unit_mentions(line, binding)
     ]
-    times = _scaled(table, clock, _scale(TIME, columns[clock], [], mentions, time_unit))
-    for name, line in columns[clock].names:
-        if name.unit and name.unit.name == "s" and np.abs(times).max() > _LONGEST:
-            raise line.refusal(f"the unit of {name.text!r} is unknown: no pulse lasts for so long")
+    scale = _scale(TIME, columns[clock], [], mentions, time_unit)
+    times = _scaled(table, clock, scale)
+    if scale == SCALES[TIME]["s"] and np.abs(times).max() > _LONGEST:
+        named = [(name.text, line) for name, line in columns[clock].names]
+        name, line = named[0] if named else ("time", table.rows[-1])
+        raise line.refusal(f"the unit of {name!r} is unknown: no pulse lasts for so many seconds")
     vectors, peers = np.zeros((len(times), 3)), [columns[i] for i in fields]
     for i, axis in zip(fields, axes, strict=True):
         scale = _scale(FIELD, columns[i], peers, mentions, field_unit)

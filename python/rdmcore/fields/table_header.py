@@ -15,6 +15,7 @@ _NUMBERED = re.compile(
     r"|(?:^|(?<=[\s,;]))[(\[$]?(\d\d?)(?:[:)\]=]|\. )(?=\s*[^\W\d]))\s*(?:[:=)-]|is\b)?(?: the\b)?",
     re.IGNORECASE,
 )
+_PLOTTED = re.compile(r"(?<![^\s,;])([xy])(?:[ -]?axis)? ?[:=](?=\s*[^\W\d])", re.IGNORECASE)
 _PLACEHOLDER = re.compile(r"(var|v|col|column|spalte) ?\d+|[a-d]|", re.IGNORECASE)
 _CONNECTIVES = {"unit", "units", "axis", "is", "are", "given", "measured"}
 _TOKEN = re.compile(r'"[^"]*"|(?:\([^()]*\)|\[[^\[\]]*\]|\S)+')
@@ -88,7 +89,8 @@ def _is_one_name(name: Name) -> bool:
     roles = {vocabulary.role_of(word) for word in name.words} - {None}
     axes = {vocabulary.axis_of(word) for word in name.words} - {None}
     continues_a_sentence = bool(name.words) and set(name.words) <= _CONNECTIVES
-    return len(roles) < 2 and len(axes) < 2 and not continues_a_sentence
+    measures = {unit.measures for unit in vocabulary.units_in(name.text)} - {None}
+    return max(len(roles), len(axes), len(measures)) < 2 and not continues_a_sentence
 
 
 def _heading(line: Line, text: str, table: Table) -> tuple[list[Name], str] | None:
@@ -139,6 +141,8 @@ def read_header(table: Table) -> tuple[list[Column], list[Line]]:
     numbered: list[tuple[int, Name, Line]] = []
     for line in table.around:
         text = vocabulary.normalised(line.words)
+        if width == 2:  # As in "x: time (fs)", these are the abscissa and the ordinate.
+            text = _PLOTTED.sub(lambda match: f"{'xy'.index(match[1].lower()) + 1}:", text)
         if vocabulary.words_of(text) in (["x", "y"], ["x", "y", "type"]) and width == 2:
             if not COMMENT.match(line.text):
                 raise line.refusal("y may be an axis or the ordinate; name the columns t and Ez")

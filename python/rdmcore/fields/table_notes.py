@@ -8,6 +8,7 @@ from rdmcore.base.tables import Line
 from rdmcore.fields import table_words as vocabulary
 from rdmcore.fields.table_words import FIELD, TIME, Unit
 
+_CONTEXT = 80  # So many characters on each side of a unit tell what it is the unit of.
 _FILLER = re.compile(
     "a|against|all|and|are|as|axis|both|col|columns?|data|everything|expressed|for|function|given"
     "|here|in|is|label|laser|measured|note|of|quantities|respectively|the|units?|values?|versus|vs"
@@ -50,7 +51,7 @@ def _is_a_word(unit: Unit, clause: str) -> bool:
     spelt = clause[unit.start : unit.end]
     if spelt.lower() not in ("as", "s", "us", "ms", "v", "second", "via") and spelt != "Au":
         return False
-    before = clause[: unit.start]
+    before = clause[max(unit.start - _CONTEXT, 0) : unit.start]
     ends = vocabulary.role_of("".join(vocabulary.words_of(before)[-1:])) == TIME
     return not (_INTRODUCED.search(before) or (ends and not clause[unit.end :].strip()))
 
@@ -65,17 +66,16 @@ def _in_clause(clause: str, tail: str, line: Line, binding: bool) -> Iterator[Me
     for unit, gap in zip(found, gaps, strict=False):
         named = {role for word in gap if (role := vocabulary.role_of(word))}
         roles = {unit.measures} if unit.measures else named or {TIME, FIELD}
-        after = clause[unit.end :] + tail
-        if _AFTER_NUMBER.search(clause[: unit.start]) or _BEFORE_NUMBER.match(after):
+        before = clause[max(unit.start - _CONTEXT, 0) : unit.start]
+        after = (clause[unit.end : unit.end + _CONTEXT] + tail)[:_CONTEXT]
+        if _AFTER_NUMBER.search(before) or _BEFORE_NUMBER.match(after):
             if unit.measures:
                 yield Mention(unit.name, roles, "value", line)
         elif binding and understood and (not named or roles <= named):
             yield Mention(unit.name, roles, "stated", line)
         elif unit.measures or unit.name == "au":
             yield Mention(unit.name, roles, "loose", line)
-        elif (
-            named or "in" in gap[-1:] or "unit" in clause.lower() or clause[unit.end :][:1] in ")]"
-        ):
+        elif named or "in" in gap[-1:] or "unit" in (before + after).lower() or after[:1] in ")]":
             yield Mention(unit.name, roles, "value", line)
 
 

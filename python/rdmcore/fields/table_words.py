@@ -40,7 +40,7 @@ _UNIT = re.compile(
     | (?P<other>[kmgtp]?w[ _]?(?:/|per)?[ _]?c?m\^?-?2|arb(?:itrary|\.)?(?:[ _]?u(?:nits?|\.)?)?
         |normali[sz]ed|(?-i:SI)|cgs|esu|n/c|gauss|tesla|[km]?v|(?:{_PREFIX})?volts?|[km]?ev
         |[kmgtp]?hz|nm|[uμm]m|cm\^?-1|cycles|periods|minutes|hartree|rydberg|ry)
-    )(?![^\W\d_])|(?P<garbled>[^\W\d_]*v\ ?/\ ?\S+)""",
+    )(?![^\W\d_])|(?P<garbled>[^\W\d_]{{0,8}}v\ ?/\ ?\S{{1,20}})""",
     re.IGNORECASE | re.VERBOSE,
 )
 _TIME_WORDS = {"t", "time", "times", "delay", "delays", "tau", "τ", "zeit", "temps"}
@@ -74,6 +74,7 @@ class Name(NamedTuple):
 def normalised(text: str) -> str:
     """Remove the marks of comments and of LaTeX, and undo superscripts and run-together words."""
     text = unicodedata.normalize("NFKC", text).replace("−", "-")
+    text = re.sub(r"(?<!\S)~?/[\w.-]+/[\w.-]+/\S*", "", text)  # A path holds no units.
     text = re.sub(r"\\AA", "Å", text).replace("{", "(").replace("}", ")")
     text = re.sub(r"(?:\\(?:mathrm|text|rm)|_|(?<=\^))\(([^()]*)\)", r"_\1", text)
     text = re.sub(r"\$|\\[,; ]?|\(t\)", "", text).replace("^_", "^")
@@ -134,7 +135,7 @@ def parse_name(cell: str) -> Name:
     """Read a cell such as `E_x (V/nm)`, `t / ps` or `fs`."""
     rest = re.sub(r"[(\[]([xyzXYZ])[)\]]", r" \1 ", cell)
     found = [whole_unit("".join(inside)) for inside in _BRACKETS.findall(rest)]
-    rest = _BRACKETS.sub(" ", rest)
+    rest = _BRACKETS.sub(" ", re.sub(r"/ ?(?=[(\[])", "", rest))
     loose = units_in(rest)
     if loose and not words_of(rest[loose[-1].end :]):
         found.append(loose[-1])

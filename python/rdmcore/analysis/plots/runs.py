@@ -1,7 +1,7 @@
 """Plots of a result against time."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -65,7 +65,7 @@ def _drive(ax: "Axes", times: RealArray, terms: dict[str, RealArray]) -> "list[L
     """Plot a drive's terms behind `ax`. One that is far weaker than another is magnified."""
     if not terms:
         return []
-    right = cast("Axes", ax.twinx())
+    right = ax.twinx()
     kinds = dict.fromkeys(label.split()[0] for label in terms)
     right.set_ylabel(f"{', '.join(kinds)} (a.u.)")
     largest = max(np.abs(values).max() for values in terms.values())

@@ -72,13 +72,13 @@ class Columns(NamedTuple):
     element: int
     position: int
     charge: int | None
-    count: int
+    width: int
 
     def pick(self, line: Line) -> tuple[list[str], float]:
         """Return an atom's element and position, and its charge."""
         words = line.text.split()
-        if len(words) != self.count:
-            raise line.refusal(f"Properties lists {self.count} columns, got {len(words)}")
+        if len(words) != self.width:
+            raise line.refusal(f"Properties lists {self.width} columns, got {len(words)}")
         charge = 0.0 if self.charge is None else parse_number(words[self.charge])
         if charge is None or abs(charge) > 1000:
             raise line.refusal("the atom's charge must be a number below 1000")
