@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from rdmcore import AccuracyWarning, _core, linear
-from rdmcore.base import storage
+from rdmcore import AccuracyWarning, _core, linear, load
 from tests.linear.systems import trajectory
 from tests.synthetic import random_complex, random_unitary
 
@@ -136,7 +135,6 @@ def test_a_result_is_saved_whole(tmp_path):
     a, r = random_unitary(random, 4), random_complex(random, 2, 4)
     result = linear.propagate(a, r, trajectory(a, r, np.ones(4), 5), steps=20, delay=2, stride=2)
     result.save(tmp_path / "linear.h5")
-    with storage.opened(tmp_path / "linear.h5") as file:
-        loaded = linear.LinearPropagation.from_tree(storage.read_tree(file))
+    loaded = load(tmp_path / "linear.h5")
     np.testing.assert_equal(vars(loaded), vars(result))
     assert loaded.summary() == result.summary()
