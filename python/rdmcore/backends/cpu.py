@@ -10,7 +10,7 @@ from rdmcore.base.resources import available_cores
 
 # `benchmarks/cost_model.py` compares the predictions with measured runs. These constants were
 # fitted to it on a 2.0 GHz Xeon.
-_FLOPS_PER_CORE = {"avx512": 2.0e10, "avx2": 1.3e10, "baseline": 4e9}
+_FLOPS_PER_CORE = {"avx512": 2.8e10, "avx2": 2.0e10, "baseline": 6e9}
 _STEP_SECONDS = 1e-6  # What a step takes however small it is.
 _SOLVE_SLOWDOWN = 4  # A triangular solve reads each entry once, and waits for memory.
 _SVD_FLOPS = 40  # Times p³, at the rate above.
