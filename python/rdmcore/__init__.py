@@ -57,6 +57,7 @@ from rdmcore.studies.export import export
 from rdmcore.studies.load import load
 from rdmcore.studies.sweep import sweep
 from rdmcore.studies.sweep_result import MemorySweep, Sweep
+from rdmcore.studies.training import TrainingSet, training_set
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.load import load_hamiltonian, load_system
 from rdmcore.systems.observable_sets import observable_set
@@ -101,6 +102,7 @@ __all__ = [
     "Sweep",
     "System",
     "TooLargeError",
+    "TrainingSet",
     "Trajectory",
     "absorption_spectrum",
     "ao_density",
@@ -144,6 +146,7 @@ __all__ = [
     "site_rdm",
     "sweep",
     "tdci",
+    "training_set",
     "two_rdm",
     "units",
 ]
