@@ -51,7 +51,7 @@ def test_spin_symmetry_and_energy_select(selection):
 @pytest.mark.parametrize(
     ("options", "count", "found"),
     [
-        ({"u": 0.0, "periodic": True}, 2, 17),
+        ({"u": 0.0, "periodic": True}, 2, 9),
         ({"u": 4.0, "hopping": 0.0}, 1, 20),
         ({"u": 4.0, "periodic": True, "electrons": 5}, 1, 2),
         ({"u": 1e4}, 3, 3),

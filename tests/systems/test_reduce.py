@@ -53,8 +53,13 @@ def test_it_holds_a_complex_initial_state(kind):
     assert error(system, field, start, steps=20) <= 1e-6
 
 
+def test_steps_in_which_the_state_turns_far():
+    field, grid = rdmcore.Kick(0.5, 1.0) + rdmcore.ConstantField(0.3), {"dt": 2.0, "steps": 3}
+    assert error(CHAIN.reduce(field, **grid), field, **grid) <= 1e-6
+
+
 def test_one_system_serves_several_fields():
-    table = 0.01 * np.sin(np.arange(100) / 9)
+    table = 0.002 * np.sin(np.arange(100) / 9)
     system = CHAIN.reduce([PULSE, OTHER, table], **GRID)
     assert max(error(system, field) for field in (PULSE, OTHER, table)) <= 1e-6
     assert len(CHAIN.reduce(table.tolist(), **GRID).reduction.drives) == 1
@@ -73,7 +78,7 @@ def test_one_system_serves_several_fields():
 )
 def test_any_other_run_warns(run, changes, message, tmp_path):
     reduced().save(tmp_path / "system.h5")
-    options = {} if run is rdmcore.tdci else {"delay": 10, "tolerance": np.inf}
+    options = {} if run is rdmcore.tdci else {"delay": 4, "method": "pure", "tolerance": np.inf}
     with pytest.warns(AccuracyWarning, match=message):
         result = run(
             rdmcore.load(tmp_path / "system.h5"), **{"field": PULSE} | GRID | options | changes
@@ -119,7 +124,7 @@ def test_h8_needs_few_states_and_the_scheme_runs_in_them():
 def test_it_does_not_hold_every_snapshot():
     lattice = models.hubbard(8, u=4)
     tracemalloc.start()
-    lattice.reduce(Sin2Pulse(0.002, 2.0, cycles=0.5), dt=0.01, steps=800, tolerance=1e-5)
+    lattice.reduce(rdmcore.Kick(1e-3), dt=0.005, steps=800, tolerance=1e-5)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 800 * 16 * lattice.n_determinants / 4

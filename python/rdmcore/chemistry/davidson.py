@@ -37,14 +37,14 @@ class _Subspace:
         self.matrix = np.zeros((shape[0], shape[0]), like.dtype)
         self.size = 0
 
-    def _orthonormal(self, vectors: Array) -> Array:
-        """Return orthonormal rows for the part of `vectors` that is new. Those have norm 1."""
+    def _orthonormal(self, vectors: Array, least: float = _DEPENDENT) -> Array:
+        """Return orthonormal rows for what is new, by more than `least`, in rows of norm 1."""
         rows = self.rows[: self.size]
         vectors = vectors - (vectors.conj() @ rows.T).conj() @ rows
         norms = np.linalg.norm(vectors, axis=1)
-        vectors = vectors[norms > _DEPENDENT] / norms[norms > _DEPENDENT, None]
+        vectors = vectors[norms > least] / norms[norms > least, None]
         weights, mixing = np.linalg.eigh(vectors @ vectors.conj().T)
-        kept = weights > 1e-12
+        kept = weights > max(least**2, 1e-12)
         independent: Array = (mixing[:, kept] / np.sqrt(weights[kept])).conj().T @ vectors
         return independent
 
@@ -53,12 +53,7 @@ class _Subspace:
         new = self._orthonormal(vectors / np.linalg.norm(vectors, axis=1)[:, None])
         for row in new:
             row[:] = self._sector(row)
-        new = self._orthonormal(new)
-        # Where little was left, that pass has magnified its own rounding errors.
-        if (
-            len(new) and np.abs(new.conj() @ self.rows[: self.size].T).max(initial=0.0) > 1e-14
-        ) or np.abs(new @ new.conj().T - np.eye(len(new))).max(initial=0.0) > 1e-14:
-            new = self._orthonormal(new)
+        new = self._orthonormal(new, 0.1)  # What shrinks here was only a rounding error.
         added = slice(self.size, self.size + len(new))
         self.rows[added] = new
         for image, row in zip(self.images[added], new, strict=True):

@@ -10,7 +10,7 @@ from rdmcore.base.types import Array, IntArray
 from rdmcore.chemistry.davidson import Ritz, davidson, subspace_size
 from rdmcore.chemistry.eigenstates import Eigenstates
 from rdmcore.chemistry.selection import Selection
-from rdmcore.chemistry.spaces.space import Product, Space
+from rdmcore.chemistry.spaces.space import Preconditioner, Product, Space
 
 _GUARDS = (2, 10, 40)  # More of them resolve a cluster of states on which fewer have stalled.
 _FIRST_COUNT = 6
@@ -120,7 +120,7 @@ def _whole_levels(
         )
         # Random vectors overlap every state, whatever symmetry it has that no label tells.
         noise = rng.standard_normal((max(block - len(ritz.values), 0), space.size))
-        fresh = [sector(correct(correct(row, least, least), least, least)) for row in noise]
+        fresh = [sector(_smoothed(row, correct, least)) for row in noise]
         start = np.array([*ritz.vectors, *(row for row in fresh if row.any())], space.dtype)
         if len(start) == 0:
             return start
@@ -137,6 +137,13 @@ def _whole_levels(
         if needed <= wanted:
             return ritz.vectors[:needed]
         wanted = needed if needed < len(ritz.values) else 3 * needed // 2
+
+
+def _smoothed(noise: Array, correct: Preconditioner, least: float) -> Array:
+    """Weight a random vector to low energies, but leave enough for such vectors to differ."""
+    low = correct(correct(noise, least, least), least, least)
+    mixed: Array = low / np.linalg.norm(low) + 0.01 * noise / np.linalg.norm(noise)
+    return mixed
 
 
 def _require_converged(residual: float, allowed: float) -> None:

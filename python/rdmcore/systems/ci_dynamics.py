@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,14 @@ from rdmcore.systems.krylov import Lanczos
 
 # Each radian of a step costs a product or two, so a step of this many would never end.
 _LARGEST_ANGLE = 1e6
+_POINTS_IN_A_KICK = 8
+
+
+class Watcher(NamedTuple):
+    """`see` receives the vector at so many `points` in each step, and on its way through a kick."""
+
+    see: Callable[[Array], None]
+    points: int
 
 
 class Terms:
@@ -71,6 +80,7 @@ def ci_trajectory(
     every: int,
     tolerance: float,
     report: Callable[[int], None],
+    watcher: Watcher | None = None,
 ) -> Iterator[tuple[int, ComplexArray]]:
     """Yield `(step, CI vector)` for every `every`-th step, less the phase of H's constant.
 
@@ -82,14 +92,21 @@ def ci_trajectory(
     lanczos = Lanczos(space.size, tolerance / (last * dt + len(drive.kicks) or 1.0))
     step = 0
 
-    def evolve(product: Product, times: RealArray) -> Iterator[ComplexArray]:
-        return lanczos.evolve(
+    def evolve(product: Product, times: RealArray, finer: int = 1) -> Iterator[ComplexArray]:
+        points = 1 if watcher is None else finer * watcher.points
+        earlier = np.arange(points - 1, -1, -1) / points
+        vectors = lanczos.evolve(
             product,
             vector,
-            times,
+            np.ravel(times[:, None] - np.diff(times, prepend=0.0)[:, None] * earlier),
             lambda reached: space.with_parity(reached, parity),
             lambda time: report(min(step + int(time / dt + 1e-9), last)),
         )
+        for count, reached in enumerate(vectors, start=1):
+            if watcher is not None:
+                watcher.see(reached)
+            if count % points == 0:
+                yield reached
 
     yield 0, vector
     kicked = drive.kicks[:, 0].astype(np.int64)
@@ -97,10 +114,15 @@ def ci_trajectory(
     for end in edges[(edges > 0) & (edges <= last)].tolist():
         samples = drive.samples[drive.rows(np.array(step))]
         product, reached = _step_product(hamiltonian, terms, samples, dt, parity), float(step)
+        if watcher is not None and watcher.points > 1 and len(samples) > 1:
+            # Magnus's commutator passes through this vector.
+            watcher.see(dt * space.one_body(terms(samples[1] - samples[0]))(vector))
         for position, *impulse in drive.kicks[kicked == step]:
             if position > reached:
                 (vector,) = evolve(product, np.array([(position - reached) * dt]))
-            (vector,) = evolve(space.one_body(terms(np.array(impulse))), np.ones(1))
+            (vector,) = evolve(
+                space.one_body(terms(np.array(impulse))), np.ones(1), _POINTS_IN_A_KICK
+            )
             reached = position
         stops = np.append(np.arange(step + every - step % every, end, every), end)
         for stop, vector in zip(stops, evolve(product, (stops - reached) * dt), strict=True):

@@ -18,7 +18,7 @@ from rdmcore.chemistry.spaces.space import Product, times
 from rdmcore.fields.drive import Drive
 from rdmcore.fields.sampling import sample
 from rdmcore.systems import grid_orbitals
-from rdmcore.systems.ci_dynamics import Terms, ci_trajectory
+from rdmcore.systems.ci_dynamics import Terms, Watcher, ci_trajectory
 from rdmcore.systems.dynamics import reduced_matrices
 from rdmcore.systems.evolution import Evolution
 from rdmcore.systems.hamiltonian import Hamiltonian
@@ -26,9 +26,10 @@ from rdmcore.systems.reduction import Reduction
 from rdmcore.systems.snapshots import BATCH, Snapshots
 from rdmcore.systems.system import System
 
-# What a snapshot may miss, as a share of the tolerance. An MAE is well below the state's error, so
-# the second, which takes another full run, is seldom needed.
-_SNAPSHOT_SHARES = (1 / 4, 1 / 1000)
+# What a snapshot may miss, as a share of the tolerance, and the snapshots in each step. A later
+# attempt takes another full run. It is needed where the state turns far within one step.
+_ATTEMPTS = ((1 / 4, 1), (1 / 30, 4), (1 / 1000, 32))
+_FEWEST_SNAPSHOTS = 100
 _OCCUPATION_SHARES = (1e-2, 1e-4, 1e-7)  # The same for the orbitals that a grid drops.
 _ROUNDING = 1e-13
 # The error is measured at every step where that is cheap. Otherwise it is measured at about so
@@ -73,15 +74,18 @@ def reduced_system(
     itemsize, size = fixed.itemsize, hamiltonian.n_determinants
     capacity = int(resources.memory_limit() / (3 * itemsize * size)) - BATCH
     best = (math.inf, 0)
-    for share in _SNAPSHOT_SHARES:
+    for attempt, (share, points) in enumerate(_ATTEMPTS):
         threshold = max(share * tolerance, _ROUNDING)
         snapshots = Snapshots(fixed, threshold, max(capacity, len(fixed)))
-        runs = [_full_run(hamiltonian, d, start, snapshots, threshold, progress) for d in drives]
-        if share == _SNAPSHOT_SHARES[0]:
+        watcher = Watcher(
+            snapshots.add, points * max(_FEWEST_SNAPSHOTS // max(drives[0].steps, 1), 1)
+        )
+        runs = [_full_run(hamiltonian, d, start, watcher, threshold, progress) for d in drives]
+        if attempt == 0:
             for run in runs:
                 hamiltonian.warn_of_edge(run.rdm, run.steps * run.drive.dt)
         basis, limited = snapshots.basis(), snapshots.limited
-        del snapshots
+        del snapshots, watcher
         target = tolerance * (0.99 if len(runs[0].steps) > drives[0].steps else _SAMPLED_MARGIN)
         for rows, orbitals in _bases(hamiltonian, basis, fixed, runs, tolerance):
             known = 0 if eigenstates is None else len(eigenstates)
@@ -92,7 +96,7 @@ def reduced_system(
                 system.reduction = Reduction(error, tolerance, tuple(drives), amplitudes, size)
                 return system
             best, limited = min(best, (error, count)), limited or count < len(rows)
-        if limited or threshold == _ROUNDING:
+        if limited or best[0] < _ROUNDING:
             break
     reached = (
         f"reduce cannot reach tolerance={tolerance:g}: it got as far as an MAE of {best[0]:.1e}, "
@@ -103,7 +107,7 @@ def reduced_system(
             f"{reached}, and no more fit in memory",
             "raise tolerance, use a weaker or shorter field, or run tdci on the Hamiltonian",
         )
-    raise ValueError(f"{reached}, and rounding errors allow no less; raise tolerance")
+    raise ValueError(f"{reached}, and rounding or too long a step allows no less; raise tolerance")
 
 
 def _spanning(start: Array, hamiltonian: Hamiltonian) -> Array:
@@ -118,7 +122,7 @@ def _full_run(
     hamiltonian: Hamiltonian,
     drive: Drive,
     start: Array,
-    snapshots: Snapshots,
+    watcher: Watcher,
     threshold: float,
     progress: bool | None,
 ) -> _Run:
@@ -128,8 +132,8 @@ def _full_run(
     steps = np.linspace(0, drive.steps, count).round().astype(np.int64)
     rdm, row = np.empty((count, size, size), dtype=np.complex128), 0
     with single_threaded_blas(), Progress(drive.steps, shown=progress, what="reduce") as bar:
-        for step, vector in ci_trajectory(hamiltonian, drive, start, 1, threshold / 8, bar.reach):
-            snapshots.add(vector)
+        vectors = ci_trajectory(hamiltonian, drive, start, 1, threshold / 8, bar.reach, watcher)
+        for step, vector in vectors:
             if step == steps[row]:
                 rdm[row] = hamiltonian.space.rdm(vector)
                 row += 1

@@ -210,7 +210,7 @@ class FullSpace(Space):
             np.linalg.eigh(operator.matrix.toarray()) for operator in self._field_free[:2]
         )
         excitations = (first - first[0])[:, None] + (second - second[0])
-        floor = 0.2 * interaction + 1e-6 * bandwidth
+        floor = 0.2 * max(interaction, np.sort(excitations, axis=None)[:20].max(), 1e-4 * bandwidth)
 
         def correct(residual: Array, value: float, lowest: float) -> Array:
             rotated = left.conj().T @ residual.reshape(self.shape) @ right.conj()
