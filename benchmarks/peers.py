@@ -43,7 +43,9 @@ def quspin(hamiltonian, start, strengths, dt):
 
     def matrix(*terms):
         checks = dict.fromkeys(("check_herm", "check_symm", "check_pcon"), False)
-        return operator([list(t) for t in terms], [], basis=basis, dtype=np.float64, **checks).tocsr()
+        return operator(
+            [list(t) for t in terms], [], basis=basis, dtype=np.float64, **checks
+        ).tocsr()
 
     hops = [[hamiltonian.one_body[p, q], p, q] for p, q in np.argwhere(hamiltonian.one_body)]
     pairs = [[u, p, p] for p, u in enumerate(np.diagonal(hamiltonian.interaction))]

@@ -11,6 +11,7 @@ add_library(
   quantum/multiplier.cpp
   quantum/pure.cpp
   quantum/stepper.cpp
+  quantum/strings.cpp
   quantum/taylor_action.cpp
   support/lapack.cpp
   support/team.cpp

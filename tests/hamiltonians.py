@@ -57,6 +57,12 @@ KINDS = {
     "open-shell CIS": lambda: random_integrals((2, 1), "cis"),
     "CISD": lambda: random_integrals(4, "cisd"),
     "chain": lambda: rdmcore.models.hubbard(4, u=3, potential=[0.1, -0.4, 0.3, 0.0]),
+    "sites as integrals": lambda: Hamiltonian.from_integrals(
+        hermitian(np.random.default_rng(2), 3, 3),
+        np.einsum("pq,pr,rs->pqrs", np.eye(3), 1 / (1 + np.indices((3, 3)).sum(axis=0)), np.eye(3)),
+        dipole=np.diag([1.0, 0, -2]),
+        electrons=4,
+    ),
     "rectangle": lambda: rdmcore.models.hubbard((2, 3), u=2, electrons=3, potential=np.arange(6)),
     "grid": lambda: _well(9),
     "three on a grid": lambda: _well(6, electrons=3, stencil=3),

@@ -4,6 +4,7 @@
 
 #include "bindings/arguments.hpp"
 #include "bindings/scipy_lapack.hpp"
+#include "bindings/string_product.hpp"
 #include "quantum/heisenberg.hpp"
 #include "quantum/linearised.hpp"
 #include "quantum/pure.hpp"
@@ -173,6 +174,7 @@ PYBIND11_MODULE(_core, module) {
   module.def("evolve", evolve_states, py::arg("steps"), py::arg("states"), py::arg("execution"),
              py::arg("wanted") = py::none());
   module.def("build_blocks", build_blocks);
+  module.def("string_product", apply_string_operator);
   module.def("run_driven", driven);
   module.def("run_steady", steady);
   module.def("run_stored", stored);

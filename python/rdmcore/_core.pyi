@@ -1,5 +1,7 @@
 """The CPU back end."""
 
+from scipy.sparse import csr_matrix
+
 from rdmcore.base.execution import Execution
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
 from rdmcore.systems.evolution import Steps
@@ -83,6 +85,20 @@ def pure_workspace(
 
 def workspace(layout: Layout, unknowns: float, observables: float, threads: int, /) -> float:
     """The bytes that `run_driven` needs at most."""
+
+def string_product(
+    left: csr_matrix,
+    right: csr_matrix,
+    diagonal: RealArray | None,
+    parity: int,
+    amplitudes: RealArray,
+    execution: Execution,
+    /,
+) -> RealArray:
+    """left ψ + ψ rightᵀ + diagonal ∘ ψ, all real, for ψ `(rows, columns, 1 or 2 parts)`.
+
+    A parity of ±1 says that ψᵀ = ±ψ and right = left.
+    """
 
 class DenseSolver:
     """The pseudoinverse of one matrix whose entries are at most of order one."""

@@ -7,12 +7,15 @@ import numpy as np
 from scipy.sparse import block_diag, csr_matrix, identity
 from scipy.sparse.csgraph import connected_components
 
+from rdmcore.base.progress import Progress, announce
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array, IntArray, RealArray
 from rdmcore.chemistry.b_tensor import require_b_tensor_memory
 from rdmcore.chemistry.integrals import Integrals
 from rdmcore.chemistry.selection import Selection
 from rdmcore.chemistry.slater_condon import spin_squared_matrix
+
+_SECONDS_PER_CUBE = 2.5e-10  # Of LAPACK's eigensolver, on one core of a 2 GHz Xeon.
 
 
 class Eigenstates(NamedTuple):
@@ -75,15 +78,20 @@ def eigenstates(
         48 * largest**2, f"diagonalising {largest:,} configurations", "use a smaller CI space"
     )
 
+    announce(
+        "finding all states",
+        _SECONDS_PER_CUBE * sum(len(rows) ** 3 for rows in blocks),
+        advice="count= finds the lowest much sooner",
+    )
     hamiltonian = matrix()
     # Rounding in the eigenvectors scales with the matrix's norm, which a shift reduces.
     shift = hamiltonian.diagonal().real.mean()
-    solved = [
-        np.linalg.eigh(
-            (basis[rows] @ hamiltonian @ basis[rows].T).toarray() - shift * np.eye(len(rows))
-        )
-        for rows in blocks
-    ]
+    solved = []
+    with Progress(len(blocks), "block", what=None) as bar:
+        for rows in blocks:
+            block_matrix = (basis[rows] @ hamiltonian @ basis[rows].T).toarray()
+            solved.append(np.linalg.eigh(block_matrix - shift * np.eye(len(rows))))
+            bar.reach(len(solved))
     energies = np.concatenate([values for values, _ in solved]) + shift + integrals.constant
     kept = selection.lowest(energies)
 

@@ -96,6 +96,7 @@ def tdci(
         system=system,
         drive=drive,
         every=int(every),
-        inputs={"initial": np.array(checks.to_host(initial))},
+        inputs={"initial": np.array(checks.to_host(initial))}
+        | ({"tolerance": tolerance} if isinstance(problem, Hamiltonian) else {}),
         seconds=time.perf_counter() - started,
     )

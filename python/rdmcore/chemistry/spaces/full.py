@@ -7,24 +7,26 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_matrix
 
+from rdmcore import _core
+from rdmcore.base.execution import core_execution
 from rdmcore.base.types import Array, IntArray, RealArray
 from rdmcore.chemistry.b_tensor import require_b_tensor_memory
 from rdmcore.chemistry.integrals import Integrals
 from rdmcore.chemistry.repulsion import DenseRepulsion, SiteRepulsion
 from rdmcore.chemistry.slater_condon import hamiltonian_matrix
+from rdmcore.chemistry.spaces.grams import add_gram
 from rdmcore.chemistry.spaces.pairs import OppositeSpinRepulsion, PyscfRepulsion
 from rdmcore.chemistry.spaces.space import Preconditioner, Product, Space, times
-from rdmcore.chemistry.spaces.strings import StringOperator, Strings
+from rdmcore.chemistry.spaces.strings import Strings
 
-_CHUNK_ENTRIES = 2**16
 _DIAGONALISED_STRINGS = 2048
 
 
 class _Terms(NamedTuple):
     """An operator as alpha ψ + ψ betaᵀ + diagonal ∘ ψ + pairs(ψ)."""
 
-    alpha: StringOperator
-    beta: StringOperator
+    alpha: csr_matrix
+    beta: csr_matrix
     diagonal: Array | None = None
     pairs: Callable[[Array, int], Array] | None = None
 
@@ -59,17 +61,25 @@ class FullSpace(Space):
         )
         return alpha * self.beta.size + beta
 
-    def _each_spin(self, build: Callable[[Strings], csr_matrix]) -> list[StringOperator]:
-        alpha = StringOperator(build(self.alpha))
-        return [alpha, alpha if self.beta is self.alpha else StringOperator(build(self.beta))]
+    def _each_spin(self, build: Callable[[Strings], csr_matrix]) -> list[csr_matrix]:
+        alpha = build(self.alpha)
+        return [alpha, alpha if self.beta is self.alpha else build(self.beta)]
+
+    @cached_property
+    def _general_repulsion(self) -> Array | None:
+        """The integrals `(K, K, K, K)`, unless all but the (pp|rr) are zero."""
+        if not isinstance(self.repulsion, DenseRepulsion):
+            return None
+        values = self.repulsion.values
+        on_sites = np.count_nonzero(np.einsum("pprr->pr", values)) == np.count_nonzero(values)
+        return None if on_sites else values
 
     @cached_property
     def _field_free(self) -> _Terms:
-        one_body, repulsion = self.integrals.one_body, self.repulsion
-        if not isinstance(repulsion, DenseRepulsion):
+        one_body, values = self.integrals.one_body, self._general_repulsion
+        if values is None:
             alpha, beta = self._each_spin(lambda strings: strings.matrix(one_body))
-            return _Terms(alpha, beta, None if repulsion is None else self._pair_energies())
-        values = repulsion.values
+            return _Terms(alpha, beta, self._pair_energies())
         if PyscfRepulsion.suits(values, self.alpha, self.beta):
             alpha, beta = self._each_spin(lambda strings: strings.matrix(one_body))
             return _Terms(alpha, beta, None, PyscfRepulsion(values, self.alpha, self.beta))
@@ -114,7 +124,7 @@ class FullSpace(Space):
                 diagonal=added if terms.diagonal is None else added + terms.diagonal
             )
         elif operator is not None:
-            own = {self.alpha: terms.alpha.matrix, self.beta: terms.beta.matrix}
+            own = {self.alpha: terms.alpha, self.beta: terms.beta}
             alpha, beta = self._each_spin(lambda strings: own[strings] + strings.matrix(operator))
             terms = terms._replace(alpha=alpha, beta=beta)
         return self._product(terms, parity)
@@ -127,21 +137,23 @@ class FullSpace(Space):
         return self._product(_Terms(alpha, beta), 0)
 
     def _product(self, terms: _Terms, parity: int) -> Product:
-        # With a parity, the beta strings' share is the transpose of the alpha strings'.
-        diagonal = terms.diagonal / 2 if parity and terms.diagonal is not None else terms.diagonal
+        execution, alpha, beta = core_execution(), terms.alpha, terms.beta
+        real, imaginary = (alpha, beta, terms.diagonal), None
+        if np.iscomplexobj(alpha) or np.iscomplexobj(beta):
+            real = (alpha.real.copy(), beta.real.copy(), terms.diagonal)
+            imaginary = (alpha.imag.copy(), beta.imag.copy(), None)
 
         def product(vector: Array) -> Array:
-            dtype = np.result_type(vector, self.dtype, terms.alpha.matrix.dtype)
+            dtype = np.result_type(vector, self.dtype, alpha.dtype, beta.dtype)
             amplitudes = np.ascontiguousarray(vector, dtype).reshape(self.shape)
-            result = terms.alpha(amplitudes)
-            if diagonal is not None:
-                result = _added(result, diagonal * amplitudes)
-            if parity:
-                result = (np.add if parity > 0 else np.subtract)(result, result.T, order="C")
-            else:
-                result = _added(result, terms.beta(amplitudes.T.copy()).T)
+            parts = amplitudes[..., None].view(np.float64)
+            result = _core.string_product(*real, parity, parts, execution).view(dtype)
+            if imaginary is not None:
+                result += 1j * _core.string_product(*imaginary, parity, parts, execution).view(
+                    dtype
+                )
             if terms.pairs is not None:
-                result += terms.pairs(amplitudes, parity).reshape(self.shape)
+                result += terms.pairs(amplitudes, parity).reshape(result.shape)
             return result.ravel()
 
         return product
@@ -153,12 +165,12 @@ class FullSpace(Space):
         dtype = vectors.dtype if orbitals is None else np.result_type(vectors, orbitals)
         gram = np.zeros((size, size, states, states), dtype)
         amplitudes = vectors.reshape(states, *self.shape)
-        _add_gram(gram, self.alpha, amplitudes.swapaxes(0, 1), orbitals)
+        add_gram(gram, self.alpha, amplitudes, orbitals)
         parities = np.array([self.parity(vector) for vector in vectors])
         if parities.all():
             gram *= 1 + np.outer(parities, parities)
         else:
-            _add_gram(gram, self.beta, amplitudes.transpose(2, 0, 1).copy(), orbitals)
+            add_gram(gram, self.beta, amplitudes.swapaxes(1, 2).copy(), orbitals)
         return np.ascontiguousarray(gram.transpose(2, 3, 0, 1))
 
     @cached_property
@@ -200,14 +212,14 @@ class FullSpace(Space):
 
     def preconditioner(self) -> Preconditioner:
         """Where the kinetic energy dominates, as on a grid, invert the one-electron part."""
-        if isinstance(self.repulsion, DenseRepulsion) or max(self.shape) > _DIAGONALISED_STRINGS:
+        if self._general_repulsion is not None or max(self.shape) > _DIAGONALISED_STRINGS:
             return super().preconditioner()
         interaction = np.ptp(self._pair_energies())
         bandwidth = np.ptp(np.linalg.eigvalsh(self.integrals.one_body))
         if bandwidth <= 3 * interaction or bandwidth == 0:
             return super().preconditioner()
         (first, left), (second, right) = (
-            np.linalg.eigh(operator.matrix.toarray()) for operator in self._field_free[:2]
+            np.linalg.eigh(matrix.toarray()) for matrix in self._field_free[:2]
         )
         excitations = (first - first[0])[:, None] + (second - second[0])
         floor = 0.2 * max(interaction, np.sort(excitations, axis=None)[:20].max(), 1e-4 * bandwidth)
@@ -218,34 +230,3 @@ class FullSpace(Space):
             return np.ravel(left @ rotated @ right.T)
 
         return correct
-
-
-def _added(total: Array, part: Array) -> Array:
-    """Add in place, unless that would drop an imaginary part."""
-    return np.add(total, part, out=total if np.can_cast(part.dtype, total.dtype) else None)
-
-
-def _add_gram(gram: Array, strings: Strings, amplitudes: Array, orbitals: Array | None) -> None:
-    """Add one spin's ⟨c l | b k⟩ to `gram[b, c, k, l]`, for `amplitudes` `(strings, n, others)`."""
-    if strings.electrons == 0:
-        return
-    string, orbital, _, sign = strings.parents
-    states = amplitudes.shape[1]
-    chunk = max(1, _CHUNK_ENTRIES // (string.shape[1] * amplitudes[0].size))
-    for first in range(0, len(string), chunk):
-        rows = slice(first, first + chunk)
-        removed, signs = amplitudes[string[rows]], sign[rows]
-        if orbitals is not None:
-            rotation = (orbitals[orbital[rows]].conj() * signs[:, :, None]).swapaxes(1, 2)
-            rotated = rotation @ removed.reshape(*signs.shape, -1)
-            flat = np.hstack(list(rotated.reshape(len(signs), len(gram) * states, -1)))
-            gram += (flat @ flat.conj().T).reshape(len(gram), states, -1, states).swapaxes(1, 2)
-            continue
-        flat = removed.reshape(len(signs), -1, removed.shape[3])
-        blocks = (flat @ flat.conj().swapaxes(1, 2)).reshape(*removed.shape[:3], -1, states)
-        blocks = blocks.swapaxes(2, 3) * (signs[:, :, None] * signs[:, None])[..., None, None]
-        if strings.electrons == 1:  # Its one remainder has a parent in each orbital.
-            gram += blocks[0]
-            continue
-        for block, places in zip(blocks, orbital[rows], strict=True):
-            gram[places[:, None], places] += block

@@ -32,7 +32,7 @@ def as_matrix(operator: Array) -> Array:
 class Space(ABC):
     """D determinants with a Hamiltonian, less its constant. CI vectors are flat, `(D,)`.
 
-    A one-electron operator is `(K, K)`, or `(K,)` for its diagonal.
+    A one-electron operator is `(K, K)`, or `(K,)` for a real diagonal.
 
     Attributes:
         size: D.

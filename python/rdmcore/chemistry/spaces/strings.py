@@ -9,11 +9,6 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from rdmcore.base.types import Array, IntArray
-from rdmcore.chemistry.spaces.space import times
-
-_BAND_ROWS = 16
-# A dense product does about this many multiplications in the time of one sparse one.
-_DENSE_GAIN = 8
 
 
 class Links(NamedTuple):
@@ -83,31 +78,3 @@ class Strings:
         row, bra, ket = np.nonzero(values)
         entries = values[row, bra, ket] * sign[row, bra] * sign[row, ket]
         return csr_matrix((entries, (string[row, bra], string[row, ket])), shape=(self.size,) * 2)
-
-
-class StringOperator:
-    """A matrix between strings. A banded or full one is multiplied as dense blocks of rows."""
-
-    def __init__(self, matrix: csr_matrix) -> None:
-        self.matrix = matrix
-        self._blocks: list[tuple[slice, slice, Array]] = []
-        spans = []
-        for first in range(0, matrix.shape[0], _BAND_ROWS):
-            last = min(first + _BAND_ROWS, matrix.shape[0])
-            columns = matrix.indices[matrix.indptr[first] : matrix.indptr[last]]
-            low, high = int(columns.min(initial=first)), int(columns.max(initial=first))
-            spans.append((slice(first, last), slice(low, high + 1)))
-        if _BAND_ROWS * sum(span.stop - span.start for _, span in spans) < _DENSE_GAIN * matrix.nnz:
-            self._blocks = [(rows, span, matrix[rows, span].toarray()) for rows, span in spans]
-
-    def __call__(self, values: Array) -> Array:
-        """Return the matrix times `values` `(strings, columns)`, which is contiguous."""
-        if not self._blocks:
-            return times(self.matrix, values)
-        result = np.empty(values.shape, np.result_type(values, self.matrix.dtype))
-        source, target = values, result
-        if not np.iscomplexobj(self.matrix):
-            source, target = values.view(np.float64), result.view(np.float64)
-        for rows, span, block in self._blocks:
-            np.matmul(block, source[span], out=target[rows])
-        return result
