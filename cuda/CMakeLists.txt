@@ -1,7 +1,7 @@
 # NVIDIA's PyPI packages have no unversioned libraries, so CMake's own CUDA support misses them.
-# One file needs nvcc, and a custom command compiles it.
+# Only the kernels need nvcc, and a custom command compiles each file of them.
 
-set(cuda_arguments -std=c++20 -O3 -Xcompiler=-fPIC,-fvisibility=hidden -ccbin ${CMAKE_CXX_COMPILER}
+set(cuda_arguments -std=c++20 -O3 --extended-lambda -Xcompiler=-fPIC,-fvisibility=hidden -ccbin ${CMAKE_CXX_COMPILER}
                    -I${CMAKE_CURRENT_SOURCE_DIR} -I${PROJECT_SOURCE_DIR}/cpp)
 if(RDMCORE_WERROR)
   list(APPEND cuda_arguments --Werror=all-warnings)
@@ -28,7 +28,7 @@ function(examine_toolkit root)
   endforeach()
   if(NOT lacking)
     execute_process(
-      COMMAND ${root}/bin/nvcc ${cuda_arguments} -c ${CMAKE_CURRENT_SOURCE_DIR}/elementwise.cu -o
+      COMMAND ${root}/bin/nvcc ${cuda_arguments} -c ${CMAKE_CURRENT_SOURCE_DIR}/kernels/quantum.cu -o
               ${CMAKE_CURRENT_BINARY_DIR}/trial.o
       RESULT_VARIABLE failed ERROR_VARIABLE complaint OUTPUT_QUIET)
     if(failed)
@@ -73,15 +73,21 @@ if(NOT cuda_root)
 endif()
 message(STATUS "rdmcore: building the CUDA back end with ${cuda_root}")
 
-add_custom_command(
-  OUTPUT elementwise.o
-  COMMAND ${cuda_root}/bin/nvcc ${cuda_arguments} -arch=all-major -c
-          ${CMAKE_CURRENT_SOURCE_DIR}/elementwise.cu -o elementwise.o
-  DEPENDS elementwise.cu elementwise.hpp launch.cuh view.hpp
-  VERBATIM)
+set(kernel_objects "")
+foreach(name group quantum windows)
+  add_custom_command(
+    OUTPUT ${name}.o
+    COMMAND ${cuda_root}/bin/nvcc ${cuda_arguments} -arch=all-major -MD -MF ${name}.d -c
+            ${CMAKE_CURRENT_SOURCE_DIR}/kernels/${name}.cu -o ${name}.o
+    DEPENDS kernels/${name}.cu
+    DEPFILE ${name}.d
+    VERBATIM)
+  list(APPEND kernel_objects ${CMAKE_CURRENT_BINARY_DIR}/${name}.o)
+endforeach()
 pybind11_add_module(
-  _cuda ${PROJECT_SOURCE_DIR}/cpp/bindings/cuda_module.cpp blocks.cpp device.cpp pseudoinverse.cpp
-  recursion.cpp segments.cpp ${CMAKE_CURRENT_BINARY_DIR}/elementwise.o)
+  _cuda ${PROJECT_SOURCE_DIR}/cpp/bindings/cuda_module.cpp blocks.cpp device.cpp library.cpp
+  propagators.cpp pseudoinverse.cpp queue.cpp record.cpp sliding.cpp steady.cpp whitened.cpp
+  ${kernel_objects})
 target_include_directories(_cuda PRIVATE .)
 target_include_directories(_cuda SYSTEM PRIVATE ${cuda_root}/include)
 target_link_libraries(_cuda PRIVATE rdmcore_core ${cuda_libraries})

@@ -2,79 +2,98 @@
 
 #include <algorithm>
 
-#include "elementwise.hpp"
+#include "tuning.hpp"
 
 namespace rdmcore::cuda {
-namespace {
 
-// Complex entries of U† O U that are held at once: 16 MiB, enough work to hide a launch.
-constexpr Index kEntriesAtOnce = Index{1} << 20;
-constexpr Index kMostTimes = 256;
+Blocks::Blocks(Queue& queue, Record& record, const BlockSource& source, Index reach,
+               const Kernels& kernels)
+    : queue_(queue),
+      record_(record),
+      source_(source),
+      states_(source.hamiltonian.states),
+      columns_(source.anchors ? 1 : states_),
+      capacity_(std::clamp<Index>(
+          tuning::kProductEntries / (record.shape.observables * states_ * columns_), 1, reach)),
+      propagators_(queue, source.hamiltonian, reach, kernels),
+      ring_{{}, record.shape.span() + reach, record.shape.observables, record.shape.unknowns} {
+  const Index n = states_, products = 2 * capacity_ * ring_.observables * n * columns_;
+  const Coordinates* coordinates = source.coordinates;
+  arena_.reserve(ring_.entries, ring_.times * record.shape.block());
+  arena_.reserve(operators_, 2 * ring_.observables * n * n);
+  arena_.reserve(applied_, products);
+  arena_.reserve(sandwiches_, products);
+  if (coordinates) {
+    arena_.reserve(pairs_, 2 * coordinates->pair_count);
+    arena_.reserve(diagonals_, coordinates->diagonal_count * n);
+    arena_.reserve(handover_, 2 * n * n);
+  } else {
+    anchors_ = {{}, n, source.anchors->count()};
+    arena_.reserve(anchors_.entries, anchors_.count * anchors_.size());
+    arena_.reserve(moved_, 2 * capacity_ * n);
+  }
+  arena_.allocate();
 
-cuDoubleComplex* as_complex(const DeviceArray<double>& array) {
-  return reinterpret_cast<cuDoubleComplex*>(array.data());
+  // One above the other and row-major, the operators are the transpose of the matrix wanted.
+  queue.upload(reinterpret_cast<const double*>(source.operators.matrices), operators_.size,
+               operators_);
+  if (!coordinates) {
+    upload_anchors();
+    return;
+  }
+  queue.upload(coordinates->pairs, pairs_.size, pairs_);
+  queue.upload(coordinates->diagonals, diagonals_.size, diagonals_);
 }
 
-}  // namespace
-
-DeviceBlocks::DeviceBlocks(const Hamiltonian& hamiltonian, const Operators& operators,
-                           const Coordinates& coordinates, Index handover_time, Complex* handover,
-                           const Kernels& kernels, Team& team, const Queue& queue)
-    : levels_(hamiltonian.states),
-      observables_(operators.count),
-      unknowns_(coordinates.size()),
-      pair_count_(coordinates.pair_count),
-      capacity_(
-          std::clamp<Index>(kEntriesAtOnce / (observables_ * levels_ * levels_), 1, kMostTimes)),
-      handover_time_(handover_time),
-      handover_(handover),
-      queue_(queue),
-      stepper_(hamiltonian, levels_, kernels, team),
-      current_(ComplexMatrix::identity(levels_)),
-      host_propagators_(capacity_ * levels_ * levels_),
-      pairs_(coordinates.pairs, 2 * pair_count_, queue),
-      diagonals_(coordinates.diagonals, coordinates.diagonal_count * levels_, queue),
-      operators_(2 * observables_ * levels_ * levels_),
-      propagators_(2 * capacity_ * levels_ * levels_),
-      applied_(capacity_ * operators_.size()),
-      sandwiches_(applied_.size()) {
-  // The operators, one above the other, as one column-major matrix.
-  const Index height = observables_ * levels_;
-  std::vector<Complex> stacked(height * levels_);
-  for (Index row = 0; row < height; ++row) {
-    for (Index b = 0; b < levels_; ++b)
-      stacked[row + b * height] = operators.matrices[row * levels_ + b];
+void Blocks::upload_anchors() {
+  std::vector<double> entries;
+  for (Index i = 0; i < anchors_.count; ++i) {
+    const Tangent& tangent = source_.anchors->at(i);
+    for (const Complex z : tangent.anchor()) entries.insert(entries.end(), {z.real(), z.imag()});
+    entries.insert(entries.end(),
+                   {tangent.phase().real(), tangent.phase().imag(), tangent.weight()});
   }
-  operators_.upload(reinterpret_cast<const double*>(stacked.data()), operators_.size(), queue);
+  queue_.upload(entries.data(), std::ssize(entries), anchors_.entries);
 }
 
-void DeviceBlocks::build(Index count, View<double> blocks) {
-  // The host holds Uᵀ by rows, which is U by columns.
-  const Index square = levels_ * levels_;
-  for (Index i = 0; i < count; ++i, ++time_) {
-    if (time_ > 0) stepper_.advance(time_ - 1, current_);
-    current_.write(host_propagators_.data() + i * square);
-    if (time_ == handover_time_) current_.write(handover_);
+void Blocks::prepare(Index window) {
+  for (const Index end = window + record_.shape.span(); time_ < end;) {
+    const Index until_wrap = ring_.times - time_ % ring_.times;
+    const Propagators::Chunk chunk =
+        propagators_.next(std::min({end - time_, capacity_, until_wrap}));
+    build(chunk);
+    record_.expect(ring_, time_, chunk.count, {record_.probes, 0});
+    time_ += chunk.count;
+    queue_.team().check();
   }
-  propagators_.upload(reinterpret_cast<const double*>(host_propagators_.data()), 2 * count * square,
-                      queue_);
+}
 
-  const cuDoubleComplex one{1, 0}, zero{0, 0};
-  const int n = narrow(levels_), height = narrow(observables_ * levels_);
-  check(cublasZgemm(queue_.blas(), CUBLAS_OP_N, CUBLAS_OP_N, height, narrow(count * levels_), n,
-                    &one, as_complex(operators_), height, as_complex(propagators_), n, &zero,
-                    as_complex(applied_), height),
-        "cublasZgemm");
-  // Read with n rows, each time's result has the columns of every O_m U side by side.
-  check(cublasZgemmStridedBatched(queue_.blas(), CUBLAS_OP_C, CUBLAS_OP_N, n, height, n, &one,
-                                  as_complex(propagators_), n, square, as_complex(applied_), n,
-                                  observables_ * square, &zero, as_complex(sandwiches_), n,
-                                  observables_ * square, narrow(count)),
-        "cublasZgemmStridedBatched");
-  check(launch(queue_.stream(), count * observables_ * unknowns_,
-               TakeCoordinates{sandwiches_.view(), diagonals_.view(), blocks, pairs_.view(),
-                               levels_, observables_, unknowns_, pair_count_}),
-        "TakeCoordinates");
+void Blocks::build(Propagators::Chunk chunk) {
+  const Index n = states_, count = chunk.count, observables = ring_.observables;
+  const Index height = observables * n, size = height * columns_;
+  if (source_.anchors) move_anchors(queue_, chunk.matrices, anchors_, time_, count, moved_);
+  multiply_complex(queue_, {kTransposed, kPlain, height, count * columns_, n}, {operators_, n},
+                   {source_.anchors ? moved_ : chunk.matrices, n}, {applied_, height});
+  // Read with n rows, each time's result has the columns of every O_m X side by side.
+  multiply_complex(queue_, {kAdjoint, kPlain, n, observables * columns_, n, count},
+                   {chunk.matrices, n, n * n}, {applied_, n, size}, {sandwiches_, n, size});
+
+  const Sandwiches products{sandwiches_, n, observables, count};
+  if (source_.anchors) {
+    take_gradients(queue_, products, anchors_, time_, record_.at_anchor.from(time_ * observables),
+                   ring_.row(time_, 0));
+    return;
+  }
+  take_coordinates(queue_, products, pairs_, diagonals_, ring_.unknowns, ring_.row(time_, 0));
+  const Index index = record_.residuals.size - time_;  // The next segment starts after the windows.
+  if (0 <= index && index < count) {
+    copy(queue_, {chunk.matrices.from(index * handover_.size), 0}, {handover_, 0}, handover_.size,
+         1);
+  }
+}
+
+void Blocks::finish() {
+  queue_.download(handover_, handover_.size, reinterpret_cast<double*>(source_.handover));
 }
 
 }  // namespace rdmcore::cuda

@@ -1,36 +1,54 @@
-// The coordinates of U† O_m U, built on the device from the host's propagators.
+// The blocks of a driven segment, built on the device as its windows come to need them.
 #pragma once
 
-#include "device.hpp"
+#include "propagators.hpp"
 #include "quantum/operators.hpp"
-#include "quantum/stepper.hpp"
+#include "quantum/tangent.hpp"
+#include "record.hpp"
 
 namespace rdmcore::cuda {
 
-class DeviceBlocks {
+// Row m of a block holds the `coordinates` of U† O_m U, or else the gradient of a† U† O_m U a at
+// one of the `anchors`.
+struct BlockSource {
+  const Hamiltonian& hamiltonian;
+  const Operators& operators;
+  const Coordinates* coordinates;
+  const Anchors* anchors;
+  Complex* handover;  // Receives Uᵀ at the time where the next segment starts, or is null.
+};
+
+class Blocks {
  public:
-  // The arguments are as for the CPU's HeisenbergBlocks.
-  DeviceBlocks(const Hamiltonian& hamiltonian, const Operators& operators,
-               const Coordinates& coordinates, Index handover_time, Complex* handover,
-               const Kernels& kernels, Team& team, const Queue& queue);
+  // The ring holds all that `reach` consecutive windows need.
+  Blocks(Queue& queue, Record& record, const BlockSource& source, Index reach,
+         const Kernels& kernels);
 
-  Index most_at_once() const { return capacity_; }
-  Index next_time() const { return time_; }
+  const Ring& ring() const { return ring_; }
+  Index reach() const { return ring_.times - record_.shape.span(); }
 
-  // Writes the blocks of the next `count` times, as (count, observables, unknowns).
-  void build(Index count, View<double> blocks);
+  // Builds what the windows before `window` hold and predict.
+  void prepare(Index window);
+  // The handover is there after the next wait.
+  void finish();
 
  private:
-  const Index levels_, observables_, unknowns_, pair_count_, capacity_, handover_time_;
-  Complex* const handover_;
-  const Queue& queue_;
-  Stepper stepper_;
-  ComplexMatrix current_;
+  void upload_anchors();
+  void build(Propagators::Chunk chunk);
+
+  Queue& queue_;
+  Record& record_;
+  const BlockSource& source_;
+  const Index states_, columns_, capacity_;
   Index time_ = 0;
-  std::vector<Complex> host_propagators_;
-  DeviceArray<std::int64_t> pairs_;
-  // The last four are complex, as pairs of doubles.
-  DeviceArray<double> diagonals_, operators_, propagators_, applied_, sandwiches_;
+  Propagators propagators_;
+
+  Arena arena_;
+  Ring ring_;
+  View<std::int64_t> pairs_;
+  Reals diagonals_;
+  DeviceAnchors anchors_{};
+  Reals operators_, moved_, applied_, sandwiches_, handover_;  // Complex.
 };
 
 }  // namespace rdmcore::cuda

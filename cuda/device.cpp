@@ -1,5 +1,6 @@
 #include "device.hpp"
 
+#include <algorithm>
 #include <limits>
 #include <stdexcept>
 
@@ -18,16 +19,15 @@ std::string explain(cudaError_t status) {
   return text + "; CUDA does not survive a fork, so start worker processes with \"spawn\"";
 }
 
-int attribute(cudaDeviceAttr name) {
-  int device = 0, value = 0;
-  check(cudaGetDevice(&device), "cudaGetDevice");
-  check(cudaDeviceGetAttribute(&value, name, device), "cudaDeviceGetAttribute");
+int device_attribute(cudaDeviceAttr name) {
+  int value = 0;
+  check(cudaDeviceGetAttribute(&value, name, current_device()), "cudaDeviceGetAttribute");
   return value;
 }
 
 std::string unsupported_reason() {
-  const int major = attribute(cudaDevAttrComputeCapabilityMajor);
-  const int minor = attribute(cudaDevAttrComputeCapabilityMinor);
+  const int major = device_attribute(cudaDevAttrComputeCapabilityMajor);
+  const int minor = device_attribute(cudaDevAttrComputeCapabilityMinor);
   if (CUDART_VERSION < 13000 || 10 * major + minor >= 75) return "";
   return "CUDA 13 needs a GPU of compute capability 7.5 or more, and this one has " +
          std::to_string(major) + "." + std::to_string(minor);
@@ -36,8 +36,7 @@ std::string unsupported_reason() {
 }  // namespace
 
 OutOfMemory::OutOfMemory(const std::string& what)
-    : message_("the GPU is out of memory (" + what +
-               "); free some, or reduce the delay or the number of states") {}
+    : message_("the GPU is out of memory (" + what + ")") {}
 
 void check(cudaError_t status, const char* call) {
   if (status == cudaSuccess) return;
@@ -75,62 +74,32 @@ std::string unavailable_reason() {
   return "no CUDA device can be used" + detail;
 }
 
-std::string describe_device() {
-  int device = 0;
-  cudaDeviceProp properties{};
-  check(cudaGetDevice(&device), "cudaGetDevice");
-  check(cudaGetDeviceProperties(&properties, device), "cudaGetDeviceProperties");
-  return std::string(properties.name) + ", " + std::to_string(properties.totalGlobalMem >> 30) +
-         " GiB";
+int device_count() {
+  int count = 0;
+  check(cudaGetDeviceCount(&count), "cudaGetDeviceCount");
+  return count;
 }
 
-Index free_bytes() {
+int current_device() {
+  int device = 0;
+  check(cudaGetDevice(&device), "cudaGetDevice");
+  return device;
+}
+
+void set_device(int device) { check(cudaSetDevice(device), "cudaSetDevice"); }
+
+DeviceFacts device_facts() {
+  cudaDeviceProp properties{};
+  check(cudaGetDeviceProperties(&properties, current_device()), "cudaGetDeviceProperties");
+  return {properties.name, static_cast<Index>(properties.totalGlobalMem),
+          properties.multiProcessorCount,
+          device_attribute(cudaDevAttrSingleToDoublePrecisionPerfRatio)};
+}
+
+Index usable_bytes() {
   std::size_t free = 0, total = 0;
   check(cudaMemGetInfo(&free, &total), "cudaMemGetInfo");
-  return static_cast<Index>(free);
-}
-
-cudaError_t free_when_idle(void* memory) {
-  static_cast<void>(cudaDeviceSynchronize());
-  return cudaFree(memory);
-}
-
-Queue::Queue() : can_share_operands_(attribute(cudaDevAttrComputeCapabilityMajor) != 12) {
-  check(cudaGetDevice(&device_), "cudaGetDevice");
-  cudaStream_t new_stream = nullptr;
-  check(cudaStreamCreateWithFlags(&new_stream, cudaStreamNonBlocking), "cudaStreamCreateWithFlags");
-  stream_.reset(new_stream);
-
-  cublasHandle_t new_blas = nullptr;
-  check(cublasCreate(&new_blas), "cublasCreate");
-  blas_.reset(new_blas);
-  check(cublasSetStream(new_blas, new_stream), "cublasSetStream");
-
-  cusolverDnHandle_t new_solver = nullptr;
-  check(cusolverDnCreate(&new_solver), "cusolverDnCreate");
-  solver_.reset(new_solver);
-  check(cusolverDnSetStream(new_solver, new_stream), "cusolverDnSetStream");
-}
-
-void multiply(const Queue& queue, Product product, Matrices left, Matrices right, Matrices result) {
-  const bool shared = left.stride == 0 || right.stride == 0;
-  const Index at_once = shared && !queue.can_share_operands() ? 1 : product.batch;
-  for (Index i = 0; i < product.batch; i += at_once) {
-    check(cublasDgemmStridedBatched(queue.blas(), product.left_operation, product.right_operation,
-                                    narrow(product.rows), narrow(product.columns),
-                                    narrow(product.inner), &product.scale,
-                                    left.data + i * left.stride, narrow(left.leading), left.stride,
-                                    right.data + i * right.stride, narrow(right.leading),
-                                    right.stride, &product.keep, result.data + i * result.stride,
-                                    narrow(result.leading), result.stride, narrow(at_once)),
-          "cublasDgemmStridedBatched");
-  }
-}
-
-void copy_on_device(const Queue& queue, const double* source, Index count, double* destination) {
-  check(cudaMemcpyAsync(destination, source, count * sizeof(double), cudaMemcpyDeviceToDevice,
-                        queue.stream()),
-        "cudaMemcpyAsync");
+  return static_cast<Index>(free - std::min(free / 4, std::size_t{1} << 30));
 }
 
 }  // namespace rdmcore::cuda

@@ -4,160 +4,198 @@
 #include <cmath>
 #include <stdexcept>
 
-#include "elementwise.hpp"
-#include "window/start_vectors.hpp"
-
 namespace rdmcore::cuda {
+namespace {
 
-Inverter::Inverter(WindowShape shape, double r_tol)
-    : shape_(shape),
-      r_tol_(r_tol),
-      height_(narrow(shape.height())),
-      size_(narrow(shape.unknowns)),
-      orthonormal_(narrow(shape.size())),
-      triangle_(shape.unknowns * shape.unknowns),
-      left_(triangle_.size()),
-      right_(triangle_.size()),
-      scalars_(size_),
-      start_vectors_(kColumns * shape.unknowns),
-      short_vectors_(kColumns * shape.unknowns),
-      tall_vectors_(kColumns * shape.height()),
-      info_(1),
-      host_scalars_(size_) {
-  std::vector<Quad> start(size_);
-  fill_start_vectors(start.data(), size_);
-  start_vectors_.upload(reinterpret_cast<const double*>(start.data()), start_vectors_.size(),
-                        queue_);
+// Keeps BᵀB positive where r_tol has zeroed columns. One refinement removes its effect.
+constexpr double kShift = 1e-14;
 
-  int lengths[3] = {};
-  const cusolverDnHandle_t solver = queue_.solver();
-  check(cusolverDnDgeqrf_bufferSize(solver, height_, size_, orthonormal_.data(), height_, lengths),
-        "cusolverDnDgeqrf_bufferSize");
-  check(cusolverDnDorgqr_bufferSize(solver, height_, size_, size_, orthonormal_.data(), height_,
-                                    scalars_.data(), lengths + 1),
-        "cusolverDnDorgqr_bufferSize");
-  // The SVD may never be needed, but the batch will take the memory that is left.
-  check(cusolverDnDgesvd_bufferSize(solver, size_, size_, lengths + 2),
-        "cusolverDnDgesvd_bufferSize");
-  if (std::ranges::min(lengths) < 0) {
-    throw std::length_error(
-        "a window is too large for cuSOLVER's workspace; reduce the delay or the number of states");
+}  // namespace
+
+// The eigenproblem and its workspace take about three matrices of twice the order.
+Index Pseudoinverses::bytes_per_window(const Shape& shape) {
+  return (2 * shape.height() * shape.unknowns + 14 * shape.square()) * Index{sizeof(double)};
+}
+
+Pseudoinverses::Pseudoinverses(Queue& queue, const Record& record, Index capacity, Index most_fits)
+    : queue_(queue),
+      record_(record),
+      shape_(record.shape),
+      capacity_(capacity),
+      factor_size_(shape_.square() + shape_.height() * shape_.unknowns),
+      spectra_(capacity),
+      host_infos_(capacity),
+      norms_(arena_, shape_.unknowns, capacity) {
+  const Index p = shape_.unknowns, height = shape_.height(), vector = shape_.vector();
+  arena_.reserve(matrices_, capacity * height * p);
+  arena_.reserve(triangles_, capacity * shape_.square());
+  arena_.reserve(factors_, capacity * factor_size_);
+  arena_.reserve(symmetric_, capacity * 4 * shape_.square());
+  arena_.reserve(scalars_, capacity * 2 * p);
+  arena_.reserve(workspace_, std::max({qr_workspace(queue, height, p), cholesky_workspace(queue, p),
+                                       eigen_workspace(queue, 2 * p, capacity)}));
+  arena_.reserve(start_, vector);
+  arena_.reserve(iterates_, capacity * vector);
+  arena_.reserve(images_, capacity * vector);
+  arena_.reserve(misfits_, most_fits * kColumns * height);
+  arena_.reserve(weights_, most_fits * vector);
+  arena_.reserve(solutions_, most_fits * vector);
+  arena_.reserve(anchors_, shape_.chains() * vector);
+  for (auto* table : {&matrix_table_, &triangle_table_, &factor_table_, &scalar_table_}) {
+    arena_.reserve(*table, capacity);
   }
-  work_ = DeviceArray<double>(std::ranges::max(lengths));
+  arena_.reserve(infos_, capacity);
+  arena_.allocate();
+
+  upload_start_vectors(queue, p, start_);
+  point_at(queue, {matrices_, height * p}, matrix_table_);
+  point_at(queue, {triangles_, shape_.square()}, triangle_table_);
+  point_at(queue, {factors_, factor_size_}, factor_table_);
+  point_at(queue, {scalars_, p}, scalar_table_);
 }
 
-// A negative value names a bad argument. A positive one is left to the caller.
-int Inverter::info(const char* call) {
-  int value = 0;
-  info_.download(&value, 1, queue_);
-  if (value < 0) {
-    throw std::runtime_error(std::string(call) + " rejected its argument " +
-                             std::to_string(-value));
-  }
-  return value;
+void Pseudoinverses::invert(Ring ring, Index first, Index count, Index stride) {
+  const Index p = shape_.unknowns, height = shape_.height();
+  const Stack stack{first, count, shape_.blocks, stride, shape_.observed, height};
+  stack_blocks(queue_, ring, stack, matrices_);
+  factor_qr(queue_, height, p, {matrices_, matrix_table_, count, infos_, workspace_}, scalars_,
+            scalar_table_);
+  take_triangles(queue_, matrices_, height, p, count, triangles_);
+  truncates_ = false;
+  if (!invert_triangles(count)) truncate(count);
+  stack_blocks(queue_, ring, stack, matrices_);
+  orthonormalise(count);
 }
 
-double Inverter::sum_of_squares(const double* entries, Index count) {
-  double sum = 0;  // With the result on the host, the call waits for it.
-  check(cublasDdot(queue_.blas(), narrow(count), entries, 1, entries, 1, &sum), "cublasDdot");
-  return sum;
-}
-
-Spectrum Inverter::invert(double* matrix, double* inverse) {
-  factor_qr(matrix);
-  const Spectrum spectrum =
-      invert_triangle(matrix, inverse)
-          ? Spectrum{size_, std::max(1.0, estimated_norm(matrix) * estimated_norm(inverse))}
-          : invert_by_svd(inverse);
-  queue_.synchronise();
-  return spectrum;
-}
-
-void Inverter::factor_qr(const double* matrix) {
-  const int length = narrow(work_.size());
-  copy_on_device(queue_, matrix, shape_.size(), orthonormal_.data());
-  check(cusolverDnDgeqrf(queue_.solver(), height_, size_, orthonormal_.data(), height_,
-                         scalars_.data(), work_.data(), length, info_.data()),
-        "cusolverDnDgeqrf");
-  info("cusolverDnDgeqrf");
-  check(launch(queue_.stream(), triangle_.size(),
-               TakeTriangle{orthonormal_.view(), triangle_.view(), height_, size_}),
-        "TakeTriangle");
-  check(cusolverDnDorgqr(queue_.solver(), height_, size_, size_, orthonormal_.data(), height_,
-                         scalars_.data(), work_.data(), length, info_.data()),
-        "cusolverDnDorgqr");
-  info("cusolverDnDorgqr");
-}
-
-// (M⁺)ᵀ = Q R⁻ᵀ, if the product of the Frobenius norms proves that r_tol cuts nothing.
-bool Inverter::invert_triangle(double* matrix, double* inverse) {
-  if (shape_.rows < shape_.unknowns) return false;
-  check(
-      launch(queue_.stream(), size_, CopyStrided{triangle_.view(), scalars_.view(), size_ + 1, 1}),
-      "CopyStrided");
-  scalars_.download(host_scalars_.data(), size_, queue_);
-  for (double& entry : host_scalars_) entry = std::abs(entry);
-  const auto [smallest, largest] = std::ranges::minmax(host_scalars_);
-  if (!(smallest > r_tol_ * largest)) return false;
-
-  const double one = 1;
-  copy_on_device(queue_, orthonormal_.data(), shape_.size(), inverse);
-  check(cublasDtrsm(queue_.blas(), CUBLAS_SIDE_RIGHT, CUBLAS_FILL_MODE_UPPER, CUBLAS_OP_T,
-                    CUBLAS_DIAG_NON_UNIT, height_, size_, &one, triangle_.data(), size_, inverse,
-                    height_),
-        "cublasDtrsm");
-  const double bound =
-      std::sqrt(sum_of_squares(matrix, shape_.size()) * sum_of_squares(inverse, shape_.size()));
-  return bound * r_tol_ < 1;
-}
-
-// Five steps of the power method, from four vectors that are held as rows.
-double Inverter::estimated_norm(double* matrix) {
-  const Matrices operand{matrix, height_}, tall{tall_vectors_.data(), kColumns};
-  const Matrices narrow_side{short_vectors_.data(), kColumns};
-  const Product forward{CUBLAS_OP_N, CUBLAS_OP_T, kColumns, height_, size_};
-  multiply(queue_, forward, {start_vectors_.data(), kColumns}, operand, tall);
-  for (int round = 0; round < 2; ++round) {
-    multiply(queue_, {CUBLAS_OP_N, CUBLAS_OP_N, kColumns, size_, height_}, tall, operand,
-             narrow_side);
-    multiply(queue_, forward, narrow_side, operand, tall);
-  }
-  return std::sqrt(sum_of_squares(tall.data, tall_vectors_.size()) /
-                   sum_of_squares(narrow_side.data, short_vectors_.size()));
-}
-
-// R = U Σ Vᵀ, which destroys R. gesvdj is often faster, but its rounding grows with the size and
-// the sweeps, and could lift a zero singular value above r_tol = 1e-12.
-void Inverter::decompose_triangle() {
-  check(cusolverDnDgesvd(queue_.solver(), 'A', 'A', size_, size_, triangle_.data(), size_,
-                         scalars_.data(), left_.data(), size_, right_.data(), size_, work_.data(),
-                         narrow(work_.size()), short_vectors_.data(), info_.data()),
-        "cusolverDnDgesvd");
-  if (const int unconverged = info("cusolverDnDgesvd"); unconverged != 0) {
-    throw std::runtime_error("the SVD of a window did not converge on the GPU (gesvd, info = " +
-                             std::to_string(unconverged) + "); use backend=\"cpu\"");
+void Pseudoinverses::require_success(Index count, const char* routine, const char* failure) {
+  queue_.download(infos_, count, host_infos_.data());
+  queue_.wait();
+  check_infos(std::span(host_infos_).first(count), routine);
+  for (Index i = 0; i < count; ++i) {
+    if (host_infos_[i] == 0) continue;
+    throw std::runtime_error(std::string(failure) + " on the GPU (" + routine + ", info = " +
+                             std::to_string(host_infos_[i]) + "); use backend=\"cpu\"");
   }
 }
 
-// (M⁺)ᵀ = Q U Σ⁺ Vᵀ.
-Spectrum Inverter::invert_by_svd(double* inverse) {
-  decompose_triangle();
-  scalars_.download(host_scalars_.data(), size_, queue_);
-  const std::vector<double>& sigma = host_scalars_;
-  if (!std::ranges::all_of(sigma, [](double value) { return std::isfinite(value); })) {
+// Pᵀ = R⁻ᵀ, if that serves every window of the batch.
+bool Pseudoinverses::invert_triangles(Index count) {
+  const Index p = shape_.unknowns, vector = shape_.vector();
+  const Matrices iterates{iterates_, p, vector}, images{images_, p, vector};
+  const auto power_method = [&](Matrices matrix, Norms::Kind before, Norms::Kind after) {
+    const Product plain{kPlain, kPlain, p, kColumns, p, count};
+    copy(queue_, {start_, 0}, {iterates_, vector}, vector, count);
+    multiply(queue_, plain, matrix, iterates, images);
+    multiply(queue_, {kTransposed, kPlain, p, kColumns, p, count}, matrix, images, iterates);
+    norms_.measure(queue_, before, {iterates_, vector}, count);
+    multiply(queue_, plain, matrix, iterates, images);
+    norms_.measure(queue_, after, {images_, vector}, count);
+  };
+  const bool is_tall = shape_.rows() >= p;
+  if (is_tall) {
+    set_identity(queue_, {factors_, factor_size_}, p, count, 1);
+    solve(queue_, {kUpper, kTransposed, p, p}, triangle_table_, factor_table_, count);
+    power_method({triangles_, p, shape_.square()}, Norms::kLargeBefore, Norms::kLargeAfter);
+    power_method({factors_, p, factor_size_}, Norms::kSmallBefore, Norms::kSmallAfter);
+    norms_.download(queue_);
+  }
+  require_success(count, "geqrf", "the QR factorisation of a window failed");
+  for (Index i = 0; i < count; ++i) {
+    spectra_[i] = {p, norms_.condition(i)};
+    if (!is_tall || !cuts_nothing(spectra_[i].condition, record_.r_tol)) return false;
+  }
+  return true;
+}
+
+// Pᵀ = Σ⁺ Vᵀ.
+void Pseudoinverses::truncate(Index count) {
+  const Index p = shape_.unknowns, order = 2 * p, most = std::min(shape_.rows(), p);
+  embed_triangles(queue_, triangles_, p, count, symmetric_);
+  diagonalise(queue_, order, {symmetric_, {}, count, infos_, workspace_}, scalars_);
+  invert_eigenpairs(queue_, symmetric_, scalars_, p, count, most, record_.r_tol,
+                    {factors_, factor_size_}, triangles_);
+  std::vector<double> eigenvalues(count * order);
+  queue_.download(scalars_, count * order, eigenvalues.data());
+  require_success(count, "syev", "the SVD of a window did not converge");
+  if (!std::ranges::all_of(eigenvalues, [](double value) { return std::isfinite(value); })) {
     throw std::runtime_error("the SVD of a window gave singular values that are not finite");
   }
-  Index rank = 0;
-  while (rank < std::min(shape_.rows, shape_.unknowns) && sigma[rank] > r_tol_ * sigma[0]) ++rank;
+  for (Index i = 0; i < count; ++i) {
+    const auto sigma = std::make_reverse_iterator(eigenvalues.begin() + (i + 1) * order);
+    Index rank = 0;
+    while (rank < most && sigma[rank] > record_.r_tol * sigma[0]) ++rank;
+    spectra_[i] = {rank, rank > 0 ? sigma[0] / sigma[rank - 1] : 1.0};
+    truncates_ |= rank < p;
+  }
+  if (truncates_) find_cut(count);
+}
 
-  check(launch(queue_.stream(), left_.size(),
-               InvertSingularValues{left_.view(), scalars_.view(), size_, rank}),
-        "InvertSingularValues");
-  multiply(queue_, {CUBLAS_OP_N, CUBLAS_OP_N, size_, size_, size_}, {left_.data(), size_},
-           {right_.data(), size_}, {triangle_.data(), size_});
-  multiply(queue_, {CUBLAS_OP_N, CUBLAS_OP_N, height_, size_, size_},
-           {orthonormal_.data(), height_}, {triangle_.data(), size_}, {inverse, height_});
-  return {rank, rank > 0 ? sigma[0] / sigma[rank - 1] : 1.0};
+// 1 − V Vᵀ, in the place of the eigenvectors. Those of ±σ mix by 1e-16 / σ, so V is orthonormal
+// only to that, and two squarings make the projector exact.
+void Pseudoinverses::find_cut(Index count) {
+  const Index p = shape_.unknowns;
+  const Matrices cut{symmetric_, p, shape_.square()}, other{triangles_, p, shape_.square()};
+  const Product square{kPlain, kPlain, p, p, p, count};
+  set_identity(queue_, {symmetric_, shape_.square()}, p, count, 1);
+  multiply(queue_, {kTransposed, kPlain, p, p, p, count, -1, 1}, other, other, cut);
+  multiply(queue_, square, cut, cut, other);
+  multiply(queue_, square, other, other, cut);
+}
+
+// M P is orthonormal only to the condition number times 1e-16. With BᵀB = L Lᵀ, B L⁻ᵀ is so to
+// rounding, and the fit is then as stable as with Householder's own Q, which has no batched
+// routine.
+void Pseudoinverses::orthonormalise(Index count) {
+  const Index p = shape_.unknowns, height = shape_.height();
+  const Matrices transposed{orthonormal(0), p, factor_size_};
+  multiply(queue_, {kPlain, kTransposed, p, height, p, count}, {factors_, p, factor_size_},
+           {matrices_, height, height * p}, transposed);
+  set_identity(queue_, {triangles_, shape_.square()}, p, count, kShift);
+  multiply(queue_, {kPlain, kTransposed, p, p, height, count, 1, 1}, transposed, transposed,
+           {triangles_, p, shape_.square()});
+  factor_cholesky(queue_, p, {triangles_, triangle_table_, count, infos_, workspace_});
+  solve(queue_, {kLower, kPlain, p, p + height}, triangle_table_, factor_table_, count);
+  require_success(count, "potrf", "r_tol is too small for the pseudoinverse of a singular window");
+}
+
+void Pseudoinverses::subtract_fits(Windows w) {
+  const Index p = shape_.unknowns, height = shape_.height(), size = height * p;
+  multiply(queue_, {kPlain, kPlain, height, kColumns, p, w.count, -1, 1},
+           {matrices_.from(w.matrix * size), height, w.stride(size)},
+           {solutions_, p, shape_.vector()}, {misfits_, height, kColumns * height});
+}
+
+void Pseudoinverses::fit(Windows w, int passes, const std::function<void(Reals)>& gather) {
+  const Index p = shape_.unknowns, height = shape_.height(), stride = w.stride(factor_size_);
+  const Matrices weights{weights_, p, shape_.vector()};
+  for (int pass = 0; pass < passes; ++pass) {
+    gather(misfits_);
+    if (pass > 0) subtract_fits(w);
+    multiply(queue_, {kPlain, kPlain, p, kColumns, height, w.count},
+             {orthonormal(w.matrix), p, stride}, {misfits_, height, kColumns * height}, weights);
+    multiply(queue_, {kTransposed, kPlain, p, kColumns, p, w.count, 1, pass > 0 ? 1.0 : 0.0},
+             {basis(w.matrix), p, stride}, weights, {solutions_, p, shape_.vector()});
+  }
+}
+
+void Pseudoinverses::fit_values(Windows w) {
+  fit(w, 2,
+      [&](Reals out) { gather_values(queue_, shape_, record_.values, w.first, w.count, out); });
+}
+
+void Pseudoinverses::apply_cut(Windows w, Reals anchors, Reals out, double scale, double keep) {
+  const Index p = shape_.unknowns, square = shape_.square();
+  multiply(queue_, {kPlain, kPlain, p, kColumns, p, w.count, scale, keep},
+           {symmetric_.from(w.matrix * square), p, w.stride(square)}, {anchors, p, shape_.vector()},
+           {out, p, shape_.vector()});
+}
+
+void Pseudoinverses::complete(Windows w, Reals anchors) {
+  if (truncates_) apply_cut(w, anchors, solutions_, -1, 1);
+  copy(queue_, {anchors, 0}, {solutions_, 0}, w.count * shape_.vector(), 1, 1);
+  gather_values(queue_, shape_, record_.values, w.first, w.count, misfits_);
+  subtract_fits(w);
+  data_norms(queue_, misfits_, shape_.height(), w.count, record_.residuals.from(w.first));
 }
 
 }  // namespace rdmcore::cuda

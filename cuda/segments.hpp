@@ -1,18 +1,27 @@
-// The CUDA back end's two entry points. They take and return what the CPU's do.
+// The CUDA back end's entry points. They take and return what the CPU's do.
 #pragma once
 
-#include "quantum/operators.hpp"
-#include "quantum/stepper.hpp"
+#include "blocks.hpp"
 #include "window/rotations.hpp"
-#include "window/segment.hpp"
 
 namespace rdmcore::cuda {
 
-void run_driven(const Segment& segment, const Hamiltonian& hamiltonian, const Operators& operators,
-                const Coordinates& coordinates, Complex* handover, const Kernels& kernels,
-                Team& team);
+void run_sliding(const Segment& segment, const BlockSource& source, const Kernels& kernels,
+                 Team& team);
 
 void run_steady(const Segment& segment, const double* block, const Rotations& rotations,
-                const Kernels& kernels, Team& team);
+                Team& team);
+
+// Calls allocate(size) with `wanted`, and with half as much until the device has the memory.
+template <class Allocate>
+void allocate_up_to(Index wanted, Allocate&& allocate) {
+  for (Index size = wanted;; size = (size + 1) / 2) {
+    try {
+      return allocate(size);
+    } catch (const OutOfMemory&) {
+      if (size == 1) throw;
+    }
+  }
+}
 
 }  // namespace rdmcore::cuda

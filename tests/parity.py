@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import rdmcore
-from tests.synthetic import PULSE, STEP, noisy, random_density, random_hermitian, synthetic
+from tests.synthetic import PULSE, STEP, noisy, random_density, synthetic
 from tests.twin import plain_propagate
 
 LAYOUTS = [("aligned", 1), ("aligned", 3), ("paper", 3)]
@@ -94,38 +94,3 @@ class Parity:
                 synthetic(3), PULSE, dt=STEP, steps=1000, delay=delay, stride=stride, lags=lags,
                 backend=self.backend,
             )  # fmt: skip
-
-
-class DeviceParity(Parity):
-    @pytest.mark.parametrize(
-        ("system", "unknowns", "delay", "stride", "steps"),
-        [((2,), 8, 20, 3, 1400), ((4,), 99, 24, 5, 330), ((7, 24), 575, 24, 10, 262)],
-    )
-    def test_agrees_with_the_cpu(self, system, unknowns, delay, stride, steps):
-        field = rdmcore.SinePulse(0.4, 1.3, cycles=25 if unknowns == 8 else 3)
-        ours, theirs = self.both(
-            synthetic(*system), "cpu", field, steps=steps, delay=delay, stride=stride
-        )
-        assert ours.unknowns == unknowns
-        assert np.nanmin(ours.condition / theirs.condition) > 0.5
-        assert np.nanmax(ours.condition / theirs.condition) < 2
-        assert np.nanmax(ours.error_estimate) < 1e-9
-
-    def test_exact_zeros_are_cut_at_the_default_r_tol(self):
-        # Without a field, 24 populations are constant, and 8 observables see 8 of them.
-        system = synthetic(7, 24)
-        ours, _ = self.both(
-            system, "cpu", 0.0, steps=3640, delay=399, stride=9, states=np.arange(24),
-            observables=random_hermitian(np.random.default_rng(0), 8, 7),
-        )  # fmt: skip
-        assert ours.rank[-1] == 575 - 23 + 8
-
-    def test_agrees_with_the_cpu_under_truncation(self):
-        options = {"dt": STEP, "steps": 220, "delay": 9, "stride": 1, "r_tol": 1e-6}
-        ours, theirs = (
-            rdmcore.propagate(synthetic(4), PULSE, tolerance=np.inf, backend=backend, **options)
-            for backend in (self.backend, "cpu")
-        )
-        assert theirs.rank[theirs.start :].min() < 99
-        np.testing.assert_array_equal(ours.rank, theirs.rank)
-        assert np.abs(ours.rdm - theirs.rdm).max() < 1e-8

@@ -14,7 +14,7 @@ class CupyCases:
     def test_a_device_history_gives_a_device_result(self, cupy, method):
         system, options = synthetic(2), {"dt": STEP, "steps": 70, "delay": 12, "stride": 4}
         exact = rdmcore.tdci(system, PULSE, dt=STEP, steps=70)
-        for backend in ("reference", "cpu" if method == "pure" else self.backend):
+        for backend in ("reference", self.backend):
             run = rdmcore.propagate(
                 system, PULSE, history=cupy.asarray(exact.rdm[:52]), method=method,
                 backend=backend, keep_state=True, **options,

@@ -81,11 +81,12 @@ class StandIn:
         self.library.stand_in_counter.restype = ctypes.c_longlong
         self.library.stand_in_violations.restype = ctypes.c_char_p
         exported = cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__
-        for name in ("dgemm", "zgemm", "dtrsm", "ddot", "dgeqrf", "dorgqr", "dgesvd"):
+        for name in ("dgemm", "zgemm", "dtrsm", "dgeqrf", "dpotrf", "dsyevd"):
             self.library.stand_in_install(name.encode(), capsule_address(exported[name]))
 
-    def reset(self, capacity=2**30):
-        self.library.stand_in_reset(ctypes.c_longlong(capacity))
+    def reset(self, capacity=2**33, devices=1):
+        self.module.release_handles()
+        self.library.stand_in_reset(ctypes.c_longlong(capacity), ctypes.c_longlong(devices))
 
     def inject(self, name, *, after=0, times=10**9):
         self.library.stand_in_inject(
@@ -94,6 +95,11 @@ class StandIn:
 
     def counter(self, name):
         return self.library.stand_in_counter(name.encode())
+
+    def held(self):
+        """Return how many resources are left, once the cached library handles are gone."""
+        self.module.release_handles()
+        return self.counter("resources")
 
     @property
     def violations(self):

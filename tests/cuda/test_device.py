@@ -5,7 +5,7 @@ import pytest
 import rdmcore
 from rdmcore.backends.cuda import cuda_module
 from tests.cuda.cupy_cases import CupyCases
-from tests.parity import DeviceParity
+from tests.cuda.device_parity import DeviceParity
 
 
 @pytest.mark.gpu

@@ -1,43 +1,34 @@
-"""The CUDA back end's own code, executed on the host."""
+"""The CUDA back end's own code, executed on the host.
+
+One file, so that one worker builds the stand-in.
+"""
 
 import ctypes
 import sys
+import tempfile
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 import rdmcore
+from rdmcore.backends import cuda_cost, devices
+from rdmcore.backends.cuda import CudaBackend
 from rdmcore.base.progress import Progress
-from tests.cuda.stand_in import Builder
-from tests.parity import DeviceParity
+from rdmcore.runs.job import prepare
+from rdmcore.runs.options import Options
+from tests.cuda.device_parity import DeviceParity, assert_as_accurate
+from tests.molecules import COARSE_DT, DT, exact, molecule, pulse
 from tests.synthetic import PULSE, STEP, synthetic
 
 TRUNCATED = {"delay": 4, "stride": 1, "r_tol": 1e-4, "tolerance": np.inf, "steps": 40}
-
-
-@pytest.fixture(scope="module")
-def builder(tmp_path_factory):
-    return Builder(tmp_path_factory.mktemp("stand_in"))
-
-
-@pytest.fixture(scope="module")
-def built(builder):
-    return builder.build()
-
-
-@pytest.fixture
-def device(built, monkeypatch):
-    monkeypatch.setitem(sys.modules, "rdmcore._cuda", built.module)
-    built.reset()
-    yield built
-    assert built.violations == ""
-    assert built.counter("resources") == 0
+ALWAYS = rdmcore.SinePulse(0.4, 1.3, cycles=9999)
 
 
 def run(backend="cuda", **options):
-    options = {"dt": STEP, "steps": 260, "delay": 20, "stride": 3} | options
-    return rdmcore.propagate(synthetic(3), PULSE, backend=backend, **options).rdm
+    given = {"system": synthetic(3), "field": PULSE, "dt": STEP, "steps": 260}
+    return rdmcore.propagate(backend=backend, **given | {"delay": 20, "stride": 3} | options).rdm
 
 
 @pytest.mark.usefixtures("device")
@@ -45,75 +36,236 @@ class TestStandIn(DeviceParity):
     backend = "cuda"
 
 
-def test_batches_shrink_to_the_free_memory(device):
-    expected = run(threads=3)
-    device.reset(capacity=2_700_000)
-    with pytest.raises(MemoryError, match="GPU is out of memory"):
-        run()
-    device.reset(capacity=3_600_000)  # Room for a few of the 145 driven windows.
-    np.testing.assert_array_equal(run(threads=3), expected)
+@pytest.mark.usefixtures("device", "steady_on_device")
+@pytest.mark.parametrize(
+    ("name", "basis", "dt", "steps", "delay", "stride", "condition", "loses_rank"),
+    [
+        ("HeH+", "6-31g", DT, 700, 36, 5, 1e5, False),
+        ("HeH+", "6-31g", DT, 300, 47, 1, 1e9, False),
+        ("H2", "6-31g", COARSE_DT, 700, 32, 7, 1e5, True),
+        ("H2", "6-31g**", COARSE_DT, 80, 58, 1, 1e4, False),
+        ("H4", "sto-3g", COARSE_DT, 240, 42, 5, 1e3, False),
+    ],
+)
+def test_ill_conditioned_molecules(name, basis, dt, steps, delay, stride, condition, loses_rank):
+    result = assert_as_accurate(
+        molecule(name, basis), pulse(name), exact(name, basis, dt, steps), dt=dt, steps=steps,
+        delay=delay, stride=stride,
+    )  # fmt: skip
+    assert np.nanmax(result.condition) > condition
+    assert (result.rank[-1] < result.unknowns) == loses_rank
+
+
+def test_the_papers_largest_case_takes_few_factors_waits_and_launches(device):
+    given = {"system": molecule("HeH+", "6-31g"), "field": pulse("HeH+"), "dt": DT}
+    rdm = run(**given, steps=20_000, delay=160, stride=5)
+    driven = int(5 * 2 * np.pi / 0.9 / DT)
+    assert np.abs(rdm - exact("HeH+", "6-31g").rdm).max() < 1e-12
+    assert 0 < device.counter("geqrf") <= driven / 100
+    assert device.counter("waits") <= driven / 100
+    assert device.counter("launches") <= 8_000
+    assert device.counter("geqrfBatched") == device.counter("syev") == 0
+
+
+def counted(device, name, **options):
+    device.reset()
+    run(**options)
+    return device.counter(name)
+
+
+@pytest.mark.parametrize("lags", ["aligned", "paper"])
+def test_the_work_for_a_driven_window_does_not_grow_with_the_delay(device, lags):
+    def flops(delay):
+        options = {"field": ALWAYS, "delay": delay, "stride": 2, "lags": lags}
+        return counted(device, "flops", steps=2 * delay + 1300, **options)
+
+    assert flops(319) < 1.15 * flops(19)  # The first window's blocks are half as many again.
+
+
+def test_groups_allocate_nothing_and_wait_once(device):
+    options = {"field": ALWAYS, "delay": 19, "stride": 3}
+    for name, each in (("malloc", 0), ("waits", 1), ("geqrf", 1)):
+        few, many = (counted(device, name, steps=60 * n - 1, **options) for n in (2, 7))
+        assert many - few == 5 * each
+
+
+def test_a_field_free_stretch_takes_many_steps_for_each_launch(device, monkeypatch, request):
+    options = {"field": rdmcore.ConstantField(0.2), "steps": 3000}
+    assert counted(device, "launches", **options) == 0  # It is small, so the host takes it.
+    request.getfixturevalue("steady_on_device")
+    assert 0 < counted(device, "launches", **options) < 150
+
+
+def test_truncating_windows_are_decomposed_in_batches(device):
+    options = TRUNCATED | {"field": ALWAYS, "steps": 300, "r_tol": 1e-3}
+    assert np.abs(run(**options) - run("cpu", **options)).max() < 1e-8
+    assert 0 < device.counter("syevBatched") < 20
+    assert device.counter("geqrfBatched") > 0
+
+
+def test_a_window_whose_cholesky_factor_fails_ends_its_group(device):
+    expected, groups = run(), device.counter("geqrf")
+    for window in (0, 1, 17, 62, 70):
+        device.reset()
+        device.inject("potrf", after=window, times=1)
+        assert np.abs(run() - expected).max() < 1e-13
+        assert device.counter("geqrf") > groups or window > 60
+
+
+def test_a_window_that_fails_alone_gets_its_own_factor(device):
+    expected = run()
+    device.reset()
+    device.inject("potrf", times=63 + 3)  # The first group, and then its first round.
+    assert np.abs(run() - expected).max() < 1e-13
+    assert device.counter("geqrf") >= 2 + 3 + 1
+
+
+@pytest.mark.parametrize(
+    ("routine", "options", "message"),
+    [
+        ("syev", TRUNCATED, "did not converge"),
+        ("potrf", TRUNCATED, "r_tol is too small"),
+        ("geqrf", {}, "geqrf rejected its argument 4"),
+        ("geqrfBatched", TRUNCATED | {"steps": 150, "delay": 2}, "geqrfBatched rejected"),
+    ],
+)
+def test_a_failed_routine_raises(device, routine, options, message):
+    device.inject(routine)
+    with pytest.raises(RuntimeError, match=message):
+        run(**options)
+
+
+@pytest.mark.usefixtures("steady_on_device")
+@pytest.mark.parametrize("options", [{}, {"lags": "paper"}, TRUNCATED])
+def test_less_memory_shrinks_the_groups_until_one_window_does_not_fit(device, options):
+    expected, capacity = run(**options), device.counter("peak")
+    launches = [device.counter("launches")]
+    with pytest.raises(MemoryError, match="GPU"):  # noqa: PT012
+        while True:
+            device.reset(capacity := capacity * 2 // 3)
+            assert np.abs(run(**options) - expected).max() < 1e-9
+            launches.append(device.counter("launches"))
+    assert launches[-1] > 2 * launches[0]
+    assert capacity < 800_000  # The segment's values take a third of that, and a window a third.
 
 
 def test_concurrent_runs_share_a_device_that_holds_one(device):
+    device.reset(capacity=1_500_000)
     expected = run(threads=1)
-    device.reset(capacity=3_600_000)
     with ThreadPoolExecutor(4) as pool:
         for rdm in pool.map(lambda _: run(threads=1), range(8)):
             np.testing.assert_array_equal(rdm, expected)
 
 
-def test_no_operand_is_shared_in_a_batch_where_cublas_overruns_it(device):
-    expected = run()
-    device.inject("blackwell")
-    np.testing.assert_array_equal(run(), expected)
-
-
-def test_an_svd_needs_no_memory_beyond_what_was_budgeted(device):
-    run(threads=1, **TRUNCATED | {"r_tol": 1e-15})
-    without_svd = device.counter("malloc")
-    assert device.counter("gesvd") == 0
-    device.reset()
-    run(threads=1, **TRUNCATED)
-    assert device.counter("gesvd") > 0
-    assert device.counter("malloc") == without_svd
-
-
-def test_more_unknowns_than_cusolver_can_count_are_refused(device):
+def test_what_cannot_fit_is_refused_before_it_starts(device):
+    _, work = planned(synthetic(3), steps=99, delay=20)
     with pytest.raises(ValueError, match=r'at most 18,000 unknowns, got 18,495.*backend="cpu"'):
-        rdmcore.propagate(synthetic(16), PULSE, dt=STEP, steps=999, delay=99, backend="cuda")
+        CudaBackend().require_supported(work._replace(unknowns=18_495))
+    device.reset(capacity=10**7)
+    devices._device.cache_clear()
+    with pytest.raises(MemoryError, match=r"GB on the GPU, which has 0\.01 GB"):
+        run(system=synthetic(7, 24))
+    assert device.counter("malloc") == 0
 
 
-def test_every_failed_allocation_raises_and_leaks_nothing(device):
-    run(threads=1)
+@pytest.mark.usefixtures("steady_on_device")
+@pytest.mark.parametrize("options", [{}, TRUNCATED])
+def test_a_failed_allocation_shrinks_or_raises_and_leaks_nothing(device, options):
+    expected, survived = run(**options), 0
     for allocation in range(device.counter("malloc")):
         device.reset()
         device.inject("malloc", after=allocation, times=1)
-        with pytest.raises(MemoryError, match="cudaMalloc"):
-            run(threads=1)
-        assert device.counter("resources") == 0
+        try:
+            assert np.abs(run(**options) - expected).max() < 1e-9
+            survived += 1
+        except MemoryError as error:
+            assert "GPU is out of memory" in str(error)  # noqa: PT017
+        assert device.held() == 0
+    assert survived >= 3
 
 
-@pytest.mark.parametrize("options", [{"steps": 66, "keep_state": True}, TRUNCATED | {"steps": 7}])
+@pytest.mark.usefixtures("steady_on_device")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"steps": 7, "delay": 4, "keep_state": True},
+        {"steps": 4, "delay": 0},
+        {"steps": 40, "delay": 1, "field": rdmcore.ConstantField(0.2)},
+    ],
+)
 def test_every_status_is_checked(device, options):
-    run(threads=1, **options)
-    for call in range(device.counter("any")):
+    options = {"system": synthetic(2), "stride": 1, "tolerance": np.inf} | options
+    run(**options)
+    for call in range(counted(device, "any", **options)):
         device.reset()
         device.inject("any", after=call, times=1)
         with pytest.raises(RuntimeError, match="failed on the GPU"):
-            run(threads=1, **options)
-        assert (device.counter("resources"), device.violations) == (0, "")
+            run(**options)
+        assert (device.held(), device.violations) == (0, "")
 
 
-def test_an_svd_that_does_not_converge_raises(device):
-    device.inject("gesvd", after=5)
-    with pytest.raises(RuntimeError, match="did not converge"):
-        run(**TRUNCATED)
+def planned(system, **options):
+    options = Options.named({"dt": STEP, "threads": 1} | options)
+    job = prepare(system, ALWAYS, options)
+    return job, job.scheme.work(options.layout)
 
 
-def test_a_negative_info_raises(device):
-    device.inject("geqrf", after=3)
-    with pytest.raises(RuntimeError, match="geqrf rejected its argument 4"):
+def chosen(*arguments, **options):
+    job, work = planned(*arguments, **options)
+    return job.backend_for(work).name
+
+
+def seconds(**options):
+    job, work = planned(**options)
+    return CudaBackend().seconds(work, job.execution) - cuda_cost.STARTING_SECONDS
+
+
+def test_auto_takes_the_gpu_where_it_is_predicted_twice_as_fast(device):
+    large = {"system": synthetic(7, 24), "steps": 3000, "delay": 24, "stride": 10}
+    assert chosen(**large) == "cuda"
+    fast = seconds(**large)
+    assert chosen(synthetic(3), steps=3000, delay=20, stride=3) == "cpu"
+    assert chosen(synthetic(4), steps=3000, delay=4, stride=1) == "cpu"  # It truncates.
+    device.inject("slow doubles")
+    devices._device.cache_clear()
+    assert 30 < seconds(**large) / fast < 33
+    device.reset()
+    device.inject("driver")
+    assert chosen(**large) == "cpu"
+
+
+def test_the_summary_says_where_auto_ran(device, monkeypatch):
+    monkeypatch.setattr("rdmcore.backends.cuda.CudaBackend.seconds", lambda *_: 0.0)
+    result = rdmcore.propagate(synthetic(3), PULSE, dt=STEP, steps=99, delay=20, stride=3)
+    assert result.backend == "cuda"
+    assert "cuda" in repr(result)
+    assert device.counter("launches") > 0
+
+
+def test_a_device_can_be_chosen(device):
+    device.reset(devices=3)
+    with devices.use_device(2):
         run()
+    assert device.counter("launches on 2") == device.counter("launches") > 0
+    assert device.module.current_device() == 0
+    with pytest.raises(ValueError, match="number of GPUs, 3, got 3"), devices.use_device(3):
+        pass
+
+
+def test_workers_spread_over_the_devices(device, monkeypatch, tmp_path):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    device.reset(devices=3)
+    together = threading.Barrier(6)
+
+    def work(_):
+        with devices.own_device():
+            run(steps=70)
+            together.wait(60)
+            return device.module.current_device()
+
+    with ThreadPoolExecutor(6) as pool:
+        assert sorted(pool.map(work, range(6))) == [0, 0, 1, 1, 2, 2]
+    assert len({device.counter(f"launches on {index}") for index in range(3)}) == 1
 
 
 def test_ctrl_c_releases_everything(device, monkeypatch):
@@ -121,14 +273,14 @@ def test_ctrl_c_releases_everything(device, monkeypatch):
 
     def interrupt(self, finished):
         held.append(device.counter("resources"))
-        raise KeyboardInterrupt
+        if held[-1]:
+            raise KeyboardInterrupt
 
     monkeypatch.setattr(Progress, "reach", interrupt)
     with pytest.raises(KeyboardInterrupt):
-        rdmcore.propagate(
-            synthetic(7, 24), PULSE, dt=STEP, steps=999, delay=24, stride=10, backend="cuda"
-        )
-    assert held[0] > 0
+        run(system=synthetic(4), field=ALWAYS, steps=99_999)
+    assert held[-1] > 0
+    assert device.counter("resources") == 0
 
 
 def test_an_old_device_a_fork_and_a_missing_driver_are_named(device, capsys):
@@ -164,17 +316,14 @@ def test_the_stand_in_rejects_a_host_pointer_and_starts_memory_as_nan(device):
 
 
 def test_a_planted_transposition_is_caught(builder, monkeypatch):
-    planted = builder.build_with_mistake("blocks.cpp", "CUBLAS_OP_C", "CUBLAS_OP_T")
+    planted = builder.build_with_mistake("blocks.cpp", "kAdjoint", "kTransposed")
     monkeypatch.setitem(sys.modules, "rdmcore._cuda", planted.module)
     with pytest.raises(AssertionError):
-        TestStandIn().test_agrees_with_the_cpu((4,), 99, 24, 5, 330)
+        TestStandIn().test_agrees_with_the_cpu((2,), 8, 20, 3, 200)
 
 
 def test_a_planted_leading_dimension_is_caught(builder, monkeypatch):
-    right = "const Matrices operand{matrix, height_}"
-    planted = builder.build_with_mistake(
-        "pseudoinverse.cpp", right, right.replace("height", "size")
-    )
+    planted = builder.build_with_mistake("blocks.cpp", "{applied_, height}", "{applied_, n}")
     monkeypatch.setitem(sys.modules, "rdmcore._cuda", planted.module)
     with pytest.raises(RuntimeError, match="CUBLAS_STATUS_INVALID_VALUE"):
         run()

@@ -65,6 +65,7 @@ for special in [
     "lt",
     "gt",
     "getitem",
+    "setitem",
     "len",
     "float",
     "int",
@@ -95,7 +96,7 @@ def run(**options):
     return rdmcore.propagate(synthetic(2), PULSE, dt=STEP, steps=70, delay=12, stride=4, **options)
 
 
-def test_auto_means_the_cpu():
+def test_auto_leaves_a_small_run_to_the_cpu():
     assert run().backend == "cpu"
 
 
@@ -105,11 +106,6 @@ def test_a_build_without_cuda_says_so(monkeypatch, capsys):
         run(backend="cuda")
     rdmcore.show_config()
     assert "RDMCORE_CUDA=1" in capsys.readouterr().out
-
-
-def test_the_pure_scheme_says_that_it_is_cpu_only():
-    with pytest.raises(ValueError, match="CPU-only"):
-        run(backend="cuda", method="pure")
 
 
 @pytest.mark.skipif(os.environ.get("RDMCORE_CUDA") != "1", reason="no CUDA build was asked for")

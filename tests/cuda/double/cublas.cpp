@@ -1,5 +1,7 @@
 #include <cublas_v2.h>
 
+#include <array>
+
 #include "double.hpp"
 
 struct cublasContext {
@@ -9,6 +11,8 @@ struct cublasContext {
 using namespace stand_in;
 
 namespace {
+
+constexpr int kLargestGrid = 65535;
 
 template <class Body>
 cublasStatus_t blas_call(const char* call, Body&& body) {
@@ -31,27 +35,54 @@ void gemm(const char* name, cublasHandle_t handle, cublasOperation_t op_a, cubla
           int m, int n, int k, const T* alpha, const T* a, int lda, long long stride_a, const T* b,
           int ldb, long long stride_b, const T* beta, T* c, int ldc, long long stride_c,
           int batch) {
-  using Gemm = void(const char*, const char*, const int*, const int*, const int*, const T*,
-                    const T*, const int*, const T*, const int*, const T*, T*, const int*);
-  require(batch >= 0, "batchCount is negative");
+  require(batch >= 0 && batch <= kLargestGrid, "batchCount is negative, or exceeds a grid");
   const long long c_size = static_cast<long long>(ldc) * (n - 1) + m;
   require(batch <= 1 || stride_c >= c_size, "the matrices C overlap");
-  require(batch <= 1 || (stride_a != 0 && stride_b != 0) || !fault("blackwell"),
+  require(batch <= 1 || (stride_a != 0 && stride_b != 0),
           "at compute capability 12, cuBLAS 13.1 reads past an operand that a batch shares");
-  const char letters[] = {letter(op_a), letter(op_b)};
+  const char letter_a = letter(op_a), letter_b = letter(op_b);
   const bool plain_a = op_a == CUBLAS_OP_N, plain_b = op_b == CUBLAS_OP_N;
   const T scale = host_scalar(alpha), keep = host_scalar(beta);
+  std::vector<std::array<T*, 3>> operands;
   for (int i = 0; i < batch; ++i) {
-    const T* left = resolve_matrix(a + i * stride_a, plain_a ? m : k, plain_a ? k : m, lda);
-    const T* right = resolve_matrix(b + i * stride_b, plain_b ? k : n, plain_b ? n : k, ldb);
+    T* left = resolve_matrix(a + i * stride_a, plain_a ? m : k, plain_a ? k : m, lda);
+    T* right = resolve_matrix(b + i * stride_b, plain_b ? k : n, plain_b ? n : k, ldb);
     T* result = resolve_matrix(c + i * stride_c, m, n, ldc);
     require(result != left && result != right, "C is also an input");
-    enqueue(handle->stream, [=] {
-      reinterpret_cast<Gemm*>(routine(name))(letters, letters + 1, &m, &n, &k, &scale, left, &lda,
-                                             right, &ldb, &keep, result, &ldc);
-    });
+    require(reinterpret_cast<std::uintptr_t>(left) % sizeof(T) == 0, "an operand is misaligned");
+    operands.push_back({left, right, result});
   }
+  enqueue(handle->stream, (sizeof(T) == 8 ? 2.0 : 8.0) * m * n * k * batch, [=] {
+    for (const auto& [left, right, result] : operands) {
+      call(name, letter_a, letter_b, m, n, k, scale, left, lda, right, ldb, keep, result, ldc);
+    }
+  });
 }
+
+// The arguments that cublasDtrsm and its batched form share.
+struct Trsm {
+  Trsm(cublasSideMode_t side, cublasFillMode_t fill, cublasOperation_t operation,
+       cublasDiagType_t diagonal, int m, int n, const double* alpha, int lda, int ldb)
+      : letters{side == CUBLAS_SIDE_LEFT ? 'L' : 'R', fill == CUBLAS_FILL_MODE_UPPER ? 'U' : 'L',
+                letter(operation), diagonal == CUBLAS_DIAG_UNIT ? 'U' : 'N'},
+        m(m),
+        n(n),
+        order(side == CUBLAS_SIDE_LEFT ? m : n),
+        lda(lda),
+        ldb(ldb),
+        scale(host_scalar(alpha)) {
+    require(n <= 524280, "trsm has failed with so many columns");
+  }
+
+  double flops() const { return 1.0 * m * n * order; }
+  void operator()(const double* a, double* b) const {
+    call("dtrsm", letters[0], letters[1], letters[2], letters[3], m, n, scale, a, lda, b, ldb);
+  }
+
+  char letters[4];
+  int m, n, order, lda, ldb;
+  double scale;
+};
 
 }  // namespace
 
@@ -103,42 +134,50 @@ cublasStatus_t cublasZgemmStridedBatched(cublasHandle_t handle, cublasOperation_
   });
 }
 
-cublasStatus_t cublasZgemm(cublasHandle_t handle, cublasOperation_t op_a, cublasOperation_t op_b,
-                           int m, int n, int k, const cuDoubleComplex* alpha,
-                           const cuDoubleComplex* a, int lda, const cuDoubleComplex* b, int ldb,
-                           const cuDoubleComplex* beta, cuDoubleComplex* c, int ldc) {
-  return blas_call("cublasZgemm", [&] {
-    gemm("zgemm", handle, op_a, op_b, m, n, k, alpha, a, lda, 0, b, ldb, 0, beta, c, ldc, 0, 1);
-  });
-}
-
 cublasStatus_t cublasDtrsm(cublasHandle_t handle, cublasSideMode_t side, cublasFillMode_t fill,
                            cublasOperation_t operation, cublasDiagType_t diagonal, int m, int n,
                            const double* alpha, const double* a, int lda, double* b, int ldb) {
-  using Trsm = void(const char*, const char*, const char*, const char*, const int*, const int*,
-                    const double*, const double*, const int*, double*, const int*);
   return blas_call("cublasDtrsm", [&] {
-    const int order = side == CUBLAS_SIDE_LEFT ? m : n;
-    const char letters[] = {side == CUBLAS_SIDE_LEFT ? 'L' : 'R',
-                            fill == CUBLAS_FILL_MODE_UPPER ? 'U' : 'L', letter(operation),
-                            diagonal == CUBLAS_DIAG_UNIT ? 'U' : 'N'};
-    const double scale = host_scalar(alpha), *triangle = resolve_matrix(a, order, order, lda);
-    double* solved = resolve_matrix(b, m, n, ldb);
-    enqueue(handle->stream, [=] {
-      reinterpret_cast<Trsm*>(routine("dtrsm"))(letters, letters + 1, letters + 2, letters + 3, &m,
-                                                &n, &scale, triangle, &lda, solved, &ldb);
+    const Trsm trsm(side, fill, operation, diagonal, m, n, alpha, lda, ldb);
+    a = resolve_matrix(a, trsm.order, trsm.order, lda);
+    b = resolve_matrix(b, m, n, ldb);
+    enqueue(handle->stream, trsm.flops(), [=] { trsm(a, b); });
+  });
+}
+
+cublasStatus_t cublasDtrsmBatched(cublasHandle_t handle, cublasSideMode_t side,
+                                  cublasFillMode_t fill, cublasOperation_t operation,
+                                  cublasDiagType_t diagonal, int m, int n, const double* alpha,
+                                  const double* const a[], int lda, double* const b[], int ldb,
+                                  int batch) {
+  return blas_call("cublasDtrsmBatched", [&] {
+    require(batch >= 0 && batch <= kLargestGrid, "batchCount is negative, or exceeds a grid");
+    const Trsm trsm(side, fill, operation, diagonal, m, n, alpha, lda, ldb);
+    a = resolve(a, batch);
+    b = resolve(b, batch);
+    enqueue(handle->stream, trsm.flops() * batch, [=] {
+      const auto triangles = resolve_batch<double>(a, batch, trsm.order, trsm.order, lda);
+      const auto sides = resolve_batch<double>(b, batch, m, n, ldb);
+      for (int i = 0; i < batch; ++i) trsm(triangles[i], sides[i]);
     });
   });
 }
 
-cublasStatus_t cublasDdot(cublasHandle_t handle, int n, const double* x, int incx, const double* y,
-                          int incy, double* result) {
-  using Dot = double(const int*, const double*, const int*, const double*, const int*);
-  return blas_call("cublasDdot", [&] {
-    host_scalar(result);
-    const double *left = resolve_matrix(x, 1, n, incx), *right = resolve_matrix(y, 1, n, incy);
-    drain(handle->stream);
-    *result = reinterpret_cast<Dot*>(routine("ddot"))(&n, left, &incx, right, &incy);
+cublasStatus_t cublasDgeqrfBatched(cublasHandle_t handle, int m, int n, double* const a[], int lda,
+                                   double* const tau[], int* info, int batch) {
+  return blas_call("cublasDgeqrfBatched", [&] {
+    require(!on_device(info), "geqrfBatched's info must be on the host");
+    *info = fault("geqrfBatched") ? -4 : 0;
+    a = resolve(a, batch);
+    tau = resolve(tau, batch);
+    enqueue(handle->stream, 2.0 * n * n * (m - n / 3.0) * batch, [=] {
+      const auto matrices = resolve_batch<double>(a, batch, m, n, lda);
+      const auto scalars = resolve_batch<double>(tau, batch, std::min(m, n), 1, std::min(m, n));
+      std::vector<double> work(64 * n);
+      for (int i = 0, status = 0; i < batch; ++i) {
+        call("dgeqrf", m, n, matrices[i], lda, scalars[i], work.data(), 64 * n, &status);
+      }
+    });
   });
 }
 }

@@ -6,26 +6,57 @@
 #include "double.hpp"
 #include "view.hpp"
 
-#define RDMCORE_DEVICE inline
-
 namespace rdmcore::cuda {
 
 template <class T>
 T& at(View<T> view, Index i) {
-  stand_in::require(stand_in::on_device(view.data), "a kernel got a host pointer");
-  stand_in::require(i >= 0 && i < view.size, "a kernel went out of bounds");
-  return reinterpret_cast<T*>(reinterpret_cast<std::uintptr_t>(view.data) ^
-                              stand_in::kDeviceBit)[i];
+  const auto address = reinterpret_cast<std::uintptr_t>(view.data);
+  if (i < 0 || i >= view.size) [[unlikely]]
+    stand_in::violate("a kernel went out of bounds");
+  // A host pointer would gain the bit, and crash.
+  return reinterpret_cast<T*>(address ^ stand_in::kDeviceBit)[i];
 }
 
+struct Warp {
+  template <class Term, class Finish>
+  void sum(Index length, Term term, Finish finish) const {
+    Quad total{};
+    for (Index i = 0; i < length; ++i) {
+      const Quad next = term(i);
+      for (int c = 0; c < kColumns; ++c) total.column[c] += next.column[c];
+    }
+    stand_in::kernel_flops += 2 * kColumns * length;
+    finish(total);
+  }
+};
+
 // Backwards, since a device promises no order.
+struct Crew {
+  template <class Body>
+  void for_each(Index count, Body body) const {
+    for (Index i = count - 1; i >= 0; --i) body(i);
+    stand_in::kernel_flops += count;
+  }
+
+  template <class Body>
+  void for_each_warp(Index count, Body body) const {
+    for_each(count, [&](Index i) { body(i, Warp{}); });
+  }
+};
+
 template <class Body>
-cudaError_t launch_for_each(cudaStream_t stream, Index count, Body body) {
-  return stand_in::guarded("launch", cudaErrorInvalidValue, cudaErrorLaunchFailure, [&] {
-    stand_in::enqueue(stream, [=] {
-      for (Index i = count - 1; i >= 0; --i) body(i);
-    });
-  });
+void for_each(cudaStream_t stream, Index count, Body body) {
+  if (count > 0) check(stand_in::launch(stream, [=] { Crew{}.for_each(count, body); }), "a launch");
+}
+
+template <class Body>
+void for_each_warp(cudaStream_t stream, Index count, Body body) {
+  for_each(stream, count, [=](Index i) { body(i, Warp{}); });
+}
+
+template <class Body>
+void for_each_crew(cudaStream_t stream, Index count, Body body) {
+  for_each(stream, count, [=](Index i) { body(i, Crew{}); });
 }
 
 }  // namespace rdmcore::cuda

@@ -9,6 +9,7 @@
 #include "double.hpp"
 
 struct CUstream_st {
+  int device;
   std::deque<std::function<void()>> pending;
 };
 
@@ -19,16 +20,23 @@ namespace {
 std::recursive_mutex mutex;
 std::map<std::uintptr_t, long long> allocations;
 std::set<cudaStream_t> streams;
-std::map<std::string, long long> counters{{"capacity", 1LL << 31}};
+std::map<std::string, long long> counters{{"capacity", 1LL << 31}, {"devices", 1}};
 std::map<std::string, std::pair<long long, long long>> faults;  // Calls to let pass, then to fail.
 std::map<std::string, void*> routines;
 std::string violations;
 thread_local bool waited = true;
+thread_local int current_device = 0;
 
 template <class Body>
 cudaError_t runtime_call(const char* call, Body&& body) {
   const std::lock_guard lock(mutex);
   return guarded(call, cudaErrorInvalidValue, cudaErrorLaunchFailure, body);
+}
+
+void drain(cudaStream_t stream) {
+  require(streams.contains(stream), "the stream is the default one, or is destroyed");
+  for (const auto& work : std::exchange(stream->pending, {})) work();
+  counters["flops"] += std::exchange(kernel_flops, 0);
 }
 
 // Releases must go through whatever fault is pending, as the driver's do.
@@ -54,17 +62,21 @@ void* host_address(const void* pointer, long long bytes) {
   return reinterpret_cast<void*>(address);
 }
 
-void enqueue(cudaStream_t stream, std::function<void()> work) {
+void violate(const char* rule) { throw Violation(rule); }
+
+void enqueue(cudaStream_t stream, double flops, std::function<void()> work) {
   const std::lock_guard lock(mutex);
   require(streams.contains(stream), "work was put on the default stream, or on a destroyed one");
+  require(stream->device == current_device, "the stream is not the current device's");
   stream->pending.push_back(std::move(work));
   waited = false;
+  ++counters["launches"];
+  ++counters["launches on " + std::to_string(current_device)];
+  counters["flops"] += static_cast<long long>(flops);
 }
 
-void drain(cudaStream_t stream) {
-  const std::lock_guard lock(mutex);
-  require(streams.contains(stream), "the stream is the default one, or is destroyed");
-  for (const auto& work : std::exchange(stream->pending, {})) work();
+cudaError_t launch(cudaStream_t stream, std::function<void()> kernel) {
+  return runtime_call("a launch", [&] { enqueue(stream, 0, std::move(kernel)); });
 }
 
 void acquired() {
@@ -107,9 +119,11 @@ void stand_in_inject(const char* name, long long passing, long long failing) {
 }
 long long stand_in_counter(const char* name) { return counters[name]; }
 const char* stand_in_violations() { return violations.c_str(); }
-void stand_in_reset(long long capacity) {
-  counters = {
-      {"capacity", capacity}, {"resources", counters["resources"]}, {"used", counters["used"]}};
+void stand_in_reset(long long capacity, long long devices) {
+  counters = {{"capacity", capacity},
+              {"devices", devices},
+              {"resources", counters["resources"]},
+              {"used", counters["used"]}};
   faults.clear();
   violations.clear();
 }
@@ -123,7 +137,7 @@ cudaError_t cudaMalloc(void** pointer, size_t size) {
   return runtime_call("cudaMalloc", [&] {
     void* memory = std::memset(std::malloc(size), 0xFF, size);  // Every double is a NaN.
     allocations[reinterpret_cast<std::uintptr_t>(memory)] = bytes;
-    counters["used"] += bytes;
+    counters["peak"] = std::max(counters["peak"], counters["used"] += bytes);
     acquired();
     *pointer = reinterpret_cast<void*>(reinterpret_cast<std::uintptr_t>(memory) | kDeviceBit);
   });
@@ -131,6 +145,7 @@ cudaError_t cudaMalloc(void** pointer, size_t size) {
 
 cudaError_t cudaDeviceSynchronize() {
   const std::lock_guard lock(mutex);
+  ++counters["waits"];
   for (const cudaStream_t stream : streams) finish_quietly(stream);
   waited = true;
   return cudaSuccess;
@@ -162,13 +177,20 @@ cudaError_t cudaMemcpyAsync(void* to, const void* from, size_t size, cudaMemcpyK
     };
     void* destination = address(to, kind != cudaMemcpyDeviceToHost);
     const void* source = address(from, kind != cudaMemcpyHostToDevice);
-    enqueue(stream, [=] { std::memcpy(destination, source, size); });
+    enqueue(stream, 0, [=] { std::memcpy(destination, source, size); });
+  });
+}
+
+cudaError_t cudaMemsetAsync(void* to, int value, size_t size, cudaStream_t stream) {
+  return runtime_call("cudaMemsetAsync", [&] {
+    void* destination = host_address(to, static_cast<long long>(size));
+    enqueue(stream, 0, [=] { std::memset(destination, value, size); });
   });
 }
 
 cudaError_t cudaStreamCreateWithFlags(cudaStream_t* stream, unsigned) {
   return runtime_call("cudaStreamCreateWithFlags", [&] {
-    streams.insert(*stream = new CUstream_st);
+    streams.insert(*stream = new CUstream_st{current_device, {}});
     acquired();
   });
 }
@@ -185,6 +207,7 @@ cudaError_t cudaStreamDestroy(cudaStream_t stream) {
 // A failed wait drops the stream's work, which may refer to host memory that is about to go.
 cudaError_t cudaStreamSynchronize(cudaStream_t stream) {
   const std::lock_guard lock(mutex);
+  ++counters["waits"];
   const cudaError_t status = runtime_call("cudaStreamSynchronize", [&] { drain(stream); });
   if (status != cudaSuccess && streams.contains(stream)) stream->pending.clear();
   return status;
@@ -200,28 +223,36 @@ cudaError_t cudaMemGetInfo(size_t* free, size_t* total) {
 cudaError_t cudaGetDeviceCount(int* count) {
   if (fault("driver")) return cudaErrorInsufficientDriver;
   if (fault("fork")) return cudaErrorInitializationError;
-  *count = 1;
+  const std::lock_guard lock(mutex);
+  *count = static_cast<int>(counters["devices"]);
   return cudaSuccess;
 }
 
 cudaError_t cudaGetDevice(int* device) {
-  return runtime_call("cudaGetDevice", [&] { *device = 0; });
+  return runtime_call("cudaGetDevice", [&] { *device = current_device; });
 }
 
 cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr attribute, int) {
   return runtime_call("cudaDeviceGetAttribute", [&] {
-    const int major = fault("volta") ? 7 : fault("blackwell") ? 12 : 9;
-    *value = attribute == cudaDevAttrComputeCapabilityMajor ? major : 0;
+    if (attribute == cudaDevAttrSingleToDoublePrecisionPerfRatio) {
+      *value = fault("slow doubles") ? 64 : 2;
+    } else {
+      *value = attribute != cudaDevAttrComputeCapabilityMajor ? 0 : fault("volta") ? 7 : 9;
+    }
   });
 }
 
 cudaError_t cudaSetDevice(int device) {
-  return runtime_call("cudaSetDevice", [&] { require(device == 0, "there is one device"); });
+  return runtime_call("cudaSetDevice", [&] {
+    require(device >= 0 && device < counters["devices"], "there is no such device");
+    current_device = device;
+  });
 }
 
 cudaError_t cudaGetDeviceProperties(cudaDeviceProp* properties, int) {
   return runtime_call("cudaGetDeviceProperties", [&] {
     std::strcpy(properties->name, "host stand-in");
+    properties->multiProcessorCount = 132;
     properties->totalGlobalMem = counters["capacity"];
   });
 }

@@ -1,0 +1,32 @@
+import sys
+
+import pytest
+
+from rdmcore.backends import cuda, devices
+from tests.cuda.stand_in import Builder
+
+
+@pytest.fixture(scope="session")
+def builder(tmp_path_factory):
+    return Builder(tmp_path_factory.mktemp("stand_in"))
+
+
+@pytest.fixture(scope="session")
+def built(builder):
+    return builder.build()
+
+
+@pytest.fixture
+def device(built, monkeypatch):
+    """The stand-in, as the CUDA module. It must see no broken rule and no leak."""
+    monkeypatch.setitem(sys.modules, "rdmcore._cuda", built.module)
+    built.reset()
+    devices._device.cache_clear()
+    yield built
+    assert built.violations == ""
+    assert built.held() == 0
+
+
+@pytest.fixture
+def steady_on_device(monkeypatch):
+    monkeypatch.setattr(cuda, "_STEADY_UNKNOWNS_WORTH_DEVICE", 0)
