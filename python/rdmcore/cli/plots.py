@@ -95,7 +95,7 @@ def of_sweep(found: GridResult, quantity: str | None = None, along: str | None =
     """Return the panels that show a sweep."""
     against_axis = partial(sweeps.sweep, found, quantity, along)
     if isinstance(found, MemorySweep):
-        return [against_axis] + [partial(sweeps.memory_curves, found)] * (quantity is None)
+        return [against_axis] if quantity else [against_axis, partial(sweeps.memory_curves, found)]
     return [against_axis if quantity or along else partial(error_against_memory, found)]
 
 

@@ -19,7 +19,7 @@ from rdmcore.runs.attempts import with_enough_memory
 from rdmcore.runs.job import prepare
 from rdmcore.runs.options import Options
 from rdmcore.runs.run import Run
-from rdmcore.systems.system import System
+from rdmcore.systems.system import System, require_system
 from rdmcore.window.layout import Layout
 
 # A checkpoint waits for the disk, so it is not taken more often than this.
@@ -157,5 +157,5 @@ def _resume(path: str | Path, asked: Options | None, backend: str | None, **how:
             return _advance(ours, run, stored.seconds)
 
         resumed = None if retry is None else (layout, retry)
-        _stream(ours, stored.system, stored.drive, options, attempt, resumed)
+        _stream(ours, require_system(stored.system), stored.drive, options, attempt, resumed)
     return Path(path)

@@ -16,20 +16,22 @@ from rdmcore.schemes.model import initial_or_ground
 from rdmcore.systems.dynamics import kept_rows, true_chunks
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.subspace import initial_mixture
+from rdmcore.systems.system import System
 
 
-def _initial(result: Trajectory) -> ArrayLike:
+def _start(result: Trajectory) -> tuple[System, ArrayLike]:
     if result.inputs.get("history_given"):
         raise ValueError("TDCI needs an initial state, and this run was given a history instead")
     if isinstance(result.system, Hamiltonian):
         raise ValueError("this result is TDCI in the whole space, with nothing to compare it to")
-    return initial_or_ground(result.system, result.inputs.get("initial"))
+    return result.system, initial_or_ground(result.system, result.inputs.get("initial"))
 
 
 def exact_for(result: Trajectory) -> Trajectory:
     """Return TDCI at the times of a result."""
+    system, initial = _start(result)
     grid = {"steps": result.steps, "every": result.every}
-    exact = tdci(result.system, result.drive, dt=result.dt, initial=_initial(result), **grid)  # type: ignore[arg-type]
+    exact = tdci(system, result.drive, dt=result.dt, initial=initial, **grid)  # type: ignore[arg-type]
     return replace(
         exact, times=exact.times[: len(result.times)], rdm=exact.rdm[: len(result.times)]
     )
@@ -40,10 +42,11 @@ def compare_file(path: str | Path) -> tuple[float, float]:
     largest, squares, count = 0.0, 0.0, 0
     with storage.opened(path) as file:
         result, rows = read_result(file, slice(1)), finished_rows(file)
-    mixture = initial_mixture(_initial(result), result.system.n_states)
+    system, initial = _start(result)
+    mixture = initial_mixture(initial, system.n_states)
     with storage.opened(path) as file, np.errstate(over="ignore"):
         first, _ = kept_rows(getattr(result, "start", 0), result.every)
-        for row, exact, _ in true_chunks(result.system, result.drive, mixture, result.every):
+        for row, exact, _ in true_chunks(system, result.drive, mixture, result.every):
             begin, end = max(row, first), min(row + len(exact), rows)
             if begin < end:
                 pair = file["rdm"][begin:end], exact[begin - row : end - row]

@@ -2,7 +2,7 @@
 
 import pickle
 import warnings
-from collections.abc import Callable, Generator, Hashable, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack
 from typing import Any, TypeVar
@@ -19,7 +19,7 @@ def _is_small(value: object) -> bool:
 
 def _identities(points: Sequence[Mapping[str, Any]]) -> list[dict[str, int]]:
     """Number the arguments: equal numbers and text share a number, as does one object."""
-    seen: dict[Hashable, int] = {}
+    seen: dict[Any, int] = {}
     return [
         {
             name: seen.setdefault(

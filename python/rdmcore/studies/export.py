@@ -20,7 +20,12 @@ from rdmcore.runs.run import DIAGNOSTICS
 from rdmcore.studies.sweep_result import GridResult
 from rdmcore.systems.system import System
 
-KINDS = ("terms", "energy", "density", "xc")
+_ANALYSES: dict[str, Callable[[Trajectory], Any]] = {
+    "terms": equation_of_motion,
+    "energy": energy,
+    "xc": kohn_sham,
+}
+KINDS = (*_ANALYSES, "density")
 
 _ROWS_AT_ONCE = 4096
 
@@ -139,7 +144,7 @@ def _contents(item: Any, kind: str | None, index: int | None) -> _Contents:
             places = result.system.orbitals.positions
             along_z = np.full(values.shape[1], np.nan) if places is None else places[:, 2]
             return _on_sites(result.times, along_z, {"density": values})
-        item = {"terms": equation_of_motion, "energy": energy, "xc": kohn_sham}[kind](result)
+        item = _ANALYSES[kind](result)
     if isinstance(item, KohnSham):
         return _of_potentials(item, index)
     if index is not None:

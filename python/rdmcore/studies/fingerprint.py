@@ -73,7 +73,7 @@ def _hamiltonian_numbers(hamiltonian: Hamiltonian, *, with_phases: bool) -> list
         density = vectors / (1 + values - values[0]) @ vectors.conj().T
         matrices += hamiltonian.repulsion.coulomb_exchange(density)
     if hamiltonian.points is not None:  # Sites have no signs, and the kinetic term is large.
-        parts = (hamiltonian.kinetic, hamiltonian.external, hamiltonian.interaction)
+        parts: Any = (hamiltonian.kinetic, hamiltonian.external, hamiltonian.interaction)
         return sizes + [x for part in (*parts, hamiltonian.points) for x in _projections(part)]
     if with_phases:
         return sizes + [x for matrix in matrices for x in _projections(matrix)]

@@ -66,7 +66,7 @@ class JobFile:
         self.has_memory = "memory" in first
 
     def _flattened(self, table: Table, prefix: str = "") -> dict[str, list[Any]]:
-        grid = {}
+        grid: dict[str, list[Any]] = {}
         for name, values in table.items():
             if isinstance(values, dict) and prefix.count(".") < 2:
                 grid |= self._flattened(values, f"{prefix}{name}.")
@@ -140,7 +140,7 @@ class JobFile:
         return arguments | self._system_arguments(tables)
 
     def _system_arguments(self, tables: Table) -> dict[str, Any]:
-        table = dict(tables.get("model", tables.get("molecule")))
+        table = dict(tables["model" if "model" in tables else "molecule"])
         later = UNSOLVED if "model" in tables else ("reduce", "matrix_free")
         solving = {key: table.pop(key) for key in later if key in table}
         solving = {key: value for key, value in solving.items() if value is not False}

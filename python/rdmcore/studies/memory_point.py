@@ -53,7 +53,7 @@ def curve_of(arguments: dict[str, Any], worker: Worker | None = None) -> MemoryC
     given = {name: arguments[name] for name in CURVE_ARGUMENTS if name in arguments}
     given.pop("share", None)
     if given.get("time") is not None:
-        field = arguments.get("pulse", arguments.get("field"))
+        field: Any = arguments.get("pulse", arguments.get("field"))
         if np.ndim(field):  # An array has one entry a step, and no time of its own.
             field = sample(field, arguments["dt"], arguments["steps"], "left")
         given["field"] = field

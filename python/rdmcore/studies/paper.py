@@ -89,7 +89,7 @@ class _Figures:
 
     def _sweep(self, case: Case, grid: dict[str, Any], coarser: int = 1, **options: Any) -> Sweep:
         steps = self.steps // coarser
-        return sweep(
+        found: Sweep = sweep(
             case.system,
             case.pulse,
             dt=round(DT * coarser, 9),
@@ -98,6 +98,7 @@ class _Figures:
             progress=False,
             **options,
         )
+        return found
 
     def _delays(self, first: int, last: int) -> list[int]:
         return sorted({round(x) for x in np.geomspace(first, last, 3 if self.quick else 14)})

@@ -65,7 +65,7 @@ def _compared(arguments: dict[str, Any], worker: Worker, announces: bool) -> Out
         _TRUTH_ARGUMENTS,
         lambda: tdci(system, drive, initial=start, progress=False, **grid),
     )
-    if options.history is not None and initial is None:
+    if job.scheme.history is not None and initial is None:
         distance = mae(job.scheme.history[:1], truth.rdm[:1])[0]
         if distance > max(1e-6, 10 * options.noise):
             raise ValueError(

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import zip_longest
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -85,7 +85,7 @@ def sweep(
     if not numeric:
         labels, x = _labels(x), np.arange(len(x))
         slanted = sum(map(len, labels)) > 60
-        ax.set_xticks(x, labels, **({"rotation": 30, "ha": "right"} if slanted else {}))
+        ax.set_xticks(x, labels, rotation=30 * slanted, ha="right" if slanted else "center")
     elif len(x) > 2 and x.min() > 0 and x.max() >= 100 * x.min() and np.median(x) < x.max() / 4:
         ax.set_xscale("log")
     order = np.argsort(x)
@@ -95,7 +95,7 @@ def sweep(
     for index, label in lines_over(coords):
         ax.plot(x[order], shown[index][order], "o-", label=label)
     if len(missing := x[~np.isfinite(values).reshape(-1, len(x)).all(axis=0)]):
-        on_axis = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+        on_axis: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}
         ax.plot(missing, np.zeros(len(missing)), "kx", label="no value", **on_axis)
     if quantity not in _LINEAR and np.isfinite(shown).any():
         ax.set_yscale("log")
