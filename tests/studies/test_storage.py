@@ -165,11 +165,14 @@ else:
 """
     expected, reached = rdmcore.propagate(synthetic(3), PULSE, **options), 0
     for pause in (0.0, 0.003, 0.011, 0.027):
+        before = path.exists() and path.stat().st_mtime_ns
         with python(script, path) as child:
             while child.poll() is None and not (
-                path.exists() and len(rdmcore.load(path).rdm) > reached
+                path.exists()
+                and path.stat().st_mtime_ns != before
+                and len(rdmcore.load(path).rdm) > reached
             ):
-                time.sleep(0.1)
+                time.sleep(0.01)
             time.sleep(pause)
             child.kill()
         partial = rdmcore.load(path)
