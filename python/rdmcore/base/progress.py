@@ -2,6 +2,9 @@
 
 import sys
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import TracebackType
 from typing import Any, Self
 
@@ -9,6 +12,19 @@ LONG_SECONDS = 30.0
 
 _QUIET_SECONDS = 1.0
 _SECONDS_TO_JUDGE = 3.0
+
+
+_check: ContextVar[Callable[[], None] | None] = ContextVar("check", default=None)
+
+
+@contextmanager
+def checking(check: Callable[[], None]) -> Iterator[None]:
+    """Call `check` whenever this thread makes progress. Ctrl-C reaches only the main thread."""
+    token = _check.set(check)
+    try:
+        yield
+    finally:
+        _check.reset(token)
 
 
 def _rounded(seconds: float) -> str:
@@ -58,6 +74,8 @@ class Progress:
 
     def reach(self, finished: int) -> None:
         """Report how much of the total is finished."""
+        if (check := _check.get()) is not None:
+            check()
         elapsed = time.monotonic() - self._started
         self._first = self._first or (elapsed, finished)  # A resumed run does not begin at 0.
         if elapsed < _QUIET_SECONDS:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from rdmcore.base.errors import recorded, warn
+from rdmcore.base.progress import checking
 from rdmcore.base.resources import single_threaded_blas
 
 T = TypeVar("T")
@@ -112,9 +113,10 @@ class Task:
 def run_task(task: Task, cache: Cache, *large: Any) -> Any:
     """Run one point on this worker."""
     arguments = task.small | dict(zip(task.large, large, strict=True))
+    worker = Worker(cache, task.identities)
     try:
-        with single_threaded_blas():
-            return task.function(arguments, Worker(cache, task.identities))
+        with single_threaded_blas(), checking(worker.stop_if_asked):
+            return task.function(arguments, worker)
     finally:
         if task.lingers:
             cache.linger()
