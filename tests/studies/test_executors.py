@@ -2,6 +2,7 @@ import threading
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import closing
 
+from rdmcore.backends import devices
 from rdmcore.base.progress import Progress
 from rdmcore.studies.executors import map_points
 
@@ -38,3 +39,7 @@ def test_closing_stops_whatever_reports_progress():
     with ThreadPoolExecutor(2) as executor, closing(map_points(point, points, executor)) as runs:
         assert next(runs) == (0, None)
     assert ended == ["stopped"]
+
+
+def test_each_point_may_take_a_gpu_of_its_own():
+    assert dict(map_points(lambda *_: devices.is_worker(), [{}, {}])) == {0: True, 1: True}

@@ -84,3 +84,19 @@ def test_a_job_goes_on_with_the_files_that_version_1_made_of_it(tmp_path):
     assert main(["sweep", job, "-o", store]) == 0
     kept = rdmcore.load(DATA / "v1_job_sweep.h5")
     np.testing.assert_array_equal(rdmcore.load(store).seconds, kept.seconds)
+
+
+def test_files_of_format_version_2_open_and_extend(tmp_path):
+    system, grid = rdmcore.load(DATA / "v2_system.h5"), {"dt": 0.1, "steps": 60}
+    truth = rdmcore.load(DATA / "v1_trajectory.h5")
+    assert rdmcore.mae(rdmcore.tdci(system.hamiltonian, pulse("HeH+"), **grid), truth).max() < 1e-8
+    for name in ("trajectory", "propagation"):
+        assert rdmcore.mae(rdmcore.load(DATA / f"v2_{name}.h5"), truth).max() < 1e-8
+    curve = rdmcore.load(DATA / "v2_memory_curve.h5")
+    assert curve.error(1.0) == pytest.approx(curve.errors[1])
+    for command, name in (("sweep", "sweep"), ("memory", "memory_sweep")):
+        store = shutil.copy(DATA / f"v2_{name}.h5", tmp_path)
+        flags = ["--noise", "1e-4", "--horizon", "2"] if command == "memory" else []
+        assert main([command, str(DATA / "v1_job.toml"), "-o", store, *flags]) == 0
+        kept = rdmcore.load(DATA / f"v2_{name}.h5")
+        np.testing.assert_array_equal(rdmcore.load(store).seconds, kept.seconds)

@@ -10,6 +10,7 @@ from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from rdmcore.backends.devices import own_device
 from rdmcore.base.errors import recorded, warn
 from rdmcore.base.progress import checking
 from rdmcore.base.resources import single_threaded_blas
@@ -111,11 +112,11 @@ class Task:
 
 
 def run_task(task: Task, cache: Cache, *large: Any) -> Any:
-    """Run one point on this worker."""
+    """Run one point on this worker, which takes a GPU of its own if the point uses one."""
     arguments = task.small | dict(zip(task.large, large, strict=True))
     worker = Worker(cache, task.identities)
     try:
-        with single_threaded_blas(), checking(worker.stop_if_asked):
+        with single_threaded_blas(), own_device(), checking(worker.stop_if_asked):
             return task.function(arguments, worker)
     finally:
         if task.lingers:
