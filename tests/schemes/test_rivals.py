@@ -31,10 +31,7 @@ def test_the_chosen_window_has_only_one_fit(name, size, field):
 
 def test_a_run_from_initial_on_the_other_branch_says_so(monkeypatch):
     monkeypatch.setattr(first_fit.FitSearch, "_try_stationary_states", lambda self: None)
-    nearest = first_fit.FitSearch._nearest_stationary_states
-    monkeypatch.setattr(
-        first_fit.FitSearch, "_nearest_stationary_states", lambda self: (nearest(self)[0], [1])
-    )
+    monkeypatch.setattr(first_fit, "_NEARLY_STATIONARY", 0)
     system, field = system_of(*STRETCHED[:2]), STRETCHED[2]
     with pytest.warns(rdmcore.AccuracyWarning, match="second pure state, which the run took"):
         run = rdmcore.propagate(system, field, method="pure", delay=1, **GRID)

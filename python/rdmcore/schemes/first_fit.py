@@ -4,9 +4,9 @@ A fit whose Jacobian has full rank is isolated, and need not be the only one. So
 all the history that there is, and goes on after the first state that fits.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,8 @@ _ACCEPTABLE = 1e-6
 _EQUALLY_GOOD = 25
 _DISTINCT = 1e-4  # The least infidelity of a rival. The error estimate covers nearer states.
 _MOST_STARTS = 96
+_NEARLY_STATIONARY = 1e-2
+_ALL = -1  # In place of a sector's label.
 _FAR_OFF, _HOPELESS = 1e-3, 12
 _SEARCH_FLOPS = 4e9  # Of one iteration of all starts. Large windows have few wrong minima.
 _PROPAGATOR_BYTES = 2**28
@@ -78,17 +80,26 @@ class FitSearch:
         self._exact = _EXACT * (1 + (steps[-1] - steps[0]) / 50)  # Rounding builds up.
         self._states: list[ComplexArray] = []
         self._misfits: list[float] = []
+        self._windows: dict[int, tuple[IntArray, PureWindow]] = {}
 
-    @cached_property
-    def _window(self) -> PureWindow:
-        model = self._model
-        require_memory(
-            20.0 * len(self._steps) * model.n_states * (model.n_states + 8 * model.observed),
-            f"the first fit of {model.n_states:,} states",
-            "reduce the number of states",
-        )
-        propagators = model.evolution.propagators(self._steps, self._execution)
-        return PureWindow(model, propagators, self._values)
+    def _window(self, sector: int) -> tuple[IntArray, PureWindow]:
+        """Return the states of a sector, or of all, and the problem of fitting them."""
+        if sector not in self._windows:
+            model = self._model
+            kept = np.flatnonzero((model.sectors == sector) | (sector == _ALL))
+            require_memory(
+                20.0 * len(self._steps) * len(kept) * (len(kept) + 8 * model.observed),
+                f"the first fit of {len(kept):,} states",
+                "reduce the number of states",
+            )
+            operators = np.ascontiguousarray(model.operators[: model.observed, kept[:, None], kept])
+            propagators = model.evolution.among(kept).propagators(self._steps, self._execution)
+            self._windows[sector] = kept, PureWindow(operators, propagators, self._values)
+        return self._windows[sector]
+
+    def _sector_of(self, state: ComplexArray) -> int:
+        occupied = np.unique(self._model.sectors[state != 0])
+        return int(occupied[0]) if len(occupied) == 1 else _ALL
 
     def best(self, *, with_rivals: bool, progress: bool | None) -> Fit:
         """Return the best fit, or raise a `NoPureFitError`."""
@@ -110,6 +121,10 @@ class FitSearch:
     @property
     def _lowest(self) -> float:
         return min(self._misfits, default=math.inf)
+
+    @property
+    def _best(self) -> ComplexArray:
+        return self._states[int(np.argmin(self._misfits))]
 
     def _nearest_stationary_states(self) -> tuple[Array, RealArray]:
         """Return the eigenstates whose Q is nearest the oldest one, and their distances."""
@@ -133,28 +148,26 @@ class FitSearch:
                 self._states.append(state)
                 self._misfits.append(misfit)
 
-    def _batches(self, most: int) -> Iterator[ComplexArray]:
+    def _batches(self, most: int) -> Iterator[tuple[int, ComplexArray]]:
+        """Yield a sector, and starts among its states."""
         model, random = self._model, np.random.default_rng(self._seed)
-        states, distances = self._nearest_stationary_states()
-        if not self._states:
-            if distances[0] < 1e-2:
-                yield states[:1]
-            yield self._within_a_sector(self._window.linear_guess(), None)[None]
-        starts = random_states(random, most, model.n_states)
-        # An amplitude in another sector would enter Q by its square, and vanish only slowly.
         labels, sizes = np.unique(model.sectors, return_counts=True)
-        order = labels[np.argsort(-sizes, kind="stable")]
-        for index in range(most):
-            if index % 4 < 3:
-                starts[index] = self._within_a_sector(starts[index], order[index % 4 % len(order)])
-        batch = 8 if most > 16 else 1
-        yield from (starts[first : first + batch] for first in range(0, most, batch))
-
-    def _within_a_sector(self, state: ComplexArray, label: int | None) -> ComplexArray:
-        sectors = self._model.sectors
-        label = np.bincount(sectors, np.abs(state) ** 2).argmax() if label is None else label
-        part = state * (sectors == label)
-        return np.asarray(part / np.linalg.norm(part))
+        by_size = labels[np.argsort(-sizes, kind="stable")].tolist()
+        states, distances = self._nearest_stationary_states()
+        nearest = self._sector_of(states[0])
+        if not self._states:
+            if distances[0] < _NEARLY_STATIONARY:
+                yield nearest, states[:1, self._window(nearest)[0]]
+            yield nearest, self._window(nearest)[1].linear_guess()[None]
+        # An amplitude in another sector enters Q by its square, and would vanish only slowly.
+        others = [label for label in by_size if label != nearest][:2]
+        sectors = [nearest, *others, _ALL] if others else [nearest]
+        batch = 6 if most > 16 else 1
+        for sector in itertools.islice(
+            itertools.cycle(sectors), max(most // batch, 2 * len(sectors))
+        ):
+            size = len(self._window(sector)[0])
+            yield sector, random_states(random, batch if size > 1 else 1, size)
 
     def _search(self, with_rivals: bool, acceptable: float, progress: bool | None) -> None:
         size = self._model.n_states
@@ -165,15 +178,17 @@ class FitSearch:
             while not self._is_hopeless(acceptable):
                 if self._lowest <= acceptable and math.isinf(needed):
                     needed = tried + self._further_starts(with_rivals, most)
-                starts = None if tried >= needed and self._is_settled() else next(batches, None)
-                if starts is None:
+                batch = None if tried >= needed and self._is_settled() else next(batches, None)
+                if batch is None:
                     return
-                known = self._states[int(np.argmin(self._misfits))] if self._is_settled() else None
-                states, misfits = self._window.minimised(starts, known)
+                (kept, window), starts = self._window(batch[0]), batch[1]
+                known = self._best[kept] if self._is_settled() else None
+                states = np.zeros((len(starts), size), dtype=np.complex128)
+                states[:, kept], misfits = window.minimised(starts, known)
                 self._states += list(states)
                 self._misfits += misfits.tolist()
                 tried += len(starts)
-                bar.reach(tried)
+                bar.reach(min(tried, most))
 
     def _is_settled(self) -> bool:
         """Tell whether the best misfit is that of the noise, or has been reached repeatedly."""
@@ -193,11 +208,12 @@ class FitSearch:
         """Return for how long to look for a rival: briefly, if there are equations to spare."""
         if not with_rivals:
             return 0
-        state = self._states[int(np.argmin(self._misfits))]
-        found = information(
-            self._window.jacobians(with_companions(state, self._seed)), self._lowest
-        )
-        return most // 12 if found >= equations_wanted(len(state)) else most // 2
+        kept, window = self._window(self._sector_of(self._best))
+        if len(kept) > 1:
+            rows = window.jacobians(with_companions(self._best[kept], self._seed))
+            if information(rows, self._lowest) >= equations_wanted(len(kept)):
+                return most // 8
+        return most // 2
 
     def _verdict(self) -> Fit:
         states, misfits, rows = np.array(self._states), np.array(self._misfits), self._values.size
@@ -208,8 +224,7 @@ class FitSearch:
         squares = rows * (misfits / noise) ** 2
 
         # More sectors always fit noise a little better, which is no reason to believe in them.
-        sectors = self._model.sectors
-        spread = np.array([len(np.unique(sectors[state != 0])) > 1 for state in states])
+        spread = np.array([self._sector_of(state) == _ALL for state in states])
         scores = np.maximum(squares, rows * (self._exact / noise) ** 2)
         best = int(np.argmin(scores + spread * (_EQUALLY_GOOD + 2 * unknowns)))
         kept = [best]

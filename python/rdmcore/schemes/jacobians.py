@@ -107,7 +107,7 @@ class JacobianBlocks:
         # Where a propagator costs more than its block, every block is kept as it passes.
         self._capacity = _CACHE_BYTES // (16 * size * max(count, 1) * len(self._states))
         driven = sum(last - first for first, last, constant in self._stretches if not constant)
-        self._keeps_all = size > 3 * count and driven < self._capacity
+        self._keeps_all = size > 2 * count and driven < self._capacity
         # Only first windows need the companions, and they seldom reach further.
         self._early = 12 * equations_wanted(size) // max(model.observed, 1)
         self._cache: dict[int, RealArray] = {}

@@ -6,7 +6,6 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from rdmcore.base.linalg import triangular_factor
 from rdmcore.base.types import Array, ComplexArray, RealArray
 from rdmcore.schemes.jacobians import pulled_back, stepped, tangent_rows
-from rdmcore.schemes.model import Model
 
 _ITERATIONS = 400
 _PATIENCE = 12  # Iterations without progress, after which a start has stalled.
@@ -17,9 +16,8 @@ _WELL_DAMPED = 1e-5
 class PureWindow:
     """values[j, m] ≈ a† U_j† O_m U_j a for a unit vector a."""
 
-    def __init__(self, model: Model, propagators: Array, values: RealArray) -> None:
-        self.operators, self._sectors = model.operators[: model.observed], model.sectors
-        self.propagators, self.values = propagators, values.ravel()
+    def __init__(self, operators: Array, propagators: Array, values: RealArray) -> None:
+        self.operators, self.propagators, self.values = operators, propagators, values.ravel()
 
     def jacobians(self, states: Array) -> RealArray:
         """Return `(times, len(states), m, 2n − 2)`."""
@@ -65,14 +63,11 @@ class PureWindow:
         """
         states = np.array(starts, dtype=np.complex128)
         active, rows = np.arange(len(states)), self._linearised(states)
-        # Only rounding could lead a state into a sector in which it has no amplitude.
-        occupied = np.array([np.isin(self._sectors, self._sectors[row != 0]) for row in states])
         misfits = np.linalg.norm(rows[:, :, -1], axis=1)
         damping, recent = np.minimum(0.1 * _scale(rows) + 1e-6, misfits) + 1e-14, [misfits.copy()]
         for _ in range(_ITERATIONS):
             steps = _damped_steps(rows, damping[active])
-            trials = stepped(states[active], steps) * occupied[active]
-            trials /= np.linalg.norm(trials, axis=1, keepdims=True)
+            trials = stepped(states[active], steps)
             trial_rows = self._linearised(trials)
             trial_misfits = np.linalg.norm(trial_rows[:, :, -1], axis=1)
             better = trial_misfits < misfits[active]

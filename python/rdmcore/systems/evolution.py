@@ -1,5 +1,6 @@
 """The unitary steps of a system under a sampled field."""
 
+import copy
 import itertools
 import math
 from collections.abc import Iterator
@@ -79,6 +80,13 @@ class Evolution:
                 f"dt times the energies and the field's coupling must be below {_LARGEST_ANGLE:g}, "
                 f"got {largest:.3g}; all three are in atomic units"
             )
+
+    def among(self, kept: IntArray) -> "Evolution":
+        """Return the evolution of some states, which no coupling joins to the others."""
+        part = copy.copy(self)
+        part.angles, part._shared = self.angles[kept], None
+        part._couplings = self._couplings[:, kept][:, :, kept]
+        return part
 
     def steps(self, first: int, last: int) -> Steps:
         """Return the steps from time `first` to time `last`."""
