@@ -24,6 +24,7 @@ from rdmcore.analysis.observables import (
 from rdmcore.analysis.spectra import Spectrum, absorption_spectrum, harmonic_spectrum
 from rdmcore.backends.backend import BackendUnavailableError
 from rdmcore.backends.config import show_config
+from rdmcore.backends.devices import use_device
 from rdmcore.base.errors import AccuracyWarning
 from rdmcore.base.files import FileFormatError
 from rdmcore.base.resources import TooLargeError
@@ -149,4 +150,5 @@ __all__ = [
     "training_set",
     "two_rdm",
     "units",
+    "use_device",
 ]

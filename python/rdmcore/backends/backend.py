@@ -50,6 +50,10 @@ class Backend(ABC):
     def require_supported(self, work: Work) -> None:  # noqa: B027
         """Raise a `TooLargeError` for work beyond a limit other than the host's memory."""
 
+    def is_free(self, work: Work) -> bool:
+        """Tell whether other programs leave it room for the work just now."""
+        return True
+
     @abstractmethod
     def host_bytes(self, work: Work, execution: Execution) -> float:
         """Return the most memory of the host that the solver takes."""

@@ -38,6 +38,6 @@ def fastest(backends: list[Backend], work: Work, execution: Execution) -> Backen
             with suppress(BackendUnavailableError, TooLargeError):
                 other.require_available()
                 other.require_supported(work)
-                if is_worthwhile(other):
+                if is_worthwhile(other) and other.is_free(work):
                     return other
     return first
