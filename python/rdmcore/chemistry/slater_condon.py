@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.sparse import csr_matrix, diags
 
+from rdmcore.base.progress import Progress
 from rdmcore.base.types import Array, IntArray
 from rdmcore.chemistry.determinants import labels_after_flips, removals
 
@@ -31,9 +32,12 @@ def _operator(
     if occupations[0].sum() < electrons:
         return matrix
     determinant, removed, remainder, sign = removals(occupations, electrons)
-    for bra, ket in _pairs_in_groups(remainder):
-        values = sign[bra] * sign[ket] * element(removed[bra].T, removed[ket].T)
-        matrix = matrix + csr_matrix((values, (determinant[bra], determinant[ket])), shape=shape)
+    with Progress(len(remainder), "entry", what="building the Hamiltonian's matrix") as bar:
+        for bra, ket in _pairs_in_groups(remainder):
+            values = sign[bra] * sign[ket] * element(removed[bra].T, removed[ket].T)
+            places = (determinant[bra], determinant[ket])
+            matrix = matrix + csr_matrix((values, places), shape=shape)
+            bar.reach(int(bra.max(initial=0)))
     return matrix
 
 

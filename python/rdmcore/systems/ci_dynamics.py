@@ -68,7 +68,8 @@ def _step_product(
 
     def product(vector: Array) -> Array:
         image = mean(vector)
-        return image + weight * (change(image) - mean(change(vector)))
+        image += weight * (change(image) - mean(change(vector)))
+        return image
 
     return product
 

@@ -83,11 +83,14 @@ class Reducer:
     def _from_vectors(self, vectors: Array) -> ComplexArray:
         table, (count, size) = self._upper[2], vectors.shape
         if np.iscomplexobj(table):
-            return (vectors.conj()[:, None] @ (vectors @ table).reshape(count, size, -1))[:, 0]
+            return np.asarray(vectors.conj()[:, None] @ (vectors @ table).reshape(count, size, -1))[
+                :, 0
+            ]
         parts = np.stack([vectors.real, vectors.imag], axis=1)
         # sums[t, i, j] = Σ part i of a_k · B[k,l] · part j of a_l
         sums = parts[:, None] @ (parts.reshape(-1, size) @ table).reshape(count, 2, size, -1)
-        return sums[:, 0, 0] + sums[:, 1, 1] + 1j * (sums[:, 1, 0] - sums[:, 0, 1])
+        upper: ComplexArray = sums[:, 0, 0] + sums[:, 1, 1] + 1j * (sums[:, 1, 0] - sums[:, 0, 1])
+        return upper
 
 
 def reduced_matrices(b: Array, states: Array, weights: RealArray) -> ComplexArray:

@@ -198,9 +198,8 @@ class Hamiltonian(Problem):
 
     def states(self, selection: Selection) -> Eigenstates:
         """Return the selected stationary states, as CI vectors."""
-        ci = self.ci if isinstance(self.ci, str) else [((), ())] * len(self.ci)
         electrons = (int(count) for count in self.integrals.reference.sum(axis=1))
-        choice.require_space(ci, selection, self.n_orbitals, *electrons)
+        choice.require_space(self.ci, selection, self.n_orbitals, *electrons)
         return stationary_states(self.space, selection)
 
     def start(self, initial: ArrayLike) -> tuple[Array, Array | None]:

@@ -145,7 +145,7 @@ def _bases(
 ) -> Iterator[tuple[Array, Array | None]]:
     """Yield the bases to try, each with the orbitals that hold it: on a grid, the fewest first."""
     if hamiltonian.spacing is not None:
-        mean = sum(run.rdm.mean(axis=0) for run in runs)
+        mean = np.sum([run.rdm.mean(axis=0) for run in runs], axis=0)
         for share in _OCCUPATION_SHARES:
             orbitals = grid_orbitals.visited(hamiltonian, fixed, mean, share * tolerance)
             if orbitals is None:

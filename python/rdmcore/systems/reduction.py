@@ -91,7 +91,9 @@ def _same_field(measured: Drive, drive: Drive) -> bool:
     if not (_close(first.operators, second.operators) and _close(*kicks[:2])):
         return False
     times = np.union1d(first.starts * first.dt, second.starts * second.dt) + 1e-6 * first.dt
-    values = [each.samples[each.rows(times // each.dt)] for each in (first, second)]
+    values = [
+        each.samples[each.rows((times // each.dt).astype(np.int64))] for each in (first, second)
+    ]
     if (first.dt, first.sampling) == (second.dt, second.sampling):
         return end == 0 or _close(values[0], values[1])
     # On another grid, the same field differs by as much as it changes in a step.

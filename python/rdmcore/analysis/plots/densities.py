@@ -38,8 +38,8 @@ def density(
         values, norm = values - values[0], CenteredNorm()
     elif log:
         largest = values[0].max()
-        norm = LogNorm(largest * 10.0**-_DECADES, largest)
-        values = values.clip(min=norm.vmin)
+        least = largest * 10.0**-_DECADES
+        values, norm = values.clip(min=least), LogNorm(least, largest)
     if orbitals.spacing is None:
         ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     colours = "RdBu_r" if change else "magma"

@@ -43,7 +43,7 @@ def checked_ci(ci: Ci) -> Ci:
     return listed
 
 
-def count_determinants(ci: Ci, orbitals: int, alpha: int, beta: int) -> int:
+def count_determinants(ci: Ci | Array, orbitals: int, alpha: int, beta: int) -> int:
     """Return the size of the space that `checked_ci` returned."""
     if not isinstance(ci, str):
         return sum(1 for _ in ci)
@@ -71,15 +71,22 @@ def _what_fits(orbitals: int, alpha: int, beta: int) -> str:
 
 
 def require_space(
-    ci: Ci, selection: Selection | None, orbitals: int, alpha: int, beta: int, advice: str = ""
+    ci: Ci | Array,
+    selection: Selection | None,
+    orbitals: int,
+    alpha: int,
+    beta: int,
+    *,
+    advice: str = "",
 ) -> None:
     """Refuse a space that cannot be held, or that cannot be solved for `selection`."""
     size = count_determinants(ci, orbitals, alpha, beta)
     advice = advice or "use an active space (CASCI), a smaller basis, or ci='cis'"
     needed = _BYTES_PER_DETERMINANT * float(min(size, 10**200))
-    if ci == "cis":
+    name = ci if isinstance(ci, str) else None
+    if name == "cis":
         needed += 8.0 * size**2 + 8.0 * size * orbitals
-    elif ci != "fci":  # A sparse matrix, and the removals of each pair from which it is built.
+    elif name != "fci":  # A sparse matrix, and the removals of each pair from which it is built.
         needed += size * (36.0 * min(size, 2 * orbitals**2) + 40.0 * (alpha + beta) ** 2)
     whole = selection is not None and selection.count is None and selection.max_energy is None
     if whole and size > MAX_DIAGONALISED:

@@ -89,4 +89,4 @@ class ListedSpace(Space):
 
     def irreps(self, orbital_irreps: IntArray) -> IntArray:
         labels = np.tile(orbital_irreps, 2).astype(np.int8)
-        return np.bitwise_xor.reduce(self._occupations * labels, axis=1).astype(np.int64)
+        return np.array(np.bitwise_xor.reduce(self._occupations * labels, axis=1), dtype=np.int64)

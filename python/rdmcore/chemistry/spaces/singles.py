@@ -73,7 +73,7 @@ class SinglesSpace(ListedSpace):
                 pairs = times(field.coulomb, flat.sum(axis=0)) - times(field.exchange, flat.T).T
                 singles = singles + pairs.reshape(singles.shape)
             result = np.append(np.sum(mixed * amplitudes), self._signs * singles[self._allowed])
-            return result + field.energy * vector
+            return np.asarray(result + field.energy * vector)
 
         return product
 
@@ -95,7 +95,7 @@ class SinglesSpace(ListedSpace):
         gaps = levels[:, None, self._particles] - levels[:, self._holes, None]
         if coulomb is not None and exchange is not None:
             gaps += (np.diagonal(coulomb) - np.diagonal(exchange)).real.reshape(gaps.shape[1:])
-        return energy + np.append(0.0, gaps[self._allowed])
+        return np.append(energy, energy + gaps[self._allowed])
 
     def _b_tensor(self, vectors: Array) -> Array:
         states, size, i, a = len(vectors), self.n_orbitals, self._holes, self._particles

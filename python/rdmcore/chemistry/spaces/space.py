@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
-from scipy.sparse import csr_matrix, vstack
+from scipy.sparse import csc_matrix, csr_matrix, vstack
 
 from rdmcore.base.types import Array, IntArray, RealArray
 from rdmcore.chemistry.integrals import Integrals
@@ -16,7 +16,7 @@ Product: TypeAlias = Callable[[Array], Array]  # From a flat CI vector to a new 
 Preconditioner: TypeAlias = Callable[[Array, float, float], Array]
 
 
-def times(matrix: Array | csr_matrix, values: Array) -> Array:
+def times(matrix: Array | csr_matrix | csc_matrix, values: Array) -> Array:
     """Return `matrix @ values`, without making a real matrix complex."""
     if np.iscomplexobj(matrix) or not np.iscomplexobj(values):
         return np.asarray(matrix @ values)
