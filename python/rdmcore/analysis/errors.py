@@ -26,6 +26,11 @@ def _mean_distances(a: Trajectory | ArrayLike, b: Trajectory | ArrayLike, power:
         pairs = zip(systems, (first[rows], second[rows]), strict=True)
         return [part if system is None else system.on_sites(part) for system, part in pairs]
 
+    def difference(rows: slice) -> Array:
+        if systems[0] is not None and systems[0] is systems[1]:
+            return np.asarray(systems[0].on_sites(first[rows] - second[rows]))
+        return np.asarray(np.subtract(*on_sites(rows)))
+
     shapes = [part.shape[1:] for part in on_sites(slice(0))]
     if len(first) != len(second) or shapes[0] != shapes[1]:
         raise ValueError(f"a and b must have one shape, got {first.shape} and {second.shape}")
@@ -39,7 +44,7 @@ def _mean_distances(a: Trajectory | ArrayLike, b: Trajectory | ArrayLike, power:
     with np.errstate(invalid="ignore", over="ignore"):
         for start in range(0, len(first), length):
             rows = slice(start, start + length)
-            means[rows] = (np.abs(np.subtract(*on_sites(rows))) ** power).mean(axis=(1, 2))
+            means[rows] = (np.abs(difference(rows)) ** power).mean(axis=(1, 2))
     means[np.isnan(means)] = np.inf  # A run that overflowed must not pass a comparison.
     return means
 

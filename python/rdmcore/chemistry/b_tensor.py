@@ -76,3 +76,13 @@ def operator_matrices(b: Array, operators: Array) -> Array:
     else:
         product = flat @ table
     return np.ascontiguousarray(product.reshape(-1, states, states).swapaxes(1, 2))
+
+
+def rotated_b_tensor(b: Array, basis: Array) -> Array:
+    """Return B for the states that the columns of `basis` `(n, r)` give."""
+    rows = np.flatnonzero(basis.any(axis=1))
+    b, basis = b[np.ix_(rows, rows)], basis[rows]
+    if np.array_equal(basis, np.eye(len(rows))):
+        return b
+    half = np.tensordot(basis.conj(), b, axes=(0, 1))
+    return np.tensordot(basis, half, axes=(0, 1))

@@ -104,6 +104,7 @@ def davidson(
     shares[: wanted + 1] = _GUARD_RESIDUALS[0]
     best, waited, earlier = math.inf, 0, np.zeros((0, 0))
     norms, active = np.full(block, np.inf), np.arange(block)
+    digits: list[float] = []  # How far the wanted states have yet to go, at each iteration.
     while True:
         values, mixing = subspace.solve()
         rows, images = subspace.rows[: subspace.size], subspace.images[: subspace.size]
@@ -118,7 +119,8 @@ def davidson(
                 break
         excess = float(np.log(np.maximum(norms / allowed, 1)).sum())
         best, waited = (excess, 0) if excess < best - math.log(2) else (best, waited + 1)
-        report(max(0.0, 1 + best / (wanted * math.log(tolerance))))
+        digits.append(float(np.log(np.maximum(norms[:wanted] / tolerance, 1)).sum()))
+        report(1 - min(digits) / (digits[0] or 1))
         if len(active) == 0 or waited > _PATIENCE:
             break
         if subspace.size + len(active) > len(subspace.rows):

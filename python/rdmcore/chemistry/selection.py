@@ -93,3 +93,9 @@ def warn_of_cut_level(kept: RealArray, dropped: RealArray) -> None:
             f"depend on how the eigensolver mixed its states; keep {missing} more, or drop the "
             "level"
         )
+
+
+def spin_names(twice_spins: IntArray) -> str:
+    """Name the spins that occur, in the order of their first states."""
+    present = dict.fromkeys(twice_spins.tolist())
+    return ", ".join(SPIN_NAMES[s] if s < len(SPIN_NAMES) else f"2S = {s}" for s in present)

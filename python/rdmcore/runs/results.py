@@ -47,10 +47,10 @@ def _system_tree(system: System | Hamiltonian, has_state: bool) -> storage.Tree:
     return system.to_tree(with_origin=origin <= system.b_tensor.nbytes + _SMALL_ORIGIN_BYTES)
 
 
-def result_tree(fields: dict[str, Any]) -> storage.Tree:
-    """Return the fields of a result as they are stored."""
+def result_tree(fields: dict[str, Any], *, keeps_state: bool = False) -> storage.Tree:
+    """Return the fields of a result as they are stored. `keeps_state`: its rows are to come."""
     tree = {name: checks.to_host(value) for name, value in fields.items() if name != "drive"}
-    tree["system"] = _system_tree(fields["system"], fields.get("state") is not None)
+    tree["system"] = _system_tree(fields["system"], keeps_state or fields.get("state") is not None)
     tree["inputs"] = fields["inputs"] | {"field": fields["drive"].to_tree()}
     # These two change while a run streams, so they are datasets of a fixed size.
     tree["seconds"] = np.array(fields["seconds"], dtype=np.float64)

@@ -12,6 +12,7 @@ DIMENSION = 16
 
 # The times at which the defect is read, as shares of the longest.
 _SHARES = 2.0 ** (np.arange(-95, 1) / 6)
+_LAST_SHARES = 16  # These tell whether a basis that can still grow is enough.
 _LONGEST_ANGLE = 1e3
 _ROUNDING = 1e-15
 
@@ -27,7 +28,7 @@ class Lanczos:
     def __init__(self, size: int, rate: float) -> None:
         self._basis = np.empty((DIMENSION, size), dtype=np.complex128)
         self._rate = rate
-        self._first_checked = 1
+        self._first_checked, self._full_reach = 1, np.inf
 
     def evolve(
         self,
@@ -59,6 +60,8 @@ class Lanczos:
         flat = self._basis.view(np.float64)
         diagonal, couplings = np.zeros(DIMENSION), np.zeros(DIMENSION)
         np.multiply(vector, 1 / np.linalg.norm(vector), out=self._basis[0])
+        # The last bases tell where it is worth asking whether this one is large enough.
+        first_checked = DIMENSION if span > 1.5 * self._full_reach else self._first_checked
         for size in range(1, DIMENSION + 1):
             last = size - 1
             image = product(self._basis[last]).view(np.float64)
@@ -67,12 +70,15 @@ class Lanczos:
             diagonal[last] = blas.ddot(flat[last], image)
             image = blas.daxpy(flat[last], image, a=-diagonal[last])
             couplings[last] = np.sqrt(blas.ddot(image, image))
-            if size >= self._first_checked or couplings[last] <= self._rate:
+            if size >= first_checked or couplings[last] <= self._rate:
                 energies, mixing, reach = self._serves(diagonal[:size], couplings[:size], span)
                 if reach >= span or size == DIMENSION or couplings[last] <= self._rate:
                     break
             np.multiply(image, 1 / couplings[last], out=flat[size])
-        self._first_checked = size - 1 if reach >= span else DIMENSION // 2
+        if reach < span:
+            self._first_checked, self._full_reach = DIMENSION // 2, reach
+        else:
+            self._first_checked, self._full_reach = size - 1, np.inf
         return energies, mixing, reach
 
     def _serves(
@@ -85,7 +91,8 @@ class Lanczos:
         )
         if couplings[-1] <= self._rate:
             return relative + diagonal[0], mixing, span
-        times = _SHARES * min(span, _LONGEST_ANGLE / max(np.ptp(relative), couplings[-1]))
+        shares = _SHARES if len(diagonal) == DIMENSION else _SHARES[-_LAST_SHARES:]
+        times = shares * min(span, _LONGEST_ANGLE / max(np.ptp(relative), couplings[-1]))
         defects = np.abs(np.exp(-1j * np.outer(times, relative)) @ (mixing[0] * mixing[-1]))
         good = np.logical_and.accumulate(defects <= max(self._rate / couplings[-1], _ROUNDING))
         return relative + diagonal[0], mixing, float(times[good].max(initial=times[0] / 2))

@@ -42,7 +42,12 @@ class Problem(Summarised):
     def on_sites(self, rdm: Array) -> Array:
         """Move Q `(..., K, K)` from the kept orbitals to the grid's points."""
         kept = self.kept_orbitals
-        return rdm if kept is None else kept @ rdm @ kept.conj().T
+        if kept is None:
+            return rdm
+        half = rdm @ kept.conj().T
+        if np.iscomplexobj(kept) or not np.iscomplexobj(half):
+            return np.asarray(kept @ half)
+        return np.asarray(kept @ half.view(np.float64)).view(np.complex128)  # Half the work.
 
     def site_density(self, rdm: Array, sites: Array | slice = slice(None)) -> RealArray:
         """Return the diagonal of `on_sites(rdm)`."""

@@ -10,10 +10,13 @@ from scipy.sparse.csgraph import connected_components
 from rdmcore.base import checks
 from rdmcore.base.errors import warn
 from rdmcore.base.types import Array, IntArray, RealArray
+from rdmcore.chemistry.spaces.space import times
 
 # Couplings below this share of the dipole's largest entry are an eigensolver's rounding.
 _NO_COUPLING = 1e-10
 _NO_AMPLITUDE = 1e-13
+# The weight that a CI vector may have outside the kept states: what PySCF's solvers leave.
+_MISSING_WEIGHT = 1e-8
 
 
 class _NotGiven(int):
@@ -162,3 +165,20 @@ def leakage(images: Array, basis: Array) -> float:
     """Return the size of the part of `images` that lies outside the span of `basis`."""
     outside = images - basis @ (basis.conj().T @ images)
     return float(np.linalg.norm(outside, axis=-2).max(initial=0.0))
+
+
+def amplitudes_within(states: Array, vector: Array) -> Array:
+    """Return the normalised amplitudes of a CI vector in orthonormal columns that must hold it."""
+    if not vector.any():
+        raise ValueError("ci_vector must not be zero")
+    vector = vector / np.abs(vector).max()
+    amplitudes = times(states.conj().T, vector / np.linalg.norm(vector))
+    weight = np.vdot(amplitudes, amplitudes).real
+    if 1 - weight > _MISSING_WEIGHT:
+        raise ValueError(
+            f"ci_vector must lie within this system's {len(amplitudes)} states, but a weight of "
+            f"{1 - weight:.3g} is missing; keep more states, or give it as initial to "
+            "Hamiltonian.reduce"
+        )
+    normalised: Array = amplitudes / np.sqrt(weight)
+    return normalised

@@ -10,20 +10,16 @@ from numpy.typing import ArrayLike
 
 from rdmcore.base import checks, storage
 from rdmcore.base.types import Array, IntArray, RealArray
-from rdmcore.chemistry.b_tensor import operator_matrices
+from rdmcore.chemistry.b_tensor import operator_matrices, rotated_b_tensor
 from rdmcore.chemistry.determinants import DeterminantList
 from rdmcore.chemistry.eigenstates import Eigenstates
-from rdmcore.chemistry.integrals import Orbitals, cartesian_operator, relative_tolerance
-from rdmcore.chemistry.selection import SPIN_NAMES, Selection, warn_of_cut_level
-from rdmcore.chemistry.spaces.space import times
+from rdmcore.chemistry.integrals import Orbitals, cartesian_operator
+from rdmcore.chemistry.selection import Selection, spin_names, warn_of_cut_level
 from rdmcore.fields.values import possible_directions
 from rdmcore.systems import grid_orbitals, subspace, validation
 from rdmcore.systems.hamiltonian import Hamiltonian, molecular_integrals
 from rdmcore.systems.problem import Problem
 from rdmcore.systems.reduction import Reduction
-
-# The weight that a CI vector may have outside the kept states: what PySCF's solvers leave.
-_MISSING_WEIGHT = 1e-8
 
 
 def _read_only(values: Array) -> Array:
@@ -98,9 +94,7 @@ class System(Problem):
         """Return what is known of the charge, the spins, the core potential and the reduction."""
         rows = super().summary()
         if self.spins is not None:
-            spins = dict.fromkeys(self.spins[np.argsort(self.energies, kind="stable")].tolist())
-            names = (SPIN_NAMES[s] if s < len(SPIN_NAMES) else f"2S = {s}" for s in spins)
-            rows["spin"] = ", ".join(names)
+            rows["spin"] = spin_names(self.spins[np.argsort(self.energies, kind="stable")])
         if self.reduction is not None:
             rows["reduction"] = f"{self.reduction}, up to t = {self.reduction.time:g}"
         return rows
@@ -198,19 +192,7 @@ class System(Problem):
                 "an older file, or a result that was saved without them"
             )
         vector = self.hamiltonian.flat_vector("ci_vector", ci_vector)
-        if not vector.any():
-            raise ValueError("ci_vector must not be zero")
-        vector = vector / np.abs(vector).max()
-        amplitudes = times(self.ci_vectors.conj().T, vector / np.linalg.norm(vector))
-        weight = np.vdot(amplitudes, amplitudes).real
-        if 1 - weight > _MISSING_WEIGHT:
-            raise ValueError(
-                f"ci_vector must lie within this system's {self.n_states} states, but a weight of "
-                f"{1 - weight:.3g} is missing; keep more states, or give it as initial to "
-                "Hamiltonian.reduce"
-            )
-        normalised: Array = amplitudes / np.sqrt(weight)
-        return normalised
+        return subspace.amplitudes_within(self.ci_vectors, vector)
 
     def save(self, path: str | Path) -> None:
         """Write the system to an HDF5 file, which `load_system` and `load` read."""
@@ -249,19 +231,7 @@ class System(Problem):
         """
         if self.orbitals.dipole is not None:
             return self.orbitals.dipole
-        size = self.n_orbitals
-        table = self.b_tensor.reshape(-1, size * size)
-        wanted = self.dipole.swapaxes(1, 2).reshape(3, -1).T
-        fitted = np.linalg.lstsq(table, wanted, rcond=1e-10)[0]
-        misfit = np.abs(table @ fitted - wanted).max()
-        if misfit > relative_tolerance(wanted):
-            raise ValueError(
-                "the dipole cannot be read off Q: this system's dipole is not that of any "
-                f"one-electron operator under its B tensor, with a misfit of {misfit:.3g}"
-            )
-        operators = fitted.T.reshape(3, size, size)
-        hermitian: Array = (operators.swapaxes(1, 2) + operators.conj()) / 2
-        return hermitian
+        return validation.fitted_dipole(self.b_tensor, self.dipole)
 
     def couplings(self, directions: RealArray, operators: Array | None = None) -> Array:
         """Return −∂H/∂strength along each row of `directions`, refusing an axis that is unknown.
@@ -319,12 +289,7 @@ class System(Problem):
 
     def b_tensor_in(self, basis: Array) -> Array:
         """Return B for the states that the columns of `basis` `(n, r)` give."""
-        rows = np.flatnonzero(basis.any(axis=1))
-        b, basis = self.b_tensor[np.ix_(rows, rows)], basis[rows]
-        if np.array_equal(basis, np.eye(len(rows))):
-            return b
-        half = np.tensordot(basis.conj(), b, axes=(0, 1))
-        return np.tensordot(basis, half, axes=(0, 1))
+        return rotated_b_tensor(self.b_tensor, basis)
 
     def _sliced(self, kept: IntArray) -> Self:
         system = self._part(

@@ -88,3 +88,20 @@ def physical_b_tensor(b: Array) -> tuple[Array, int]:
     if np.abs(excess).max() > 1e-12:  # Rounded input would act as noise in the scheme.
         _remove_excess(exact, excess)
     return exact, electrons
+
+
+def fitted_dipole(b: Array, dipole: Array) -> Array:
+    """Return the one-electron operators `(3, K, K)` that B turns into `dipole` `(3, n, n)`."""
+    size = b.shape[2]
+    table = b.reshape(-1, size * size)
+    wanted = dipole.swapaxes(1, 2).reshape(3, -1).T
+    fitted = np.linalg.lstsq(table, wanted, rcond=1e-10)[0]
+    misfit = np.abs(table @ fitted - wanted).max()
+    if misfit > relative_tolerance(wanted):
+        raise ValueError(
+            "the dipole cannot be read off Q: this system's dipole is not that of any "
+            f"one-electron operator under its B tensor, with a misfit of {misfit:.3g}"
+        )
+    operators = fitted.T.reshape(3, size, size)
+    hermitian: Array = (operators.swapaxes(1, 2) + operators.conj()) / 2
+    return hermitian
