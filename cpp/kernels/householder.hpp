@@ -1,6 +1,10 @@
 // Folding rows into a triangular factor, four Householder reflectors at a time.
 #pragma once
 
+#if defined(__AVX512F__)
+#include <immintrin.h>
+#endif
+
 #include "kernels/kernels.hpp"
 #include "kernels/simd.hpp"
 
@@ -10,7 +14,7 @@ namespace {
 constexpr int kTileVectors = kRegisters == 32 ? 4 : 3;
 
 // Reflector c is I − scale[c] u uᵀ, with u = (head[c] in row c of R, column c of `tails`).
-struct Panel {
+struct alignas(64) Panel {
   Quad tails[kMaxFoldedRows];
   Quad overlaps[4];
   Quad triangle[4];
@@ -23,9 +27,9 @@ struct Panel {
   Index pitch;
 };
 
-// `products` holds those of column C with all four, and receives those of column C + 1.
+// Finds reflector C from the products of column C with all four. Returns its weight for each.
 template <int C>
-RDMCORE_INLINE void reflect_column(Panel& panel, Index count, Four& products) {
+RDMCORE_INLINE Four find_reflector(Panel& panel, Four products) {
   const Four row = load(panel.triangle + C);
   const double diagonal = row[C], square = products[C];
   double length = diagonal, head = 0, scale = 0;
@@ -41,40 +45,72 @@ RDMCORE_INLINE void reflect_column(Panel& panel, Index count, Four& products) {
   panel.triangle[C].column[C] = length;
   panel.head[C] = head;
   panel.scale[C] = scale;
+  return weights;
+}
 
-  if constexpr (C < 3) {
-    const auto update = [&](Index i, Four& sum) {
-      const Four tail = load(panel.tails + i) - panel.tails[i].column[C] * weights;
-      store(panel.tails + i, tail);
-      sum += tail[C + 1] * tail;
-    };
-    Four sums[4] = {};
-    Index i = 0;
-    for (; i + 4 <= count; i += 4) {
-      RDMCORE_UNROLL for (int u = 0; u < 4; ++u) update(i + u, sums[u]);
-    }
-    for (; i < count; ++i) update(i, sums[0]);
-    products = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+// A `Tails` holds as many rows of a panel as fit a register.
+#if defined(__AVX512F__)
+using Tails = Wide;
+RDMCORE_INLINE Tails repeated(Four quad) { return _mm512_maskz_broadcast_f64x4(0xFF, quad); }
+RDMCORE_INLINE Tails gathered(const double* row, Index pitch, bool has_next) {
+  const Four next = has_next ? load_as<Four>(row + pitch) : Four{};
+  return _mm512_maskz_insertf64x4(0xFF, repeated(load_as<Four>(row)), next, 1);
+}
+template <int C>
+RDMCORE_INLINE Tails column_of(Tails tails) {
+  return _mm512_maskz_permutex_pd(0xFF, tails, 0x55 * C);
+}
+RDMCORE_INLINE Four summed(Tails sum) {
+  return _mm512_maskz_extractf64x4_pd(0xF, sum, 0) + _mm512_maskz_extractf64x4_pd(0xF, sum, 1);
+}
+#else
+using Tails = Four;
+RDMCORE_INLINE Tails repeated(Four quad) { return quad; }
+RDMCORE_INLINE Tails gathered(const double* row, Index, bool) { return load_as<Four>(row); }
+template <int C>
+RDMCORE_INLINE Tails column_of(Tails tails) {
+  return four_of(tails[C], tails[C], tails[C], tails[C]);
+}
+RDMCORE_INLINE Four summed(Tails sum) { return sum; }
+#endif
+constexpr Index kTailRows = sizeof(Tails) / sizeof(Quad);
+
+// Stores next(i, has_next) as the tails from row i on, and returns the products of their column C.
+template <int C, class Next>
+RDMCORE_INLINE Four renew_tails(Panel& panel, Index count, Next next) {
+  const auto renew = [&](Index i, bool has_next, Tails& sum) {
+    const Tails tails = next(i, has_next);
+    store(panel.tails + i, tails);
+    sum += column_of<C>(tails) * tails;
+  };
+  Tails sums[4] = {};
+  Index i = 0;
+  for (; i + 4 * kTailRows <= count; i += 4 * kTailRows) {
+    RDMCORE_UNROLL for (int u = 0; u < 4; ++u) renew(i + u * kTailRows, true, sums[u]);
   }
+  RDMCORE_UNROLL for (int u = 0; u < 4; ++u, i += kTailRows) {
+    if (i < count) renew(i, i + 1 < count, sums[u]);
+  }
+  return summed((sums[0] + sums[1]) + (sums[2] + sums[3]));
+}
+
+template <int C>
+RDMCORE_INLINE Four reflect_column(Panel& panel, Index count, Four products) {
+  const Tails weights = repeated(find_reflector<C>(panel, products));
+  return renew_tails<C + 1>(panel, count, [&](Index i, bool) {
+    const Tails tails = load_as<Tails>(panel.tails + i);
+    return tails - column_of<C>(tails) * weights;
+  });
 }
 
 RDMCORE_INLINE void factor_panel(Panel& panel, const double* rows, Index count, Index pitch) {
-  const auto gather = [&](Index i, Four& sum) {
-    const Four tail = load_as<Four>(rows + i * pitch);
-    store(panel.tails + i, tail);
-    sum += rows[i * pitch] * tail;
-  };
-  Four sums[4] = {};
-  Index i = 0;
-  for (; i + 4 <= count; i += 4) {
-    RDMCORE_UNROLL for (int u = 0; u < 4; ++u) gather(i + u, sums[u]);
-  }
-  for (; i < count; ++i) gather(i, sums[0]);
-  Four products = (sums[0] + sums[1]) + (sums[2] + sums[3]);
-  reflect_column<0>(panel, count, products);
-  reflect_column<1>(panel, count, products);
-  reflect_column<2>(panel, count, products);
-  reflect_column<3>(panel, count, products);
+  Four products = renew_tails<0>(panel, count, [&](Index i, bool has_next) {
+    return gathered(rows + i * pitch, pitch, has_next);
+  });
+  products = reflect_column<0>(panel, count, products);
+  products = reflect_column<1>(panel, count, products);
+  products = reflect_column<2>(panel, count, products);
+  find_reflector<3>(panel, products);
 }
 
 template <int Vectors>
@@ -132,6 +168,8 @@ RDMCORE_INLINE void reflect_columns(const Panel* panels, Index count, const NewR
                                     Index column, Index end) {
   constexpr Index kTile = Vectors * kWidth;
   for (; column + kTile <= end; column += kTile) {
+    // A last tile of one vector would wait for its own sums.
+    if (Vectors > 2 && end - column == kTile + kWidth) break;
     for (Index p = 0; p < count; ++p) {
       reflect_tile<Vectors>(panels[p], rows.entries, rows.pitch, column);
     }

@@ -15,7 +15,7 @@ inline constexpr int kYieldsBeforeSleep = 4000;
 
 // Rows folded into a triangle at once. They must stay in cache while every panel passes over them.
 // From 32 to 64, the time for 99 and for 575 unknowns changes by under 3%.
-inline constexpr Index kRowsPerUpdate = 48;
+inline constexpr Index kRowsPerUpdate = 64;
 
 // The fixed cost of one update, as a number of rows: a chain of square roots and divisions, and a
 // triangle read from memory. With 60 in place of 10, the headline case's driven steps take 7% less.
@@ -28,6 +28,9 @@ inline constexpr Index kLargestGroup = 16;
 // Bytes of stored triangles that lanes may share, which should stay in cache.
 // With 16 MiB, the headline case's driven steps take 9% more.
 inline constexpr Index kChainBytes = Index{2} << 20;
+
+// Bytes of the blocks that field-free lanes pass over in turn, which should stay in cache.
+inline constexpr Index kSteadyBytes = 400'000;
 
 // Propagators of the linear schemes computed in sequence before their blocks are built in parallel.
 inline constexpr Index kTimesPerBatch = 256;

@@ -53,8 +53,9 @@ class SteadyRun {
       });
       return;
     }
-    // A thread takes whole passes of a lane, enough of them to be worth handing over.
-    const Index task_length = pass_length * ceil_div(64, window_blocks_);
+    // The lanes take turns over a few blocks, which then come from memory once for all of them.
+    const Index cached = std::clamp<Index>(tuning::kSteadyBytes / (16 * block_size_), 8, 64);
+    const Index task_length = stride_ == 1 ? 256 : stride_ * cached;
     team_.for_each(ceil_div(windows, task_length) * stride_, [&](Index task, int worker) {
       const Index round = task / stride_, lane = task % stride_;
       team_.await(lanes_[lane].turn, round);

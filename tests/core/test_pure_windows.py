@@ -108,3 +108,19 @@ def test_lanes_that_feed_each_other_share_one_anchor():
     arguments = problem.steps, problem.operators, problem.near(2, 0)
     with pytest.raises(ValueError, match="number of anchors"):
         _core.run_linearised(problem.segment(4), *arguments, core_execution(1))
+
+
+def test_lanes_whose_propagators_do_not_fit_together_run_in_sweeps():
+    random, size, layout = np.random.default_rng(0), 150, Layout(29, 29, 29)
+    steps = random_steps(random, size, layout.span + 30, kind="real")
+    steps.coefficients[np.arange(len(steps.coefficients)) % 9 > 0] = 0
+    operators, state = hermitian(random, 14, size), unit_vectors(random, 1, size)
+    states = _core.evolve(steps, state, core_execution(1))[:, 0]
+    truth = np.einsum("ta,mat->tm", states.conj(), operators @ states.T).real
+    values = np.zeros((*truth.shape, 4))
+    values[: layout.span, :, 0] = truth[: layout.span]
+    segment = Segment(layout, 14, 1e-12, values, np.zeros((2 * size, 4)), False)
+    guess = state[0] + 1e-7 * unit_vectors(random, 1, size)[0]
+    out = _core.run_pure(segment, steps, operators, guess, core_execution(2))
+    assert np.abs(values[..., 0] - truth).max() < 1e-12
+    assert abs(out["handover"] @ states[31].conj()) == pytest.approx(1, abs=1e-12)

@@ -56,3 +56,13 @@ def test_wide_windows_slide_to_the_same_bits_on_any_threads(unknowns, rows, layo
         matrix = blocks[time - layout.lags].reshape(-1, unknowns)
         fit = np.linalg.lstsq(matrix, values[time - layout.lags].reshape(-1, 4), rcond=1e-10)[0]
         assert np.abs(values[time] - blocks[time] @ fit).max() < 1e-10
+
+
+@pytest.mark.parametrize("rows", [2400, 2600])
+def test_one_long_factorisation_can_be_interrupted(rows):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    matrix = np.random.default_rng(0).random((rows, 2500))  # An SVD, or a fold.
+    with pytest.raises(KeyboardInterrupt):
+        _core.DenseSolver(matrix, 1e-12, core_execution(2)._replace(report=interrupt))

@@ -10,6 +10,7 @@
 
 #include "kernels/dispatch.hpp"
 #include "quantum/heisenberg.hpp"
+#include "quantum/linearised.hpp"
 #include "quantum/pure.hpp"
 #include "support/lapack.hpp"
 #include "window/dense.hpp"
@@ -39,14 +40,16 @@ std::vector<Complex> random_hermitian(Index count, Index n, double scale) {
   return matrices;
 }
 
-enum class Scheme { kDriven, kSteady, kPure };
+enum class Scheme { kDriven, kSteady, kPure, kLinearised };
 
 // A random system, its true observables, and a segment that holds the first window of them.
 struct Problem {
   Problem(Index n_states, Index count, Layout layout, Index windows, Scheme scheme)
       : n(n_states),
         times(layout.span() + windows),
-        unknowns(scheme == Scheme::kPure ? 2 * n : n * n),
+        unknowns(scheme == Scheme::kPure         ? 2 * n
+                 : scheme == Scheme::kLinearised ? 2 * n - 2
+                                                 : n * n),
         matrices(random_hermitian(count, n, 0.3)),
         coupling(random_hermitian(1, n, 0.2)),
         diagonals(n * n),
@@ -113,6 +116,8 @@ struct Problem {
     if (scheme == Scheme::kPure) {
       run_pure(segment, hamiltonian, operators, Anchors(initial.data(), 1, n), handover.data(),
                kernels, team);
+    } else if (scheme == Scheme::kLinearised) {
+      run_linearised(segment, hamiltonian, operators, Anchors(initial.data(), 1, n), kernels, team);
     } else if (scheme == Scheme::kDriven) {
       HeisenbergBlocks blocks(hamiltonian, operators, coordinates, 1, handover.data(), kernels,
                               team);
@@ -144,7 +149,8 @@ struct Problem {
 };
 
 void test_schemes(const Kernels& kernels, int threads) {
-  for (const Scheme scheme : {Scheme::kDriven, Scheme::kSteady, Scheme::kPure}) {
+  for (const Scheme scheme :
+       {Scheme::kDriven, Scheme::kSteady, Scheme::kPure, Scheme::kLinearised}) {
     for (const Layout layout : {Layout{61, 1, 1}, Layout{43, 3, 3}, Layout{50, 2, 1}}) {
       for (const auto& [n_states, count] : {std::pair{2, 3}, {5, 3}, {8, 9}}) {
         const Index windows = scheme == Scheme::kPure ? 70 : 2 * layout.span() + 5;
@@ -160,12 +166,39 @@ void test_schemes(const Kernels& kernels, int threads) {
 }
 
 void test_too_few_rows(const Kernels& kernels) {
-  for (const Scheme scheme : {Scheme::kDriven, Scheme::kSteady, Scheme::kPure}) {
+  for (const Scheme scheme :
+       {Scheme::kDriven, Scheme::kSteady, Scheme::kPure, Scheme::kLinearised}) {
     Problem problem(6, 1, {3, 4, 4}, 30, scheme);
     Team team(3, nullptr);
     problem.run(scheme, kernels, team);
     expect(problem.ranks.back() == 3, "a window of three rows has rank three");
   }
+}
+
+// Pipelined folds, triangular solves in waves, and the shared SVD, from within a group's task.
+void test_wide_factors(const Kernels& kernels) {
+  for (const Index rows : {Index{9}, Index{62}}) {
+    Problem problem(22, rows, {9, 1, 1}, 4, Scheme::kDriven);
+    Team team(3, nullptr);
+    problem.run(Scheme::kDriven, kernels, team);
+    expect(problem.ranks.back() == std::min<Index>(9 * rows, 22 * 22), "a wide window's rank");
+    expect(rows == 9 || problem.matches_truth(), "a wide window's prediction");
+  }
+}
+
+// Shared products, from the identity, against the Taylor series of one state.
+void test_large_evolution(const Kernels& kernels) {
+  constexpr Index n = 261;
+  const std::vector<Complex> coupling = random_hermitian(1, n, 1e-6);
+  const std::vector<double> angles(n, 1e-4), strengths{0.3};
+  const Hamiltonian hamiltonian{n, angles.data(), 1, coupling.data(), 1, strengths.data()};
+  std::vector<Complex> identity(n * n), all(n * n), one(n);
+  ComplexMatrix::identity(n).write(identity.data());
+  const std::int64_t time = 1;
+  Team team(3, nullptr);
+  evolve(hamiltonian, identity.data(), n, {&time, 1}, all.data(), kernels, team);
+  evolve(hamiltonian, identity.data(), 1, {&time, 1}, one.data(), kernels, team);
+  for (Index a = 0; a < n; ++a) expect(std::abs(all[a] - one[a]) < 1e-15, "a large evolution");
 }
 
 void test_cancelling(const Kernels& kernels) {
@@ -194,6 +227,20 @@ void test_failure_among_waiting_tasks() {
   expect(false, "a task's exception reaches the caller");
 }
 
+void test_failure_of_an_inner_task() {
+  Team team(4, nullptr);
+  try {
+    team.for_each(2, [&](Index outer, int) {
+      team.for_each(100, [&](Index inner, int) {
+        if (outer == 1 && inner == 37) throw std::bad_alloc();
+      });
+    });
+  } catch (const std::bad_alloc&) {
+    return;
+  }
+  expect(false, "an inner task's exception reaches the caller");
+}
+
 void install_lapack(const char* path) {
   void* library = dlopen(path, RTLD_NOW);
   expect(library != nullptr, "LAPACK loads");
@@ -219,6 +266,9 @@ int main(int count, char** arguments) {
     test_schemes(*kernels, threads++);
     test_too_few_rows(*kernels);
   }
+  test_wide_factors(*supported_kernels().back());
+  test_large_evolution(*supported_kernels().back());
+  test_failure_of_an_inner_task();
   test_cancelling(*supported_kernels().front());
   test_failure_among_waiting_tasks();
   std::puts("all C++ tests passed");
