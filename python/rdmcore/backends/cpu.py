@@ -44,7 +44,7 @@ def sliding_factor_flops(work: Work) -> float:
     if layout.blocks * work.observed < size:
         return fresh_factor_flops(work)
     groups = [2**i for i in range(5) if i == 0 or (layout.aligned and 2**i <= layout.blocks / 4)]
-    rows = min(size / 3 / g + work.observed * (math.log2(g) + 2) + 60 for g in groups)
+    rows: float = min(size / 3 / g + work.observed * (math.log2(g) + 2) + 60 for g in groups)
     return 2.0 * size**2 * rows + (_SVD_FLOPS * size**3 if work.truncating else 0)
 
 

@@ -13,8 +13,8 @@ from rdmcore.base.progress import Progress
 from rdmcore.base.types import Array, ComplexArray, RealArray
 from rdmcore.runs.job import Job
 from rdmcore.schemes.assessment import Assessment
+from rdmcore.schemes.pieces import Carry, Piece, Task
 from rdmcore.schemes.rivals import Rivals
-from rdmcore.schemes.scheme import Carry, Piece, Task
 from rdmcore.systems.dynamics import kept_rows
 from rdmcore.window.layout import Layout, first_computed_step
 

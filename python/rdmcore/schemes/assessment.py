@@ -14,8 +14,9 @@ import numpy as np
 
 from rdmcore.base.types import RealArray
 from rdmcore.fields.drive import Drive
+from rdmcore.schemes.pieces import Piece
 from rdmcore.schemes.rivals import Rivals
-from rdmcore.schemes.scheme import Piece, Scheme
+from rdmcore.schemes.scheme import Scheme
 from rdmcore.window.estimate import SAFETY, estimated_error, history_noise
 from rdmcore.window.layout import Layout
 
@@ -60,8 +61,8 @@ class Assessment:
         per_entry = 1 / model.system.n_orbitals  # From a Frobenius norm to an MAE.
         with np.errstate(over="ignore", invalid="ignore"):
             probes, noise = diagnostics["probe_error"], self.noise * diagnostics["noise_response"]
-            estimate = estimated_error(probes, noise, residual, layout) + SAFETY * model.leak
-            estimate *= per_entry
+            estimate: RealArray = estimated_error(probes, noise, residual, layout)
+            estimate = per_entry * (estimate + SAFETY * model.leak)
             distances, deciding = rivals.distances(piece, estimate, tolerance)
             if rivals.are_distinct:
                 unexplained = distances[distances > _UNEXPLAINED * estimate.max()]

@@ -62,7 +62,7 @@ def _best_signs(matrices: ComplexArray, misfit: _Misfit) -> RealArray:
     products = np.linalg.lstsq(np.array(changes).T, -base, rcond=1e-8)[0]
     votes = np.zeros((size, size))
     votes[rows, columns] = votes[columns, rows] = products * np.linalg.norm(changes, axis=1)
-    signs = np.eye(size)[0]
+    signs: RealArray = np.eye(size)[0]
     for _ in range(size - 1):  # The surest product settles one more sign each time.
         open_votes = signs[:, None] * votes * (signs == 0)
         _, orbital = place = np.unravel_index(np.abs(open_votes).argmax(), votes.shape)

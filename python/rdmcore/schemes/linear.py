@@ -15,7 +15,8 @@ from rdmcore.base.storage import Tree
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
 from rdmcore.schemes import printed
 from rdmcore.schemes.model import ROUNDING, Model
-from rdmcore.schemes.scheme import Carry, Doubt, Piece, Scheme, Task, constant_piece, random_states
+from rdmcore.schemes.pieces import Carry, Doubt, Piece, Task, constant_piece
+from rdmcore.schemes.scheme import Scheme, random_states
 from rdmcore.systems.dynamics import density_matrices
 from rdmcore.systems.evolution import phases_after
 from rdmcore.window.coordinates import Coordinates, split_range

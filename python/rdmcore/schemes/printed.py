@@ -9,7 +9,7 @@ from rdmcore.backends.paper_equations import Step, vec
 from rdmcore.base import checks
 from rdmcore.base.types import Array, ComplexArray, RealArray
 from rdmcore.schemes.model import Model
-from rdmcore.schemes.scheme import Piece
+from rdmcore.schemes.pieces import Piece
 from rdmcore.window.segment import DATA, NOISE, PROBES
 
 

@@ -18,11 +18,11 @@ from rdmcore.base.execution import Execution
 from rdmcore.base.storage import Tree
 from rdmcore.base.types import Array, ComplexArray, RealArray
 from rdmcore.schemes import printed
-from rdmcore.schemes.first_fit import Fit, FitSearch, NoPureFitError, telling_steps
 from rdmcore.schemes.jacobians import JacobianBlocks, equations_wanted
 from rdmcore.schemes.model import Model
-from rdmcore.schemes.reduction import build_model
-from rdmcore.schemes.scheme import Carry, Doubt, Piece, Scheme, Task, constant_piece, random_states
+from rdmcore.schemes.pieces import Carry, Doubt, Piece, Task, constant_piece
+from rdmcore.schemes.pure_start import PureStart
+from rdmcore.schemes.scheme import Scheme, random_states
 from rdmcore.systems.evolution import Steps
 from rdmcore.window.layout import Layout
 from rdmcore.window.segment import COLUMNS, DATA, PROBES, Segment
@@ -71,11 +71,7 @@ class PureScheme(Scheme[PureCarry]):
 
     def __init__(self, model: Model, history: ComplexArray | None, **settings: Any) -> None:
         super().__init__(model, history, **settings)
-        self._whole = model  # A history may show that only some of its sectors are occupied.
-        self._studied = False
-        self._fits: dict[int, Fit] = {}  # By the span of the window; 0 for the whole history.
-        self._failure: NoPureFitError | None = None
-        self._progress: bool | None = False
+        self._start = PureStart(model, history, self.noise, self.seed)
 
     @classmethod
     def objection(cls, model: Model) -> str:
@@ -101,55 +97,14 @@ class PureScheme(Scheme[PureCarry]):
 
     @property
     def history_noise(self) -> float:
-        return max(self.noise, self._fits[0].misfit if 0 in self._fits else 0.0)
+        return max(self.noise, self._start.misfit)
 
     def study_history(self, execution: Execution, progress: bool | None) -> None:
-        model, history, self._progress = self._whole, self.history, progress
-        if self._studied or history is None or model.observed == 0:
-            return
-        self._studied = True
-        try:
-            self._fits[0] = fit = self._searched(history, 0, execution)
-        except NoPureFitError as failure:  # A shorter window may still fit.
-            self._failure = failure
-        else:
-            occupied = np.isin(model.sectors, model.sectors[fit.state != 0])
-            if not occupied.all():  # The Jacobian is zero along the others.
-                self.model = build_model(
-                    model.system,
-                    model.drive,
-                    initial=None,
-                    states=model.basis[:, occupied],
-                    observables=model.chosen,
-                    has_history=True,
-                )
-
-    def _searched(self, history: ComplexArray, first: int, execution: Execution) -> Fit:
-        steps = telling_steps(self._whole, first, len(history))
-        search = FitSearch(self._whole, history, steps, self.noise, self.seed, execution)
-        return search.best(with_rivals=self.history is not None, progress=self._progress)
-
-    def _fit(self, layout: Layout, history: ComplexArray, execution: Execution) -> Fit:
-        if self._failure is not None and layout.span == len(history):
-            raise self._failure
-        if 0 not in self._fits and layout.span not in self._fits:
-            self._fits[layout.span] = self._searched(history, len(history) - layout.span, execution)
-        return self._fits[0 if 0 in self._fits else layout.span]
-
-    def _kept(self, state: ComplexArray) -> ComplexArray:
-        """Return a state of the whole model among the states that are kept."""
-        if self.model is self._whole:
-            return state
-        return np.asarray(self.model.basis.conj().T @ (self._whole.basis @ state))
-
-    def _true_state(self) -> ComplexArray | None:
-        initial = self.model.initial
-        return None if initial is None else initial.vectors[:, initial.weights.argmax()] + 0j
+        self._start.study(execution, progress)
+        self.model = self._start.model
 
     def blocks(self, execution: Execution) -> JacobianBlocks:
-        state = self._kept(self._fits[0].state) if 0 in self._fits else self._true_state()
-        if state is None:
-            state = random_states(np.random.default_rng(self.seed), 1, self.model.n_states)[0]
+        state = self._start.typical_state()
         return JacobianBlocks(self.model, state, self.history_noise, self.seed, execution)
 
     def first_carry(self, layout: Layout, history: ComplexArray, execution: Execution) -> PureCarry:
@@ -159,23 +114,20 @@ class PureScheme(Scheme[PureCarry]):
         )
         still = _NEVER_MOVED
         if self.model.observed:
-            fit, oldest = self._fit(layout, history, execution), len(history) - layout.span
-            state = self._later(self._kept(fit.state)[None], fit.step, oldest, execution)
+            fit, oldest = (
+                self._start.fit(layout.span, history, execution),
+                len(history) - layout.span,
+            )
+            state = self._later(self._start.kept(fit.state)[None], fit.step, oldest, execution)
             still = _NEVER_MOVED if fit.misfit <= _STILL_MISFIT else 0
         return PureCarry(len(history), values, state.repeat(_lanes(layout), axis=0), still)
 
     def doubt(self, layout: Layout, history: ComplexArray, execution: Execution) -> Doubt | None:
-        if self._whole.observed == 0:
-            return None
-        if (truth := self._true_state()) is not None:
-            return Doubt(self._whole, 0, truth[None], 0.0)
-        fit = self._fit(layout, history, execution)
-        noise = max(fit.misfit, self.noise)
-        return Doubt(self._whole, fit.step, fit.rivals, noise) if len(fit.rivals) else None
+        return self._start.doubt(layout.span, history, execution)
 
     def first_state(self, layout: Layout, history: ComplexArray, execution: Execution) -> Doubt:
-        fit = self._fit(layout, history, execution)
-        return Doubt(self._whole, fit.step, fit.state[None], fit.misfit)
+        fit = self._start.fit(layout.span, history, execution)
+        return Doubt(self._start.whole, fit.step, fit.state[None], fit.misfit)
 
     def restored(self, layout: Layout, slot: Tree) -> PureCarry:
         # Format version 1 has the last fit twice, and does not say whether it still moves.

@@ -6,13 +6,15 @@ state of its first window is followed too.
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from rdmcore.base.execution import Execution
 from rdmcore.base.types import ComplexArray, RealArray
-from rdmcore.schemes.scheme import Piece, Scheme
+from rdmcore.schemes.pieces import Piece
+from rdmcore.schemes.scheme import Scheme
 from rdmcore.window.layout import Layout
 
 _SAMPLES = 48  # Of each piece: two trajectories that have parted do not stay close for long.
@@ -34,7 +36,7 @@ class Rivals:
         self._doubt = scheme.doubt(layout, history, execution)
         self._margin = _NEAR_TOLERANCE[scheme.history is not None]
         self.are_distinct = self._doubt is not None  # And not the run's own first state.
-        self._first_state = lambda: scheme.first_state(layout, history, execution)
+        self._first_state = partial(scheme.first_state, layout, history, execution)
 
     def distances(
         self, piece: Piece, estimate: RealArray, tolerance: float
@@ -47,8 +49,8 @@ class Rivals:
         if doubt is None or not (near or self.are_distinct):
             return np.zeros(count), math.inf
         spread = count * (np.arange(_SAMPLES_NEAR_TOLERANCE if near else _SAMPLES) * 0.618034 % 1)
-        places = [spread, np.geomspace(1, count, 12).round() - 1, [estimate.argmax()]]
-        rows = np.unique(np.concatenate(places).astype(np.int64))
+        early = np.geomspace(1, count, 12).round() - 1
+        rows = np.unique(np.r_[spread, early, estimate.argmax()].astype(np.int64))
         steps = piece.first + rows
         states = doubt.model.evolution.states_at(doubt.states, doubt.step, steps, self._execution)
         self._doubt = doubt._replace(step=int(steps[-1]), states=states[-1])
