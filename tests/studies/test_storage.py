@@ -13,7 +13,7 @@ import pytest
 
 import rdmcore
 from rdmcore.base import journal
-from rdmcore.runs import streaming
+from rdmcore.runs import results, streaming
 from rdmcore.runs.search import Search
 from rdmcore.schemes import scheme
 from tests.molecules import molecule, pulse
@@ -154,7 +154,7 @@ def test_kill_9_at_several_moments(tmp_path):
     path, options = tmp_path / "run.h5", OPTIONS | {"steps": 200_000, "every": 10}
     script = f"""
 import os, sys, rdmcore
-from rdmcore.runs import streaming
+from rdmcore.runs import results, streaming
 from rdmcore.schemes import scheme
 from tests.synthetic import PULSE, synthetic
 scheme.segment_length, streaming._CHECKPOINT_SECONDS = (lambda model, layout: 100), 0
@@ -257,3 +257,13 @@ def test_a_seed_of_any_size_is_kept(tmp_path):
 def test_overwrite_takes_no_word_for_yes(tmp_path):
     with pytest.raises(TypeError, match="overwrite"):
         rdmcore.propagate_to(tmp_path / "run.h5", synthetic(2), PULSE, overwrite="no", **OPTIONS)
+
+
+def test_a_streamed_state_keeps_its_ci_vectors_however_large(tmp_path, monkeypatch):
+    monkeypatch.setattr(results, "_SMALL_ORIGIN_BYTES", -(2**40))
+    system, path = molecule("HeH+", "sto-3g"), tmp_path / "run.h5"
+    for kept in (True, False):
+        rdmcore.propagate_to(
+            path, system, pulse("HeH+"), overwrite=True, keep_state=kept, **OPTIONS
+        )
+        assert (rdmcore.load(path).system.ci_vectors is not None) == kept

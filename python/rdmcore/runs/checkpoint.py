@@ -39,7 +39,7 @@ def with_times(run: Run, row: int, arrays: dict[str, Array]) -> dict[str, Array]
 def _lay_out(
     path: str | Path, run: Run, job: Label, rows: Iterable[Mapping[str, Array]], seconds: float
 ) -> None:
-    tree = result_tree(run.description() | {"seconds": seconds})
+    tree = result_tree(run.description() | {"seconds": seconds}, keeps_state=run.options.keep_state)
     del tree["seconds"]
     tree[journal.GROUP] = {
         "directions": run.model.directions,
