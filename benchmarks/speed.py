@@ -23,7 +23,7 @@ GOALS = {
 
 
 def prepared(case, **options):
-    window = Options(case.dt, case.steps, case.delay, case.stride, **options)
+    window = Options(dt=case.dt, steps=case.steps, delay=case.delay, stride=case.stride, **options)
     return prepare(case.given["system"], case.pulse, window)
 
 
