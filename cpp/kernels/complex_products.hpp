@@ -85,11 +85,14 @@ RDMCORE_INLINE void combine_tile(const double* weights, Index count, const doubl
 
 void combine(const double* weights, Index count, const double* terms, Index stride, Index length,
              double* sum) {
+  constexpr int kVectors = 8;  // Enough sums to hide the latency of their additions.
   Index i = 0;
-  for (; i + 2 * kLine <= length; i += 2 * kLine) {
-    combine_tile<2 * kLine / kWidth>(weights, count, terms + i, stride, sum + i);
+  for (; i + kVectors * kWidth <= length; i += kVectors * kWidth) {
+    combine_tile<kVectors>(weights, count, terms + i, stride, sum + i);
   }
-  if (i < length) combine_tile<kLine / kWidth>(weights, count, terms + i, stride, sum + i);
+  for (; i < length; i += kLine) {
+    combine_tile<kLine / kWidth>(weights, count, terms + i, stride, sum + i);
+  }
 }
 
 }  // namespace

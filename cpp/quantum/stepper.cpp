@@ -16,7 +16,7 @@ constexpr double kLongestReach = 4;
 Index chebyshev_terms(double reach) { return terms_needed(reach / 2) + 1; }
 
 // A piece of every term stays in the first cache while it serves several steps.
-constexpr Index kPiece = 192, kStepsPerReading = 6;
+constexpr Index kPiece = 128, kStepsPerReading = 6;
 
 ComplexMatrix& allocated(std::optional<ComplexMatrix>& matrix, Index rows, Index columns) {
   return matrix ? *matrix : matrix.emplace(rows, columns);

@@ -14,7 +14,7 @@ inline constexpr std::chrono::milliseconds kReportInterval{50};
 inline constexpr int kYieldsBeforeSleep = 4000;
 
 // Rows folded into a triangle at once. They must stay in cache while every panel passes over them.
-// From 32 to 64, the time for 99 and for 575 unknowns changes by under 3%.
+// From 32 to 64, the rate changes by under 3%, and at 64 four blocks of 15 rows take one update.
 inline constexpr Index kRowsPerUpdate = 64;
 
 // The fixed cost of one update, as a number of rows: a chain of square roots and divisions, and a
