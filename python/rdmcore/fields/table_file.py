@@ -1,5 +1,6 @@
 """Tables of field samples: which column is which, and in what unit."""
 
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from rdmcore.fields import table_notes
 from rdmcore.fields.sampled import SampledField
 from rdmcore.fields.table_header import Column, read_header
 from rdmcore.fields.table_notes import Mention
-from rdmcore.fields.table_words import FIELD, SCALES, TIME, normalised, whole_unit
+from rdmcore.fields.table_words import FIELD, SCALES, TIME, normalised, vanishing_axes, whole_unit
 
 MAX_BYTES = 2**28
 
@@ -58,23 +59,28 @@ def _layout(table: Table, columns: list[Column]) -> tuple[int, dict[int, str | N
     return clock, fields
 
 
-def _axes(named: list[str | None], prose: list[Line], within: list[Line], clock: bool) -> list[str]:
+def _axes(table: Table, fields: dict[int, str | None], prose: list[Line], clock: bool) -> list[str]:
     """Return the axis of each field. A comment may give that of a single one."""
-    axes = [axis for axis in named if axis]
-    for line in prose + within:
+    axes, default = [axis for axis in fields.values() if axis], list("xyz"[-len(fields) :])
+    driven = table.values[:, list(fields)].any(axis=0)
+    for line in prose + table.within:
         if not clock and table_notes.places_a_column(line):
             raise line.refusal("the order of the columns is unclear; name them in a header")
         mentioned = table_notes.axes_mentioned(line)
-        if not axes and len(named) == len(mentioned) == 1 and line not in within:
+        if not axes and len(fields) == len(mentioned) == 1 and line not in table.within:
             axes = mentioned
         if axes:
             agrees = set(mentioned) <= set(axes)
         else:
-            agrees = mentioned in ([], list("xyz"[-len(named) :]))
+            agrees = mentioned in ([], default, list(compress(default, driven)))
         if not agrees:
             cause = "the axes that this line names do not match the columns"
             raise line.refusal(f"{cause}; name those in a header, such as 't Ex Ez'")
-    return axes or list("xyz"[-len(named) :])
+    axes = axes or default
+    for line in table.around:
+        if vanishing_axes(line.words) & set(compress(axes, driven)):
+            raise line.refusal("a column has a field along that axis; name the axes in a header")
+    return axes
 
 
 def _scale(
@@ -127,7 +133,7 @@ def parse_field(
     table = parse_table(text, source)
     columns, prose = read_header(table)
     clock, fields = _layout(table, columns)
-    axes = _axes(list(fields.values()), prose, table.within, columns[clock].role == TIME)
+    axes = _axes(table, fields, prose, columns[clock].role == TIME)
     mentions = [
         mention
         for lines, binding in ((prose, True), (table.within, False))

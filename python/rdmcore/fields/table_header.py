@@ -11,7 +11,8 @@ from rdmcore.fields.table_words import TIME, Name, parse_name
 _LABEL = re.compile(r"^[^\W\d][\w ]{0,30}[:=]\s*|^(?i:long name|units?|columns?)[\t,; ]\s*")
 _ORDINALS = ("first", "second", "third", "fourth", "1st", "2nd", "3rd", "4th")
 _NUMBERED = re.compile(
-    rf"(?:\bcol(?:umn|\.)?[ _#]*(\d\d?)\b|(?:\bthe )?\b({'|'.join(_ORDINALS)}) col(?:umn)?\b"
+    rf"(?:\bcol(?:umn|\.)?[ _#]*(\d\d?)\b|(?:\bthe )?\b({'|'.join(_ORDINALS)})"
+    r"(?: col(?:umn)?\b|(?: one)?(?= is\b))"
     r"|(?:^|(?<=[\s,;]))[(\[$]?(\d\d?)(?:[:)\]=]|\. )(?=\s*[^\W\d]))\s*(?:[:=)-]|is\b)?(?: the\b)?",
     re.IGNORECASE,
 )
@@ -93,6 +94,13 @@ def _is_one_name(name: Name) -> bool:
     return max(len(roles), len(axes), len(measures)) < 2 and not continues_a_sentence
 
 
+def _is_phrase(names: list[Name]) -> bool:
+    """Tell "short fs pulse" from a header: its unit follows no name of the time, or bracket."""
+    first = names[0]
+    bare = first.unit is not None and not first.plain and not re.search(r"[(\[/_]", first.text)
+    return bare and any(name.words and not name.unit for name in names[1:])
+
+
 def _heading(line: Line, text: str, table: Table) -> tuple[list[Name], str] | None:
     """Return a name for each column and the words that are left, if the line is a heading."""
     width, commented = table.values.shape[1], bool(COMMENT.match(line.text))
@@ -114,6 +122,8 @@ def _heading(line: Line, text: str, table: Table) -> tuple[list[Name], str] | No
         if one_phrase or _named(extra) or not all(map(_is_one_name, names)):
             continue
         if extra and not (delimited and not commented) and not all(name.plain for name in names):
+            continue
+        if not delimited and _is_phrase(names):
             continue
         if sum(telling) > 1 or (telling[0] and names[0].role == TIME):
             return names, "" if delimited and not commented else extra

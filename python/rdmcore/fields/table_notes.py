@@ -6,9 +6,8 @@ from typing import Literal, NamedTuple
 
 from rdmcore.base.tables import Line
 from rdmcore.fields import table_words as vocabulary
-from rdmcore.fields.table_words import FIELD, TIME, Unit
+from rdmcore.fields.table_words import CONTEXT, FIELD, TIME
 
-_CONTEXT = 80  # So many characters on each side of a unit tell what it is the unit of.
 _FILLER = re.compile(
     "a|against|all|and|are|as|axis|both|col|columns?|data|everything|expressed|for|function|given"
     "|here|in|is|label|laser|measured|note|of|quantities|respectively|the|units?|values?|versus|vs"
@@ -17,9 +16,12 @@ _FILLER = re.compile(
 _AFTER_NUMBER = re.compile(r"(?:(?<![^\W_])\d[\d.e+^-]*|\bfrom)[ _-]*$", re.IGNORECASE)
 _BEFORE_NUMBER = re.compile(r"[\])]?\s*(?:[:=,;\t]\s*[+-]?\.?\d|\s[+-]?[\d.]+\s*$)")
 _MULTIPLE = re.compile(
-    r"\b(?:in|units?(?: of| ?[:=]))\s*(?:\d+(?:\.\d|[e^][+-]?\d|\s*a\.?u)|10+\b)"
+    r"\b(?:in|units?(?: of| ?[:=]))\s*(?:[\d.]+(?:[e^][+-]?\d|\s*a\.?u)"
+    r"|(?:\d+\.\d+|10+)(?![\d.]|\s+[a-z]{4}))"
+    r"|^[^=]*\b(?:time|field|e[xyz])\s*[x×*]\s*\d|\b(?:scaled|multiplied|divided) by \d",
+    re.IGNORECASE,
 )
-_INTRODUCED = re.compile(r"(?:[(\[/=:_]|\bin|\bunits?|\d)\s*$", re.IGNORECASE)
+_ADJECTIVE = re.compile(r"[ -](?:electric|field|laser)\b(?!.*(?:/|\b(?:in|per|a\.?u)\b))", re.I)
 _POLARISED = re.compile(
     r"\b[ef]_?([xyz])\b(?!\s*(?:=|is)\s*(?:0(?![.\d]*[1-9])|zero))"
     r"|\b([xyz])[ -](?:polari|component)"
@@ -37,7 +39,8 @@ class Mention(NamedTuple):
 
     Attributes:
         roles: The columns that it could be the unit of.
-        kind: "stated" in `time in fs`; "value" in `a 30 fs pulse`; "loose" where it is unclear.
+        kind: "stated" in `time in fs`; "value" in `a 30 fs pulse` and `an fs laser`;
+            "loose" where it is unclear.
     """
 
     unit: str
@@ -46,18 +49,8 @@ class Mention(NamedTuple):
     line: Line
 
 
-def _is_a_word(unit: Unit, clause: str) -> bool:
-    """Tell "as", "s" and gold from the units that are spelt alike."""
-    spelt = clause[unit.start : unit.end]
-    if spelt.lower() not in ("as", "s", "us", "ms", "v", "second", "via") and spelt != "Au":
-        return False
-    before = clause[max(unit.start - _CONTEXT, 0) : unit.start]
-    ends = vocabulary.role_of("".join(vocabulary.words_of(before)[-1:])) == TIME
-    return not (_INTRODUCED.search(before) or (ends and not clause[unit.end :].strip()))
-
-
 def _in_clause(clause: str, tail: str, line: Line, binding: bool) -> Iterator[Mention]:
-    found = [unit for unit in vocabulary.units_in(clause) if not _is_a_word(unit, clause)]
+    found = [unit for unit in vocabulary.units_in(clause) if not vocabulary.is_a_word(unit, clause)]
     edges = [0, *(edge for unit in found for edge in (unit.start, unit.end)), len(clause)]
     gaps = [vocabulary.words_of(clause[a:b]) for a, b in zip(edges[::2], edges[1::2], strict=True)]
     understood = all(
@@ -66,11 +59,13 @@ def _in_clause(clause: str, tail: str, line: Line, binding: bool) -> Iterator[Me
     for unit, gap in zip(found, gaps, strict=False):
         named = {role for word in gap if (role := vocabulary.role_of(word))}
         roles = {unit.measures} if unit.measures else named or {TIME, FIELD}
-        before = clause[max(unit.start - _CONTEXT, 0) : unit.start]
-        after = (clause[unit.end : unit.end + _CONTEXT] + tail)[:_CONTEXT]
+        before = clause[max(unit.start - CONTEXT, 0) : unit.start]
+        after = (clause[unit.end : unit.end + CONTEXT] + tail)[:CONTEXT]
         if _AFTER_NUMBER.search(before) or _BEFORE_NUMBER.match(after):
             if unit.measures:
                 yield Mention(unit.name, roles, "value", line)
+        elif unit.measures == TIME and not named and _ADJECTIVE.match(after):
+            yield Mention(unit.name, roles, "value", line)
         elif binding and understood and (not named or roles <= named):
             yield Mention(unit.name, roles, "stated", line)
         elif unit.measures or unit.name == "au":
@@ -82,7 +77,7 @@ def _in_clause(clause: str, tail: str, line: Line, binding: bool) -> Iterator[Me
 def unit_mentions(line: Line, binding: bool) -> list[Mention]:
     """Return the units in a line. Only a `binding` line can state one for a whole column."""
     text = vocabulary.normalised(line.words)
-    if _MULTIPLE.search(text):
+    if _MULTIPLE.search(text[:2000]):
         named = {role for word in vocabulary.words_of(text) if (role := vocabulary.role_of(word))}
         if named or "unit" in text:
             return [Mention("a multiple of a unit", named or {TIME, FIELD}, "loose", line)]

@@ -35,7 +35,7 @@ _UNIT = re.compile(
     rf"""(?<![^\W\d_])(?:
       (?P<volts>(?:{_PREFIX}|stat|[kmgtuμ])?v(?:olts?)?)[ _.·⋅*-]*(?:(?:/|per|p)[ _-]*)?
         (?P<length>{_LENGTH})(?:\^?\(?-1\)?)?
-    | (?P<au>a\.\ ?u\.?|au|at(?:omic|\.)[ _-]?(?:units?|u\.)|atomic(?=\W*$))
+    | (?P<au>(?:hartree[ _])?(?:a\.\ ?u\.?|au|at(?:omic|\.)[ _-]?(?:units?|u\.)|atomic(?=\W*$)))
     | (?P<seconds>(?:{_PREFIX}|[afpnuμm])?[ -]?sec(?:ond)?s?(?!\ col)|[afpnuμm]?s)
     | (?P<other>[kmgtp]?w[ _]?(?:/|per)?[ _]?c?m\^?-?2|arb(?:itrary|\.)?(?:[ _]?u(?:nits?|\.)?)?
         |normali[sz]ed|(?-i:SI)|cgs|esu|n/c|gauss|tesla|[km]?v|(?:{_PREFIX})?volts?|[km]?ev
@@ -48,6 +48,13 @@ _FIELD_WORDS = {"e", "f", "field", "fields", "efield", "electric", "amplitude", 
 _FIELD_WORDS |= {"component", "along"}
 _AXIS = re.compile(r"(?:e|f|field|efield)?([xyz])|([xyz])field")
 _BRACKETS = re.compile(r"\(([^()]*)\)|\[([^\[\]]*)\]|<([^<>]*)>")
+_INTRODUCED = re.compile(r"(?:[(\[/=:_]|\bin|\bunits?|\d)\s*$", re.IGNORECASE)
+_VANISHING = re.compile(  # As in "(Ex = Ey = 0)".
+    r"\(?\b(?:[ef]_?[xyz] ?(?:=|and) ?){0,2}[ef]_?[xyz] ?(?:=|is|are) ?(?:0(?:\.0*)?|zero)"
+    r"(?:\)|(?= *(?:[,;]|$)))",
+    re.IGNORECASE,
+)
+CONTEXT = 80  # So many characters on each side of a unit tell what it is the unit of.
 _FACTOR = re.compile(r"[*×^/%]|\d(?:e[+-]?|\.)\d|(?<![^\W\d_])x ?\d\d|^-\s*[ef]|\bin\s+\S", re.I)
 
 
@@ -80,7 +87,12 @@ def normalised(text: str) -> str:
     text = re.sub(r"\$|\\[,; ]?|\(t\)", "", text).replace("^_", "^")
     text = re.sub(r"(?i:\b(t|time|delay)(?:in)?([afp]s)\b)", r"\1_\2", text)
     text = re.sub(r"([Tt]ime|[Dd]elay|[Ff]ield|\bE[xyz])(?=[A-Z])", r"\1_", text)
-    return re.sub(r"^ *(?:[#%!@*']|//|--(?= \w))+ *", "", text)
+    return re.sub(r"^ *(?:[#%!@*']|//|--(?= \w))+ *", "", _VANISHING.sub("", text))
+
+
+def vanishing_axes(text: str) -> set[str]:
+    """Return the axes along which a text says that there is no field."""
+    return set(re.findall(r"[ef]_?([xyz])", " ".join(_VANISHING.findall(text)).lower()))
 
 
 def _abbreviated(word: str) -> str:
@@ -106,6 +118,18 @@ def _unit(match: re.Match[str]) -> Unit:
 def units_in(text: str) -> list[Unit]:
     """Return all that could be a unit, the English word "as" too."""
     return [_unit(match) for match in _UNIT.finditer(text)]
+
+
+def is_a_word(unit: Unit, text: str) -> bool:
+    """Tell "as", "Bob's", a 2s orbital and gold from the units that are spelt alike."""
+    spelt = text[unit.start : unit.end]
+    if spelt.lower().strip() not in ("as", "s", "us", "ms", "v", "second", "via") and spelt != "Au":
+        return False
+    before = text[max(unit.start - CONTEXT, 0) : unit.start]
+    if spelt.strip() == "s" and re.search(r"(?<![\w.^-])\d+ ?$", before):
+        return True  # No pulse lasts for whole seconds.
+    ends = role_of("".join(words_of(before)[-1:])) == TIME and not text[unit.end :].strip()
+    return not (ends or _INTRODUCED.search(before))
 
 
 def whole_unit(text: str) -> Unit:
@@ -136,7 +160,7 @@ def parse_name(cell: str) -> Name:
     rest = re.sub(r"[(\[]([xyzXYZ])[)\]]", r" \1 ", cell)
     found = [whole_unit("".join(inside)) for inside in _BRACKETS.findall(rest)]
     rest = _BRACKETS.sub(" ", re.sub(r"/ ?(?=[(\[])", "", rest))
-    loose = units_in(rest)
+    loose = [unit for unit in units_in(rest) if unit.start == 0 or not is_a_word(unit, rest)]
     if loose and not words_of(rest[loose[-1].end :]):
         found.append(loose[-1])
         rest = re.sub(r"(?:/|(?<![a-z])in)[ _]*$", "", rest[: loose.pop().start], flags=re.I)

@@ -175,6 +175,10 @@ def with_comment(comment, atoms="H 0 0 0\nHe 0 0 1.5\n"):
                 "energy (a.u.): -2.9, dipole 0.5 au, gradient in hartree/bohr",
                 "on Au(111), 800 nm, PM6, 3 pm",
                 "R = 1.5 Å",
+                "polarizability 5.4 au, mu=0.7 au",
+                "HeH + field, HeH -- a test",
+                "no charge",
+                "charge: neutral",
                 "in Angstrom, R = 2.83 bohr",
                 "atom Z x y z",
                 'Lattice="9 0 0 0 9 0 0 0 9" Properties=species:S:1:pos:R:3 pbc="F F F"',
@@ -241,20 +245,28 @@ def test_the_charges_of_the_atoms_add_up(write):
                 "1 1",
                 "charge=0.5",
                 "charge=1 charge=2",
-                "triplet",
-                "spin=1",
+                "HeH +",
+                "heh_au.xyz",
+                "/data/bohr/heh",
+                "a0 = 0.529",
             )
         ),
         ("in bohr", "angstrom", None, None),
         ("charge=1", None, 0, None),
-        ("multiplicity=2", None, None, 3),
-        ("spin=3", None, None, 1),
     ],
 )
 def test_a_comment_that_is_not_honoured_is_quoted(write, comment, unit, charge, spin):
     with pytest.raises(rdmcore.FileFormatError, match="line 2") as caught:
         read_geometry(write(with_comment(comment)), unit).charge_and_spin(charge, spin)
     assert comment in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("comment", "spin"), [("triplet", None), ("spin=1", None), ("mult=1", 2), ("spin=3", 1)]
+)
+def test_a_spin_that_is_not_honoured_is_quoted_in_a_warning(write, comment, spin):
+    with pytest.warns(rdmcore.AccuracyWarning, match=f"line 2.*{comment}"):
+        assert read_geometry(write(with_comment(comment))).charge_and_spin(0, spin) == (0, spin)
 
 
 def test_arguments_settle_what_a_comment_only_hints_at(write):

@@ -33,11 +33,19 @@ class Geometry(NamedTuple):
     twice_spin: Stated | None = None
 
     def charge_and_spin(self, charge: int | None, twice_spin: int | None) -> tuple[int, int | None]:
-        """Return the arguments, or the file's values where they are None. A conflict is refused."""
+        """Return the arguments, or the file's values where they are None.
+
+        A doubtful charge is refused. A doubtful spin only warns, since the same molecule has states
+        of every spin.
+        """
         if self.charge is not None:
-            charge = self.charge.agreed(charge, "charge")
+            if objection := self.charge.objection(charge, "charge"):
+                raise objection
+            charge = self.charge.value if charge is None else charge
         if self.twice_spin is not None:
-            twice_spin = self.twice_spin.agreed(twice_spin, "spin")
+            if objection := self.twice_spin.objection(twice_spin, "spin"):
+                warn(f"the file's spin is not used: {objection}")
+            twice_spin = self.twice_spin.value if twice_spin is None else twice_spin
         return charge or 0, twice_spin
 
 

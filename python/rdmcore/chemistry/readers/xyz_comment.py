@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from rdmcore.base import units
-from rdmcore.base.files import parse_number
+from rdmcore.base.files import FileFormatError, parse_number
 from rdmcore.base.tables import Line
 
 _ANGSTROMS = {"angstrom": 1.0, "bohr": units.ANGSTROM_PER_BOHR, "nm": 10.0, "pm": 0.01}
@@ -18,7 +18,9 @@ _LENGTH = re.compile(
 )
 _GEOMETRIC = re.compile(r"coord|position|geometr|length|distance|bond|\b[rd]\b|\bxyz\b", re.I)
 _OTHER_QUANTITY = re.compile(
-    r"energ|\be(?:tot|scf)?\b|\be_|hartree|dipole|force|grad|veloc|\btime|\bd?t\b|field|freq", re.I
+    r"energ|\be(?:tot|scf)?\b|\be_|hartree|dipole|force|grad|veloc|\btime|\bd?t\b|field|freq"
+    r"|polari|moment|amplitude|\b(?:mu|omega|gap)\b",
+    re.IGNORECASE,
 )
 _VALUE = r"""\s*(?:[:=]|\bis\b|\bof\b)?\s*["']?([+-]?\d+(?:\.\d*)?[+-]?)(?![\w./])"""
 _CHARGE = re.compile(rf"(?<![a-z])(?:(?:net|tot(?:al)?)?charge|chrg|chg|q(?=\s*=)){_VALUE}", re.I)
@@ -27,7 +29,10 @@ _CHARGED = re.compile(
     r"(?:ic)?|ion|(?:de)?protonated|chrg)(?![a-z])",
     re.IGNORECASE,
 )
-_ION = re.compile(r"(?<![\w-])\[?((?:[A-Z][a-z]?\d*)+)\]?[ ^({]?\d?[+-]+(?![\w+-])(?<! -)")
+_ION = re.compile(
+    r"(?<![\w-])\[?((?:[A-Z][a-z]?\d*)+)\]?(?:[\^({]?\d?[+-]+| \d[+-]| \++(?! +\w))(?![\w+-])"
+)
+_NEUTRAL = re.compile(r"\b(?:no|zero)(?: net)? charge\b|\bcharge\W+(?:is )?(?:neutral|zero)", re.I)
 _PAIR = re.compile(r"\s*([+-]?\d)[ ,\t]+([1-9])\s*")  # Gaussian's charge and multiplicity.
 _MULTIPLICITY = re.compile(
     rf"(?<![a-z])(?:(?:spin)?mult(?:iplicity|ip|i)?|2s ?\+ ?1){_VALUE}", re.I
@@ -51,19 +56,17 @@ class Stated(NamedTuple):
     line: Line
     readings: tuple[int, ...] = ()  # What an unclear value could mean.
 
-    def agreed(self, given: int | None, argument: str) -> int:
-        """Return the value, unless it is unclear or the argument contradicts it."""
+    def objection(self, given: int | None, argument: str) -> FileFormatError | None:
+        """Return an error if the value is unclear and not given, or the argument contradicts it."""
         allowed = self.readings if self.value is None else (self.value,)
         if given is not None and allowed and given not in allowed:
             stated = " or ".join(map(str, allowed)) + " (2S)" * (argument == "spin")
-            raise self.line.refusal(
+            return self.line.refusal(
                 f"the file's {argument} is {stated}, and {argument}= is {given}"
             )
-        if given is not None:
-            return given
-        if self.value is None:
-            raise self.line.refusal(f"the {argument} is in doubt; give {argument}=")
-        return self.value
+        if given is None and self.value is None:
+            return self.line.refusal(f"the {argument} is in doubt; give {argument}=")
+        return None
 
 
 class Columns(NamedTuple):
@@ -136,6 +139,10 @@ def _lengths(remark: Line, symbols: set[str]) -> Iterator[tuple[str, bool]]:
             alone = not re.search(r"\w", before + clause[match.end() :])
             of_number = re.search(r"(?<![\w.])([+-]?)[\d.]+(?:e[+-]?\d+)?\s*\(?$", before, re.I)
             geometric = _GEOMETRIC.search(before)
+            # A file's name, a variable, or letters that need not be a unit at all.
+            incidental = re.match(r"\S*(?:/|\.xyz)|\s*=\s*\d", clause[start:]) or (
+                match[0].lower() in ("au", "a0") and not (introduced or alone or geometric)
+            )
             if before.rstrip().endswith("/") and _OTHER_QUANTITY.search(
                 before + " e" * ("V/" in before)
             ):
@@ -153,10 +160,8 @@ def _lengths(remark: Line, symbols: set[str]) -> Iterator[tuple[str, bool]]:
             ):
                 continue  # A wavelength, or the afternoon.
             doubted = re.search(r"\b(?:from|not|was|were)\b|\bniels", before, re.IGNORECASE)
-            yield (
-                name,
-                not (doubted or of_number or (_OTHER_QUANTITY.search(before) and not geometric)),
-            )
+            of_another = _OTHER_QUANTITY.search(before) and not geometric
+            yield name, not (doubted or of_number or of_another or incidental)
 
 
 def angstroms_per_unit(remarks: list[Line], given: str | None, symbols: set[str]) -> float:
@@ -194,7 +199,7 @@ def charge(remarks: list[Line], symbols: set[str]) -> Stated | None:
     """Return the charge that the lines state, or hint at as "cation" and "HeH+" do."""
     found = []
     for remark in remarks:
-        text = _text(remark)
+        text = _NEUTRAL.sub("", _text(remark))
         found += [Stated(value, remark) for value in _integers(_CHARGE, remark)]
         ion = any(set(re.findall("[A-Z][a-z]?", name)) <= symbols for name in _ION.findall(text))
         pair = _PAIR.fullmatch(text)
