@@ -105,14 +105,21 @@ def test_a_strong_kick_warns_and_a_usual_one_does_not():
     np.testing.assert_allclose(absorption(rdmcore.Kick(0.01)).peaks()[0], LINES, atol=1e-3)
 
 
-@pytest.mark.parametrize("strength", [1e-8, 1e-9])
-def test_no_line_is_only_the_runs_error(strength):
+@pytest.mark.parametrize(("strength", "at_least"), [(1e-9, 2), (1e-11, 0)])
+def test_no_line_is_only_the_runs_error(strength, at_least):
     exact = absorption(rdmcore.Kick(strength))
-    np.testing.assert_allclose(exact.peaks()[0], LINES, atol=1e-3)
     with pytest.warns(rdmcore.AccuracyWarning, match="own error"):
         spectrum = absorption(rdmcore.Kick(strength), rdmcore.propagate)
+    assert len(spectrum.peaks()[0]) >= at_least
     assert all(np.abs(line - np.array(LINES)).min() < 1e-3 for line in spectrum.peaks()[0])
     assert (np.abs(spectrum.intensity - exact.intensity) <= spectrum.floor + exact.floor).all()
+
+
+def test_a_weak_kick_keeps_the_lines_above_the_runs_error():
+    for run, strength in ((rdmcore.tdci, 1e-9), (rdmcore.propagate, 1e-6)):
+        np.testing.assert_allclose(
+            absorption(rdmcore.Kick(strength), run).peaks()[0], LINES, atol=1e-3
+        )
 
 
 def test_the_beat_of_the_lanes_is_no_harmonic():

@@ -4,37 +4,14 @@ import math
 
 import numpy as np
 
-from rdmcore.analysis.start import Start, known_mixture, start_of
-from rdmcore.base import checks
+from rdmcore.analysis.signals import true_signal
+from rdmcore.analysis.start import Start, start_of
 from rdmcore.base.types import Array, RealArray
-from rdmcore.runs.results import Propagation, Trajectory
-from rdmcore.systems.dynamics import true_chunks
+from rdmcore.runs.results import Trajectory
 from rdmcore.systems.system import System
 
 VISIBLE = 0.01  # The share of the strongest line from which `Spectrum.peaks` reports another.
 _DISTORTED = 0.02
-_ROUNDING = 1e-15  # The MAE of the full dynamics, from one step to the next.
-_DIVERGED = 1e50
-_MOST_SAMPLES = 2**22
-
-
-def signal_error(result: Trajectory, operators: Array) -> RealArray:
-    """Return a bound on the error of tr(O Q) at each time, in the 2-norm over a stack of O."""
-    size = result.rdm.shape[1]
-    errors = np.full(len(result.times), _ROUNDING * float(np.linalg.norm(operators)))
-    if not isinstance(result.system, System):
-        largest = np.linalg.norm(np.ptp(np.linalg.eigvalsh(operators), axis=1))
-        errors += result.inputs.get("tolerance", 1e-11) * result.system.n_electrons * largest / size
-    elif isinstance(result, Propagation):
-        if result.method != "raw":  # The trace of Q is exact, so the origin of a dipole is free.
-            operators = operators - np.einsum("...pp,bc->...bc", operators, np.eye(size)) / size
-        given = result.times < (result.start - 0.5) * result.dt
-        mae = np.where(
-            given, result.inputs.get("noise", 0.0), checks.to_host(result.error_estimate)
-        )
-        errors += np.linalg.norm(operators) * np.fmin(mae, _DIVERGED)
-    bound: RealArray = size * errors
-    return bound
 
 
 def _lines(start: Start, density: Array, operator: Array, duration: float) -> tuple[Array, Array]:
@@ -136,18 +113,13 @@ def of_harmonic_start(result: Trajectory, dipoles: Array, amplitude: float) -> l
 
 def finer_dipole(result: Trajectory) -> tuple[int, RealArray] | None:
     """Return a smaller `every` and the true dipole at it, if the result's could hide a line."""
-    system = result.system
-    if not isinstance(system, System) or (mixture := known_mixture(result)) is None:
+    if not isinstance(result.system, System):
         return None
-    drive = result.drive.until(round(result.times[-1] / result.dt))
-    every = max(int(math.pi / (1.2 * np.ptp(system.energies) * result.dt + 1e-9)), 1)
-    if every >= result.every or drive.steps > _MOST_SAMPLES * every:
+    every = max(int(math.pi / (1.2 * np.ptp(result.system.energies) * result.dt + 1e-9)), 1)
+    if every >= result.every:
         return None
-    operators = dipole_operators(result).swapaxes(1, 2).reshape(-1, system.n_orbitals**2).T
-    chunks = true_chunks(system, drive, mixture, every)
-    return every, np.vstack(
-        [(q.reshape(len(q), len(operators)) @ operators).real for _, q, _ in chunks]
-    )
+    dipoles = true_signal(result, dipole_operators(result), every)
+    return None if dipoles is None else (every, dipoles)
 
 
 def dipole_operators(result: Trajectory) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from rdmcore.analysis import premises
 from rdmcore.analysis.carrier import carrier_frequency
-from rdmcore.analysis.observables import expectation
+from rdmcore.analysis.signals import Signal, signal_of
 from rdmcore.analysis.start import coupling, start_of
 from rdmcore.base import checks, units
 from rdmcore.base.errors import warn
@@ -26,6 +26,7 @@ _WINDOWS: dict[str, Callable[[Array], Array]] = {
     "exponential": lambda x: np.exp(-8 * np.abs(x)),
     "none": np.ones_like,
 }
+_MARGIN = 3  # Over a measured error, which may ride on the flank of a true line.
 _ALIASED = 1e-7  # The share of the strongest harmonic from which a lost line matters.
 
 
@@ -121,7 +122,7 @@ def _finished(spectrum: Spectrum, result: Trajectory, warnings: list[str]) -> Sp
         warnings.append(f"no line stands above the run's own error. {advice}")
     else:
         top = above[sizes[above].argmax()]
-        worst = max(floor[top], np.interp(spectrum.last_line or 0, spectrum.omega, floor))
+        worst = floor[spectrum.omega <= (spectrum.last_line or 0)].max(initial=floor[top])
         if worst > share * sizes[top]:
             warnings.append(
                 f"the run's own error may reach {worst / sizes[top]:.2%} of the strongest line, "
@@ -158,14 +159,18 @@ def absorption_spectrum(
         )
     moment, strength = drive.kicks[0, 0] * drive.dt, math.hypot(*drive.kicks[0, 1:])
     operator = coupling(result, drive.kicks[0, 1:] / strength)[None]
-    along, spacing = expectation(result, operator[0]).real, result.dt * result.every
+    signal, spacing = signal_of(result, operator), result.dt * result.every
     after = result.times >= moment
     elapsed = result.times[after] - moment
     duration = max(elapsed.max(initial=0.0), drive.dt)
     weights = shape(elapsed / duration) / strength
-    omega, alpha = _transform((along[after] - along[0]) * weights, spacing, padding)
+    response = signal.values[after, 0] - signal.values[0, 0]
+    omega, alpha = _transform(response * weights, spacing, padding)
     intensity = 2 * omega / np.pi * (alpha * np.exp(1j * omega * elapsed[0])).imag
-    error = _error_integral(premises.signal_error(result, operator)[after], weights, spacing)
+    error: RealArray = np.full(len(omega), _error_integral(signal.bound[after], weights, spacing))
+    if signal.known_error is not None:
+        known = _transform(signal.known_error[after, 0] * weights, spacing, padding)[1]
+        error += _envelope(np.abs(known), padding)
     start = start_of(result, drive.samples[0, 0], operator)
     warnings, last = (
         premises.of_absorption(result, start, strength, duration) if start else ([], None)
@@ -179,20 +184,31 @@ def _error_integral(errors: RealArray, weights: RealArray, spacing: float) -> fl
     return 2 / math.pi * spacing * float(errors @ np.abs(weights))  # The mean of |cos| is 2/π.
 
 
-def _emission(
-    dipoles: RealArray, errors: RealArray, spacing: float, window: str, padding: int
-) -> Spectrum:
-    acceleration = np.diff(dipoles, 2, axis=0) / spacing**2
-    weights = _WINDOWS[window](np.linspace(-1, 1, len(acceleration)))
-    omega, amplitudes = _transform(acceleration * weights[:, None], spacing, padding)
-    # A second difference weakens each frequency by a known factor.
-    response = np.sinc(omega * spacing / (2 * np.pi)) ** 2
-    intensity = (np.abs(amplitudes) ** 2).sum(axis=1) / response**2
+def _envelope(sizes: RealArray, padding: int) -> RealArray:
+    """Bound the transform of a measured error, without the zeros between its lobes."""
+    from scipy.ndimage import maximum_filter1d
+
+    return np.asarray(_MARGIN * maximum_filter1d(sizes, 4 * padding + 1))
+
+
+def _emission(dipole: Signal, spacing: float, window: str, padding: int) -> Spectrum:
+    weights = _WINDOWS[window](np.linspace(-1, 1, max(len(dipole.values) - 2, 0)))
+
+    def emitted(values: RealArray) -> tuple[RealArray, RealArray]:
+        acceleration = np.diff(values, 2, axis=0) / spacing**2
+        omega, amplitudes = _transform(acceleration * weights[:, None], spacing, padding)
+        # A second difference weakens each frequency by a known factor.
+        response = np.sinc(omega * spacing / (2 * np.pi)) ** 2
+        return omega, (np.abs(amplitudes) ** 2).sum(axis=1) / response**2
+
+    omega, intensity = emitted(dipole.values)
     # The window spreads a line over a few steps of 2π/T, and so its error too.
-    reach = omega + 2 * np.pi / (spacing * len(dipoles))
+    reach = omega + 2 * np.pi / (spacing * len(dipole.values))
     # A run's estimate can fall short by half, and a logarithmic scale has room for a margin.
-    floor = (2 * reach**2 * _error_integral(errors[1:-1], weights, spacing)) ** 2
-    return Spectrum("harmonic", omega, intensity, floor)
+    error = 2 * reach**2 * _error_integral(dipole.bound[1:-1], weights, spacing)
+    if dipole.known_error is not None:
+        error += _envelope(np.sqrt(emitted(dipole.known_error)[1]), padding)
+    return Spectrum("harmonic", omega, intensity, error**2)
 
 
 def harmonic_spectrum(result: Trajectory, *, window: str = "hann", padding: int = 4) -> Spectrum:
@@ -203,16 +219,16 @@ def harmonic_spectrum(result: Trajectory, *, window: str = "hann", padding: int 
     """
     checks.choice("window", window, _WINDOWS)
     operators, spacing = premises.dipole_operators(require_result(result)), result.dt * result.every
-    errors = premises.signal_error(result, operators)
-    spectrum = _emission(expectation(result, operators).real, errors, spacing, window, padding)
+    dipole = signal_of(result, operators)
+    spectrum = _emission(dipole, spacing, window, padding)
     warnings, fundamental = [], carrier_frequency(result.drive)
     if fundamental is not None:
         amplitude = 2 * math.sqrt(spectrum.intensity.max()) / result.times[-1]
         warnings += premises.of_harmonic_start(result, operators, amplitude)
     whole = spectrum
     if (finer := premises.finer_dipole(result)) is not None:
-        every, dipoles = finer
-        errors = np.full(len(dipoles), errors.min())
-        whole = _emission(dipoles, errors, every * result.dt, "blackman", 2)
+        every, values = finer
+        truth = Signal(values, None, np.full(len(values), dipole.bound.min()))
+        whole = _emission(truth, every * result.dt, "blackman", 2)
     warnings += premises.of_harmonic_range(result, *whole.peaks(_ALIASED))
     return _finished(replace(spectrum, fundamental=fundamental), result, warnings)
