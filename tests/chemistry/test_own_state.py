@@ -24,9 +24,14 @@ def localised(mean_field):
     return mean_field
 
 
+def with_orbitals_of(other):
+    return lih().set(mo_coeff=other.mo_coeff, mo_occ=other.mo_occ, converged=True)
+
+
 @pytest.mark.parametrize(
     "build",
     [
+        lambda: with_orbitals_of(lih().run()),
         lambda: dft.RKS(mole("LiH", "sto-3g"), xc="b3lyp").set(chkfile=None).run(),
         lambda: lih().density_fit().run(),
         lambda: lih().newton().run(conv_tol=1e-9),
@@ -126,6 +131,14 @@ def test_the_solvers_spin_overrides_the_active_electrons():
     system = from_pyscf(cas.run())
     assert system.energies[0] == pytest.approx(-7.762398, abs=1e-6)
     assert system.spins.tolist() == [2]
+
+
+def test_an_excited_root_keeps_the_states_of_every_spin():
+    cas = mcscf.CASCI(lih().run(), 2, 2).state_specific_(1).run()
+    with pytest.warns(UserWarning, match="not the lowest.*initial=1"):
+        system = from_pyscf(cas)
+    assert system.spins.tolist() == [0, 2, 0, 0]
+    assert system.energies[1] == pytest.approx(cas.e_tot, abs=1e-8)
 
 
 def test_averages_and_several_roots_pass():

@@ -83,7 +83,7 @@ def require_mean_field_energy(mean_field: Any) -> None:
     ours = float(probe.energy_nuc() + np.vdot(by_spin.sum(axis=0), hcore) + repulsion + dispersion)
     if _differ(ours, theirs):
         raise _mismatch(mean_field, "determinant", ours, theirs)
-    if not _differ(ours, mean_field.e_tot):
+    if not mean_field.e_tot or not _differ(ours, mean_field.e_tot):  # It is 0 until the SCF runs.
         return
     # The user may have turned the orbitals, as in localising them. The SCF then returns to e_tot.
     again = float(probe.kernel())
@@ -127,6 +127,9 @@ def solved_spin(cas: Any) -> int | None:
     alpha, beta = active_electrons(cas)
     if solved := _spins_squared(cas):
         squared = solved[0]
+        # An excited root, or the lowest of an irrep, has its spin by chance.
+        if not hasattr(solver, "ss_penalty") and squared > _wanted_spin_squared(cas) + 1:
+            return None
     elif getattr(solver, "ss_value", None) is not None:
         squared = solver.ss_value
     elif hasattr(solver, "ss_penalty") or "direct_spin0" in repr(type(solver).__mro__):
@@ -191,7 +194,7 @@ def active_space_energy(
 
 
 def _wanted_spin_squared(cas: Any) -> float:
-    """Return the ⟨S²⟩ that `fix_spin_` leaves free of its penalty."""
+    """Return the ⟨S²⟩ that `fix_spin_` leaves free of its penalty, or else the lowest."""
     alpha, beta = active_electrons(cas)
     lowest = abs(alpha - beta) / 2
-    return float(cas.fcisolver.ss_value or lowest * (lowest + 1))
+    return float(getattr(cas.fcisolver, "ss_value", None) or lowest * (lowest + 1))
