@@ -2,8 +2,8 @@
 
     python benchmarks/large.py [helium] [h10] [benzene] [hubbard] [idea] [quspin]
 
-Each row runs in a process of its own and is printed as it ends. The peers are no dependencies:
-without `idea-latest` or `quspin`, SciPy's `expm_multiply` stands in, and the row says so.
+Each row runs in a process of its own, and joins the manual's table as it ends. The peers are no
+dependencies: without `idea-latest` or `quspin`, SciPy's `expm_multiply` stands in, as the row says.
 """
 
 import json
@@ -14,7 +14,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from common import markdown, publish
+from common import publish
 
 import rdmcore
 from rdmcore import Sin2Pulse, models
@@ -96,13 +96,10 @@ def main(names):
     if unknown := set(names).difference(*tables.values()):
         sys.exit(f"unknown rows {sorted(unknown)}\n{__doc__}")
     for table, members in tables.items():
-        rows = []
         for name in (name for name in members if name in names or not names):
             printed = subprocess.check_output([sys.executable, __file__, "--row", name])
-            rows.append(json.loads(printed.splitlines()[-1]))
-            print(markdown(rows[-1:]), flush=True)
-        if len(rows) == len(members):
-            publish(table, rows, "large-systems.md")
+            row = json.loads(printed.splitlines()[-1])
+            publish(table, [row], "large-systems.md", merged_by="system")
 
 
 if __name__ == "__main__":

@@ -27,8 +27,8 @@ def _mean_distances(a: Trajectory | ArrayLike, b: Trajectory | ArrayLike, power:
         return [part if system is None else system.on_sites(part) for system, part in pairs]
 
     def difference(rows: slice) -> Array:
-        if systems[0] is not None and systems[0] is systems[1]:
-            return np.asarray(systems[0].on_sites(first[rows] - second[rows]))
+        if (shared := systems[0]) is not None and shared is systems[1]:
+            return np.asarray(shared.on_sites(first[rows] - second[rows]))
         return np.asarray(np.subtract(*on_sites(rows)))
 
     shapes = [part.shape[1:] for part in on_sites(slice(0))]
