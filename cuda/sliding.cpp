@@ -83,7 +83,7 @@ class SlidingRun {
       group_ = accepted == 0 ? round_ : std::max({round_, accepted, count / 2});
       if (may_truncate || (accepted < round_ && count <= round_)) break;
     }
-    whitened_->forget_anchors();
+    whitened_->start_afresh();
   }
 
   // Goes on until whitening may succeed. The batches double for as long as it does not.

@@ -69,9 +69,21 @@ WhitenedWindows::WhitenedWindows(Queue& queue, Record& record, Ring ring, Index 
   point_at(queue, {iterates_, vector}, iterate_table_);
 }
 
-// The windows after a failed one are computed too, so that nothing waits, and are then dropped.
 WhitenedWindows::Outcome WhitenedWindows::advance(Index first, Index count) {
   const Group group{shape_, first, count};
+  const bool kept = keeps_triangle_;
+  if (!kept) find_triangle(group);
+  const Outcome outcome = attempt(group);
+  const bool whole = outcome.accepted == count;
+  keeping_has_failed_ |= kept && !whole;
+  keeps_triangle_ =
+      whole && !keeping_has_failed_ && worst_gram_condition_ < tuning::kGramConditionToKeep;
+  return kept && outcome.accepted == 0 ? advance(first, count) : outcome;
+}
+
+// The windows after a failed one are computed too, so that nothing waits, and are then dropped.
+WhitenedWindows::Outcome WhitenedWindows::attempt(Group group) {
+  const Index count = group.count;
   whiten(group);
   Outcome outcome{0, false};
   const Index size = std::max(even_piece(count, batch_), group.lanes());
@@ -91,7 +103,7 @@ WhitenedWindows::Outcome WhitenedWindows::advance(Index first, Index count) {
   return outcome;
 }
 
-void WhitenedWindows::whiten(Group group) {
+void WhitenedWindows::find_triangle(Group group) {
   const Index p = shape_.unknowns, height = group.lane_rows(), middle = (group.lanes() - 1) / 2;
   const Index blocks = shape_.blocks + (group.count - 1 - middle) / shape_.stride;
   stack_blocks(queue_, ring_,
@@ -99,18 +111,22 @@ void WhitenedWindows::whiten(Group group) {
   factor_qr(queue_, height, p, {lanes_, {}, 1, infos_, workspace_}, scalars_, {});
   take_triangles(queue_, lanes_, height, p, 1, triangle_);
 
+  // A window's triangle is LᵀR, so all windows share the first step of each power method.
+  multiply(queue_, {kPlain, kPlain, p, kColumns, p}, {triangle_, p}, {start_, p},
+           {large_start_, p});
+  copy(queue_, {start_, 0}, {side_starts_, shape_.vector()}, shape_.vector(), 2);
+  solve(queue_, {kUpper, kTransposed, p, kColumns}, triangle_, side_starts_.from(kSmallest * p));
+}
+
+void WhitenedWindows::whiten(Group group) {
+  const Index p = shape_.unknowns, height = group.lane_rows();
   gather_lanes(queue_, group, ring_, lanes_);
   solve(queue_, {kUpper, kTransposed, p, group.lanes() * height}, triangle_, lanes_);
   const Matrices windows{lanes_, p, height * p};
   multiply(queue_, {kPlain, kTransposed, p, p, shape_.rows(), group.lanes()}, windows, windows,
            {latest_grams_, p, shape_.square()});
   largest_diagonal_ = 1;
-
-  // A window's triangle is LᵀR, so all windows share the first step of each power method.
-  multiply(queue_, {kPlain, kPlain, p, kColumns, p}, {triangle_, p}, {start_, p},
-           {large_start_, p});
-  copy(queue_, {start_, 0}, {side_starts_, shape_.vector()}, shape_.vector(), 2);
-  solve(queue_, {kUpper, kTransposed, p, kColumns}, triangle_, side_starts_.from(kSmallest * p));
+  worst_gram_condition_ = 0;
 }
 
 void WhitenedWindows::factor(Group group, Batch batch) {
@@ -200,6 +216,7 @@ WhitenedWindows::Outcome WhitenedWindows::judge(Group group, Batch batch) {
         std::sqrt(std::accumulate(squares, squares + kColumns, 0.0) * 3 / kColumns);
     const bool is_safe =
         host_infos_[i + 1] == 0 && inverse * largest_diagonal_ < tuning::kLargestGramCondition;
+    worst_gram_condition_ = std::max(worst_gram_condition_, inverse * largest_diagonal_);
     const double condition = norms_.condition(i);
     if (!is_safe || !cuts_nothing(condition, record_.r_tol)) return {batch.first + i, is_safe};
     record_.report(group.first + batch.first + i, {shape_.unknowns, condition});

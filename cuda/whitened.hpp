@@ -30,9 +30,11 @@ class WhitenedWindows {
   // Predicts from up to `count` windows, and stops at the first that fails a test.
   Outcome advance(Index first, Index count);
   // Other windows have been solved in between.
-  void forget_anchors() { anchored_ = false; }
+  void start_afresh() { anchored_ = keeps_triangle_ = false; }
 
  private:
+  Outcome attempt(Group group);
+  void find_triangle(Group group);
   void whiten(Group group);
   void factor(Group group, Batch batch);
   void estimate_largest(Index count);
@@ -49,8 +51,8 @@ class WhitenedWindows {
   const Ring ring_;
   const Shape shape_;
   const Index batch_;
-  bool anchored_ = false;
-  double largest_diagonal_ = 1;
+  bool anchored_ = false, keeps_triangle_ = false, keeping_has_failed_ = false;
+  double largest_diagonal_ = 1, worst_gram_condition_ = 0;  // Within the group.
 
   Arena arena_;
   Norms norms_;

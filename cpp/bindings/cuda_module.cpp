@@ -60,6 +60,7 @@ PYBIND11_MODULE(_cuda, module) {
   module.def("set_device", cuda::set_device);
   module.def("device_facts", bindings::device_facts);
   module.def("describe_device", bindings::describe_device);
+  module.def("usable_bytes", cuda::usable_bytes);
   module.def("release_handles", cuda::release_handles);
   module.def("run_driven", bindings::driven);
   module.def("run_linearised", bindings::linearised);

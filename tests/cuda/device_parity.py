@@ -6,8 +6,14 @@ import numpy as np
 import pytest
 
 import rdmcore
+from rdmcore import _core
+from rdmcore.backends.cuda import cuda_module
+from rdmcore.base.execution import core_execution
+from rdmcore.systems.evolution import Steps
+from rdmcore.window.layout import Layout
+from rdmcore.window.segment import Segment
 from tests.parity import LAYOUTS, Parity, mixed_history
-from tests.synthetic import PULSE, STEP, noisy, random_hermitian, synthetic
+from tests.synthetic import PULSE, STEP, noisy, random_complex, random_hermitian, synthetic
 
 
 def assert_as_accurate(system, field, exact, **options):
@@ -72,6 +78,33 @@ class DeviceParity(Parity):
         )  # fmt: skip
         assert np.nanmax(np.abs(ours.condition / theirs.condition - 1)) < 1e-6
         assert np.nanmax(ours.error_estimate) < 10 * np.nanmax(theirs.error_estimate)
+
+    @pytest.mark.parametrize("blocks", [2, 6])
+    def test_jacobians_at_an_anchor_for_each_lane_agree_with_the_cpu(self, blocks):
+        """The values fit no state, and two blocks are too few rows."""
+        random = np.random.default_rng(0)
+        steps = Steps(random.random(5), random_hermitian(random, 2, 5), random.random((59, 2)))
+        operators, anchors = random_hermitian(random, 4, 5), random_complex(random, 3, 5)
+        given, probes = random.standard_normal((60, 4, 4)), random.standard_normal((8, 4))
+        probes[:, [0, 3]] = 0
+
+        def solved(module):
+            segment = Segment(Layout(blocks, 3, 3), 3, 1e-12, given.copy(), probes, False, True)
+            out = module.run_linearised(segment, steps, operators, anchors, core_execution(1))
+            return out | {"values": segment.values}
+
+        ours, theirs = solved(cuda_module()), solved(_core)
+        assert ours.keys() == theirs.keys()
+        for name, expected in theirs.items():
+            np.testing.assert_allclose(ours[name], expected, 1e-6, 1e-7, err_msg=name)
+
+    def test_a_pure_fit_that_moves_goes_to_the_host_and_says_so(self):
+        exact = rdmcore.tdci(synthetic(3), PULSE, dt=STEP, steps=200)
+        with pytest.warns(UserWarning, match="ran on the CPU"):
+            self.both(
+                synthetic(3), "cpu", method="pure", steps=200, delay=11, stride=2,
+                history=noisy(exact.rdm[:24], 1e-6), noise=1e-6,
+            )  # fmt: skip
 
     @pytest.mark.parametrize("dt", [0.02, 3.0])
     def test_large_propagators_follow_the_full_dynamics(self, dt):

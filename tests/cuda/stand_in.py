@@ -88,6 +88,10 @@ class StandIn:
         self.module.release_handles()
         self.library.stand_in_reset(ctypes.c_longlong(capacity), ctypes.c_longlong(devices))
 
+    def treat_as_large(self, flops_between_waits):
+        """Until the next reset, take the routes of the largest windows, and calls in pieces."""
+        self.library.stand_in_treat_as_large(ctypes.c_double(flops_between_waits))
+
     def inject(self, name, *, after=0, times=10**9):
         self.library.stand_in_inject(
             name.encode(), ctypes.c_longlong(after), ctypes.c_longlong(times)

@@ -77,14 +77,15 @@ def counted(device, name, **options):
 def test_the_work_for_a_driven_window_does_not_grow_with_the_delay(device, lags):
     def flops(delay):
         options = {"field": ALWAYS, "delay": delay, "stride": 2, "lags": lags}
-        return counted(device, "flops", steps=2 * delay + 1300, **options)
+        few, many = (counted(device, "flops", steps=2 * delay + n, **options) for n in (321, 641))
+        return many - few
 
-    assert flops(319) < 1.15 * flops(19)  # The first window's blocks are half as many again.
+    assert flops(159) < 1.02 * flops(19)
 
 
-def test_groups_allocate_nothing_and_wait_once(device):
+def test_groups_allocate_nothing_wait_once_and_keep_a_triangle_that_serves(device):
     options = {"field": ALWAYS, "delay": 19, "stride": 3}
-    for name, each in (("malloc", 0), ("waits", 1), ("geqrf", 1)):
+    for name, each in (("malloc", 0), ("waits", 1), ("geqrf", 0)):
         few, many = (counted(device, name, steps=60 * n - 1, **options) for n in (2, 7))
         assert many - few == 5 * each
 
@@ -103,13 +104,23 @@ def test_truncating_windows_are_decomposed_in_batches(device):
     assert device.counter("geqrfBatched") > 0
 
 
+@pytest.mark.usefixtures("steady_on_device")
+@pytest.mark.parametrize("options", [{}, {"lags": "paper"}, {"method": "pure"}, TRUNCATED])
+def test_the_routes_of_large_windows_agree_and_wait_often_enough_for_ctrl_c(device, options):
+    device.treat_as_large(flops_between_waits=1e5)
+    assert np.abs(run(**options) - run("cpu", **options)).max() < 1e-9
+    assert device.counter("potrfBatched") == 0 < device.counter("potrf")
+    if options is not TRUNCATED:  # Eigenproblems go in batches of their own.
+        assert device.counter("longest queue") < 1e6 < device.counter("flops") / 5  # About one QR.
+
+
 def test_a_window_whose_cholesky_factor_fails_ends_its_group(device):
     expected, groups = run(), device.counter("geqrf")
-    for window in (0, 1, 17, 62, 70):
+    for window in (0, 1, 17, 62, 63, 70):
         device.reset()
         device.inject("potrf", after=window, times=1)
         assert np.abs(run() - expected).max() < 1e-13
-        assert device.counter("geqrf") > groups or window > 60
+        assert device.counter("geqrf") > groups
 
 
 def test_a_window_that_fails_alone_gets_its_own_factor(device):
@@ -230,6 +241,11 @@ def test_auto_takes_the_gpu_where_it_is_predicted_twice_as_fast(device):
     devices._device.cache_clear()
     assert 30 < seconds(**large) / fast < 33
     device.reset()
+    devices._device.cache_clear()
+    _, work = planned(**large)
+    assert CudaBackend().is_free(work)
+    device.reset(capacity=10**7)  # Another program has taken the rest.
+    assert not CudaBackend().is_free(work)
     device.inject("driver")
     assert chosen(**large) == "cpu"
 

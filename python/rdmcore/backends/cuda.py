@@ -75,6 +75,15 @@ class CudaBackend(CompiledBackend):
                 _ADVICE,
             )
 
+    def is_free(self, work: Work) -> bool:
+        """Tell whether other programs leave the GPU open, with room for one window."""
+        module = cuda_module()
+        try:
+            devices.take_seat(module)
+            return bool(module.usable_bytes() >= cuda_cost.least_device_bytes(work))
+        except (RuntimeError, MemoryError):
+            return False
+
     def host_bytes(self, work: Work, execution: Execution) -> float:
         staged = 16.0 * work.n_states**2 * work.observables + _STAGED_BYTES
         shares_work = work.jacobians or _steady_is_small(work.unknowns)

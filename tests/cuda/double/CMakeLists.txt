@@ -7,6 +7,7 @@ set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_INTERPROCEDURAL_OPTIMIZATION OFF)
 add_compile_options(-Wall -Wextra -Werror)
+add_compile_definitions(RDMCORE_TUNED=)
 
 set(core ${CMAKE_CURRENT_SOURCE_DIR}/../../../cpp)
 set(PYBIND11_FINDPYTHON ON)

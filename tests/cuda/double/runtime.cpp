@@ -4,9 +4,11 @@
 #include <map>
 #include <mutex>
 #include <set>
+#include <tuple>
 #include <utility>
 
 #include "double.hpp"
+#include "tuning.hpp"
 
 struct CUstream_st {
   int device;
@@ -27,6 +29,11 @@ std::string violations;
 thread_local bool waited = true;
 thread_local int current_device = 0;
 
+namespace tuning = rdmcore::cuda::tuning;
+auto tuned = std::tie(tuning::kFlopsBetweenWaits, tuning::kLargestBatchedCholesky,
+                      tuning::kLargestRecursion, tuning::kStatesWorthDevice);
+const std::tuple<double, long, long, long> usual_tuning = tuned;
+
 template <class Body>
 cudaError_t runtime_call(const char* call, Body&& body) {
   const std::lock_guard lock(mutex);
@@ -37,6 +44,8 @@ void drain(cudaStream_t stream) {
   require(streams.contains(stream), "the stream is the default one, or is destroyed");
   for (const auto& work : std::exchange(stream->pending, {})) work();
   counters["flops"] += std::exchange(kernel_flops, 0);
+  counters["longest queue"] =
+      std::max(counters["longest queue"], std::exchange(counters["queued"], 0));
 }
 
 // Releases must go through whatever fault is pending, as the driver's do.
@@ -72,7 +81,7 @@ void enqueue(cudaStream_t stream, double flops, std::function<void()> work) {
   waited = false;
   ++counters["launches"];
   ++counters["launches on " + std::to_string(current_device)];
-  counters["flops"] += static_cast<long long>(flops);
+  for (const char* name : {"flops", "queued"}) counters[name] += static_cast<long long>(flops);
 }
 
 cudaError_t launch(cudaStream_t stream, std::function<void()> kernel) {
@@ -126,6 +135,10 @@ void stand_in_reset(long long capacity, long long devices) {
               {"used", counters["used"]}};
   faults.clear();
   violations.clear();
+  tuned = usual_tuning;
+}
+void stand_in_treat_as_large(double flops_between_waits) {
+  tuned = std::tuple(flops_between_waits, 0, 100, 0);
 }
 
 cudaError_t cudaMalloc(void** pointer, size_t size) {
