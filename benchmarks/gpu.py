@@ -48,7 +48,7 @@ CASES = [
     Case("truncating", (4,), 9, 1, 500, options=(("r_tol", 1e-6),)),
     Case("truncating", (7, 24), 13, 1, 60, options=(("r_tol", 1e-6),)),
     Case("the paper's lags", (7, 24), 24, 10, 1_000, options=(("lags", "paper"),)),
-    Case("field-free", (10, 45), 48, 10, 3_000, options=(("field", 0.0), ("method", "raw"))),
+    Case("field-free", (10, 45), 48, 10, 3_000, options=(("field", rdmcore.ConstantField(0.2)),)),
     Case("pure", (14,), 7, 10, 2_000, options=(("method", "pure"),)),
 ]
 
