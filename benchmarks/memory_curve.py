@@ -6,7 +6,6 @@ import time
 import numpy as np
 
 import rdmcore
-from rdmcore.memory.measure.curve import memory_curve
 from rdmcore.studies.molecules import molecule
 
 PULSE = rdmcore.Sin2Pulse(0.1, 0.5, cycles=3)
@@ -35,7 +34,7 @@ if __name__ == "__main__":
         system = molecule(name, basis)
         given = arguments(system, prior)
         wall, cpu = time.perf_counter(), time.process_time()
-        curve = memory_curve(system, **given, noise=1e-4, horizon=5)
+        curve = rdmcore.memory_curve(system, **given, noise=1e-4, horizon=5)
         wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
         missed |= goal is not None and (min(wall, cpu) > goal or peak > MOST_GIGABYTES)

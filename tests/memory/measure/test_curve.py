@@ -144,7 +144,23 @@ def test_a_scheme_gives_the_same_prior_as_the_full_dynamics():
     with pytest.raises(ValueError, match="keep_state=True"):
         memory_curve(system, continued, **SETTINGS)
     with pytest.raises(ValueError, match="must be a run of"):
-        memory_curve(system.select(count=3), exact, **SETTINGS)
+        memory_curve(system.select(count=2), exact, **SETTINGS)
+
+
+def test_a_reduced_system_answers_only_for_its_own_run():
+    chain, grid = rdmcore.models.hubbard(6, u=2.0), {"dt": 0.1, "steps": 60}
+    pulse, settings = rdmcore.Sin2Pulse(0.02, 1.5, cycles=1), SETTINGS | {"memories": [1]}
+    system = chain.reduce(pulse, **grid)
+    own = memory_curve(system, rdmcore.tdci(system, pulse, **grid), **settings)
+    assert "reduced for one run" in repr(own)
+    whole = memory_curve(system, rdmcore.tdci(chain, pulse, **grid), **settings)
+    assert_allclose(whole.errors, own.errors, rtol=1e-2)
+    with pytest.warns(rdmcore.AccuracyWarning, match="cannot represent the prior"):
+        memory_curve(system, falling(system.n_states, 0.99), **settings)
+    with pytest.warns(rdmcore.AccuracyWarning, match="another field"):
+        memory_curve(system, own.prior, field=0.1, time=0, **settings)
+    with pytest.raises(ValueError, match="cannot represent"):
+        memory_curve(system, rdmcore.tdci(chain, 0.5, **grid), **settings)
 
 
 def test_a_pure_prior_is_warned_of():
@@ -165,6 +181,7 @@ def test_a_pure_prior_is_warned_of():
         ({"noise": np.nan}, "noise must be finite"),
         ({"horizon": -1}, "horizon must be positive"),
         ({"memories": [1, -1]}, "memories must not be negative"),
+        ({"memories": [1e9]}, "atomic units"),
         ({"memories": []}, "at least one"),
         ({"observables": "density matrix"}, "observables must be one of"),
         ({"field": PULSE}, "field needs time"),

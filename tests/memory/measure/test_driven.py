@@ -81,6 +81,16 @@ def test_the_quadrature_equals_the_closed_form_where_the_field_is_zero(field):
     assert_allclose(driven.errors, closed.errors, rtol=1e-6)
 
 
+def test_a_function_is_followed_at_a_late_time_that_rounds():
+    early, late = (
+        memory_curve(
+            synthetic(3), PRIOR, memories=[2], field=math.sin, time=time, **SETTINGS
+        ).errors
+        for time in (1, 1 + 200_000 * math.pi)
+    )
+    assert_allclose(late, early, rtol=1e-5)
+
+
 def test_a_result_gives_its_drive_and_its_time():
     system, field = synthetic(3), PULSE + rdmcore.Kick(0.2, time=4.03)
     grid = {"dt": 0.05, "sampling": "magnus4", "keep_state": True}

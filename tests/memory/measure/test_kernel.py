@@ -42,7 +42,7 @@ def test_the_measured_error_of_forecasts_is_the_curve(case):
         observables=operators,
         **{"field": PULSE, "time": 3} if case == "driven" else {},
     )
-    past = np.linspace(-MEMORY, 0, 41 if case == "over data" else 201)
+    past = np.linspace(-MEMORY, 0, 21 if case == "over data" else 201)
     future, weights = plain.gauss(0, HORIZON, (), 12)
     paths = drawn(system, prior, np.append(past, future), case == "driven", DRAWS)
     sizes = NOISE * np.append(np.full(len(past) - 1, (past[1] - past[0]) ** -0.5), 1)

@@ -16,7 +16,7 @@ from rdmcore.base.types import Array, RealArray
 from rdmcore.fields.sampling import FieldLike
 from rdmcore.memory.measure.forecast import Forecaster, Problem
 from rdmcore.memory.measure.kernel import ForecastKernel
-from rdmcore.memory.measure.prior import checked_prior
+from rdmcore.memory.measure.prior import checked_prior, populations_of, warn_beyond_reduction
 from rdmcore.memory.measure.resolved_field import ResolvedField
 from rdmcore.runs.results import Trajectory
 from rdmcore.systems.observable_sets import checked_observables
@@ -130,13 +130,15 @@ class MemoryCurve(Summarised):
 
     def summary(self) -> dict[str, str]:
         system, last = self.system, int(self.memories.argmax())
-        populations = self.prior if self.prior.ndim == 1 else np.diagonal(self.prior).real
+        populations = populations_of(self.prior)
         field = (
             "off" if self._field is None else f"{self._field.description}, at t = {self.present:g}"
         )
+        reduced = "; reduced for one run, so this is not the curve of the whole molecule" * (
+            system.reduction is not None
+        )
         return {
-            "system": f"{system.n_states} states, {system.n_orbitals} orbitals, "
-            f"{system.n_electrons} electrons",
+            "system": f"{system.size_text()}{reduced}",
             "prior": f"{(populations > 1e-6).sum()} states above 1e-6, the largest at "
             f"{populations.max():.4g}",
             "observed": "all of Q"
@@ -161,7 +163,8 @@ class MemoryCurve(Summarised):
         """Return the curve as it is stored."""
         field = None if self._field is None else vars(self._field)
         inputs = vars(self._problem) | {"field": field}
-        return self._found | {"system": inputs.pop("system").to_tree(), "inputs": inputs}
+        del inputs["system"]
+        return self._found | {"system": self.system.to_tree(), "inputs": inputs}
 
     @classmethod
     def from_tree(cls, tree: storage.Tree) -> Self:
@@ -219,6 +222,7 @@ def memory_curve(
         field,
         _present(field, time, prior),
     )
+    warn_beyond_reduction(system, problem.prior, noise, field)
     solved = Forecaster(problem, float(lengths.max()))
     with_zero = np.append(lengths, 0.0)
     errors, floor = solved.errors(with_zero), solved.floor(with_zero)

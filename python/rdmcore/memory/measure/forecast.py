@@ -13,7 +13,7 @@ from rdmcore.base.errors import warn
 from rdmcore.base.linalg import triangular_factor
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array, ComplexArray, RealArray
-from rdmcore.memory.measure.prior import mixture_of
+from rdmcore.memory.measure.prior import mixture_of, populations_of
 from rdmcore.memory.measure.quadrature import Panel, nodes_and_weights, resolving_panels
 from rdmcore.memory.measure.resolved_field import ResolvedField, resolve
 from rdmcore.memory.measure.signals import Moving, Signal, Stationary, chunks
@@ -25,6 +25,7 @@ from rdmcore.systems.system import System
 _TOLERANCE, _FINE_TOLERANCE, _FEW_UNKNOWNS = 1e-4, 1e-8, 600
 # Up to this condition number of J, forming it keeps five digits of ε. Beyond it, QR is used.
 _LARGEST_CONDITION = 3e10
+_LARGEST_TURN = 1e6
 _ROUNDING = 2e-14
 
 
@@ -87,20 +88,25 @@ class Forecaster:
     def __init__(self, problem: Problem, reach: float) -> None:
         self.problem, self.reach = problem, reach
         noise, span = problem.noise, 1 + reach
+        turned = float(np.ptp(problem.system.energies)) * max(reach, problem.horizon)
+        if turned > _LARGEST_TURN:
+            raise ValueError(
+                "memories and horizon, times the spread of the energies, must be at most "
+                f"{_LARGEST_TURN:g}, got {turned:.3g}; all are in atomic units"
+            )
         self.field: ResolvedField | None = problem.field
         if not isinstance(problem.field, ResolvedField | None):
             assert problem.time is not None
             start = -reach - 1e-6 * span  # A kick at −reach acts after the oldest Q.
             fit = max(1e-3 * _FINE_TOLERANCE * noise, _ROUNDING)
             self.field = resolve(problem.field, problem.time, start, problem.horizon, fit)
-        few = np.count_nonzero(np.abs(_populations(problem.prior)) > 1e-20) ** 2 <= _FEW_UNKNOWNS
+        few = np.count_nonzero(np.abs(populations_of(problem.prior)) > 1e-20) ** 2 <= _FEW_UNKNOWNS
         tolerance = _FINE_TOLERANCE if few else _TOLERANCE
         self.signal = signal = self._signal(tolerance * noise**2 / span)
 
         present = signal.rows(np.zeros(1))[0]
         self.variances = np.linalg.svd(triangular_factor(present.T), compute_uv=False) ** 2
         spread = math.sqrt(self.variances.sum())
-        turned = np.ptp(problem.system.energies) * max(reach, problem.horizon)
         rounding = _ROUNDING * max(spread, 1.0) * (1 + turned / 20)
         if noise < 100 * rounding * math.sqrt(span):
             warn(f"noise = {noise:g} is near the rounding of Q, which then sets the curve")
@@ -199,7 +205,3 @@ class Forecaster:
         added = self.signal.dropped * (1 + gain) ** 2
         total = np.sqrt(errors**2 + added) + errors
         return np.asarray(added / np.where(total > 0, total, 1.0))
-
-
-def _populations(prior: Array) -> RealArray:
-    return prior if prior.ndim == 1 else np.diagonal(prior).real

@@ -116,7 +116,8 @@ class ForecastKernel(Summarised):
         data = (values - signal.mean(times)) @ signal.basis.T * np.sqrt(weights)[:, None]
         data = data.reshape(-1, *data.shape[-2:])
 
-        factor, fitted = np.eye(signal.unknowns), np.zeros((signal.unknowns, len(data)))
+        factor: RealArray = np.eye(signal.unknowns)
+        fitted: RealArray = np.zeros((signal.unknowns, len(data)))
         for part, rows in forecaster.weighted_rows(times, weights):
             factor, top = absorb(factor, rows, (fitted, data[:, part].reshape(len(data), -1).T))
             assert top is not None

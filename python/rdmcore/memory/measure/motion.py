@@ -148,7 +148,8 @@ class Motion:
         indices = indices.clip(max=len(self._pieces) - 1)
         states = np.empty((len(times), *self.states.shape), dtype=np.complex128)
         for index in np.unique(indices):
-            states[indices == index] = self._on(*self._pieces[index], times[indices == index])
+            panel, series = self._pieces[int(index)]
+            states[indices == index] = self._on(panel, series, times[indices == index])
         return states
 
 

@@ -6,9 +6,12 @@ import numpy as np
 
 from rdmcore.base import checks
 from rdmcore.base.errors import warn
+from rdmcore.base.execution import core_execution
 from rdmcore.base.types import Array, RealArray
+from rdmcore.memory.measure.resolved_field import field_description
 from rdmcore.runs.results import Propagation, Trajectory
 from rdmcore.runs.tdci import tdci
+from rdmcore.systems.evolution import Evolution
 from rdmcore.systems.subspace import Mixture
 from rdmcore.systems.system import System
 
@@ -59,12 +62,13 @@ def _last_state(result: Trajectory) -> Array:
             "keep_state=True; pass those, or give the populations as prior"
         )
     steps = round(float(result.times[-1]) / result.dt)
+    lowest = int(result.system.energies.argmin()) if isinstance(result.system, System) else 0
     states = tdci(
         result.system,
         result.drive,
         dt=result.dt,
         steps=steps,
-        initial=result.inputs.get("initial", int(result.system.energies.argmin())),
+        initial=result.inputs.get("initial", lowest),
         keep_state=True,
         every=max(steps, 1),
     ).state
@@ -74,16 +78,72 @@ def _last_state(result: Trajectory) -> Array:
 
 def _last_populations(result: Trajectory, system: System) -> RealArray:
     other = result.system
-    if other is not system and not (
-        other.b_tensor.shape == system.b_tensor.shape
+    last = _last_state(result) if _same_states(other, system) else _projected(result, system)
+    return populations_of(np.abs(last) ** 2 if last.ndim == 1 else last).clip(0)
+
+
+def _same_states(other: object, system: System) -> bool:
+    return other is system or (
+        isinstance(other, System)
+        and other.b_tensor.shape == system.b_tensor.shape
         and np.allclose(other.energies, system.energies, rtol=0, atol=1e-8)
-    ):
-        raise ValueError(
-            f"a result as prior must be a run of {system!r}, whose states it populates, got one "
-            f"of {other!r}"
-        )
+    )
+
+
+def _projected(result: Trajectory, system: System) -> Array:
+    """Return the last state of a run in other states of the same determinants."""
+    other, own, theirs = result.system, system.hamiltonian, result.system.hamiltonian
+    fault = f"a result as prior must be a run of {system.title()}, got one of {other.title()}"
+    if own is None or theirs is None or own.one_body.shape != theirs.one_body.shape:
+        raise ValueError(fault)
+    if not np.allclose(own.one_body, theirs.one_body, rtol=0, atol=1e-9):
+        raise ValueError(fault)
     last = _last_state(result)
-    return (np.abs(last) ** 2 if last.ndim == 1 else np.diagonal(last).real).clip(0)
+    if last.ndim == 2 or (isinstance(other, System) and other.ci_vectors is None):
+        raise ValueError(fault)
+    try:
+        return system.state(other.ci_vectors @ last if isinstance(other, System) else last)
+    except ValueError as error:
+        raise ValueError(f"{fault}, whose last state it cannot represent: {error}") from None
+
+
+def populations_of(prior: Array) -> RealArray:
+    """Return the populations of a checked prior."""
+    return prior if prior.ndim == 1 else np.diagonal(prior).real
+
+
+def warn_beyond_reduction(system: System, prior: Array, noise: float, field: Any) -> None:
+    """Warn where a system from `reduce` is asked about more than the run that it was built for."""
+    reduction, hamiltonian, vectors = system.reduction, system.hamiltonian, system.ci_vectors
+    if reduction is None:
+        return
+    known = [drive.description for drive in reduction.drives]
+    if field is not None and field_description(field) not in known:
+        warn(f"this reduced system was built for another field, {known[0]:.200}; use solve")
+
+    visited = np.zeros(system.n_states)
+    for drive in reduction.drives if np.isfinite(reduction.error) else ():
+        couplings = system.couplings(drive.directions, drive.operators)
+        evolution = Evolution(system.energies, couplings, drive)
+        for _, states in evolution.trajectory(
+            reduction.initial[None], 0, drive.steps, core_execution(1)
+        ):
+            visited = np.maximum(visited, (np.abs(states) ** 2).max(axis=(0, 1), initial=0.0))
+    # A state matters if the prior has more of it than the run had, and H moves it elsewhere.
+    excess, leak = populations_of(prior) - 2 * visited, 0.0
+    for state in np.argsort(-excess)[: np.count_nonzero(excess > 1e-4 * noise**2)]:
+        residual = 1.0
+        if hamiltonian is not None and vectors is not None:
+            moved = hamiltonian.apply(vectors[:, state])
+            residual = float(np.linalg.norm(moved - system.energies[state] * vectors[:, state]))
+        leak += excess[state] * residual**2
+        if leak > noise**2:
+            warn(
+                "this reduced system cannot represent the prior, which has weight on states that "
+                "its run hardly visits and that are not stationary states of the molecule; give "
+                "that run as prior, or a system from solve"
+            )
+            return
 
 
 def mixture_of(prior: Array) -> Mixture:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from rdmcore.base import checks
 from rdmcore.base.types import Array, RealArray
 from rdmcore.fields.drive import Drive
 from rdmcore.fields.potential import operators_of, separated
@@ -20,7 +21,7 @@ from rdmcore.memory.measure.quadrature import Panel, chebyshev_points, chebyshev
 
 _TERMS = 16
 _WIDEST = 2.0  # So that a function is read at least every 0.2 a.u.
-_MOST_PANELS = 50_000
+_MOST_PANELS, _MOST_HALVINGS = 50_000, 10_000
 # Times that differ by less than this share of their size are the same time, rounded twice.
 SAME_TIME = 1e-12
 
@@ -81,7 +82,8 @@ def _source_of_field(field: Any) -> _Source:
         (potential.strength, np.outer((0, 0, 1), np.eye(terms)[term]))
         for term, potential in enumerate(potentials, start=3)
     ]
-    breaks, kicks, shapes = [], [], []
+    breaks: list[float] = []
+    kicks, shapes = [], []
     for source, placing in placed:
         if not callable(source) and np.ndim(source):
             raise ValueError(
@@ -137,6 +139,7 @@ def resolve(field: Any, time: float, start: float, end: float, tolerance: float)
     points = np.append(chebyshev_points(_TERMS), [-1 + 1e-9, 1 - 1e-9])
     edges, fitted = [start], []
     pending.reverse()
+    most = len(pending) + _MOST_HALVINGS
     while pending:
         panel = pending.pop()
         width = panel.end - panel.start
@@ -146,23 +149,35 @@ def resolve(field: Any, time: float, start: float, end: float, tolerance: float)
         series = chebyshev_series(values[:-2])
         at_ends = chebyshev.chebvander(panel.points(times[-2:]), _TERMS - 1)
         misfit = max(np.abs(series[-2:]).max(), np.abs(at_ends @ series - values[-2:]).max())
-        if misfit * width <= tolerance or width < 4 * same:
+        # The times are rounded, and so is a function of them, in proportion to its slope.
+        slope = np.median(np.abs(np.diff(values[:-2], axis=0)).max(axis=1)) * _TERMS / width
+        rounding = 4 * np.spacing(abs(time) + abs(panel.start) + width) * slope
+        if misfit <= max(tolerance / width, rounding) or width < 4 * same:
             edges.append(panel.end)
             fitted.append(series)
         else:
             pending += panel.halves()[::-1]
-        _require_few(len(fitted) + len(pending))
-    plain = "a function of time" if callable(field) else f"the constant {field}"
-    named = repr(field) if isinstance(field, Field) else plain
-    description = field.description if isinstance(field, Drive) else named
+        _require_few(len(fitted) + len(pending), most)
+    description = field_description(field)
     return ResolvedField(
         np.array(edges), np.array(fitted), breaks, kicks, description, source.operators
     )
 
 
-def _require_few(panels: int) -> None:
-    if panels > _MOST_PANELS:
+def field_description(field: Any) -> str:
+    """Return the field in the words of its `Drive`."""
+    if isinstance(field, Drive):
+        return field.description
+    if isinstance(field, Field):
+        return repr(field)
+    if callable(field):
+        return "a function of time"
+    return "an array" if np.ndim(field) else f"the constant {checks.real('field', field):g}"
+
+
+def _require_few(panels: int, most: int = _MOST_PANELS) -> None:
+    if panels > most:
         raise ValueError(
-            f"field must be smooth on at most {_MOST_PANELS:,} pieces of the memory and the "
+            f"field must be smooth on at most {most:,} pieces of the memory and the "
             "horizon; give shorter memories, or a rough function as a SampledField"
         )

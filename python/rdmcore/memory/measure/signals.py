@@ -129,7 +129,8 @@ class Stationary:
         self.basis = _varying_basis(amplitudes, math.sqrt(allowance) / 100)
         self.amplitudes = np.ascontiguousarray(self.basis @ amplitudes.T)
         self.frequencies = system.energies[first] - system.energies[second]
-        self.unknowns, self.breaks = 2 * len(first), np.zeros(0)
+        self.unknowns = 2 * len(first)
+        self.breaks: RealArray = np.zeros(0)
         self._sampled = (self.amplitudes * _draw(len(first))).T
 
     def _phases(self, times: RealArray) -> ComplexArray:

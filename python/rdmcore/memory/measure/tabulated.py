@@ -24,7 +24,7 @@ def covariance_root(covariance: RealArray) -> RealArray:
     factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(
         covariance.T, tol=smallest, lower=1, overwrite_a=1
     )
-    return np.tril(factor[:, : max(rank, 1)])[np.argsort(pivots)]
+    return np.asarray(np.tril(factor[:, : max(rank, 1)])[np.argsort(pivots)])
 
 
 def _stationary_covariance(signal: Stationary, times: RealArray) -> RealArray:
