@@ -12,15 +12,13 @@ import numpy as np
 from rdmcore import models
 from rdmcore.base import checks, units
 from rdmcore.base.errors import AccuracyWarning
-from rdmcore.base.files import replacing
-from rdmcore.base.progress import Progress
 from rdmcore.base.types import RealArray
 from rdmcore.chemistry.readers.xyz import parse_atoms
 from rdmcore.fields.pulses import Sin2Pulse
 from rdmcore.memory.measure.curve import MemoryCurve, memory_curve
 from rdmcore.runs.results import Trajectory
 from rdmcore.runs.tdci import tdci
-from rdmcore.studies.export import write_csv
+from rdmcore.studies.figures import Drawing, write_figures
 from rdmcore.studies.molecules import MOLECULES, hydrogen_chain
 from rdmcore.systems.molecule import system_of_geometry
 from rdmcore.systems.system import System
@@ -157,19 +155,17 @@ def _row(curve: MemoryCurve) -> dict[str, float]:
     }
 
 
-def _draw(part: _Part, rows: list[dict[str, Any]]) -> Any:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(10.5, 3.4), layout="constrained")
+def _draw(part: _Part, quick: bool, figure: Any) -> dict[str, Any]:
+    rows: list[dict[str, Any]] = [
+        {"series": series, part.column: value} | _row(curve)
+        for series, value, curve in part.points(part.values[: 2 if quick else None])
+    ]
+    columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     axes = figure.subplots(1, len(_PANELS), sharex=True)
+    line = "" if part.column == "system" else "-"
     for ax, (name, label) in zip(axes, _PANELS.items(), strict=True):
-        for series, marker in zip(
-            dict.fromkeys(row["series"] for row in rows), "os^v", strict=False
-        ):
-            x, y = zip(
-                *((r[part.column], r[name]) for r in rows if r["series"] == series), strict=True
-            )
-            line = "" if part.column == "system" else "-"
+        for series, marker in zip(dict.fromkeys(columns["series"].tolist()), "os^v", strict=False):
+            x, y = (columns[key][columns["series"] == series] for key in (part.column, name))
             ax.plot(x, y, marker + line, ms=3.5 if line else 6, label=series)
         ax.set(xlabel=part.label, ylabel=label, yscale="log")
         if part.scale == "log":
@@ -177,7 +173,7 @@ def _draw(part: _Part, rows: list[dict[str, Any]]) -> Any:
         for text in () if part.label else ax.get_xticklabels():
             text.set(rotation=30, horizontalalignment="right")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
-    return figure
+    return columns
 
 
 def memory_study(
@@ -196,24 +192,10 @@ def memory_study(
         overwrite: Replace files that exist.
     """
     asked = PARTS if parts is None else [parts] if isinstance(parts, str) else parts
-    names = list(dict.fromkeys(checks.choice("parts", name, PARTS) for name in asked))
-    paths = [Path(folder) / f"{name}.{kind}" for name in names for kind in ("png", "pdf", "csv")]
-    if not overwrite and (existing := [path for path in paths if path.exists()]):
-        raise FileExistsError(f"{existing[0]} exists; give --force to replace the figures")
-    Path(folder).mkdir(parents=True, exist_ok=True)
-    with Progress(len(names), "figure", what="the study of memory") as bar:
-        for done, name in enumerate(names, start=1):
-            part = PARTS[name]
-            rows: list[dict[str, Any]] = [
-                {"series": series, part.column: value} | _row(curve)
-                for series, value, curve in part.points(part.values[: 2 if quick else None])
-            ]
-            write_csv(
-                Path(folder) / f"{name}.csv", {key: [r[key] for r in rows] for key in rows[0]}
-            )
-            figure = _draw(part, rows)
-            for kind in ("png", "pdf"):
-                with replacing(Path(folder) / f"{name}.{kind}") as temporary:
-                    figure.savefig(temporary, format=kind, dpi=130)
-            bar.reach(done)
-    return paths
+    drawings = {
+        name: Drawing(
+            (10.5, 3.4), partial(_draw, PARTS[checks.choice("parts", name, PARTS)], quick)
+        )
+        for name in asked
+    }
+    return write_figures(folder, drawings, overwrite=overwrite)

@@ -1,6 +1,5 @@
 """The figures of Bhat, Bassi, Ranka and Isborn, each with the numbers behind it."""
 
-from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,13 +9,11 @@ import numpy as np
 from rdmcore.analysis.errors import mae
 from rdmcore.analysis.observables import natural_occupations
 from rdmcore.analysis.plots.axes import MEMORY, TIME
-from rdmcore.base.files import replacing
-from rdmcore.base.progress import Progress
 from rdmcore.fields.pulses import SinePulse
 from rdmcore.runs.propagate import propagate
 from rdmcore.runs.results import Propagation, Trajectory
 from rdmcore.runs.tdci import tdci
-from rdmcore.studies.export import write_csv
+from rdmcore.studies.figures import Drawing, write_figures
 from rdmcore.studies.molecules import MOLECULES, molecule
 from rdmcore.studies.sweep import sweep
 from rdmcore.studies.sweep_result import Sweep
@@ -263,20 +260,6 @@ FIGURES = {
 
 def draw_figures(folder: str | Path, *, quick: bool = False, overwrite: bool = False) -> list[Path]:
     """Write each figure as PNG, PDF and CSV, and return the paths. `quick` uses short runs."""
-    from matplotlib.figure import Figure
-
-    paths = [Path(folder) / f"{name}.{kind}" for name in FIGURES for kind in ("png", "pdf", "csv")]
-    if not overwrite and (existing := [path for path in paths if path.exists()]):
-        raise FileExistsError(f"{existing[0]} exists; give --force to replace the figures")
-    Path(folder).mkdir(parents=True, exist_ok=True)
     figures = _Figures(quick)
-    with Progress(len(FIGURES), "figure") as bar:
-        for done, (name, size) in enumerate(FIGURES.items(), start=1):
-            figure = Figure(figsize=size, layout="constrained")
-            draw: Callable[[Any], dict[str, Any]] = getattr(figures, name)
-            write_csv(Path(folder) / f"{name}.csv", draw(figure))
-            for kind in ("png", "pdf"):
-                with replacing(Path(folder) / f"{name}.{kind}") as temporary:
-                    figure.savefig(temporary, format=kind, dpi=200)
-            bar.reach(done)
-    return paths
+    drawings = {name: Drawing(size, getattr(figures, name)) for name, size in FIGURES.items()}
+    return write_figures(folder, drawings, overwrite=overwrite)
