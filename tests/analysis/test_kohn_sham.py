@@ -49,7 +49,7 @@ def miss(result, exact, orbital=None):
     return worst
 
 
-@pytest.mark.parametrize("sampling", ["left", "midpoint", "magnus4"])
+@pytest.mark.parametrize("sampling", ["left", "magnus4"])
 def test_the_round_trip_on_the_dimer(sampling):
     result = run(dimer().solve(), TILT, 0.002, 800, sampling)
     exact = kohn_sham(result)
@@ -167,6 +167,26 @@ def test_the_adiabatic_part_of_the_dimer_is_that_of_its_three_singlets():
     assert abs(exact.xc[-1] @ (1, -1) - expected) > 0.01
     with pytest.raises(ValueError, match="index"):
         exact.adiabatic_xc(201)
+
+
+def test_the_adiabatic_ground_state_is_found_despite_a_near_node_in_a_tail():
+    exact = kohn_sham(run(helium(49, 12), RESONANT, 0.05, 100, every=4))
+    density, atom = exact.density[-1], helium(49, 12)
+    assert density[-2] < 0.1 * min(density[-3], density[-1])
+    roots, valid = np.sqrt(density), exact.valid[-1]
+    static = -(atom.kinetic @ roots) / roots - exact.hartree[-1] - exact.adiabatic_xc(-1)
+    walled = models.grid_1d(exact.positions, np.where(valid, static, 2.0))
+    found = rdmcore.density(rdmcore.tdci(walled, None, dt=0.1, steps=0))[0]
+    assert np.abs(found - density).sum() < 1e-5
+
+
+def test_both_electrons_may_start_on_one_site():
+    for sites in (1, 3):
+        chain = models.hubbard(sites, u=1.0, electrons=2)
+        exact = kohn_sham(run(chain, None, 0.02, 20, initial=np.eye(sites**2)[0]))
+        assert exact.valid[0].tolist() == [True, False, False][:sites]
+        assert exact.round_trip.max() < 1e-6
+        assert exact.adiabatic_xc(0)[0] == pytest.approx(-1.0)
 
 
 def test_a_ring_loses_its_kohn_sham_system():

@@ -56,17 +56,18 @@ class _Singlets:
         )
         self.band = np.zeros((width, len(first)), order="F")
         self.band[lower.row - lower.col, lower.col] = lower.data
-        self.scale = float(np.abs(sites.kinetic).max())
+        self.scale = float(np.abs(sites.kinetic).max()) or 1.0
 
     def _below(self, potential: RealArray, energy: float, gap: float) -> tuple[RealArray, float]:
         """Return the Cholesky factor of H − shift, and that shift, which is below the spectrum."""
-        while True:
+        while gap < np.inf:
             band = self.band.copy(order="F")
             band[0] += self.counts @ potential - (energy - gap)
             factor, failed = scipy.linalg.lapack.dpbtrf(band, lower=1, overwrite_ab=1)
             if not failed:
                 return factor, energy - gap
             gap *= 8
+        raise FloatingPointError("the adiabatic potential is not finite")
 
     def ground(self, potential: RealArray, guess: RealArray) -> _Ground:
         matrix = self.matrix + sparse.diags(self.counts @ potential)
@@ -103,6 +104,22 @@ def _static_potential(kinetic: RealArray, density: RealArray) -> RealArray:
     return np.asarray(-(kinetic @ radii) / radii)
 
 
+def _representable(kinetic: RealArray, density: RealArray) -> RealArray:
+    """Fill dips a point or two wide, until the root of the density is a lowest orbital.
+
+    Under a wide stencil, no ground state has a dip that sharp.
+    """
+    padded = np.pad(density, 2)
+    rims = np.minimum(np.maximum(padded[:-4], padded[1:-3]), np.maximum(padded[3:-1], padded[4:]))
+    used = density > NO_DENSITY
+    for share in (0.0, 0.01, 0.03, 0.1, 0.3, 1.0):
+        filled = np.maximum(density, share * rims)
+        matrix = kinetic + np.diag(_static_potential(kinetic, filled))
+        if np.linalg.eigvalsh(matrix[np.ix_(used, used)])[0] > -1e-6:
+            break
+    return filled
+
+
 def adiabatic_hxc(sites: Sites, density: RealArray) -> tuple[RealArray, RealArray]:
     """Return v_H + v_xc of the ground state with this density, and the density that was reached.
 
@@ -113,6 +130,8 @@ def adiabatic_hxc(sites: Sites, density: RealArray) -> tuple[RealArray, RealArra
     if sites.spacing is None:
         sites = sites._replace(kinetic=sites.kinetic * np.outer(signs, signs))
     kinetic, singlets = sites.kinetic, _Singlets(sites)
+    if sites.spacing is not None:
+        density = _representable(kinetic, density)
     density = 2 * density / density.sum()
     used = density > NO_DENSITY
     wanted = _static_potential(kinetic, density)
@@ -123,7 +142,8 @@ def adiabatic_hxc(sites: Sites, density: RealArray) -> tuple[RealArray, RealArra
     if sites.spacing is not None:
         start = np.interp(np.arange(len(used)), np.flatnonzero(used), start[used])
     start = np.where(used, start, np.maximum(np.nan_to_num(start), wall))
-    ground = singlets.ground(start, singlets.product(np.sqrt(density.clip(NO_DENSITY))))
+    product = singlets.product(np.sqrt(density.clip(NO_DENSITY)))
+    ground = singlets.ground(start, product)
 
     def mismatch(ground: _Ground) -> RealArray:
         difference = (_static_potential(kinetic, ground.density) - wanted)[used]

@@ -10,6 +10,7 @@ The time derivative of that equation is linear in dθ/dt, and v_s = −dθ/dt �
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 from scipy.sparse.csgraph import connected_components
 
 from rdmcore.analysis.site_flows import Flows, Sites
@@ -34,13 +35,6 @@ class Orbital(NamedTuple):
     misfit: float  # Σ |dn/dt| that no phases give, over the largest hopping.
 
 
-def _solved(matrix: RealArray, side: RealArray) -> RealArray:
-    try:
-        return np.linalg.solve(matrix, side)
-    except np.linalg.LinAlgError:
-        return np.linalg.lstsq(matrix, side, rcond=1e-13)[0]
-
-
 class _Equation:
     """The continuity equation among the sites that take part, each row divided by its r.
 
@@ -49,6 +43,7 @@ class _Equation:
 
     def __init__(self, kinetic: RealArray, radii: RealArray, rates: RealArray) -> None:
         self.hopping = 4 * (kinetic - np.diag(np.diagonal(kinetic)))
+        self._bonds = np.nonzero(self.hopping)
         self.radii, self.target = radii, rates / radii
         self.free = np.ones(len(radii), dtype=bool)
         chained = np.diagonal(self.hopping, 1).all()
@@ -64,13 +59,15 @@ class _Equation:
 
     def turn(self, phases: RealArray, change: RealArray) -> RealArray:
         """Return the turn of the phases that changes the residual so, to first order."""
-        sines, cosines = np.sin(phases), np.cos(phases)
-        circle = np.stack([sines, cosines])
-        matrix = self.hopping * (circle.T @ circle)
-        np.fill_diagonal(matrix, -(matrix @ self.radii) / self.radii)
-        pinned = np.flatnonzero(~self.free)
-        matrix[pinned], matrix[:, pinned], matrix[pinned, pinned] = 0, 0, 1
-        return _solved(matrix, change * self.free) / self.radii
+        rows, columns = self._bonds
+        weights = self.hopping[rows, columns] * np.cos(phases[columns] - phases[rows])
+        diagonal = -np.bincount(rows, weights * self.radii[columns], len(phases)) / self.radii
+        width = int((rows - columns).max(initial=0))
+        band = np.zeros((3 * width + 1, len(phases)))  # As LAPACK stores it.
+        band[2 * width + rows - columns, columns] = weights * (self.free[rows] & self.free[columns])
+        band[2 * width] = np.where(self.free, diagonal, 1.0)
+        *_, turn, singular = scipy.linalg.lapack.dgbsv(width, width, band, change * self.free)
+        return np.zeros(len(phases)) if singular else np.asarray(turn / self.radii)
 
     def solve(self, phases: RealArray, scale: float) -> tuple[RealArray, RealArray]:
         """Return the phases, and what remains of the residual where there is no solution."""
@@ -124,16 +121,16 @@ class Inverter:
     def __call__(self, flows: Flows) -> Orbital:
         kinetic, density = self._sites.kinetic, np.diagonal(flows.rdm).real.clip(0)
         radii, used = np.sqrt(density / 2), density > NO_DENSITY
-        block, own = np.ix_(used, used), radii[used]
+        own = radii[used]
 
         # Where left-out states outweigh the state, no orbital could follow their defect.
         self._defect = max(self._defect, float(np.abs(flows.defect[used] / own).max()))
         taper = own**4 / (own**4 + self._defect**4)
         # The flows to the other sites are taken to be the interacting ones, so they cancel.
-        rates = flows.bonds[block].sum(axis=1) + taper * flows.defect[used]
-        accelerations = flows.bonds_rate[block].sum(axis=1) + taper * flows.defect_rate[used]
+        rates = (flows.bonds @ used)[used] + taper * flows.defect[used]
+        accelerations = (flows.bonds_rate @ used)[used] + taper * flows.defect_rate[used]
 
-        equation, attempts = _Equation(kinetic[block], own, rates), []
+        equation, attempts = _Equation(kinetic[used][:, used], own, rates), []
         for guess in self._guesses(flows.rdm, radii):
             found, residual = equation.solve(guess[used], self._scale)
             attempts.append((np.linalg.norm(residual), guess.copy(), found, residual))

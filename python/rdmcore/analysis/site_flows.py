@@ -13,7 +13,7 @@ from rdmcore.fields.sampling import NODES
 from rdmcore.runs.results import Trajectory
 from rdmcore.systems.system import System
 
-_CHUNK_ENTRIES = 2**21
+_CHUNK_ENTRIES = 2**18
 _LARGEST_TRIPLET_SHARE = 1e-6
 
 
@@ -129,8 +129,13 @@ def _with_derivatives(
     first = -1j * (energies * vectors - coupled(strengths, vectors))
     second = -1j * (energies * first - coupled(strengths, first) - coupled(rates, vectors))
     amplitudes = np.stack([vectors, first, second], axis=1)
-    expanded = times(system.ci_vectors, amplitudes.reshape(-1, len(energies)).T)
-    return np.ascontiguousarray(expanded.T).reshape(*amplitudes.shape[:-1], -1)
+    flat, basis = amplitudes.reshape(-1, len(energies)), system.ci_vectors.T
+    if np.iscomplexobj(basis):
+        expanded = flat @ basis
+    else:
+        expanded = np.empty((len(flat), basis.shape[1]), dtype=np.complex128)
+        expanded.real, expanded.imag = np.split(np.vstack([flat.real, flat.imag]) @ basis, 2)
+    return np.asarray(expanded.reshape(*amplitudes.shape[:-1], -1))
 
 
 def _flows(sites: Sites, weights: RealArray, pairs: ComplexArray) -> Flows:
@@ -144,19 +149,20 @@ def _flows(sites: Sites, weights: RealArray, pairs: ComplexArray) -> Flows:
             'start from a singlet, as those of solve(spin="singlet") are'
         )
     wide = np.ascontiguousarray(pairs.swapaxes(1, 2)).reshape(len(pairs), size, -1)
-    weighted = 2 * np.repeat(weights, size) * wide[: len(pairs) - 1].conj()
-    rdm = wide[0] @ weighted[0].T
+    weighted = 2 * np.repeat(weights, size) * wide[0]
+    rdm = wide[0] @ weighted.conj().T
     # dQ/dt is M + M†, with M = 2 (dψ/dt) ψ†. Only the imaginary part is needed.
-    half_rate = wide[1].view(np.float64) @ (1j * weighted[0].conj()).view(np.float64).T
+    half_rate = wide[1].view(np.float64) @ (1j * weighted).view(np.float64).T
     bonds, bonds_rate = (
         2 * sites.kinetic * rdm.imag.T,
         2 * sites.kinetic * (half_rate.T - half_rate),
     )
     defect = defect_rate = np.zeros(size)
     if len(pairs) == 3:
-        defect = 2 * (wide[1] * weighted[0]).real.sum(axis=1) - bonds.sum(axis=1)
-        acceleration = 2 * (wide[2] * weighted[0] + wide[1] * weighted[1]).real.sum(axis=1)
-        defect_rate = acceleration - bonds_rate.sum(axis=1)
+        real = wide.view(np.float64)
+        columns = np.repeat(4 * weights, 2 * size)
+        defect = (real[0] * real[1]) @ columns - bonds.sum(axis=1)
+        defect_rate = (real[0] * real[2] + real[1] ** 2) @ columns - bonds_rate.sum(axis=1)
     return Flows(rdm, bonds, bonds_rate, defect, defect_rate)
 
 
@@ -174,7 +180,7 @@ def flows_of(result: Trajectory, sites: Sites, external: RealArray, first: int) 
     if system.ci_vectors is None:
         raise ValueError("kohn_sham needs the system's ci_vectors; solve its Hamiltonian again")
     couplings = system.couplings(drive.directions, drive.operators)
-    chunk = max(_CHUNK_ENTRIES // (3 * size**2 * (states[0].size // system.n_states)), 1)
+    chunk = max(_CHUNK_ENTRIES // (3 * size**2), 8) if states.ndim == 2 else 1
     for start in range(first, len(states), chunk):
         weights, vectors = _weighted_vectors(states[start : start + chunk])
         steps = (start + np.arange(len(weights))) * result.every

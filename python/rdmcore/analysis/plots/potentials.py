@@ -23,7 +23,7 @@ def xc_potential(
     adiabatic, x, spacing = exact.adiabatic_xc(index), exact.positions, exact.sites.spacing
     valid, density = exact.valid[index], exact.density[index]
     if spacing is None:
-        x = np.arange(len(x))
+        x = np.arange(float(len(x)))
     ax = labelled_axes(ax, "position (bohr)" if spacing else "site", "potential (hartree)")
     marker = "" if spacing else "o"
     for values, style, label in ((exact.xc[index], "-", "exact"), (adiabatic, "--", "adiabatic")):
@@ -31,7 +31,7 @@ def xc_potential(
     framed = valid & (density > _FRAMED_SHARE * density.max())
     shown = np.append(exact.xc[index][framed], adiabatic[framed])
     if shown.size and np.ptp(shown) > 1e-6:
-        ax.set_ylim(shown.min() - 0.1 * np.ptp(shown), shown.max() + 0.4 * np.ptp(shown))
+        ax.set_ylim(shown.min() - 0.1 * np.ptp(shown), shown.max() + 0.1 * np.ptp(shown))
     ax.set_title(f"$t$ = {exact.times[index]:.4g} a.u.")
 
     behind = ax.twinx()
@@ -43,7 +43,5 @@ def xc_potential(
     )
     ax.set_zorder(behind.get_zorder() + 1)
     ax.patch.set_visible(False)
-    ax.legend(
-        handles=[*ax.lines, shade], loc="upper center", ncols=3, frameon=False, fontsize="small"
-    )
+    ax.legend(handles=[*ax.lines, shade], loc="lower left", fontsize="small")
     return ax
