@@ -193,7 +193,11 @@ def test_each_unit_in_a_header_a_footer_or_an_argument(read, time, seconds, unit
         ("# t  field y  field z  field x\n" + THREE, (3, 1, 2)),
         ("t,Ex (V/nm),Ey (a.u.),Ez (GV/m)\n" + THREE, (V_NM, 2, 3 * V_NM)),
         ("# t (a.u.)  E (V/nm)\n" + THREE, V_NM * np.array([1, 2, 3])),
-        ("# polarized along x\n" + PLAIN, (0.25, 0, 0)),
+        *(
+            (f"# {comment}\n{PLAIN}", (0.25, 0, 0))
+            for comment in ("polarized along x", "pol = x", "along x", "polarization = (1, 0, 0)")
+        ),
+        ("# the molecule lies along x\n" + PLAIN, (0, 0, 0.25)),
         ("t,pump Ey\n" + PLAIN, (0, 0.25, 0)),
         ("t (s),Ex\n0,0\n1.2094421633e-17,7\n", (7, 0, 0)),
     ],
@@ -216,6 +220,11 @@ def test_axes_are_honoured(read, text, vector):
                 "# femtosecond field",
                 "# dt = 1e-17 s",
                 "# field x 1000",
+                "# duration (fs) 30",
+                "# fwhm(fs) E0(V/nm)",
+                "# t in Femtosekunden",
+                "# polarization: 0.6 0.8 0",
+                "# time in 0.1 atomic units",
                 "# the field is scaled by 100",
                 "# Ey = Ez = 0",
                 "# FWHM (fs): 30",

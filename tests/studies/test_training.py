@@ -104,6 +104,7 @@ def test_a_run_that_fails_is_recorded(tmp_path):
         ({"targets": ["corelation"]}, "did you mean 'correlation'"),
         ({"targets": []}, "targets must list"),
         ({"observables": "imaginary"}, "observables must be one of"),
+        ({"field": [PULSE, PULSE]}, "for a run with each, give grid"),
         ({"delay": None}, "needs delay"),
         ({"delay": 20}, "window must fit"),
         ({"grid": {"strides": [1]}}, "did you mean 'stride'"),

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+from rdmcore.base.files import parse_number
 from rdmcore.base.tables import COMMENT, Line, Table, split_cells, wrong_width
 from rdmcore.fields import table_words as vocabulary
 from rdmcore.fields.table_words import TIME, Name, parse_name
@@ -19,6 +20,7 @@ _NUMBERED = re.compile(
 _PLOTTED = re.compile(r"(?<![^\s,;])([xy])(?:[ -]?axis)? ?[:=](?=\s*[^\W\d])", re.IGNORECASE)
 _PLACEHOLDER = re.compile(r"(var|v|col|column|spalte) ?\d+|[a-d]|", re.IGNORECASE)
 _CONNECTIVES = {"unit", "units", "axis", "is", "are", "given", "measured"}
+_PARAMETERS = {"duration", "fwhm", "width", "period", "dt", "sigma", "center", "centre", "t0"}
 _TOKEN = re.compile(r'"[^"]*"|(?:\([^()]*\)|\[[^\[\]]*\]|\S)+')
 
 
@@ -94,6 +96,13 @@ def _is_one_name(name: Name) -> bool:
     return max(len(roles), len(axes), len(measures)) < 2 and not continues_a_sentence
 
 
+def _lists_parameters(names: list[Name]) -> bool:
+    """Tell "FWHM (fs), peak (V/nm)" and "duration (fs) 30" from a header."""
+    first = names[0]
+    has_value = any(parse_number(name.text) is not None for name in names[1:])
+    return not first.plain and (has_value or bool(_PARAMETERS & set(first.words)))
+
+
 def _is_phrase(names: list[Name]) -> bool:
     """Tell "short fs pulse" from a header: its unit follows no name of the time, or bracket."""
     first = names[0]
@@ -123,7 +132,7 @@ def _heading(line: Line, text: str, table: Table) -> tuple[list[Name], str] | No
             continue
         if extra and not (delimited and not commented) and not all(name.plain for name in names):
             continue
-        if not delimited and _is_phrase(names):
+        if _lists_parameters(names) or (not delimited and _is_phrase(names)):
             continue
         if sum(telling) > 1 or (telling[0] and names[0].role == TIME):
             return names, "" if delimited and not commented else extra

@@ -17,15 +17,21 @@ _AFTER_NUMBER = re.compile(r"(?:(?<![^\W_])\d[\d.e+^-]*|\bfrom)[ _-]*$", re.IGNO
 _BEFORE_NUMBER = re.compile(r"[\])]?\s*(?:[:=,;\t]\s*[+-]?\.?\d|\s[+-]?[\d.]+\s*$)")
 _MULTIPLE = re.compile(
     r"\b(?:in|units?(?: of| ?[:=]))\s*(?:[\d.]+(?:[e^][+-]?\d|\s*a\.?u)"
-    r"|(?:\d+\.\d+|10+)(?![\d.]|\s+[a-z]{4}))"
+    r"|(?:\d+\.\d+|10+)(?![\d.]|\s+(?!atom|unit)[a-z]{4}))"
     r"|^[^=]*\b(?:time|field|e[xyz])\s*[x×*]\s*\d|\b(?:scaled|multiplied|divided) by \d",
     re.IGNORECASE,
 )
 _ADJECTIVE = re.compile(r"[ -](?:electric|field|laser)\b(?!.*(?:/|\b(?:in|per|a\.?u)\b))", re.I)
 _POLARISED = re.compile(
     r"\b[ef]_?([xyz])\b(?!\s*(?:=|is)\s*(?:0(?![.\d]*[1-9])|zero))"
-    r"|\b([xyz])[ -](?:polari|component)"
-    r"|\b(?:polari[sz]\w+|field|direction)(?:\W+(?:is|along|in|the|axis|direction))*\W+([xyz])\b",
+    r"|\b([xyz])[ -](?:polari|component)|^([xyz])[ -]direction"
+    r"|(?:\b(?:polari[sz]\w+|pol|field|direction)|^along|^axis)"
+    r"(?:\W+(?:is|along|in|the|axis|direction))*\W+([xyz])\b",
+    re.IGNORECASE,
+)
+_VECTOR = re.compile(
+    r"\b(?:polari[sz]ation|pol)(?: vector| direction)?[\s:=(\[]+"
+    + r"[\s,;]+".join([r"([+-]?\d+\.?\d*)"] * 3),
     re.IGNORECASE,
 )
 _PLACED = re.compile(
@@ -94,8 +100,11 @@ def unit_mentions(line: Line, binding: bool) -> list[Mention]:
 
 def axes_mentioned(line: Line) -> list[str]:
     """Return the axes that a line gives to the field, in its order."""
-    matches = _POLARISED.findall(vocabulary.normalised(line.words))
-    return list(dict.fromkeys("".join(match).lower() for match in matches))
+    text = vocabulary.normalised(line.words)
+    axes = ["".join(match).lower() for match in _POLARISED.findall(text)]
+    if vector := _VECTOR.search(text):
+        axes += [axis for axis, part in zip("xyz", vector.groups(), strict=True) if float(part)]
+    return list(dict.fromkeys(axes))
 
 
 def places_a_column(line: Line) -> bool:

@@ -39,7 +39,8 @@ _UNIT = re.compile(
     | (?P<seconds>(?:{_PREFIX}|[afpnuμm])?[ -]?sec(?:ond)?s?(?!\ col)|[afpnuμm]?s)
     | (?P<other>[kmgtp]?w[ _]?(?:/|per)?[ _]?c?m\^?-?2|arb(?:itrary|\.)?(?:[ _]?u(?:nits?|\.)?)?
         |normali[sz]ed|(?-i:SI)|cgs|esu|n/c|gauss|tesla|[km]?v|(?:{_PREFIX})?volts?|[km]?ev
-        |[kmgtp]?hz|nm|[uμm]m|cm\^?-1|cycles|periods|minutes|hartree|rydberg|ry)
+        |[kmgtp]?hz|nm|[uμm]m|cm\^?-1|cycles|periods|minutes|hartree|rydberg|ry
+        |(?:{_PREFIX}|zepto)se[ckg]\w+)
     )(?![^\W\d_])|(?P<garbled>[^\W\d_]{{0,8}}v\ ?/\ ?\S{{1,20}})""",
     re.IGNORECASE | re.VERBOSE,
 )

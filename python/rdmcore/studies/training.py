@@ -146,6 +146,8 @@ def training_set(
     Warns:
         AccuracyWarning: If a run failed or warned.
     """
+    if isinstance(field, list | tuple) and any(map(callable, field)):
+        raise TypeError('field must be one field; for a run with each, give grid={"field": [...]}')
     fixed = {"system": system, "field": field, "dt": dt, "steps": steps, "sampling": sampling}
     fixed |= {"delay": delay, "stride": stride, "lags": lags, "every": every, "initial": initial}
     fixed |= {"targets": targets, "observables": observables} | selection

@@ -11,7 +11,7 @@ from rdmcore.base.errors import warn
 from rdmcore.base.files import FileFormatError, excerpt, parse_number, read_text
 from rdmcore.base.tables import Line
 from rdmcore.base.types import RealArray
-from rdmcore.chemistry.readers import xyz_comment
+from rdmcore.chemistry.readers import xyz_columns, xyz_comment
 from rdmcore.chemistry.readers.xyz_comment import Stated
 
 MAX_ATOMS = 1000
@@ -107,7 +107,7 @@ def parse_xyz(text: str, source: str | Path, unit: str | None = None) -> Geometr
         count, lines = int(match[1]), lines[1:]
     filled = sum(bool(line.strip()) for _, line in lines)
     if lines and not (_resembles_data(lines[0][1]) and count in (None, filled)):
-        comment, columns = xyz_comment.extended(Line(source, *lines[0], lines[0][1]))
+        comment, columns = xyz_columns.extended(Line(source, *lines[0], lines[0][1]))
         remarks, lines = [*remarks, comment], lines[1:]
 
     atoms: list[_Atom] = []
@@ -155,7 +155,7 @@ def _require_positions_first(atoms: list[_Atom], remarks: list[Line]) -> None:
 
     extra = all(len(atom.values) == 4 for atom in atoms)
     for remark in remarks:
-        xyz_comment.require_plain_order(remark, extra)
+        xyz_columns.require_plain_order(remark, extra)
     for name, values in (("nuclear charge", range(len(MASSES))), ("mass", MASSES)):
         if extra and all(abs(atom.values[0] / values[atom.number] - 1) < 0.015 for atom in atoms):
             raise atoms[0].remark.refusal(

@@ -1,4 +1,4 @@
-"""What the words in an XYZ file say about its unit, its columns, its charge and its spin."""
+"""What the words in an XYZ file say about its unit, its charge and its spin."""
 
 import re
 import unicodedata
@@ -44,9 +44,6 @@ _SPIN = re.compile(rf"(?:(?<![a-z])spin|(?<![\w*^])(?-i:S)(?= ?=)){_VALUE}", re.
 _HIGH_SPIN = re.compile(
     r"\b(?:triplet|quartet|quintet|sextet|septet|multiplicity)\b", re.IGNORECASE
 )
-_KEY = re.compile(
-    r"""\b(properties|pbc|lattice)\s*=\s*("[^"]*"|'[^']*'|\[[^=]*\]|\{[^}]*\}|\S+)""", re.I
-)
 
 
 class Stated(NamedTuple):
@@ -69,99 +66,44 @@ class Stated(NamedTuple):
         return None
 
 
-class Columns(NamedTuple):
-    """Where an extended XYZ file has each atom's element, x and charge, among so many columns."""
-
-    element: int
-    position: int
-    charge: int | None
-    width: int
-
-    def pick(self, line: Line) -> tuple[list[str], float]:
-        """Return an atom's element and position, and its charge."""
-        words = line.text.split()
-        if len(words) != self.width:
-            raise line.refusal(f"Properties lists {self.width} columns, got {len(words)}")
-        charge = 0.0 if self.charge is None else parse_number(words[self.charge])
-        if charge is None or abs(charge) > 1000:
-            raise line.refusal("the atom's charge must be a number below 1000")
-        return [words[self.element], *words[self.position : self.position + 3]], charge
-
-
-def extended(comment: Line) -> tuple[Line, Columns | None]:
-    """Return a comment without the keys of extended XYZ, and the columns that those define."""
-    keys = {key.lower(): value.strip("\"'") for key, value in _KEY.findall(comment.words)}
-    flags = re.findall(r"\w+", keys.get("pbc", "T" if "lattice" in keys else "F").lower())
-    if not set(flags) <= {"f", "false", "0"}:
-        raise comment.refusal('a periodic system is not supported; a molecule has pbc="F F F"')
-    rest = comment._replace(words=_KEY.sub(" ", comment.words))
-    if "properties" not in keys:
-        return rest, None
-    starts, count = {}, 0
-    for name, size in re.findall(r"([^:]+):[SRIL]:(\d{1,3})(?::|$)", keys["properties"], re.I):
-        starts[name.lower(), int(size)], count = count, count + int(size)
-
-    def column(size: int, *names: str) -> int | None:
-        return next((starts[name, size] for name in names if (name, size) in starts), None)
-
-    element, position = column(1, "species", "z", "numbers"), column(3, "pos", "positions")
-    if element is None or position is None or keys["properties"].count(":") != 3 * len(starts) - 1:
-        raise comment.refusal("Properties must list species:S:1 and pos:R:3")
-    return rest, Columns(
-        element, position, column(1, "initial_charges", "charges", "charge"), count
-    )
-
-
-def require_plain_order(remark: Line, extra_column: bool) -> None:
-    """Refuse a line that names the columns, unless x, y and z follow the element."""
-    words = re.findall(r"[a-z]+", re.sub(r"\([^()]*\)|\[[^\[\]]*\]", " ", remark.words.lower()))
-    for i in range(len(words) - 2):
-        if sorted(words[i : i + 3]) == ["x", "y", "z"] and words[i + 1 : i + 4] != ["x", "y", "z"]:
-            before = re.fullmatch(r"mass(es)?|charges?|q|index|id", words[i - 1]) if i else None
-            if words[i : i + 3] != ["x", "y", "z"] or (before and extra_column):
-                raise remark.refusal("the columns must be the element, x, y and z, in that order")
-            return
-    if re.search(r"\b(fractional|scaled|crystal) (coord|pos)", remark.words, re.IGNORECASE):
-        raise remark.refusal("the coordinates must be Cartesian")
-
-
 def _text(remark: Line) -> str:
     return unicodedata.normalize("NFKC", remark.words[:2000]).replace("−", "-")
 
 
+def _is_certain(match: re.Match[str], before: str, after: str, symbols: set[str]) -> bool | None:
+    """Tell whether a unit is that of the coordinates or may be another's. None if it is no length.
+
+    `before` and `after` are the rest of its clause, back to any unit that came earlier.
+    """
+    introduced = re.search(r"(?:\bin|units?\W*|[(\[])\s*$", before, re.IGNORECASE)
+    alone = not re.search(r"\w", before + after)
+    of_number = re.search(r"(?<![\w.])([+-]?)[\d.]+(?:e[+-]?\d+)?\s*\(?$", before, re.IGNORECASE)
+    geometric, other = _GEOMETRIC.search(before), _OTHER_QUANTITY.search(before)
+    if before.rstrip().endswith("/") and (other or "V/" in before):
+        return None  # A force.
+    if match["au"]:
+        gold = match[0] == "Au" or (match[0].lower() == "au" and "Au" in symbols)
+        if gold and not introduced and (not alone or "Au" in symbols):
+            return None
+        if not geometric and (other or (of_number and of_number[1] == "-")):
+            return None  # An energy, a dipole or a time.
+    if (match["nm"] or match["pm"]) and not geometric and (of_number or not (introduced or alone)):
+        return None  # A wavelength, or the afternoon.
+    if match[0].lower() in ("au", "a0") and not (introduced or alone or geometric):
+        return False
+    denied = re.search(r"\b(?:from|not|was|were)\b|\bniels", before, re.IGNORECASE)
+    in_name = re.match(r"[\w.-]*(?:/|\.xyz)|\s*=\s*\d", after)  # That of a file or a variable.
+    return not (denied or in_name or of_number or (other and not geometric))
+
+
 def _lengths(remark: Line, symbols: set[str]) -> Iterator[tuple[str, bool]]:
-    """Yield each unit of length, and whether it is that of the coordinates or may be another's."""
+    """Yield each unit of length, and whether it is certain to be that of the coordinates."""
     for clause in re.split(r"[,;|]", _text(remark)):
         start = 0
         for match in _LENGTH.finditer(clause):
-            before, name, start = clause[start : match.start()], str(match.lastgroup), match.end()
-            introduced = re.search(r"(?:\bin|units?\W*|[(\[])\s*$", before, re.IGNORECASE)
-            alone = not re.search(r"\w", before + clause[match.end() :])
-            of_number = re.search(r"(?<![\w.])([+-]?)[\d.]+(?:e[+-]?\d+)?\s*\(?$", before, re.I)
-            geometric = _GEOMETRIC.search(before)
-            # A file's name, a variable, or letters that need not be a unit at all.
-            incidental = re.match(r"\S*(?:/|\.xyz)|\s*=\s*\d", clause[start:]) or (
-                match[0].lower() in ("au", "a0") and not (introduced or alone or geometric)
-            )
-            if before.rstrip().endswith("/") and _OTHER_QUANTITY.search(
-                before + " e" * ("V/" in before)
-            ):
-                continue  # A force.
-            if name == "au":
-                gold = match[0] == "Au" or (match[0].lower() == "au" and "Au" in symbols)
-                other = _OTHER_QUANTITY.search(before) or (of_number and of_number[1] == "-")
-                if (gold and not introduced and (not alone or "Au" in symbols)) or (
-                    other and not geometric
-                ):
-                    continue
-                name = "bohr"
-            elif (
-                name in ("nm", "pm") and not geometric and (of_number or not (introduced or alone))
-            ):
-                continue  # A wavelength, or the afternoon.
-            doubted = re.search(r"\b(?:from|not|was|were)\b|\bniels", before, re.IGNORECASE)
-            of_another = _OTHER_QUANTITY.search(before) and not geometric
-            yield name, not (doubted or of_number or of_another or incidental)
+            before, start = clause[start : match.start()], match.end()
+            if (certain := _is_certain(match, before, clause[start:], symbols)) is not None:
+                yield "bohr" if match["au"] else str(match.lastgroup), certain
 
 
 def angstroms_per_unit(remarks: list[Line], given: str | None, symbols: set[str]) -> float:
