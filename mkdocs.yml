@@ -37,7 +37,7 @@ plugins:
             show_source: false
 
 nav:
-  - index.md
+  - Home: index.md
   - Tutorials:
       - tutorial.md
       - first-molecule.md
