@@ -164,6 +164,12 @@ def test_resume_tells_histories_apart(cli):
         )
 
 
+def test_a_saved_run_is_known_though_its_stride_had_no_effect(cli):
+    job = JOB.replace("3000", "9").replace("160", "0") + 'lags = "paper"\nbackend = "reference"'
+    cli("run job.toml -o out.h5", job=job)
+    assert cli("run job.toml -o out.h5 --resume --json")["stride"] == 1
+
+
 def test_a_failed_allocation_ends_in_advice(cli, monkeypatch):
     def fail(*_):
         raise MemoryError("std::bad_alloc")

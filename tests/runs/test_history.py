@@ -31,6 +31,16 @@ def test_a_rounded_history_is_told_the_noise_to_give(decimals):
     assert rdmcore.mae(run, truth).max() < 100 * noise
 
 
+def test_rounding_that_leaves_the_trace_exact_is_named_by_the_pure_fit():
+    system = molecule("HeH+", "sto-3g")
+    truth = truth_of(system)
+    options = WINDOW | {"history": truth.rdm[:120].round(4), "tolerance": 1e-2, "method": "pure"}
+    with pytest.raises(ValueError, match="give noise=1e-04"):
+        rdmcore.propagate(system, pulse("HeH+"), **options)
+    run = rdmcore.propagate(system, pulse("HeH+"), noise=1e-4, **options)
+    assert rdmcore.mae(run, truth).max() < 1e-3
+
+
 @pytest.mark.parametrize(
     ("method", "stationary"), [("constrained", True), ("constrained", False), ("pure", True)]
 )

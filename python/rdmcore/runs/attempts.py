@@ -8,6 +8,7 @@ from typing import TypeVar
 from rdmcore.base.errors import warn
 from rdmcore.base.progress import LONG_SECONDS, announce, cheaper
 from rdmcore.base.resources import TooLargeError, allocating
+from rdmcore.runs.history import rounding_of
 from rdmcore.runs.job import Job
 from rdmcore.runs.run import Run
 from rdmcore.runs.search import Search, ladder, no_window_is_enough
@@ -87,11 +88,16 @@ def _attempted(run: Run, attempt: Callable[[Run], T]) -> tuple[T, str, bool]:
     scheme, execution = run.scheme, run.job.execution
     try:
         outcome = attempt(run)
-    except NoPureFitError:
-        if scheme.history is not None and (
-            cause := other_convention(scheme.model, scheme.history, execution)
-        ):
+    except NoPureFitError as error:
+        if scheme.history is None:
+            raise
+        if cause := other_convention(scheme.model, scheme.history, execution):
             raise NoPureFitError(f"no pure state fits the history as it is: {cause}") from None
+        # Rounding need not show in the trace, so such a history has passed its check.
+        if (unit := rounding_of(scheme.history)) > max(scheme.noise, error.misfit / 3):
+            raise NoPureFitError(
+                f"no pure state fits the history, which is rounded: give noise={unit:.0e}"
+            ) from None
         raise
     if scheme.host_windows and run.options.backend == "cuda":
         warn(

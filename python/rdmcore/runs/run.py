@@ -96,7 +96,7 @@ class Run:
 
         reporting = execution._replace(report=report)
         task = Task(layout, self.backend, self.options.keep_state, reporting)
-        for last, steady in scheme.segments(layout, carry.step):
+        for last, steady in scheme.segments(layout, self.start):  # As if never interrupted.
             while carry.step < last:
                 piece, carry = scheme.advance(task, carry, last, steady)
                 yield piece, carry

@@ -1,12 +1,14 @@
 """The search for the shortest window that meets a tolerance."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
 from rdmcore.backends.cpu import CpuBackend
 from rdmcore.base.execution import Execution
 from rdmcore.base.progress import Progress
+from rdmcore.base.resources import TooLargeError
 from rdmcore.runs.job import Job
 from rdmcore.schemes.survey import Findings, Survey
 from rdmcore.window.layout import Layout, checked_layout
@@ -80,10 +82,11 @@ class Search:
                 return rung
             laned = [each for each in range(rung, len(self.ladder)) if self._has_lanes(each)]
             with_lanes = []
-            for longer in filter(self.passes, laned[: RUNGS_PER_DOUBLING + 1]):
-                if self._needs_no_svd(longer):
-                    return longer
-                with_lanes.append(longer)
+            with suppress(TooLargeError):  # The shortest is slower, and may be all that fits.
+                for longer in filter(self.passes, laned[: RUNGS_PER_DOUBLING + 1]):
+                    if self._needs_no_svd(longer):
+                        return longer
+                    with_lanes.append(longer)
             return with_lanes[0] if with_lanes else rung
 
     def _is_costly(self, rung: int) -> bool:

@@ -36,7 +36,11 @@ _PROPAGATOR_BYTES = 2**28
 
 
 class NoPureFitError(ValueError):
-    """No pure state was found that fits the history."""
+    """No pure state was found that fits the history. `misfit` is the best one's, an entry."""
+
+    def __init__(self, message: str, misfit: float = math.inf) -> None:
+        super().__init__(message)
+        self.misfit = misfit
 
 
 class Fit(NamedTuple):
@@ -114,7 +118,8 @@ class FitSearch:
                 f"no pure state fits the history: the best misfit is {found:.1e} an entry, and "
                 f'{acceptable:.1e} is allowed. The state may be mixed (use method="constrained"), '
                 "the field, dt or states may not be those of the history, or its noise may exceed "
-                "noise=; if none of these holds, try a longer memory or another seed"
+                "noise=; if none of these holds, try a longer memory or another seed",
+                found,
             )
         return self._verdict()
 

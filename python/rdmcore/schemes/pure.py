@@ -132,7 +132,9 @@ class PureScheme(Scheme[PureCarry]):
     def restored(self, layout: Layout, slot: Tree) -> PureCarry:
         # Format version 1 has the last fit twice, and does not say whether it still moves.
         fits = np.resize(slot["vectors"], (_lanes(layout), self.model.n_states))
-        fits = fits / np.linalg.norm(fits, axis=1, keepdims=True)
+        norms = np.linalg.norm(fits, axis=1, keepdims=True)
+        if np.abs(norms - 1).max() > 1e-14:  # Otherwise the run goes on bit for bit.
+            fits = fits / norms
         return PureCarry(int(slot["step"]), slot["values"], fits, int(slot.get("still", 0)))
 
     def _later(self, states: Array, first: int, last: int, execution: Execution) -> ComplexArray:

@@ -16,6 +16,7 @@ from rdmcore.runs.results import Propagation, Trajectory
 from rdmcore.studies.fingerprint import Fingerprint, Fingerprinter
 from rdmcore.studies.load import RESULT_KINDS
 from rdmcore.studies.solving import UNSOLVED, solved
+from rdmcore.window.layout import checked_layout
 
 TDCI_OPTIONS = ("dt", "steps", "initial", "sampling", "every", "keep_state")
 
@@ -44,11 +45,13 @@ def _as_chosen(options: Options, stored: Trajectory) -> Options:
     """Return the options with the stored run's choices, where they leave one open."""
     if not isinstance(stored, Propagation):
         return options
+    delay = stored.delay if options.automatic else options.delay
+    stride = options.stride or (stored.stride if options.automatic else 1)
     return replace(
         options,
         tolerance=options.largest_error,
-        delay=stored.delay if options.automatic else options.delay,
-        stride=options.stride or (stored.stride if options.automatic else 1),
+        delay=delay,
+        stride=checked_layout(delay, stride, options.lags).stride,
         method=stored.method if options.method == "auto" else options.method,
     )
 
