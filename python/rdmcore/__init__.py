@@ -31,16 +31,9 @@ from rdmcore.base.resources import TooLargeError
 from rdmcore.base.versions import installed_version as _installed_version
 from rdmcore.chemistry.b_tensor import b_tensor
 from rdmcore.chemistry.molecule import read_xyz
+from rdmcore.fields.field import Field, FieldSum
 from rdmcore.fields.potential import Potential
-from rdmcore.fields.pulses import (
-    ConstantField,
-    Field,
-    FieldSum,
-    GaussianPulse,
-    Kick,
-    Sin2Pulse,
-    SinePulse,
-)
+from rdmcore.fields.pulses import ConstantField, GaussianPulse, Kick, Sin2Pulse, SinePulse
 from rdmcore.fields.sampled import SampledField
 from rdmcore.fields.table_file import read_field
 from rdmcore.memory.choice import MemoryChoice, choose_memory

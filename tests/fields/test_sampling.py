@@ -37,6 +37,28 @@ def test_a_part_before_time_zero_is_warned_of(field):
     run(field.delayed(float(str(raised[0].message).split("delayed(")[1].split(")")[0])))
 
 
+@pytest.mark.parametrize(
+    "field",
+    [
+        rdmcore.SampledField(np.arange(9), np.exp(-np.arange(9) / 2)),
+        rdmcore.SampledField([0, 5], [0.1, 0.1]),
+        rdmcore.ConstantField(0.1, start=-0.1 - 0.2, duration=3).delayed(0.3),
+    ],
+)
+def test_a_field_that_is_on_from_time_zero_loses_nothing(field, recwarn):
+    assert run(field).field[0, 2] > 0.09
+    assert not recwarn
+
+
+def test_a_pulse_without_a_jump_keeps_its_last_grid_point():
+    """Stored runs and sweeps are known by their samples, however small."""
+    for pulse, last in (
+        (rdmcore.GaussianPulse(0.1, 1, center=12, width=2.5), 70),
+        (rdmcore.SinePulse(0.1, 2 * np.pi / 10, 2), 40),
+    ):
+        assert np.flatnonzero(run(pulse, 0.5, 99).field[:, 2])[-1] == last
+
+
 def test_a_function_may_return_the_same_array_each_time():
     buffer = np.zeros(3)
 

@@ -31,3 +31,9 @@ def test_fourth_order_for_a_molecule_with_a_spacing_off_the_grid():
 def test_a_field_without_a_derivative_is_refused(field):
     with pytest.raises(ValueError, match="field must be a pulse without kicks or a function"):
         rdmcore.propagate_continuous(synthetic(2), field, dt=0.1, steps=99, delay=4, spacing=0.5)
+
+
+def test_a_number_is_a_constant_field():
+    options = {"dt": 0.05, "steps": 80, "delay": 6, "spacing": 0.5, "tolerance": 1e-3}
+    result = rdmcore.propagate_continuous(synthetic(2), 0.2, **options)
+    assert rdmcore.mae(result, rdmcore.tdci(synthetic(2), 0.2, dt=0.05, steps=80)).max() < 1e-4

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
 from rdmcore.base.types import Array, RealArray
-from rdmcore.fields.pulses import Field, FieldSum
+from rdmcore.fields.field import Field, FieldSum
 
 _ASYMMETRY = 1e-6  # Of the largest entry, so that single precision passes.
 

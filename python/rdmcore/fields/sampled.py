@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
 from rdmcore.base.types import RealArray
-from rdmcore.fields.pulses import Field
+from rdmcore.fields.field import Field
 from rdmcore.fields.values import field_vectors
 
 # A sample's influence on a spline at least halves from knot to knot, so these many hold all of it.

@@ -13,8 +13,9 @@ from rdmcore.base.errors import warn
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import IntArray, RealArray
 from rdmcore.fields.drive import Drive, row_sizes
+from rdmcore.fields.field import Field
 from rdmcore.fields.potential import Potential, operators_of, separated
-from rdmcore.fields.pulses import Field, Kick
+from rdmcore.fields.pulses import Kick
 from rdmcore.fields.values import field_at, field_vectors
 
 FieldLike: TypeAlias = Field | Callable[[float], Any] | ArrayLike | Drive | None
@@ -203,8 +204,10 @@ def _warn_of_parts_before_time_zero(field: Field) -> None:
         start, end = part.support
         if not -math.inf < start < 0 or math.isinf(end):
             continue
-        times = np.linspace(start, end, 4099)
-        squares = (part(times) ** 2).sum(axis=1)
+        # Time 0 is an edge, so that a field that is on from there, to rounding, loses nothing.
+        edges = np.append(np.linspace(start, min(end, 0), 2050), np.linspace(0, max(end, 0), 2050))
+        times = (edges[1:] + edges[:-1]) / 2
+        squares = np.diff(edges) * (part(times) ** 2).sum(axis=1)
         lost = squares[times < 0].sum()
         if lost > _NEGLIGIBLE_LOSS * squares.sum():
             rise = times[np.argmax(squares.cumsum() > 1e-12 * squares.sum())]

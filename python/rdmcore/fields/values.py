@@ -8,8 +8,8 @@ import scipy.linalg
 
 from rdmcore.base import checks
 from rdmcore.base.types import Array, RealArray
+from rdmcore.fields.field import Field
 from rdmcore.fields.potential import operators_of, separated
-from rdmcore.fields.pulses import Field
 
 
 def field_vectors(values: object) -> RealArray:

@@ -10,6 +10,7 @@ from rdmcore.base import checks
 from rdmcore.base.execution import core_execution
 from rdmcore.base.resources import single_threaded_blas
 from rdmcore.base.types import Array
+from rdmcore.fields.drive import Drive
 from rdmcore.fields.sampling import sample
 from rdmcore.fields.values import terms_at
 from rdmcore.runs.history import checked_history
@@ -50,7 +51,7 @@ def propagate_continuous(
     delays = continuous.checked_delays(delay, spacing, dt, steps)
     r_tol, tolerance = checked_r_tol(r_tol), checks.tolerance(tolerance)
     drive = sample(field, dt, steps, "magnus4")
-    if not (field is None or callable(field)) or len(drive.kicks):
+    if np.ndim(field) or isinstance(field, Drive) or len(drive.kicks):
         raise ValueError("field must be a pulse without kicks or a function, to have a derivative")
     model = build_model(
         require_system(system),

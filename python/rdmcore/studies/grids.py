@@ -12,8 +12,8 @@ import numpy as np
 from rdmcore.base import checks
 from rdmcore.base.types import Array
 from rdmcore.fields.drive import Drive
+from rdmcore.fields.field import Field, FieldSum
 from rdmcore.fields.potential import Potential
-from rdmcore.fields.pulses import Field, FieldSum
 from rdmcore.fields.sampling import sample
 from rdmcore.systems.system import System
 

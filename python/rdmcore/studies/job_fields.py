@@ -8,6 +8,7 @@ import numpy as np
 from rdmcore.base import checks
 from rdmcore.base.array_files import read_array_file
 from rdmcore.fields import pulses
+from rdmcore.fields.field import FieldSum
 from rdmcore.fields.potential import PlainField, Potential
 from rdmcore.fields.sampling import FieldLike
 from rdmcore.fields.table_file import read_field
@@ -74,4 +75,4 @@ def build_field(reader: Reader, tables: list[Table]) -> FieldLike:
     if len(parts) == 1:
         return parts[0]  # type: ignore[no-any-return]
     plain = (np.ndarray, float)
-    return pulses.FieldSum(tuple(PlainField(p) if isinstance(p, plain) else p for p in parts))
+    return FieldSum(tuple(PlainField(p) if isinstance(p, plain) else p for p in parts))

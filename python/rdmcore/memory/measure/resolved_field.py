@@ -12,8 +12,9 @@ from numpy.polynomial import chebyshev
 from rdmcore.base import checks
 from rdmcore.base.types import Array, RealArray
 from rdmcore.fields.drive import Drive
+from rdmcore.fields.field import Field
 from rdmcore.fields.potential import operators_of, separated
-from rdmcore.fields.pulses import Field, Kick
+from rdmcore.fields.pulses import Kick
 from rdmcore.fields.sampled import SampledField
 from rdmcore.fields.sampling import NODES
 from rdmcore.fields.values import field_at, field_vectors
