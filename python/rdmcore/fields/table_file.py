@@ -62,7 +62,7 @@ def _layout(table: Table, columns: list[Column]) -> tuple[int, dict[int, str | N
 def _axes(table: Table, fields: dict[int, str | None], prose: list[Line], clock: bool) -> list[str]:
     """Return the axis of each field. A comment may give that of a single one."""
     axes, default = [axis for axis in fields.values() if axis], list("xyz"[-len(fields) :])
-    driven = table.values[:, list(fields)].any(axis=0)
+    driven = [table.values[:, i].any() for i in fields]
     for line in prose + table.within:
         if not clock and table_notes.places_a_column(line):
             raise line.refusal("the order of the columns is unclear; name them in a header")
