@@ -13,7 +13,7 @@
 namespace rdmcore {
 namespace {
 
-constexpr Index kMostBands = 32, kVectorsPerTask = 96;
+constexpr Index kMostSums = 32, kVectorsPerTask = 96;
 
 // 1 − scale·v vᵀ, with v = (1, tail / head), takes (first, tail) to (length, 0).
 struct Reflector {
@@ -38,7 +38,7 @@ double sum_of_squares(const double* entries, Index count) {
 void bidiagonalise(double* a, Index rows, Index columns, double* diagonal, double* below,
                    double* scales, const Kernels& kernels, Team& team) {
   const Index pitch = padded(columns);
-  Buffer<double> right(pitch), pending(pitch), column(rows), sums(kMostBands * pitch);
+  Buffer<double> right(pitch), pending(pitch), column(rows), sums(kMostSums * pitch);
   for (Index k = 0; k < rows; ++k) {
     double* row = a + k * pitch;
     const Reflector across(row[k], sum_of_squares(row + k + 1, columns - k - 1));
@@ -51,7 +51,7 @@ void bidiagonalise(double* a, Index rows, Index columns, double* diagonal, doubl
 
     const Index start = k / kLine * kLine, width = pitch - start, remaining = rows - k - 1;
     const Index bands = std::clamp<Index>(2 * remaining * width / tuning::kEntriesPerTask, 1,
-                                          std::min(kMostBands, remaining));
+                                          std::min(kMostSums, remaining));
     team.for_each(bands, [&](Index band, int) {
       const Index first = k + 1 + cut(remaining, 4, band, bands);
       const Index last = k + 1 + cut(remaining, 4, band + 1, bands);
