@@ -103,7 +103,8 @@ def test_memory_and_sweep(cli):
     local = cli("sweep job.toml -o grid.h5 --workers 2 --json")
     assert local["max_mae"][1][0][0] < 1e-12
     assert cli("sweep job.toml -o grid.h5 --json")["seconds"] == local["seconds"]
-    with LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address=None) as cluster:
+    local_only = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    with LocalCluster(n_workers=1, processes=False, **local_only) as cluster:
         remote = cli(f"sweep job.toml --scheduler {cluster.scheduler_address} --json")
     np.testing.assert_allclose(remote["max_mae"], local["max_mae"], atol=1e-10)
     cli("plot grid.h5 -o grid.pdf")

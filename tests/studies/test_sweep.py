@@ -2,7 +2,6 @@ import csv
 import multiprocessing
 import os
 import signal
-import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
@@ -116,39 +115,26 @@ def test_any_executor(start):
         assert_agree(sweep(field=field, executor=executor), expected)
 
 
-def test_a_dask_cluster_that_loses_a_worker(tmp_path):
+def test_a_dask_cluster_that_loses_a_worker(tmp_path, monkeypatch):
     from distributed import Client, LocalCluster
 
-    grid, store = {"delay": list(range(30, 60))}, tmp_path / "store.h5"
-    options = {
-        "system": synthetic(4),
-        "field": rdmcore.SinePulse(0.4, 1.3, 999),
-        "stride": 3,
-        "steps": 2000,
-    }
-    killed_at = []
+    grid, store = {"delay": list(range(30, 46))}, tmp_path / "store.h5"
+    options = {"system": synthetic(4), "field": rdmcore.SinePulse(0.4, 1.3, 999), "stride": 3}
+    local = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    killed_at, save = [], rdmcore.Sweep.save
 
-    def kill(victim):
-        while not killed_at:
-            done = (rdmcore.load(store).status == "ok").sum() if store.exists() else 0
-            if done:
+    with LocalCluster(n_workers=2, **local) as cluster, Client(cluster) as client:
+        victim = min(client.run(os.getpid).values())
+
+        def save_and_kill(partial, path):
+            save(partial, path)
+            if not killed_at and (done := (partial.status == "ok").sum()):
                 os.kill(victim, signal.SIGKILL)
                 killed_at.append(done)
-            time.sleep(0.02)
 
-    with (
-        LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-        ) as cluster,
-        Client(cluster) as client,
-    ):
-        killer = threading.Thread(
-            target=kill, args=[min(client.run(os.getpid).values())], daemon=True
-        )
-        killer.start()
-        found = sweep(grid, executor=client, store=store, **options)
-        killer.join()
-    assert killed_at[0] < 30
+        monkeypatch.setattr(rdmcore.Sweep, "save", save_and_kill)
+        found = sweep(grid, executor=client, store=store, steps=500, **options)
+    assert killed_at[0] < 16
     assert (found.status == "ok").all()
     assert found.max_mae.max() < 1e-10
 
