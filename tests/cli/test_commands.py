@@ -188,7 +188,14 @@ def test_help_imports_neither_pyscf_nor_matplotlib():
     assert not imported & {"pyscf", "matplotlib"}
 
 
-def test_the_papers_figures_in_quick_mode(cli):
+def test_the_papers_figures_in_quick_mode(cli, monkeypatch):
+    from matplotlib.figure import Figure
+
+    def save_cheaply(figure, *arguments, save=Figure.savefig, **options):
+        save(figure, *arguments, **options | {"dpi": 30})
+        figure.set_layout_engine(None)  # One layout serves both formats.
+
+    monkeypatch.setattr(Figure, "savefig", save_cheaply)
     assert len(cli("figures --quick --json")["written"]) == 3 * len(FIGURES)
     with Path("figures/rmse_against_stride.csv").open() as stream:
         rows = [row for row in csv.DictReader(stream) if row["system"] == "HeH+/6-31G"]

@@ -9,7 +9,9 @@ import pytest
 import rdmcore
 from rdmcore.base import progress
 from rdmcore.runs import attempts
+from rdmcore.runs.job import Job
 from rdmcore.runs.options import Options
+from rdmcore.runs.search import Search
 from tests.synthetic import PULSE, STEP, random_density, synthetic
 
 GRID = {"dt": STEP, "steps": 300}
@@ -47,6 +49,22 @@ def test_a_costly_window_has_lanes():
     options, wave = {"dt": STEP, "tolerance": 1e-4}, rdmcore.SinePulse(0.4, 1.3, 999)
     assert rdmcore.choose_memory(synthetic(7, 16), wave, steps=60, **options).stride == 1
     assert rdmcore.choose_memory(synthetic(7, 16), wave, steps=2000, **options).stride > 1
+
+
+def test_the_shortest_window_serves_if_no_cheaper_one_fits_in_memory(monkeypatch):
+    def require_room(job, layout):
+        if layout.span > 12:
+            raise rdmcore.TooLargeError("a window is too large", "shorten it")
+
+    def shortest(search):
+        rung = [each.span for each in search.ladder].index(7)
+        assert search.passes(rung)
+        return rung
+
+    monkeypatch.setattr(Job, "require_room", require_room)
+    monkeypatch.setattr(Search, "_is_costly", lambda *_: True)
+    monkeypatch.setattr(Search, "_shortest", shortest)
+    assert rdmcore.choose_memory(synthetic(2), PULSE, tolerance=1e-4, **GRID).delay == 6
 
 
 def test_a_long_run_is_announced_before_its_search_with_the_cheaper_method(monkeypatch, capsys):

@@ -14,6 +14,7 @@ import pytest
 import rdmcore
 from rdmcore.base import journal
 from rdmcore.runs import results, streaming
+from rdmcore.runs.job import Job
 from rdmcore.runs.search import Search
 from rdmcore.schemes import scheme
 from tests.molecules import molecule, pulse
@@ -244,6 +245,14 @@ def test_a_resumed_run_repeats_the_retries_of_automatic_memory(tmp_path, monkeyp
         layouts.add(rdmcore.load(path).memory)
         assert_same(rdmcore.load(rdmcore.resume(path)), expected, 1e-11)
     assert min(layouts) < expected.memory
+
+
+def test_a_finished_run_announces_no_wait(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(Job, "seconds", lambda *_: 600.0)
+    path = rdmcore.propagate_to(tmp_path / "run.h5", synthetic(2), PULSE, **OPTIONS)
+    assert "will take about 10 minutes" in capsys.readouterr().err
+    rdmcore.resume(path)
+    assert not capsys.readouterr().err
 
 
 def test_a_seed_of_any_size_is_kept(tmp_path):

@@ -40,7 +40,7 @@ def propagate_continuous(
     """dQ/dt from Q(t), Q(t − Δs), …, Q(t − ℓ Δs): the constrained scheme in continuous time.
 
     Args:
-        field: A pulse object without kicks, or a function of time.
+        field: A pulse object without kicks, a function of time, or a number.
         dt, steps: The grid of the fourth-order integrator, from time 0.
         delay, spacing: ℓ and Δs in a.u., which need not be a multiple of `dt`.
         history: Q as a function of time, or at the times 0, dt, … up to ℓ Δs at least. Without it,

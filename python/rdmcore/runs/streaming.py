@@ -135,6 +135,8 @@ def _resume(path: str | Path, asked: Options | None, backend: str | None, **how:
         with storage.opened(path) as file:
             stored, saved = checkpoint.read_result(file, slice(1)), checkpoint.read_checkpoint(file)
             unmarked = file.attrs["format_version"] == 1 and saved["step"] <= stored.steps
+        if saved["step"] > stored.steps and not getattr(stored, "warning", ""):
+            how["progress"] = False  # Nothing remains, so no wait is to be announced.
         options = Options.of_result(
             vars(stored), history=saved.get("history"), keep_state=stored.state is not None, **how
         )

@@ -68,7 +68,7 @@ class Assessment:
                 unexplained = distances[distances > _UNEXPLAINED * estimate.max()]
                 self.from_rivals = max(self.from_rivals, float(unexplained.max(initial=0.0)))
                 self.deciding_step = min(self.deciding_step, deciding)
-            estimate = np.maximum(estimate, SAFETY * distances)
+            np.maximum(estimate, SAFETY * distances, out=estimate)
         estimate[np.isnan(estimate)] = np.inf
 
         self.worst = max(self.worst, float(estimate.max()))
