@@ -7,6 +7,7 @@ from rdmcore import System, models
 from rdmcore.chemistry import davidson
 from rdmcore.chemistry.lowest_states import lowest_states
 from rdmcore.chemistry.selection import Selection
+from rdmcore.chemistry.spaces import choice
 from tests.hamiltonians import KINDS, hamiltonian, solved
 from tests.molecules import mole
 
@@ -89,3 +90,32 @@ def test_a_count_lifts_the_limit_and_b_is_pyscf_s():
     assert system.energies[0] == pytest.approx(energy, abs=1e-10)
     expected = fci.direct_spin1.trans_rdm1(bra, ket, 18, 4)
     np.testing.assert_allclose(system.b_tensor[0, 1], expected, atol=1e-12)
+
+
+def test_both_solvers_give_a_state_the_same_sign():
+    # A triplet's two largest entries are equal and opposite, so their order decides.
+    problem = rdmcore.Hamiltonian.from_pyscf(mole("LiH", "sto-3g"))
+    rng = np.random.default_rng(0)
+    tilt = 0.05 * rng.normal(size=(6, 6))
+    problem = rdmcore.Hamiltonian.from_integrals(
+        problem.one_body / 3 + tilt + tilt.T + np.diag(np.arange(6) / 5),
+        problem.repulsion.values / 3,
+        dipole=np.eye(6),
+        electrons=6,
+    )
+    wanted = Selection(spin=2, count=6)
+    iterated, dense = lowest_states(problem.space, wanted), problem.states(wanted)
+    leading = problem.occupations[np.abs(dense.vectors).argmax(axis=0)]
+    two_open = (leading[:, :6] != leading[:, 6:]).sum(axis=1) == 2
+    assert two_open.sum() >= 4
+    np.testing.assert_allclose(iterated.vectors[:, two_open], dense.vectors[:, two_open], atol=1e-8)
+
+
+@pytest.mark.parametrize("electrons", [1, 4, 5, (3, 1)])
+def test_too_many_states_of_a_spin_are_refused_before_any_is_sought(electrons, monkeypatch):
+    problem = models.hubbard(4, u=1, electrons=electrons)
+    spins, counted = problem.solve().spins, []
+    monkeypatch.setattr(choice, "require_b_tensor_memory", lambda count, _: counted.append(count))
+    for spin in range(6):
+        choice.require_space("fci", Selection(spin), 4, *problem.integrals.reference.sum(axis=1))
+    assert counted == np.bincount(spins, minlength=6).tolist()

@@ -90,6 +90,13 @@ def excitations(reference: Array, highest_level: int) -> Array:
     return np.vstack(blocks)
 
 
+def excitation_order(reference: Array, determinant: Array) -> tuple[object, ...]:
+    """Return a key that sorts determinants `(2, K)` as `excitations` lists them."""
+    removed = [np.flatnonzero(half).tolist() for half in reference & ~determinant]
+    added = [np.flatnonzero(half).tolist() for half in determinant & ~reference]
+    return len(added[0]), len(added[1]), removed[0], added[0], removed[1], added[1]
+
+
 class Removals(NamedTuple):
     """Every way to annihilate some electrons of each determinant, sorted by what remains."""
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import block_diag, csr_matrix, identity
+from scipy.sparse import csr_matrix, identity
 from scipy.sparse.csgraph import connected_components
 
 from rdmcore.base.progress import Progress, announce
@@ -25,6 +25,21 @@ class Eigenstates(NamedTuple):
     symmetries: Array | None
 
 
+def _blockwise_eigh(matrix: csr_matrix, sizes: IntArray) -> tuple[RealArray, csr_matrix]:
+    """Return the eigenvalues, and the eigenvectors as rows, of diagonal blocks of these sizes."""
+    values, starts, entries = np.empty(matrix.shape[0]), np.cumsum(sizes) - sizes, []
+    for size in np.unique(sizes):
+        members = starts[sizes == size, None] + np.arange(size)
+        rows, columns = members.repeat(size, axis=1).ravel(), np.tile(members, size).ravel()
+        blocks = np.asarray(matrix[rows, columns]).reshape(-1, size, size)
+        values[members], vectors = np.linalg.eigh(blocks)
+        entries.append((vectors.ravel(), columns, rows))
+    data, *indices = map(np.concatenate, zip(*entries, strict=True))
+    basis = csr_matrix((data, tuple(indices)), shape=matrix.shape)
+    basis.eliminate_zeros()
+    return values, basis
+
+
 def _spin_adapted_basis(occupations: Array) -> tuple[csr_matrix, IntArray | None, IntArray]:
     """Return eigenvectors of S² as rows, their 2S, and a determinant from each.
 
@@ -34,18 +49,12 @@ def _spin_adapted_basis(occupations: Array) -> tuple[csr_matrix, IntArray | None
     spin_squared = spin_squared_matrix(occupations)
     configuration = connected_components(spin_squared, directed=False)[1]
     order = np.argsort(configuration, kind="stable")
-    grouped = spin_squared[order][:, order]
-    ends = np.cumsum(np.bincount(configuration))
-    solved = [
-        np.linalg.eigh(grouped[start:end, start:end].toarray())
-        for start, end in zip([0, *ends[:-1]], ends, strict=True)
-    ]
-    twice_spin = np.sqrt(1 + 4 * np.concatenate([values for values, _ in solved])) - 1
+    values, rows = _blockwise_eigh(spin_squared[order][:, order], np.bincount(configuration))
+    twice_spin = np.sqrt(1 + 4 * values) - 1
     spins = np.rint(twice_spin).astype(np.int64)
     wrong_parity = (spins - occupations[0].sum()) % 2
     if np.abs(twice_spin - spins).max() > 1e-9 or wrong_parity.any():
         return csr_matrix(identity(len(order))), None, np.arange(len(order))
-    rows = csr_matrix(block_diag([csr_matrix(vectors.T) for _, vectors in solved]))
     return rows[:, np.argsort(order)], spins, order
 
 

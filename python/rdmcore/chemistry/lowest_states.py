@@ -86,17 +86,17 @@ def lowest_states(space: Space, selection: Selection) -> Eigenstates:
     _, vectors, spins, irreps = (np.array(c) for c in zip(*(states[k] for k in kept), strict=True))
     return Eigenstates(
         energies[kept],
-        with_positive_lead(vectors).T,
+        _with_positive_lead(space, vectors).T,
         None if sector.spins is None else spins,
         None if sector.irreps is None else sector.names[irreps],
     )
 
 
-def with_positive_lead(vectors: Array) -> Array:
-    """Make each row's largest entry positive, in place: the first, of those that symmetry ties."""
+def _with_positive_lead(space: Space, vectors: Array) -> Array:
+    """Make each row's largest entry positive, in place, and settle ties as `eigenstates` does."""
     for vector in vectors:
         sizes = np.abs(vector)
-        lead = np.argmax(sizes > (1 - 1e-6) * sizes.max())
+        lead = space.first_excited(np.flatnonzero(sizes > (1 - 1e-6) * sizes.max()))
         vector *= sizes[lead] / vector[lead]
     return vectors
 

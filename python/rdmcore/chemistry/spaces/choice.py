@@ -52,6 +52,15 @@ def count_determinants(ci: Ci | Array, orbitals: int, alpha: int, beta: int) -> 
     return sum(determinants.excitation_counts(orbitals, alpha, beta, _EXCITATIONS[ci]).values())
 
 
+def _count_of_spin(twice_spin: int, orbitals: int, alpha: int, beta: int) -> int:
+    """Return how many states of full CI have this spin, by Weyl's formula."""
+    paired, odd = divmod(alpha + beta - twice_spin, 2)
+    if odd or paired < 0 or twice_spin < abs(alpha - beta):
+        return 0
+    ways = math.comb(orbitals + 1, paired) * math.comb(orbitals + 1, paired + twice_spin + 1)
+    return (twice_spin + 1) * ways // (orbitals + 1)
+
+
 def _counted(size: int) -> str:
     return f"{size:,}" if size < 10**15 else f"about 10^{round(math.log10(size))}"
 
@@ -104,6 +113,10 @@ def require_space(
         require_memory(needed, what, f"{advice}; {_what_fits(orbitals, alpha, beta)}")
     if selection == Selection():
         require_b_tensor_memory(size, orbitals)
+    elif selection and selection == Selection(selection.spin) and name == "fci":
+        require_b_tensor_memory(
+            _count_of_spin(selection.twice_spin() or 0, orbitals, alpha, beta), orbitals
+        )
 
 
 def listed_occupations(ci: DeterminantList, integrals: Integrals) -> Array:

@@ -11,6 +11,7 @@ from rdmcore import _core
 from rdmcore.base.execution import core_execution
 from rdmcore.base.types import Array, IntArray, RealArray
 from rdmcore.chemistry.b_tensor import require_b_tensor_memory
+from rdmcore.chemistry.determinants import excitation_order
 from rdmcore.chemistry.integrals import Integrals
 from rdmcore.chemistry.repulsion import DenseRepulsion, SiteRepulsion
 from rdmcore.chemistry.slater_condon import hamiltonian_matrix
@@ -60,6 +61,14 @@ class FullSpace(Space):
             )
         )
         return alpha * self.beta.size + beta
+
+    def first_excited(self, indices: IntArray) -> int:
+        def order(index: int) -> tuple[object, ...]:
+            alpha, beta = divmod(index, self.beta.size)
+            strings = [self.alpha.occupations[alpha], self.beta.occupations[beta]]
+            return excitation_order(self.integrals.reference, np.array(strings))
+
+        return int(min(indices.tolist(), key=order))
 
     def _each_spin(self, build: Callable[[Strings], csr_matrix]) -> list[csr_matrix]:
         alpha = build(self.alpha)

@@ -80,6 +80,10 @@ class Space(ABC):
     def irreps(self, orbital_irreps: IntArray) -> IntArray:
         """Return each determinant's irreducible representation."""
 
+    def first_excited(self, indices: IntArray) -> int:
+        """Return the one of these determinants that comes first in the order of excitations."""
+        return int(indices.min())
+
     def rdm(self, vector: Array) -> Array:
         """Return Q[b,c] = ⟨c† b⟩."""
         matrix: Array = self.b_tensor(vector[None])[0, 0]
