@@ -56,7 +56,7 @@ CASES = {
 
 
 def delay_run(name):
-    title, build, pulse, dt, steps, goal_seconds, goal_gigabytes = CASES[name]
+    title, build, pulse, dt, steps, *_ = CASES[name]
     started, grid = time.perf_counter(), {"dt": dt, "steps": steps}
     hamiltonian = build()
     system = hamiltonian.reduce(pulse, **grid)
@@ -77,7 +77,6 @@ def delay_run(name):
         "to reduce (s)": reduced,
         "in all (s)": seconds,
         "peak (GB)": int(peak[1]) * 1024 / 1e9,
-        "goal": f"{goal_seconds} s, {goal_gigabytes} GB",
     }
 
 
@@ -100,6 +99,8 @@ def main(names):
             printed = subprocess.check_output([sys.executable, __file__, "--row", name])
             row = json.loads(printed.splitlines()[-1])
             publish(table, [row], "large-systems.md", merged_by="system")
+            if name in CASES:
+                print("goal for {}: {} s, {} GB".format(name, *CASES[name][-2:]), flush=True)
 
 
 if __name__ == "__main__":
