@@ -9,6 +9,7 @@ from rdmcore.base import checks
 from rdmcore.base.types import Array, RealArray
 from rdmcore.runs.results import Trajectory
 from rdmcore.systems.dynamics import kept_rows
+from rdmcore.systems.problem import Problem
 
 _CHUNK_ENTRIES = 2**20
 
@@ -27,8 +28,8 @@ def _mean_distances(a: Trajectory | ArrayLike, b: Trajectory | ArrayLike, power:
         return [part if system is None else system.on_sites(part) for system, part in pairs]
 
     def difference(rows: slice) -> Array:
-        if (shared := systems[0]) is not None and shared is systems[1]:
-            return np.asarray(shared.on_sites(first[rows] - second[rows]))
+        if systems[0] is systems[1] and isinstance(systems[0], Problem):
+            return np.asarray(systems[0].on_sites(first[rows] - second[rows]))
         return np.asarray(np.subtract(*on_sites(rows)))
 
     shapes = [part.shape[1:] for part in on_sites(slice(0))]

@@ -64,8 +64,7 @@ def density(result: Trajectory) -> RealArray:
     On a grid, divide by the spacing for electrons per bohr. A system from `from_integrals` has its
     orbitals as its sites.
     """
-    orbitals = require_result(result).system.orbitals
-    if orbitals.positions is None and orbitals.coefficients is not None:
+    if not require_result(result).system.has_sites:
         raise ValueError(
             "density needs a lattice or a grid, and this system is a molecule; use ao_density, or "
             "the diagonal of result.rdm for the populations of its orbitals"

@@ -137,8 +137,8 @@ def training_set(
         targets: Any of `"rdm"`, the next Q; `"correlation"`, as in `equation_of_motion`;
             `"two_body"`, that and the mean-field term; and `"xc"`, as in `kohn_sham`.
         observables: What the windows and the target `"rdm"` hold in place of Q: `"real"`, its real
-            part; `"populations"`, its diagonal; `"density"`, on a model's sites; or the
-            expectation values of `"dipole"` or of operators `(m, K, K)`.
+            part; `"populations"`, its diagonal, over a grid's points; `"density"`, on a model's
+            sites; or the expectation values of `"dipole"` or of operators `(m, K, K)`.
         every: The steps from one window to the next.
         overwrite: Whether a file that exists may be replaced.
         selection: `count`, `spin`, `symmetry`, `max_energy` or `reduce`, as in `sweep`.
@@ -172,7 +172,7 @@ def _prepared(given: Mapping[str, Any], sampler: grids.Sampler) -> dict[str, Any
     if others := set(checked_targets(arguments["targets"])) - {"rdm"}:
         require_hamiltonian(system, f"the target {min(others)!r}")
     if isinstance(arguments["observables"], str):
-        checks.choice("observables", arguments["observables"], (*SETS, "density"))
+        checks.choice("observables", arguments["observables"], SETS)
     if isinstance(drive := sampler(arguments), Exception):
         raise drive
     arguments["field"] = drive

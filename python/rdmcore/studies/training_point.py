@@ -68,7 +68,7 @@ def _observed(result: Trajectory, chosen: Any) -> tuple[Array, Array | None]:
     if name == "density":
         return observables.density(result), None
     if name == "populations":
-        return np.einsum("tbb->tb", result.rdm).real.copy(), None
+        return result.system.site_density(result.rdm), None
     system: Any = result.system  # Only its orbitals matter, which a Hamiltonian has too.
     if name == "dipole":
         chosen = system.dipole_integrals()[["xyz".index(axis) for axis in system.dipole_axes]]

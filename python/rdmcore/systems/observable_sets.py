@@ -8,7 +8,7 @@ from rdmcore.base.types import Array
 from rdmcore.chemistry.integrals import relative_tolerance
 from rdmcore.systems.system import System, require_system
 
-SETS = ("real", "populations", "dipole")
+SETS = ("real", "populations", "density", "dipole")
 
 
 def observable_set(system: System, name: str) -> Array:
@@ -17,11 +17,17 @@ def observable_set(system: System, name: str) -> Array:
     Args:
         system: The molecule.
         name: `"real"`, the real part of Q, which in real orbitals fixes the density;
-            `"populations"`, its diagonal; or `"dipole"`, along each axis that the system has.
+            `"populations"`, its diagonal, which on a grid is over the points; `"density"`, which is
+            `"populations"` on sites and `"real"` for a molecule; or `"dipole"`, along each axis
+            that the system has.
     """
     size = require_system(system).n_orbitals
     if checks.choice("observables", name, SETS) == "dipole":
         return system.dipole_integrals()[["xyz".index(axis) for axis in system.dipole_axes]]
+    if name == "density":
+        name = "populations" if system.has_sites else "real"
+    if name == "populations" and (kept := system.kept_orbitals) is not None:
+        return np.asarray(kept.conj()[:, :, None] * kept[:, None, :])
     rows, columns = np.triu_indices(size) if name == "real" else np.diag_indices(size)
     operators = np.zeros((len(rows), size, size))
     operators[np.arange(len(rows)), rows, columns] = 0.5
@@ -33,7 +39,7 @@ def checked_observables(observables: ArrayLike | str, system: System) -> Array:
     if isinstance(observables, str):
         return observable_set(system, observables)
     given, size = checks.array("observables", observables), system.n_orbitals
-    operators = given[None] if given.ndim == 2 else given
+    operators = system.in_orbitals(given[None] if given.ndim == 2 else given)
     if operators.shape[1:] != (size, size) or len(operators) == 0:
         raise ValueError(f"observables must have shape (m, {size}, {size}), got {given.shape}")
     return checks.hermitian("observables", operators, relative_tolerance(operators))

@@ -24,6 +24,11 @@ class Problem(Summarised):
         raise NotImplementedError
 
     @property
+    def has_sites(self) -> bool:
+        """Whether Q's diagonal is a density: in a model, or where only integrals are known."""
+        return self.orbitals.positions is not None or self.orbitals.coefficients is None
+
+    @property
     def kept_orbitals(self) -> Array | None:
         """`(points, K)`, where Q is in fewer orbitals than its grid has points. Otherwise None."""
         coefficients = self.orbitals.coefficients

@@ -209,3 +209,20 @@ def test_the_curve_and_its_kernel_print_and_plot():
     assert_allclose(floor.get_ydata(), curve.floor)
     (line,) = memory_curves.forecast_kernel(curve.kernel(2)).lines
     assert line.get_ydata()[-1] == pytest.approx(np.linalg.norm(curve.kernel(2).weights(2)))
+
+
+def test_the_density_of_a_grid_is_on_its_points_whatever_orbitals_are_kept():
+    grid = rdmcore.models.grid_1d(np.linspace(-5, 5, 21), lambda x: x**2 + 0.3 * x)
+    system = grid.solve(count=3, spin="singlet")
+    kept, points = system.kept_orbitals, np.eye(21)[:, :, None] * np.eye(21)
+    whole = rdmcore.System(system.energies, system.dipole[2], kept @ system.b_tensor @ kept.T)
+    expected = plain.error(whole, POPULATIONS, 1.0, operators=points, **SETTINGS)
+    for observables in ("density", "populations", points):
+        curve = memory_curve(system, POPULATIONS, memories=[1], observables=observables, **SETTINGS)
+        assert curve.errors[0] == pytest.approx(expected, rel=1e-5)
+
+
+def test_the_density_of_a_molecule_is_the_real_part():
+    system = molecule("H2", "sto-3g")
+    sets = (rdmcore.observable_set(system, name) for name in ("density", "real"))
+    assert_allclose(*sets)

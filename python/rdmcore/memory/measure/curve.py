@@ -200,9 +200,10 @@ def memory_curve(
         noise: σ, the standard error of each coordinate of Q(0), and of its mean over 1 a.u.
         horizon: τ, in a.u.
         memories: The T, in a.u. By default 0, and 29 from τ/500 to 4τ in equal ratios.
-        observables: What is observed and forecast in place of Q: `"real"`, `"populations"`,
-            `"dipole"`, or Hermitian operators `(m, K, K)`. The noise and ε are then in the units of
-            their values. For `"real"` they are those of Q, with the Frobenius norm of Re Q.
+        observables: What is observed and forecast in place of Q: a name as in `observable_set`,
+            such as `"density"` or `"dipole"`, or Hermitian operators `(m, K, K)`. The noise and ε
+            are then in the units of their values. For `"real"` they are those of Q, with the
+            Frobenius norm of Re Q.
         field: A field that is on, of any kind but an array. It is read from `time` − T to
             `time` + τ, even before 0. It may be a result's `drive`.
         time: The present, on the field's clock. By default the last time of a result as prior.
