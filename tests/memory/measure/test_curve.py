@@ -226,3 +226,12 @@ def test_the_density_of_a_molecule_is_the_real_part():
     system = molecule("H2", "sto-3g")
     sets = (rdmcore.observable_set(system, name) for name in ("density", "real"))
     assert_allclose(*sets)
+
+
+@pytest.mark.parametrize("electrons", [4, (1, 2)])
+def test_a_run_of_other_electrons_in_as_many_determinants_is_no_prior(electrons):
+    system = rdmcore.models.hubbard(3, u=1, electrons=(2, 1)).solve()
+    other = rdmcore.models.hubbard(3, u=1, electrons=electrons)
+    assert other.n_determinants == system.n_states
+    with pytest.raises(ValueError, match="must be a run of"):
+        memory_curve(system, rdmcore.tdci(other, PULSE, dt=0.1, steps=3), **SETTINGS)

@@ -96,7 +96,9 @@ def _projected(result: Trajectory, system: System) -> Array:
     fault = f"a result as prior must be a run of {system.title()}, got one of {other.title()}"
     if own is None or theirs is None or own.one_body.shape != theirs.one_body.shape:
         raise ValueError(fault)
-    if not np.allclose(own.one_body, theirs.one_body, rtol=0, atol=1e-9):
+    same_space = np.array_equal(own.integrals.reference, theirs.integrals.reference)
+    same_space = same_space and np.array_equal(own.ci, theirs.ci)
+    if not (same_space and np.allclose(own.one_body, theirs.one_body, rtol=0, atol=1e-9)):
         raise ValueError(fault)
     last = _last_state(result)
     if last.ndim == 2 or (isinstance(other, System) and other.ci_vectors is None):
