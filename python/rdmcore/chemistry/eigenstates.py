@@ -34,8 +34,8 @@ def _blockwise_eigh(matrix: csr_matrix, sizes: IntArray) -> tuple[RealArray, csr
         blocks = np.asarray(matrix[rows, columns]).reshape(-1, size, size)
         values[members], vectors = np.linalg.eigh(blocks)
         entries.append((vectors.ravel(), columns, rows))
-    data, *indices = map(np.concatenate, zip(*entries, strict=True))
-    basis = csr_matrix((data, tuple(indices)), shape=matrix.shape)
+    data, state, determinant = (np.concatenate(part) for part in zip(*entries, strict=True))
+    basis: csr_matrix = csr_matrix((data, (state, determinant)), shape=matrix.shape)
     basis.eliminate_zeros()
     return values, basis
 
