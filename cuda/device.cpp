@@ -1,6 +1,9 @@
 #include "device.hpp"
 
+#include <unistd.h>
+
 #include <algorithm>
+#include <atomic>
 #include <limits>
 #include <stdexcept>
 
@@ -62,9 +65,15 @@ int narrow(Index size) {
 }
 
 std::string unavailable_reason() {
+  // A forked process inherits the runtime's state, so its first calls are not sure to fail.
+  static std::atomic<pid_t> owner{0};
+  if (owner != 0 && owner != getpid()) return explain(cudaErrorInitializationError);
   int count = 0;  // Without a driver the call leaves it unset.
   const cudaError_t status = cudaGetDeviceCount(&count);
-  if (status == cudaSuccess) return count > 0 ? unsupported_reason() : "no CUDA device was found";
+  if (status == cudaSuccess) {
+    owner = getpid();
+    return count > 0 ? unsupported_reason() : "no CUDA device was found";
+  }
   static_cast<void>(cudaGetLastError());
   const std::string detail = " (" + explain(status) + ")";
   if (status == cudaErrorInsufficientDriver) {

@@ -191,7 +191,9 @@ void factor_qr(Queue& queue, Index height, Index order, Factored f, Reals scalar
   const int m = narrow(height), n = narrow(order);
   // Both routines run at a tenth of a product's speed or less.
   const double flops = 20.0 * m * n * n;
-  if (order <= tuning::kLargestBatchedQr && f.count >= tuning::kSmallestQrBatch) {
+  const Index fewest =
+      std::max(tuning::kSmallestQrBatch, height * order / tuning::kEntriesPerBatchedQr);
+  if (order <= tuning::kLargestBatchedQr && f.count >= fewest) {
     check(cudaMemsetAsync(infos, 0, f.count * sizeof(int), queue), "cudaMemsetAsync");
     in_pieces(queue, f.count, flops, kLargestBatch, [&](Index first, Index count) {
       int info = 0;  // This routine's is on the host.

@@ -10,6 +10,15 @@ namespace {
 // Keeps BᵀB positive where r_tol has zeroed columns. One refinement removes its effect.
 constexpr double kShift = 1e-14;
 
+// Whether ascending eigenvalues come as ±σ, to a tenth of the default r_tol. A NaN does not.
+bool are_paired(std::span<const double> values) {
+  for (std::size_t i = 0; i < values.size() / 2; ++i) {
+    const double mismatch = std::abs(values[i] + values[values.size() - 1 - i]);
+    if (!(mismatch <= 1e-13 * values.back())) return false;
+  }
+  return true;
+}
+
 }  // namespace
 
 // The eigenproblem and its workspace take about three matrices of twice the order.
@@ -107,19 +116,57 @@ bool Pseudoinverses::invert_triangles(Index count) {
   return true;
 }
 
-// Pᵀ = Σ⁺ Vᵀ.
-void Pseudoinverses::truncate(Index count) {
-  const Index p = shape_.unknowns, order = 2 * p, most = std::min(shape_.rows(), p);
-  embed_triangles(queue_, triangles_, p, count, symmetric_);
-  diagonalise(queue_, order, {symmetric_, {}, count, infos_, workspace_}, scalars_);
-  invert_eigenpairs(queue_, symmetric_, scalars_, p, count, most, record_.r_tol,
-                    {factors_, factor_size_}, triangles_);
+// Returns the eigenvalues, which are on the device too.
+std::vector<double> Pseudoinverses::find_eigenpairs(Index count) {
+  const Index order = 2 * shape_.unknowns;
   std::vector<double> eigenvalues(count * order);
+  embed_triangles(queue_, triangles_, shape_.unknowns, count, 0, symmetric_);
+  diagonalise(queue_, order, {symmetric_, {}, count, infos_, workspace_}, scalars_);
+  queue_.download(scalars_, count * order, eigenvalues.data());
+  queue_.download(infos_, count, host_infos_.data());
+  queue_.wait();
+  check_infos(std::span(host_infos_).first(count), "syev");
+  for (Index i = 0; i < count; ++i) {
+    if (host_infos_[i] == 0 && are_paired(std::span(eigenvalues).subspan(i * order, order)))
+      continue;
+    return find_shifted_eigenpairs(count);
+  }
+  return eigenvalues;
+}
+
+// cuSOLVER is reported to fail where LAPACK does not, on matrices with many eigenvalues at zero.
+// This moves them away, by no more than the norm, and does without the batched routine.
+std::vector<double> Pseudoinverses::find_shifted_eigenpairs(Index count) {
+  const Index order = 2 * shape_.unknowns;
+  std::vector<double> entries(count * shape_.square()), eigenvalues(count * order);
+  queue_.download(triangles_, std::ssize(entries), entries.data());
+  queue_.wait();
+  double shift = 0;
+  for (const double entry : entries) shift = std::max(shift, std::abs(entry));
+  if (shift == 0) shift = 1;
+
+  embed_triangles(queue_, triangles_, shape_.unknowns, count, shift, symmetric_);
+  for (Index i = 0; i < count; ++i) {
+    diagonalise(queue_, order,
+                {symmetric_.from(i * order * order), {}, 1, infos_.from(i), workspace_},
+                scalars_.from(i * order));
+  }
   queue_.download(scalars_, count * order, eigenvalues.data());
   require_success(count, "syev", "the SVD of a window did not converge");
   if (!std::ranges::all_of(eigenvalues, [](double value) { return std::isfinite(value); })) {
     throw std::runtime_error("the SVD of a window gave singular values that are not finite");
   }
+  for (double& value : eigenvalues) value -= shift;
+  queue_.upload(eigenvalues.data(), count * order, scalars_);
+  return eigenvalues;
+}
+
+// Pᵀ = Σ⁺ Vᵀ.
+void Pseudoinverses::truncate(Index count) {
+  const Index p = shape_.unknowns, order = 2 * p, most = std::min(shape_.rows(), p);
+  const std::vector<double> eigenvalues = find_eigenpairs(count);
+  invert_eigenpairs(queue_, symmetric_, scalars_, p, count, most, record_.r_tol,
+                    {factors_, factor_size_}, triangles_);
   for (Index i = 0; i < count; ++i) {
     const auto sigma = std::make_reverse_iterator(eigenvalues.begin() + (i + 1) * order);
     Index rank = 0;

@@ -51,6 +51,8 @@ class Pseudoinverses {
 
  private:
   bool invert_triangles(Index count);
+  std::vector<double> find_eigenpairs(Index count);
+  std::vector<double> find_shifted_eigenpairs(Index count);
   void truncate(Index count);
   void find_cut(Index count);
   void subtract_fits(Windows windows);

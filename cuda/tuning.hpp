@@ -24,8 +24,9 @@ inline RDMCORE_TUNED double kFlopsBetweenWaits = 2.5e11;
 inline RDMCORE_TUNED Index kLargestBatchedCholesky = 2500;
 
 // geqrfBatched takes 7.6 µs for 198 × 99 and 28 ms for 1,150 × 575, where geqrf takes 5 µs a
-// column. Its speed was that of a large batch.
-inline constexpr Index kLargestBatchedQr = 200, kSmallestQrBatch = 64;
+// column. Those are shares of a batch, which took up to 19 ns · rows · columns² as a whole. So a
+// batch must also have a matrix for every 256 entries of one.
+inline constexpr Index kLargestBatchedQr = 200, kSmallestQrBatch = 64, kEntriesPerBatchedQr = 256;
 
 // One eigenproblem of a larger order keeps the device busy by itself.
 inline constexpr Index kLargestBatchedEigenproblem = 2048;

@@ -139,13 +139,15 @@ void data_norms(Stream stream, Reals matrices, Index length, Index count, Reals 
   });
 }
 
-void embed_triangles(Stream stream, Reals triangles, Index size, Index count, Reals symmetric) {
+void embed_triangles(Stream stream, Reals triangles, Index size, Index count, double shift,
+                     Reals symmetric) {
   const Index order = 2 * size;
   for_each(stream, count * order * order, [=] __device__(Index i) {
     const Index row = i % order, column = i / order % order;
     const Index high = row > column ? row : column, low = row + column - high;
     const Reals triangle = triangles.from(i / order / order * size * size);
-    at(symmetric, i) = low < size && high >= size ? at(triangle, high - size + low * size) : 0.0;
+    const double entry = low < size && high >= size ? at(triangle, high - size + low * size) : 0.0;
+    at(symmetric, i) = row == column ? shift : entry;
   });
 }
 

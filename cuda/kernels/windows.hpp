@@ -43,8 +43,9 @@ void squared_errors(Stream, Quads values, Quads expected, Index length, Index co
 // The norm of the data's column in each of `count` matrices (length, kColumns).
 void data_norms(Stream, Reals matrices, Index length, Index count, Reals norms);
 
-// [0 Rᵀ; R 0] for each of `count` square matrices R.
-void embed_triangles(Stream, Reals triangles, Index size, Index count, Reals symmetric);
+// [0 Rᵀ; R 0] + shift · 1 for each of `count` square matrices R.
+void embed_triangles(Stream, Reals triangles, Index size, Index count, double shift,
+                     Reals symmetric);
 // Σ⁺ Vᵀ, and the kept rows of Vᵀ, from the eigenpairs of those, which ascend. At most `most`
 // singular values are kept.
 void invert_eigenpairs(Stream, Reals vectors, Reals values, Index size, Index count, Index most,

@@ -4,6 +4,7 @@ One file, so that one worker builds the stand-in.
 """
 
 import ctypes
+import os
 import sys
 import tempfile
 import threading
@@ -112,6 +113,39 @@ def test_the_routes_of_large_windows_agree_and_wait_often_enough_for_ctrl_c(devi
     assert device.counter("potrfBatched") == 0 < device.counter("potrf")
     if options is not TRUNCATED:  # Eigenproblems go in batches of their own.
         assert device.counter("longest queue") < 1e6 < device.counter("flops") / 5  # About one QR.
+
+
+def test_a_few_tall_windows_are_not_factored_as_a_batch(device):
+    run(field=ALWAYS, steps=300 + 125, delay=299, stride=1, r_tol=1e-2, tolerance=np.inf)
+    assert device.counter("geqrfBatched") == 0
+    assert device.counter("geqrf") >= 126  # The last 64 at once.
+
+
+@pytest.mark.usefixtures("steady_on_device")
+@pytest.mark.parametrize("fault", ["syev at zero", "wrong eigenvalue"])
+def test_eigenproblems_that_go_wrong_are_shifted_and_solved_alone(device, fault):
+    options = TRUNCATED | {"steps": 220}
+    expected, calls = run(**options), device.counter("syev")
+    device.reset()
+    device.inject(fault)
+    assert np.abs(run(**options) - expected).max() < 1e-9
+    assert device.counter("syev") > 3 * calls
+
+
+@pytest.mark.usefixtures("steady_on_device")
+@pytest.mark.parametrize("is_large", [False, True])
+@pytest.mark.parametrize(
+    "options", [{}, {"lags": "paper"}, {"method": "pure"}, TRUNCATED | {"steps": 220}]
+)
+def test_no_kernel_depends_on_the_order_of_its_threads(device, options, is_large):
+    if is_large:
+        device.treat_as_large(flops_between_waits=1e7)
+    given = {"dt": STEP, "steps": 260, "delay": 20, "stride": 3, "backend": "cuda"} | options
+    backwards = rdmcore.propagate(synthetic(3), PULSE, **given)
+    device.inject("forwards")
+    forwards = rdmcore.propagate(synthetic(3), PULSE, **given)
+    for name in ("rdm", "residual", "condition", "error_estimate"):
+        np.testing.assert_array_equal(getattr(forwards, name), getattr(backwards, name))
 
 
 def test_a_window_whose_cholesky_factor_fails_ends_its_group(device):
@@ -266,6 +300,30 @@ def test_a_device_can_be_chosen(device):
     assert device.module.current_device() == 0
     with pytest.raises(ValueError, match="number of GPUs, 3, got 3"), devices.use_device(3):
         pass
+
+
+def test_a_run_on_a_chosen_device_survives_the_first_being_taken(device):
+    device.reset(devices=2)
+    device.inject("first device taken")
+
+    def work():
+        with devices.use_device(1):
+            return run(steps=70)
+
+    with ThreadPoolExecutor(1) as pool:
+        assert np.abs(pool.submit(work).result() - run("cpu", steps=70)).max() < 1e-12
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_process_has_no_gpu_even_if_the_runtime_still_answers(device):
+    assert device.module.unavailable_reason() == ""
+    if (child := os.fork()) == 0:
+        status = 1
+        try:
+            status = int('"spawn"' not in device.module.unavailable_reason())
+        finally:
+            os._exit(status)
+    assert os.waitpid(child, 0)[1] == 0
 
 
 def test_workers_spread_over_the_devices(device, monkeypatch, tmp_path):

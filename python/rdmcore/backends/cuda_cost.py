@@ -25,6 +25,7 @@ _MULTIPROCESSORS, _DOUBLE_SLOWDOWN = 132, 2
 # These are estimates: a third of a large product's 61 Tflop/s, and usual costs of a launch.
 _FLOPS = 2e13
 _LAUNCH, _ROUND, _HOST_STEP = 8e-6, 5e-6, 2e-6
+_SWEEP_BYTES_PER_SECOND = 2.5e10  # One block of threads has 16 kB under way for 0.6 µs.
 STARTING_SECONDS = 0.1
 _GROUP_LAUNCHES, _OWN_ROUND_LAUNCHES = 70, 15
 
@@ -80,7 +81,8 @@ def sliding_seconds(work: Work, windows: int) -> float:
     )
     lane = 3 * _seconds(size, _WINDOW_GRAM) * _relative_rows(work)
     group = _qr_seconds(work, 2) + layout.stride * lane + _GROUP_LAUNCHES * _LAUNCH
-    return seconds + windows * window + rounds * _ROUND + math.ceil(windows / layout.span) * group
+    sweep = _ROUND + 16.0 * gains * size / _SWEEP_BYTES_PER_SECOND
+    return seconds + windows * window + rounds * sweep + math.ceil(windows / layout.span) * group
 
 
 def steady_seconds(work: Work) -> float:

@@ -82,7 +82,8 @@ def use_device(index: int) -> Iterator[None]:
         yield
     finally:
         _thread.seated = seated
-        module.set_device(before)
+        with suppress(RuntimeError, MemoryError):  # Another program may have that GPU to itself.
+            module.set_device(before)
 
 
 @contextmanager

@@ -167,6 +167,7 @@ cublasStatus_t cublasDgeqrfBatched(cublasHandle_t handle, int m, int n, double* 
                                    double* const tau[], int* info, int batch) {
   return blas_call("cublasDgeqrfBatched", [&] {
     require(!on_device(info), "geqrfBatched's info must be on the host");
+    require(m <= 256 || 512.0 * batch >= 1.0 * m * n, "geqrf is faster for so few tall matrices");
     *info = fault("geqrfBatched") ? -4 : 0;
     a = resolve(a, batch);
     tau = resolve(tau, batch);

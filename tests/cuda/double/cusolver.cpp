@@ -72,8 +72,15 @@ void enqueue_syev(cusolverDnHandle_t handle, cublasFillMode_t fill, int n, void*
     const int length = static_cast<int>(syev_bytes(n, 1) / 8);
     std::vector<int> integers(5 * n + 3);
     for (Index i = 0; i < batch; ++i) {
-      call("dsyevd", 'V', letter(fill), n, a + i * lda * n, lda, w + i * n, work, length,
-           integers.data(), 5 * n + 3, info + i);
+      double* matrix = a + i * lda * n;
+      const bool is_stuck = matrix[0] == 0 && fault("syev at zero");
+      call("dsyevd", 'V', letter(fill), n, matrix, lda, w + i * n, work, length, integers.data(),
+           5 * n + 3, info + i);
+      if (is_stuck) {
+        info[i] = 1;
+        std::fill_n(matrix, lda * n, std::nan(""));
+      }
+      if (batch > 1 && fault("wrong eigenvalue")) w[(i + 1) * n - 1] *= 1e3;
     }
     if (failed) info[batch - 1] = 1;
   });

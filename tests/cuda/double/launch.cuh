@@ -30,11 +30,13 @@ struct Warp {
   }
 };
 
-// Backwards, since a device promises no order.
+// A device promises no order, so a test asks for the same bits from both.
+inline bool goes_forwards = false;
+
 struct Crew {
   template <class Body>
   void for_each(Index count, Body body) const {
-    for (Index i = count - 1; i >= 0; --i) body(i);
+    for (Index i = 0; i < count; ++i) body(goes_forwards ? i : count - 1 - i);
     stand_in::kernel_flops += count;
   }
 
@@ -46,7 +48,11 @@ struct Crew {
 
 template <class Body>
 void for_each(cudaStream_t stream, Index count, Body body) {
-  if (count > 0) check(stand_in::launch(stream, [=] { Crew{}.for_each(count, body); }), "a launch");
+  const auto kernel = [=] {
+    goes_forwards = stand_in::fault("forwards");
+    Crew{}.for_each(count, body);
+  };
+  if (count > 0) check(stand_in::launch(stream, kernel), "a launch");
 }
 
 template <class Body>

@@ -255,7 +255,9 @@ cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr attribute, int) {
   });
 }
 
+// It starts the device's context, which fails if another program has the device to itself.
 cudaError_t cudaSetDevice(int device) {
+  if (device == 0 && fault("first device taken")) return cudaErrorDevicesUnavailable;
   return runtime_call("cudaSetDevice", [&] {
     require(device >= 0 && device < counters["devices"], "there is no such device");
     current_device = device;
