@@ -133,7 +133,7 @@ class Rows:
 
     def _threads(self, case, method):
         runs = [lambda count=count: case.run(method=method, threads=count) for count in (1, 2)]
-        (one, two), results = interleaved(3, *runs)
+        (one, two), results = interleaved(2, *runs)
         error = checked_error(case, results[0] + results[1], 1e-8)
         note = f"{method}, {results[0][0].unknowns} unknowns"
         return row(f"two threads against one: {case}", one, two, 1.7, error, note)

@@ -15,6 +15,7 @@ import rdmcore
 from rdmcore.studies.molecules import MOLECULES, molecule
 
 ROOT = Path(__file__).resolve().parents[1]
+UNPUBLISHED = ("goal", "note")  # These columns are printed, and left out of the manual.
 FINE, COARSE = (0.008268, 20_000), (0.08268, 2_000)
 
 
@@ -122,8 +123,8 @@ def publish(name, rows, page, merged_by=None):
     kept = json.loads(store.read_text()) if store.exists() else {}
     if merged_by is not None:
         rows = list({row[merged_by]: row for row in [*kept.get(name, []), *rows]}.values())
-    table = markdown(rows)
-    print(f"\n{name}\n{table}", flush=True)
+    print(f"\n{name}\n{markdown(rows)}", flush=True)
+    table = markdown([{key: row[key] for key in row if key not in UNPUBLISHED} for row in rows])
     store.write_text(json.dumps(kept | {name: rows}, indent=1))
     path = ROOT / "docs" / page
     if path.exists():

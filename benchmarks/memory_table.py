@@ -1,5 +1,6 @@
-"""The memory that each molecule needs, and `choose_memory` against a scan over powers of two."""
+"""The memory that each molecule needs. `--scan` also compares it with all powers of two."""
 
+import sys
 from functools import cache
 
 import numpy as np
@@ -59,10 +60,10 @@ def choices():
                     "tolerance": tolerance,
                     "ℓ, k": f"{result.delay}, {result.stride}",
                     "largest MAE": checked_error(case, [result], tolerance),
-                    "memory against the scan's": result.memory
+                    "memory over the shortest that is enough": result.memory
                     / case.dt
                     / scanned_span(case, tolerance, choice),
-                    "choosing, in runs": choosing / running,
+                    "time to choose over time to run": choosing / running,
                 }
             )
     return rows
@@ -99,5 +100,6 @@ def memory_needed():
 
 
 if __name__ == "__main__":
-    publish("choices", choices(), "memory.md")
     publish("memory_needed", memory_needed(), "memory.md")
+    if "--scan" in sys.argv:
+        publish("choices", choices(), "memory.md")

@@ -144,10 +144,11 @@ def pure_scheme():
         {
             "case": str(case),
             "rdmcore (s)": ours,
-            "NumPy twin (s)": theirs,
-            "ratio (goal 5)": theirs / ours,
+            "reference back end (s)": theirs,
+            "ratio": theirs / ours,
+            "goal": 5,
             "largest MAE": checked_error(case, results, 1e-9),
-            "the twin's": checked_error(case, twins, 1e-9),
+            "largest MAE of the reference": checked_error(case, twins, 1e-9),
         }
     ]
 
@@ -175,7 +176,8 @@ def sweeps():
             "100 points on": name,
             "one worker (s)": one,
             "two (s)": two,
-            "gain (goal 1.7)": one / two,
+            "gain": one / two,
+            "goal": 1.7,
         }
 
     with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(2) as two:
