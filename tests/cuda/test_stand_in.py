@@ -292,6 +292,17 @@ def test_the_summary_says_where_auto_ran(device, monkeypatch):
     assert device.counter("launches") > 0
 
 
+def test_auto_finishes_on_the_cpu_if_the_gpu_fails(device, monkeypatch):
+    monkeypatch.setattr("rdmcore.backends.cuda.CudaBackend.seconds", lambda *_: 0.0)
+    device.inject("malloc", after=3)
+    options = {"dt": STEP, "steps": 99, "delay": 20, "stride": 3}
+    with pytest.warns(UserWarning, match='out of memory.*goes on with backend="cpu"'):
+        result = rdmcore.propagate(synthetic(3), PULSE, **options)
+    assert result.backend == "cpu"
+    expected = rdmcore.propagate(synthetic(3), PULSE, backend="cpu", **options)
+    np.testing.assert_array_equal(result.rdm, expected.rdm)
+
+
 def test_a_device_can_be_chosen(device):
     device.reset(devices=3)
     with devices.use_device(2):

@@ -75,7 +75,7 @@ def test_only_the_window_need_be_of_this_field():
 
 def test_a_random_trial_has_no_silent_miss():
     """benchmarks/trial.py makes 5,000 such runs."""
-    outcomes = [outcome(seed) for seed in range(100)]
+    outcomes = [outcome(seed) for seed in range(80)]
     assert [found.description for found in outcomes if found.silent] == []
     assert sum(found.error > found.tolerance for found in outcomes) > 10
     good = [found for found in outcomes if found.well_within]

@@ -98,8 +98,21 @@ class Run:
         task = Task(layout, self.backend, self.options.keep_state, reporting)
         for last, steady in scheme.segments(layout, self.start):  # As if never interrupted.
             while carry.step < last:
-                piece, carry = scheme.advance(task, carry, last, steady)
-                yield piece, carry
+                try:
+                    piece, carry = scheme.advance(task, carry, last, steady)
+                except (RuntimeError, MemoryError) as failure:
+                    task = task._replace(backend=self._fallen_back(failure))
+                else:
+                    yield piece, carry
+
+    def _fallen_back(self, failure: Exception) -> CompiledBackend:
+        """A back end that the user did not ask for must not end a run that another can finish."""
+        first = self.job.backends[0]
+        if self.backend is first or not isinstance(first, CompiledBackend):
+            raise failure
+        warn(f'{failure}; the run goes on with backend="{first.name}"', UserWarning)
+        self.backend = first
+        return first
 
     def segments(self, rdm: ComplexArray | None = None) -> Iterator[tuple[int, dict[str, Array]]]:
         """Yield `(first row, arrays)` for each segment. Q goes into `rdm` if that is given."""
