@@ -68,6 +68,8 @@ class Assessment:
                 unexplained = distances[distances > _UNEXPLAINED * estimate.max()]
                 self.from_rivals = max(self.from_rivals, float(unexplained.max(initial=0.0)))
                 self.deciding_step = min(self.deciding_step, deciding)
+            if rivals.acquits(estimate, tolerance):
+                estimate[:] = per_entry * SAFETY * model.leak
             np.maximum(estimate, SAFETY * distances, out=estimate)
         estimate[np.isnan(estimate)] = np.inf
 

@@ -22,6 +22,7 @@ _SAMPLES_NEAR_TOLERANCE = 256
 # The estimate was 25 times too low in a thousand runs from a history, where it rests on one draw of
 # noise, and 8 times in those from an initial state.
 _NEAR_TOLERANCE = {True: 1000, False: 50}
+_DOUBTFUL_EXCESS = 5  # An estimate is often so many times the error.
 _TELLING = 100  # Times the history's noise.
 _ROUNDING = 1e-13
 
@@ -38,11 +39,19 @@ class Rivals:
         self.are_distinct = self._doubt is not None  # And not the run's own first state.
         self._first_state = partial(scheme.first_state, layout, history, execution)
 
+    def _is_near(self, estimate: RealArray, tolerance: float) -> bool:
+        highest = tolerance * (1 if self._model.initial is None else _DOUBTFUL_EXCESS)
+        return bool(tolerance / self._margin < estimate.max() <= highest)
+
+    def acquits(self, estimate: RealArray, tolerance: float) -> bool:
+        """Tell whether `distances` measures the error itself, where the estimate just fails."""
+        return bool(estimate.max() > tolerance) and self._is_near(estimate, tolerance)
+
     def distances(
         self, piece: Piece, estimate: RealArray, tolerance: float
     ) -> tuple[RealArray, float]:
         """Return the largest MAE from a rival up to each step, and the first step that tells."""
-        near, count = tolerance / self._margin < estimate.max() <= tolerance, len(estimate)
+        near, count = self._is_near(estimate, tolerance), len(estimate)
         if self._doubt is None and near and self._model.observed:
             self._doubt = self._first_state()
         doubt = self._doubt

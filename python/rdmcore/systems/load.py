@@ -63,8 +63,11 @@ def load_system(
             `(K, K)` for z alone; an array, an `.npy` file, or a text file of 3K or K rows.
         position: In place of `dipole`: +⟨p|r|q⟩, as PySCF's `int1e_r` gives it.
     """
-    options = {name: value for name, value in locals().items() if value is not None}
-    del options["path"]
+    options = _given(
+        basis=basis, ecp=ecp, charge=charge, spin=spin, unit=unit, ci=ci, symmetry=symmetry,
+        max_energy=max_energy, count=count, repulsion=repulsion, active_space=active_space,
+        casscf=casscf, dipole=dipole, position=position,
+    )  # fmt: skip
     if _is_solved(path):
         _require_applicable(path, "a solved system", options, _SELECTION)
         system = _solved(path)
@@ -83,9 +86,7 @@ def load_hamiltonian(path: str | Path, basis: Names | None = None, **options: An
     known = inspect.signature(load_system).parameters.keys() - {"max_energy", "count"}
     for name in options.keys() - known:
         raise TypeError(f"load_hamiltonian takes no {name}{checks.suggestion(name, known)}")
-    options = {
-        key: value for key, value in (options | {"basis": basis}).items() if value is not None
-    }
+    options = _given(basis=basis, **options)
     if not _is_solved(path):
         return _unsolved(path, options, None)
     _require_applicable(path, "a solved system", options, ())
@@ -95,6 +96,11 @@ def load_hamiltonian(path: str | Path, basis: Names | None = None, **options: An
             if stored is not None and "one_body" in stored:
                 return Hamiltonian.from_tree(storage.read_tree(stored))
     raise FileFormatError(path, "this file holds no Hamiltonian")
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    """Return the options that were given, since each kind of file takes only some."""
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def _is_solved(path: str | Path) -> bool:

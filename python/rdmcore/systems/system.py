@@ -56,16 +56,16 @@ class System(Problem):
         *,
         overlap: ArrayLike | None = None,
     ) -> None:
-        levels = checks.real_array("energies", energies)
-        if levels.ndim != 1 or levels.size == 0:
-            raise ValueError(f"energies must have shape (n,) with n ≥ 1, got {levels.shape}")
-        moments, self.dipole_axes = cartesian_operator("dipole", dipole, len(levels))
-        b = validation.shaped_b_tensor(b_tensor, len(levels))
+        given = checks.real_array("energies", energies)
+        if given.ndim != 1 or given.size == 0:
+            raise ValueError(f"energies must have shape (n,) with n ≥ 1, got {given.shape}")
+        moments, self.dipole_axes = cartesian_operator("dipole", dipole, len(given))
+        b = validation.shaped_b_tensor(b_tensor, len(given))
         self.orbitals = Orbitals()
         if overlap is not None:
             b, self.orbitals = validation.in_orthonormal_orbitals(b, overlap)
         b, self.n_electrons = validation.physical_b_tensor(b)
-        self.energies: RealArray = _read_only(levels.copy())
+        self.energies: RealArray = _read_only(given.copy())
         self.dipole = _read_only(moments)
         self.b_tensor = _read_only(b)
         self.spins: IntArray | None = None
