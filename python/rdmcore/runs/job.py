@@ -1,5 +1,6 @@
 """From a system, a field and options to a scheme, with its back ends and what it will cost."""
 
+import dataclasses
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -35,6 +36,8 @@ class Job:
     backends: list[Backend]
     execution: Execution
     announced: bool = False
+    # Predicting a GPU's time takes a millisecond, which is much beside a small run.
+    _fastest: dict[Work, Backend] = dataclasses.field(default_factory=dict)
 
     @property
     def longest_span(self) -> int:
@@ -44,7 +47,9 @@ class Job:
 
     def backend_for(self, work: Work) -> Backend:
         """Return the back end that is to run it."""
-        return selection.fastest(self.backends, work, self.execution)
+        if work not in self._fastest:
+            self._fastest[work] = selection.fastest(self.backends, work, self.execution)
+        return self._fastest[work]
 
     def peak_bytes(self, layout: Layout) -> float:
         """Return the memory that solving takes on the host, beside the system and the result."""
