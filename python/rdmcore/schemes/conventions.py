@@ -14,6 +14,7 @@ from rdmcore.base.linalg import truncated_svd
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
 from rdmcore.schemes.linear import HeisenbergBlocks, state_coordinates
 from rdmcore.schemes.model import Model
+from rdmcore.schemes.scheme import scattered
 
 _Misfit: TypeAlias = Callable[[ComplexArray], RealArray]  # Affine in the matrices at some steps.
 
@@ -22,7 +23,7 @@ _EXPLAINED = 0.02  # The share of the misfit that may remain.
 
 
 def _steps(length: int, count: int) -> IntArray:
-    return np.unique((length * (np.arange(count) * 0.618034 % 1)).astype(np.int64))
+    return np.unique((length * scattered(count)).astype(np.int64))
 
 
 def _from_eigenstate(

@@ -18,7 +18,7 @@ from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
 from rdmcore.schemes.jacobians import equations_wanted, information, with_companions
 from rdmcore.schemes.model import Model
 from rdmcore.schemes.pure_window import PureWindow
-from rdmcore.schemes.scheme import random_states
+from rdmcore.schemes.scheme import random_states, scattered
 
 # Misfits, as the root mean square over the values. The true state's was at most 5e-16 in a short
 # window. Far-off minima were seen down to 7e-6, and one within 1e-5 of the true state at 7e-15.
@@ -59,7 +59,7 @@ def telling_steps(model: Model, first: int, end: int) -> IntArray:
     count = math.ceil(min(max(2.5 * filling, 20), affordable))
     if end - first <= 1.3 * count:
         return np.arange(first, end)
-    spread = first + (end - first) * (np.arange(count) * 0.618034 % 1)
+    spread = first + (end - first) * scattered(count)
     newest = end - np.geomspace(1, (end - first) / count + 1, 4)  # A late field tells only there.
     return np.unique(np.append(spread, newest).astype(np.int64))
 

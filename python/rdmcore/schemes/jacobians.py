@@ -10,7 +10,7 @@ from rdmcore.base.execution import Execution
 from rdmcore.base.linalg import triangular_factor
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
 from rdmcore.schemes.model import Model
-from rdmcore.schemes.scheme import random_states
+from rdmcore.schemes.scheme import random_states, scattered
 from rdmcore.systems.evolution import phases_after
 from rdmcore.window.layout import Layout
 
@@ -129,7 +129,7 @@ class JacobianBlocks:
         # A symmetric system, or one without a field, may have no more to tell at any time.
         last = next(end for _, end, _ in self._stretches if end >= times[-1])
         count = min(2 * wanted // model.observed + 8, last - first + 1)
-        spread = first + (last - first) * (np.arange(count) * 0.618034 % 1)
+        spread = first + (last - first) * scattered(count)
         longer = np.union1d(spread.astype(np.int64), times)
         return last - first > 4 * layout.span and found >= self._information(longer)
 

@@ -14,7 +14,7 @@ import numpy as np
 from rdmcore.base.execution import Execution
 from rdmcore.base.types import ComplexArray, RealArray
 from rdmcore.schemes.pieces import Piece
-from rdmcore.schemes.scheme import Scheme
+from rdmcore.schemes.scheme import Scheme, scattered
 from rdmcore.window.layout import Layout
 
 _SAMPLES = 48  # Of each piece: two trajectories that have parted do not stay close for long.
@@ -57,7 +57,7 @@ class Rivals:
         doubt = self._doubt
         if doubt is None or not (near or self.are_distinct):
             return np.zeros(count), math.inf
-        spread = count * (np.arange(_SAMPLES_NEAR_TOLERANCE if near else _SAMPLES) * 0.618034 % 1)
+        spread = count * scattered(_SAMPLES_NEAR_TOLERANCE if near else _SAMPLES)
         early = np.geomspace(1, count, 12).round() - 1
         rows = np.unique(np.r_[spread, early, estimate.argmax()].astype(np.int64))
         steps = piece.first + rows

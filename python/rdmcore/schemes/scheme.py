@@ -222,3 +222,8 @@ def random_states(random: np.random.Generator, count: int, size: int) -> Complex
     """Return unit vectors as rows, drawn uniformly."""
     states = random.standard_normal((count, 2 * size)).view(np.complex128)
     return np.asarray(states / np.linalg.norm(states, axis=1, keepdims=True))
+
+
+def scattered(count: int) -> RealArray:
+    """Return points in [0, 1) by the golden ratio, so that samples there alias no period."""
+    return np.asarray(np.arange(count) * 0.618034 % 1)

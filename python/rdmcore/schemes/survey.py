@@ -12,7 +12,7 @@ import numpy as np
 from rdmcore import _core
 from rdmcore.base.execution import Execution
 from rdmcore.base.types import IntArray, RealArray
-from rdmcore.schemes.scheme import Scheme
+from rdmcore.schemes.scheme import Scheme, scattered
 from rdmcore.window.layout import Layout
 from rdmcore.window.segment import COLUMNS
 
@@ -87,7 +87,7 @@ class Survey:
         starts, counts = self._oldest_times(layout)
         steps, scale = model.drive.steps, 1 / model.system.n_orbitals
         later = np.append(
-            steps - (steps - starts.min()) * (np.arange(_TARGETS) * 0.618034 % 1),
+            steps - (steps - starts.min()) * scattered(_TARGETS),
             starts + layout.span,
         ).astype(np.int64)
         times = starts[:, None] + layout.stride * np.arange(layout.blocks)
