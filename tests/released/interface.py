@@ -1,14 +1,15 @@
-"""Lists the public interface. `python interface.py > interface.txt` records that of a release."""
+"""Lists the public interface. `python interface.py > interface_COMMIT.txt` records a release."""
 
 import dataclasses
 import inspect
+import tempfile
 from pathlib import Path
 
 import rdmcore
 from rdmcore.cli.arguments import command_parser
 
 DATA = Path(__file__).parents[1] / "studies" / "data"
-MODULES = ("", ".linear", ".plot", ".units")
+MODULES = ("", ".linear", ".models", ".plot", ".units")
 
 
 def _is_ours(value):
@@ -58,10 +59,23 @@ def _library():
                 yield from _class(full, value)
             elif callable(value) and _is_ours(value):
                 yield f"call {full}", _parameters(value)
-    result = rdmcore.load(DATA / "v1_propagation.h5")
-    for value in (result.system, result.system.orbitals, result.drive):
+    for value in _instances():
         names = [name for name in dir(value) if not name.startswith("_")]
         yield f"instance {type(value).__name__}", names
+
+
+def _instances():
+    """Yield the objects that have attributes which their classes do not show."""
+    result = rdmcore.load(DATA / "v1_propagation.h5")
+    yield from (result.system, result.system.orbitals, result.drive)
+    dimer = rdmcore.models.hubbard(2, u=1.0)
+    yield from (dimer, dimer.integrals)
+    yield rdmcore.Potential([1.0, 0.0], 0.1)
+    yield rdmcore.SampledField([0.0, 1.0], [0.0, 0.1])
+    for name in ("v2_sweep.h5", "v2_memory_sweep.h5", "v2_memory_curve.h5"):
+        yield rdmcore.load(DATA / name)
+    with tempfile.TemporaryDirectory() as folder:
+        yield rdmcore.training_set(dimer, path=Path(folder, "set.h5"), dt=0.1, steps=2, delay=1)
 
 
 def _commands():

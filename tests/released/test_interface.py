@@ -1,4 +1,4 @@
-"""Whatever a program could use of release 0.1.0 is still there, and is called as it was."""
+"""Whatever a program could use of a release is still there, and is called as it was."""
 
 from pathlib import Path
 
@@ -6,6 +6,10 @@ import pytest
 
 from rdmcore.studies.job_file import JobFile
 from tests.released.interface import interface
+
+RELEASES = ("344fb5a", "33c7f5b")
+# These defaults became None, which means the same unless the file says otherwise.
+NOW_FROM_THE_FILE = {"call read_xyz": {"charge=0": "charge=None"}}
 
 
 def recorded(name):
@@ -28,8 +32,7 @@ def broken_calls(released, today):
             yield f"{name} has moved"
         elif name not in defaults and not takes_any:
             yield f"{name} is gone"
-        # None stands for a default that now gives way to what a file or an object says.
-        elif default and defaults.get(name, default) not in (default, "None"):
+        elif default and defaults.get(name, default) != default:
             yield f"{name} has another default"
     known = {word.partition("=")[0].lstrip("*.") for word in released}
     for word in today:
@@ -44,6 +47,7 @@ def broken_calls(released, today):
         ("a b=1 c=2", False),
         ("a d=0 b=1 *c=2", True),
         ("a b=3 *c=2", True),
+        ("a b=None *c=2", True),
         ("a b *c=2", True),
         ("a b=1", True),
         ("a b=1 *c=2 *d", True),
@@ -53,13 +57,17 @@ def test_the_comparison_tells_additions_from_breaks(today, broken):
     assert bool(list(broken_calls(["a", "b=1", "*c=2"], today.split()))) == broken
 
 
-def test_names_signatures_attributes_commands_and_flags():
+@pytest.mark.parametrize("release", RELEASES)
+def test_names_signatures_attributes_commands_and_flags(release):
     today, breaks = interface(), {}
-    for entry, words in recorded("interface.txt").items():
+    for entry, words in recorded(f"interface_{release}.txt").items():
         if entry not in today:
             breaks[entry] = "gone"
         elif entry.startswith("call"):
-            breaks[entry] = list(broken_calls(words, today[entry]))
+            released = "\n".join(words)
+            for former, present in NOW_FROM_THE_FILE.get(entry, {}).items():
+                released = released.replace(former, present)
+            breaks[entry] = list(broken_calls(released.split(), today[entry]))
         elif entry.startswith("required"):
             breaks[entry] = set(today[entry]) - set(words)
         else:
@@ -67,15 +75,19 @@ def test_names_signatures_attributes_commands_and_flags():
     assert {entry: why for entry, why in breaks.items() if why} == {}
 
 
-@pytest.mark.parametrize(("table", "keys"), recorded("job_keys.txt").items())
+@pytest.mark.parametrize(
+    ("table", "keys"),
+    [entry for release in RELEASES for entry in recorded(f"job_keys_{release}.txt").items()],
+)
 def test_job_keys(tmp_path, table, keys):
     def complaint(key):
-        name, _, shape = table.partition(" ")
+        name, _, kind = table.partition(" ")
         tables = {
-            "molecule": {"file": "'a.xyz'"},
-            "field": {"shape": f"'{shape}'"} if shape else {"file": "'a.csv'"},
+            "field": {"shape": f"'{kind}'"} if name == "field" else {"file": "'a.csv'"},
             "propagation": {"dt": 1, "steps": 1},
+            "memory": {"noise": 1},
         }
+        tables |= {"model": {"kind": f"'{kind}'"}} if name == "model" else {"molecule": {"file": 1}}
         tables[name][key] = 1
         lines = [
             f"{t}.{k} = {value}" for t, entries in tables.items() for k, value in entries.items()
