@@ -17,7 +17,7 @@ import numpy as np
 import speed
 from common import COARSE, ROOT, Case, checked_error, interleaved, markdown, publish
 
-from rdmcore.studies.molecules import MOLECULES
+from rdmcore.figures.paper_molecules import MOLECULES
 
 # The release builds and saves each system, since a later version's file may be new to it.
 MOLECULE = "System.from_pyscf(gto.M(atom={!r}, basis={!r}, verbose=0))"

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 import rdmcore
-from rdmcore.studies.molecules import MOLECULES, molecule
+from rdmcore.figures.paper_molecules import MOLECULES, molecule
 
 ROOT = Path(__file__).resolve().parents[1]
 UNPUBLISHED = ("goal", "note")  # These columns are printed, and left out of the manual.

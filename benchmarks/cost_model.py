@@ -9,7 +9,7 @@ import time
 import psutil
 
 import rdmcore
-from rdmcore.studies.molecules import MOLECULES, molecule
+from rdmcore.figures.paper_molecules import MOLECULES, molecule
 
 FINE, COARSE = {"dt": 0.008268}, {"dt": 0.08268, "steps": 2000}
 CASES = [

@@ -6,7 +6,7 @@ import time
 import numpy as np
 
 import rdmcore
-from rdmcore.studies.molecules import molecule
+from rdmcore.figures.paper_molecules import molecule
 
 PULSE = rdmcore.Sin2Pulse(0.1, 0.5, cycles=3)
 # The molecule, its basis, the prior, and the most seconds that its curve may take.

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import rdmcore
-from rdmcore.studies.molecules import MOLECULES
+from rdmcore.figures.paper_molecules import MOLECULES
 
 DT = 0.008268
 COARSE_DT = 0.08268

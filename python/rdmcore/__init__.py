@@ -9,7 +9,7 @@ from rdmcore.analysis.correlation import (
     equation_of_motion,
     two_rdm,
 )
-from rdmcore.analysis.errors import mae, rmse
+from rdmcore.analysis.error_measures import mae, rmse
 from rdmcore.analysis.kohn_sham import KohnSham, kohn_sham
 from rdmcore.analysis.observables import (
     ao_density,
@@ -25,21 +25,21 @@ from rdmcore.analysis.spectra import Spectrum, absorption_spectrum, harmonic_spe
 from rdmcore.backends.backend import BackendUnavailableError
 from rdmcore.backends.config import show_config
 from rdmcore.backends.devices import use_device
-from rdmcore.base.errors import AccuracyWarning
-from rdmcore.base.files import FileFormatError
+from rdmcore.base.errors import AccuracyWarning, FileFormatError
 from rdmcore.base.resources import TooLargeError
 from rdmcore.base.versions import installed_version as _installed_version
-from rdmcore.chemistry.b_tensor import b_tensor
 from rdmcore.chemistry.molecule import read_xyz
+from rdmcore.ci.b_tensor import b_tensor
 from rdmcore.fields.field import Field, FieldSum
 from rdmcore.fields.potential import Potential
 from rdmcore.fields.pulses import ConstantField, GaussianPulse, Kick, Sin2Pulse, SinePulse
 from rdmcore.fields.sampled import SampledField
 from rdmcore.fields.table_file import read_field
+from rdmcore.figures.export import export
 from rdmcore.memory.choice import MemoryChoice, choose_memory
 from rdmcore.memory.kernels import kernel_dataset, memory_kernel, rank_profile, schur_criterion
 from rdmcore.memory.measure.curve import MemoryCurve, memory_curve
-from rdmcore.memory.measure.kernel import ForecastKernel
+from rdmcore.memory.measure.forecast_kernel import ForecastKernel
 from rdmcore.runs.continuous import propagate_continuous
 from rdmcore.runs.cost import Cost, predict_cost
 from rdmcore.runs.history import history_from_ao
@@ -47,17 +47,16 @@ from rdmcore.runs.propagate import propagate
 from rdmcore.runs.results import Propagation, Trajectory
 from rdmcore.runs.streaming import propagate_to, resume
 from rdmcore.runs.tdci import tdci
-from rdmcore.studies.export import export
-from rdmcore.studies.load import load
+from rdmcore.storage.kinds import load
 from rdmcore.studies.sweep import sweep
 from rdmcore.studies.sweep_result import MemorySweep, Sweep
 from rdmcore.studies.training import TrainingSet, training_set
+from rdmcore.systems.from_file import load_hamiltonian, load_system
 from rdmcore.systems.hamiltonian import Hamiltonian
-from rdmcore.systems.load import load_hamiltonian, load_system
 from rdmcore.systems.observable_sets import observable_set
-from rdmcore.systems.reduction import Reduction
+from rdmcore.systems.reduction_record import Reduction
 from rdmcore.systems.system import System
-from rdmcore.window.continuous import ContinuousSolution
+from rdmcore.window.delay_equation import ContinuousSolution
 from rdmcore.window.kernel import KernelDataset, MemoryKernel
 from rdmcore.window.rank import RankProfile, SchurCriterion
 

@@ -4,7 +4,7 @@ from scipy.sparse import csr_matrix
 
 from rdmcore.base.execution import Execution
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
-from rdmcore.systems.evolution import Steps
+from rdmcore.dynamics.evolution import Steps
 from rdmcore.window.coordinates import Coordinates
 from rdmcore.window.layout import Layout
 from rdmcore.window.segment import Segment

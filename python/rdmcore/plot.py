@@ -1,13 +1,13 @@
 """Plots. Each draws on `ax`, or on a new figure, and returns the axes. None needs a display."""
 
-from rdmcore.analysis.plots.densities import density
-from rdmcore.analysis.plots.memory_curves import forecast_kernel, memory_curve
-from rdmcore.analysis.plots.potentials import xc_potential
-from rdmcore.analysis.plots.runs import dipole, entries, error, occupations
-from rdmcore.analysis.plots.spectra import spectrum
-from rdmcore.analysis.plots.sweeps import memory_curves, sweep
-from rdmcore.analysis.plots.terms import energy, terms
-from rdmcore.analysis.plots.windows import (
+from rdmcore.figures.plots.curve_plots import forecast_kernel, memory_curve
+from rdmcore.figures.plots.density_plots import density
+from rdmcore.figures.plots.potential_plots import xc_potential
+from rdmcore.figures.plots.run_plots import dipole, entries, error, occupations
+from rdmcore.figures.plots.spectrum_plots import spectrum
+from rdmcore.figures.plots.sweep_plots import memory_curves, sweep
+from rdmcore.figures.plots.term_plots import energy, terms
+from rdmcore.figures.plots.window_plots import (
     error_against_memory,
     kernel,
     memory_evidence,

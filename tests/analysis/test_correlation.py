@@ -10,7 +10,7 @@ from pyscf import fci, mcscf, scf
 import rdmcore
 from rdmcore import models
 from rdmcore.analysis.correlation import cumulant, energy, equation_of_motion, two_rdm
-from rdmcore.analysis.plots import terms as plots
+from rdmcore.figures.plots import term_plots as plots
 from rdmcore.systems.hamiltonian import Hamiltonian
 from tests.molecules import DT, mole, molecule, pulse
 from tests.synthetic import random_hermitian
@@ -159,8 +159,8 @@ def test_the_two_rdm_is_pyscfs(electrons):
 def test_the_two_rdm_in_small_chunks_and_as_a_sparse_product(monkeypatch):
     result = driven(hamiltonian("complex cisd"))
     expected = two_rdm(result)
-    monkeypatch.setattr("rdmcore.chemistry.two_rdm._CHUNK_ENTRIES", 20)
-    monkeypatch.setattr("rdmcore.chemistry.two_rdm._SPARSE_BELOW", 2)
+    monkeypatch.setattr("rdmcore.ci.two_rdm._CHUNK_ENTRIES", 20)
+    monkeypatch.setattr("rdmcore.ci.two_rdm._SPARSE_BELOW", 2)
     np.testing.assert_allclose(two_rdm(result), expected, atol=1e-14)
 
 

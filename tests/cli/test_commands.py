@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import rdmcore
-from rdmcore.base import journal
-from rdmcore.base.ownership import owned
-from rdmcore.studies.job_file import JobFile
-from rdmcore.studies.paper import FIGURES
+from rdmcore.figures.paper import FIGURES
+from rdmcore.jobs.job_file import JobFile
+from rdmcore.storage import journal
+from rdmcore.storage.locks import owned
 from tests.molecules import molecule
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "heh.toml"

@@ -9,9 +9,9 @@ import rdmcore
 from rdmcore import models
 from rdmcore.analysis.correlation import equation_of_motion
 from rdmcore.analysis.kohn_sham import kohn_sham
-from rdmcore.base import journal
-from rdmcore.studies.job_file import JobFile
-from rdmcore.studies.memory_study import PARTS
+from rdmcore.figures.memory_study import PARTS
+from rdmcore.jobs.job_file import JobFile
+from rdmcore.storage import journal
 
 CHAIN = '[model]\nkind = "hubbard"\nsites = 4\nu = 4\n'
 GRID = '[model]\nkind = "grid_1d"\nx = {start = -9, stop = 9, points = 25}\nstencil = 3\n'

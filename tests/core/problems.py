@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from rdmcore.systems.evolution import Steps
+from rdmcore.dynamics.evolution import Steps
 
 
 def hermitian(random, count, size, kind="complex"):

@@ -9,7 +9,7 @@ import rdmcore
 from rdmcore import _core
 from rdmcore.backends.cuda import cuda_module
 from rdmcore.base.execution import core_execution
-from rdmcore.systems.evolution import Steps
+from rdmcore.dynamics.evolution import Steps
 from rdmcore.window.layout import Layout
 from rdmcore.window.segment import Segment
 from tests.parity import LAYOUTS, Parity, mixed_history

@@ -8,7 +8,7 @@ from pathlib import Path
 import rdmcore
 from rdmcore.cli.arguments import command_parser
 
-DATA = Path(__file__).parents[1] / "studies" / "data"
+DATA = Path(__file__).parents[1] / "storage" / "data"
 MODULES = ("", ".linear", ".models", ".plot", ".units")
 
 

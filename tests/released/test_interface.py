@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from rdmcore.studies.job_file import JobFile
+from rdmcore.jobs.job_file import JobFile
 from tests.released.interface import interface
 
 RELEASES = ("344fb5a", "33c7f5b")

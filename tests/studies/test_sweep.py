@@ -11,9 +11,9 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import rdmcore
+from rdmcore.dynamics import evolution
 from rdmcore.runs import attempts, job
 from rdmcore.studies import sweep_point, workers
-from rdmcore.systems import evolution
 from tests.molecules import mole, molecule, pulse
 from tests.synthetic import PULSE, STEP, noisy, synthetic
 

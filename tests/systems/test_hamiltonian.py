@@ -8,8 +8,8 @@ from pyscf import fci, gto, mcscf, scf, tdscf
 
 import rdmcore
 from rdmcore import System
+from rdmcore.systems.from_file import load_hamiltonian
 from rdmcore.systems.hamiltonian import Hamiltonian
-from rdmcore.systems.load import load_hamiltonian
 from tests.hamiltonians import KINDS, WATER, hamiltonian, random_state, solved
 from tests.molecules import mole, molecule
 

@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -84,3 +87,45 @@ def test_a_cut_through_a_degenerate_level_warns():
     assert singlets.energies[3] - singlets.energies[2] < 1e-10
     with pytest.warns(rdmcore.AccuracyWarning, match="degenerate level.*keep 1 more"):
         singlets.select(count=3)
+
+
+def systems_of_each_origin():
+    hamiltonian = rdmcore.models.hubbard(3, u=2.0, electrons=2)
+    reduced = hamiltonian.reduce(rdmcore.Kick(0.1), dt=0.1, steps=20)
+    solved = hamiltonian.solve()
+    bare = rdmcore.System(solved.energies, solved.dipole, solved.b_tensor)
+    return {"bare": bare, "solved": solved, "reduced": reduced}
+
+
+def test_the_origin_survives_a_file_a_pickle_and_a_selection(tmp_path):
+    for origin, system in systems_of_each_origin().items():
+        system.save(tmp_path / "system.h5")
+        copies = [rdmcore.load(tmp_path / "system.h5"), pickle.loads(pickle.dumps(system))]
+        for each in (system, *copies, system.select([0])):
+            assert each.origin == origin
+
+
+def test_a_system_never_changes():
+    system = systems_of_each_origin()["solved"]
+    for each in (system, pickle.loads(pickle.dumps(system)), copy.deepcopy(system)):
+        for name in ("energies", "orbitals", "hamiltonian", "reduction", "origin", "n_electrons"):
+            with pytest.raises(AttributeError):
+                setattr(each, name, None)
+            with pytest.raises(AttributeError):
+                delattr(each, name)
+        for values in (each.energies, each.dipole, each.b_tensor, each.spins, each.ci_vectors):
+            with pytest.raises(ValueError, match="read-only"):
+                values[0] = 0
+    before = system.dipole_integrals().copy()
+    system.dipole_integrals()[:] = 0
+    assert np.array_equal(system.dipole_integrals(), before)
+    assert not system.orbitals.dipole.flags.writeable
+
+
+def test_a_note_of_the_user_is_allowed_and_is_not_saved():
+    system = systems_of_each_origin()["reduced"]
+    system.label = "mine"
+    assert set(system.to_tree()) == {
+        "energies", "dipole", "dipole_axes", "b_tensor", "n_electrons", "orbitals", "spins",
+        "symmetries", "hamiltonian", "ci_vectors", "reduction",
+    }  # fmt: skip

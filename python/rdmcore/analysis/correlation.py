@@ -12,12 +12,12 @@ from rdmcore.base.errors import warn
 from rdmcore.base.resources import require_memory
 from rdmcore.base.summary import Summarised
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
-from rdmcore.chemistry.spaces.full import FullSpace
-from rdmcore.chemistry.two_rdm import determinant_part
+from rdmcore.ci.spaces.full import FullSpace
+from rdmcore.ci.two_rdm import determinant_part
+from rdmcore.dynamics.equation import Equation
+from rdmcore.dynamics.mean_field import commutator_rate
 from rdmcore.memory.windows import has_hidden_populations
 from rdmcore.runs.results import Propagation, Trajectory, require_result
-from rdmcore.systems.equation import Equation, commutator_rate
-from rdmcore.systems.system import System
 
 _CHUNK_ENTRIES = 2**19
 _NO_WEIGHT = 1e-15
@@ -75,7 +75,7 @@ class EquationOfMotion(_Series):
         system = self._result.system
         assert system.hamiltonian is not None
         size = system.hamiltonian.n_determinants
-        states = system.n_states if isinstance(system, System) else size
+        states = system.state_shape(0)[0]
         if states < size or not isinstance(system.hamiltonian.space, FullSpace):
             rows["space"] = "less than full CI; truncation(index) gives its share of correlation"
         return rows
@@ -135,10 +135,10 @@ def _chunks(
 ) -> Iterator[tuple[slice, ComplexArray, Array, RealArray]]:
     """Yield a place among `rows`, and Q, the states and the drive's strengths there."""
     assert result.state is not None
-    system = result.system
-    entries = system.n_states**2 if isinstance(system, System) else system.n_determinants
+    system = result.system.as_system
+    entries = result.state.shape[1] if system is None else system.n_states**2
     step = max(1, _CHUNK_ENTRIES // max(entries, equation.hamiltonian.n_orbitals**2))
-    if isinstance(system, System):  # Each chunk reads all of B.
+    if system is not None:  # Each chunk reads all of B.
         step = max(step, 16)
     for first in range(0, len(rows), step):
         chosen = rows[first : first + step]
@@ -188,7 +188,7 @@ def equation_of_motion(
             one_body[part] = commutator_rate(equation.driven(strengths), rdm)
             mean_field[part] = equation.mean_field(rdm)
             correlation[part] = (
-                equation.rates(states, strengths) - one_body[part] - mean_field[part]
+                equation.dynamics.rates(states, strengths) - one_body[part] - mean_field[part]
             )
     terms = one_body, mean_field, correlation
     return EquationOfMotion(result.times[rows], *terms, _result=result, _rows=rows)
@@ -212,7 +212,7 @@ def energy(result: Trajectory, indices: ArrayLike | slice | None = None) -> Ener
                 np.einsum("...pq,...qp->...", operator, rdm).real
                 for operator in (equation.one_body, coulomb / 2, -swapped / 4, driven)
             )
-            internal[part] = equation.internal_energies(states)
+            internal[part] = equation.dynamics.internal_energies(states)
     if result.system.orbitals.core_dipole is not None:
         field -= result.field[rows] @ result.system.orbitals.core_dipole
     constant = np.full(len(rows), equation.hamiltonian.constant)
@@ -243,8 +243,7 @@ def two_rdm(result: Trajectory, index: int = -1) -> ComplexArray:
     weights, vectors = (np.ones(1), state[:, None]) if state.ndim == 1 else np.linalg.eigh(state)
     used = np.abs(weights) > _NO_WEIGHT
     weights, vectors = weights[used], vectors[:, used]
-    if isinstance(result.system, System):
-        vectors = result.system.ci_vectors @ vectors
+    vectors = result.system.over_determinants(vectors)
     return equation.pairs.two_rdm(vectors.T, weights)
 
 

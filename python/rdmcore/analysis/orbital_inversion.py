@@ -14,8 +14,8 @@ import scipy.linalg
 from scipy.sparse.csgraph import connected_components
 
 from rdmcore.analysis.site_flows import Flows, Sites
+from rdmcore.base.linalg import real_matmul
 from rdmcore.base.types import Array, ComplexArray, RealArray
-from rdmcore.chemistry.spaces.space import times
 
 # Electrons on a site: below the first it takes no part, and below the second it is not trusted.
 NO_DENSITY, SMALL_DENSITY = 1e-14, 1e-8
@@ -145,11 +145,11 @@ class Inverter:
         growth = (flows.bonds[used].sum(axis=1) + taper * flows.defect[used]) / (4 * own**2)
         orbital, turns = radii * np.exp(1j * phases), np.exp(-1j * found)
         moved = np.stack([orbital[used], growth * orbital[used]], axis=1)
-        inflows = (turns[:, None] * times(equation.hopping, moved)).imag
+        inflows = (turns[:, None] * real_matmul(equation.hopping, moved)).imag
         stretching = growth * inflows[:, 0] + inflows[:, 1]
         turning, potential = np.full((2, len(used)), np.nan)
         turning[used] = equation.turn(found, accelerations / own - stretching)
-        potential[used] = -turning[used] - (turns * times(kinetic, orbital)[used]).real / own
+        potential[used] = -turning[used] - (turns * real_matmul(kinetic, orbital)[used]).real / own
 
         valid = (density > SMALL_DENSITY) & (radii > 10 * self._defect)
         valid[used] &= np.abs(residual / own) < _SOLVED * self._scale

@@ -8,7 +8,6 @@ from rdmcore.analysis.signals import true_signal
 from rdmcore.analysis.start import Start, start_of
 from rdmcore.base.types import Array, RealArray
 from rdmcore.runs.results import Trajectory
-from rdmcore.systems.system import System
 
 VISIBLE = 0.01  # The share of the strongest line from which `Spectrum.peaks` reports another.
 _DISTORTED = 0.02
@@ -88,7 +87,7 @@ def of_absorption(
         lines = f"lines at ω = {listed} fold back below it, some with the wrong sign"
         found.append(_aliasing(result, lines, reach[lost].max()))
     bright = reach[ideal > VISIBLE / 2 * strongest]
-    is_exact = isinstance(result.system, System) and len(bright) and not found
+    is_exact = result.system.as_system is not None and len(bright) and not found
     return found, float(bright.max()) if is_exact else None
 
 
@@ -113,9 +112,10 @@ def of_harmonic_start(result: Trajectory, dipoles: Array, amplitude: float) -> l
 
 def finer_dipole(result: Trajectory) -> tuple[int, RealArray] | None:
     """Return a smaller `every` and the true dipole at it, if the result's could hide a line."""
-    if not isinstance(result.system, System):
+    system = result.system.as_system
+    if system is None:
         return None
-    every = max(int(math.pi / (1.2 * np.ptp(result.system.energies) * result.dt + 1e-9)), 1)
+    every = max(int(math.pi / (1.2 * np.ptp(system.energies) * result.dt + 1e-9)), 1)
     if every >= result.every:
         return None
     dipoles = true_signal(result, dipole_operators(result), every)

@@ -8,9 +8,8 @@ from rdmcore.analysis.observables import expectation
 from rdmcore.analysis.start import known_mixture
 from rdmcore.base import checks
 from rdmcore.base.types import Array, RealArray
+from rdmcore.dynamics.dense import true_chunks
 from rdmcore.runs.results import Propagation, Trajectory
-from rdmcore.systems.dynamics import true_chunks
-from rdmcore.systems.system import System
 
 _ROUNDING = 1e-15  # The MAE of the full dynamics, from one step to the next.
 _DIVERGED = 1e50
@@ -33,10 +32,10 @@ class Signal(NamedTuple):
 
 def true_signal(result: Trajectory, operators: Array, every: int) -> RealArray | None:
     """Run the full dynamics again, unless its start is unknown or it has too many samples."""
-    system, steps = result.system, round(result.times[-1] / result.dt)
-    if (mixture := known_mixture(result)) is None or steps > _MOST_SAMPLES * every:
+    system, steps = result.system.as_system, round(result.times[-1] / result.dt)
+    mixture = known_mixture(result)
+    if system is None or mixture is None or steps > _MOST_SAMPLES * every:
         return None
-    assert isinstance(system, System)
     columns = operators.swapaxes(1, 2).reshape(-1, system.n_orbitals**2).T
     chunks = true_chunks(system, result.drive.until(steps), mixture, every)
     return np.vstack([(q.reshape(len(q), len(columns)) @ columns).real for _, q, _ in chunks])
@@ -50,7 +49,7 @@ def signal_of(result: Trajectory, operators: Array) -> Signal:
     """
     values, size = expectation(result, operators).real, result.rdm.shape[1]
     bound = np.full(len(values), _ROUNDING * float(np.linalg.norm(operators)))
-    if not isinstance(result.system, System):
+    if result.system.as_system is None:
         largest = np.linalg.norm(np.ptp(np.linalg.eigvalsh(operators), axis=1))
         bound += result.inputs.get("tolerance", 1e-11) * result.system.n_electrons * largest / size
     elif isinstance(result, Propagation):

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rdmcore.base import checks
+from rdmcore.base.linalg import real_matmul
 from rdmcore.base.types import Array, ComplexArray, RealArray
-from rdmcore.chemistry.spaces.space import times
 from rdmcore.fields.drive import Drive
 from rdmcore.fields.sampling import NODES
 from rdmcore.runs.results import Trajectory
@@ -168,12 +168,12 @@ def _flows(sites: Sites, weights: RealArray, pairs: ComplexArray) -> Flows:
 
 def flows_of(result: Trajectory, sites: Sites, external: RealArray, first: int) -> Iterator[Flows]:
     """Yield the flows at each time from row `first` on. `external` is `(times, sites)`."""
-    system, drive, size = result.system, result.drive, len(sites.kinetic)
+    system, drive, size = result.system.as_system, result.drive, len(sites.kinetic)
     states = checks.to_host(result.state)
-    if not isinstance(system, System):  # The run was over all the determinants.
+    if system is None:  # The run was over all the determinants.
         for state, potential in zip(states[first:], external[first:], strict=True):
             pair = state.reshape(size, size)
-            one = times(sites.kinetic, pair) + potential[:, None] * pair
+            one = real_matmul(sites.kinetic, pair) + potential[:, None] * pair
             rate = -1j * (one + one.T + sites.interaction * pair)
             yield _flows(sites, np.ones(1), np.array([[pair], [rate]]))
         return

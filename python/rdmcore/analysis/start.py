@@ -8,12 +8,11 @@ from scipy import linalg
 from rdmcore.base import checks
 from rdmcore.base.resources import memory_limit
 from rdmcore.base.types import Array, RealArray
-from rdmcore.chemistry.b_tensor import operator_matrices
+from rdmcore.ci.b_tensor import operator_matrices
+from rdmcore.dynamics.dense import density_matrices
 from rdmcore.runs.results import Trajectory
 from rdmcore.systems import subspace
-from rdmcore.systems.dynamics import density_matrices
 from rdmcore.systems.hamiltonian import Hamiltonian
-from rdmcore.systems.system import System
 
 _MOST_VECTORS, _FEWEST_VECTORS = 90, 24
 
@@ -45,19 +44,21 @@ def coupling(result: Trajectory, terms: RealArray) -> Array:
 
 def known_mixture(result: Trajectory) -> subspace.Mixture | None:
     """Return the initial state of a run of a `System`, unless it began from a history."""
-    system = result.system
-    if result.inputs.get("history_given") or not isinstance(system, System):
+    system = result.system.as_system
+    if result.inputs.get("history_given") or system is None:
         return None
-    initial = result.inputs.get("initial", int(system.energies.argmin()))
+    initial = result.inputs.get("initial", system.ground_index)
     return subspace.initial_mixture(initial, system.n_states)
 
 
 def start_of(result: Trajectory, constant: RealArray, operators: Array) -> Start | None:
     """Return the start of a run whose drive has these constant terms, if it can be found."""
-    system = result.system
-    if isinstance(system, Hamiltonian):
+    system = result.system.as_system
+    if system is None:
+        hamiltonian = result.system.hamiltonian
+        assert hamiltonian is not None
         shift = -coupling(result, constant) if constant.any() else None
-        return _in_krylov_space(system, result.inputs["initial"], shift, operators)
+        return _in_krylov_space(hamiltonian, result.inputs["initial"], shift, operators)
     energies, basis = system.energies, np.eye(system.n_states)
     if constant.any():
         shift = system.couplings(constant[None], result.drive.operators)[0]

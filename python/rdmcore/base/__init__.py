@@ -1,1 +1,1 @@
-"""Argument checks, units, resources and storage: what every other layer uses."""
+"""Argument checks, errors, units, resources and progress: what every other room uses."""

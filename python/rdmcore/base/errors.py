@@ -1,4 +1,4 @@
-"""The library's warning and its way of raising it."""
+"""The errors and the warning that every room raises."""
 
 import sys
 import warnings
@@ -13,6 +13,17 @@ _PACKAGE_DIRECTORY = str(Path(__file__).parent.parent)
 
 class AccuracyWarning(UserWarning):
     """The computation finished, and its result should not be trusted."""
+
+
+class FileFormatError(ValueError):
+    """A file is cut off, is of another format, or is ambiguous."""
+
+    def __init__(self, path: str | Path, cause: str, line: int | None = None) -> None:
+        super().__init__(path, cause, line)
+
+    def __str__(self) -> str:
+        path, cause, line = self.args
+        return f"{path}: {cause}" if line is None else f"{path}, line {line}: {cause}"
 
 
 _recording: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar(

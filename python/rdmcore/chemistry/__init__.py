@@ -1,1 +1,1 @@
-"""From a molecule to a `System`: determinants, the B tensor, PySCF and file readers."""
+"""Molecules and their integrals, from PySCF."""

@@ -1,13 +1,17 @@
 """From a geometry and names to a `Mole`. PySCF is never given text that it could evaluate."""
 
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from rdmcore.base import checks
 from rdmcore.chemistry import core_potentials
 from rdmcore.chemistry.core_potentials import Names
-from rdmcore.chemistry.readers.xyz import Geometry, read_geometry
-from rdmcore.chemistry.selection import Selection
+from rdmcore.ci.integrals import Integrals
+from rdmcore.ci.selection import Selection
+from rdmcore.ci.spaces.building import Ci, checked_ci, require_space
+from rdmcore.readers.xyz import Geometry, read_geometry
 
 
 def build_molecule(
@@ -61,3 +65,17 @@ def read_xyz(
 ) -> Any:
     """Return the PySCF `Mole` of an XYZ file. The arguments are as in `load_system`."""
     return build_molecule(read_geometry(path, unit), basis, charge, spin, symmetry, ecp)
+
+
+def molecular_integrals(
+    source: Any, ci: Ci, repulsion: float, selection: Selection | None
+) -> tuple[Integrals, Ci]:
+    """Return the arguments of a `Hamiltonian`, once it is sure to fit and to yield `selection`."""
+    from rdmcore.chemistry.pyscf_integrals import pyscf_integrals
+
+    factor, ci = checks.real("repulsion", repulsion), checked_ci(ci)
+    check = partial(require_space, ci, selection)
+    integrals = pyscf_integrals(source, ci if isinstance(ci, str) else "list", check)
+    if factor != 1:
+        integrals = integrals.with_repulsion_times(factor)
+    return (integrals if ci == "fci" else replace(integrals, own_energy=None)), ci

@@ -10,9 +10,9 @@ from pyscf.pbc.gto import Cell
 from rdmcore.base.errors import warn
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array, IntArray
-from rdmcore.chemistry import core_potentials, own_state
-from rdmcore.chemistry.integrals import Integrals, Orbitals, lowest_determinant
-from rdmcore.chemistry.repulsion import AtomicRepulsion
+from rdmcore.chemistry import core_potentials, pyscf_checks
+from rdmcore.ci.integrals import Integrals, Orbitals, lowest_determinant
+from rdmcore.ci.repulsion import AtomicRepulsion
 
 # Refuses a space of (orbitals, alpha electrons, beta electrons) that is too large.
 SpaceCheck: TypeAlias = Callable[[int, int, int], None]
@@ -49,12 +49,12 @@ def pyscf_integrals(source: Any, ci: str, require_space: SpaceCheck) -> Integral
             _require_repulsion_memory(mol.nao)
     mean_field = hartree_fock(mol) if source is mol else source
     _require_supported(mean_field)
-    own_state.require_no_solvent(mean_field)
+    pyscf_checks.require_no_solvent(mean_field)
     _require_converged(mean_field, "SCF")
     coefficients = _checked_orbitals(mean_field, mean_field.mo_coeff)
-    require_space(coefficients.shape[1], *own_state.mean_field_electrons(mean_field))
+    require_space(coefficients.shape[1], *pyscf_checks.mean_field_electrons(mean_field))
     if source is not mol:
-        own_state.require_mean_field_energy(mean_field)
+        pyscf_checks.require_mean_field_energy(mean_field)
     return _mean_field_integrals(mean_field, coefficients, ci)
 
 
@@ -119,7 +119,7 @@ def _repulsion(mean_field: Any, coefficients: Array, ci: str) -> Array | AtomicR
 
 def _mean_field_integrals(mean_field: Any, coefficients: Array, ci: str) -> Integrals:
     mol, size, full_ci = mean_field.mol, coefficients.shape[1], ci == "fci"
-    electrons = own_state.mean_field_electrons(mean_field)
+    electrons = pyscf_checks.mean_field_electrons(mean_field)
     if full_ci:
         reference = lowest_determinant(size, electrons)
     else:
@@ -143,8 +143,8 @@ def _active_space_integrals(cas: Any, require_space: SpaceCheck) -> Integrals:
     _require_supported(cas._scf)
     if isinstance(cas, mcscf.ucasci.UCASBase):
         raise ValueError("unrestricted (UHF) active spaces are not supported; use RHF or ROHF")
-    own_state.require_no_solvent(cas)
-    electrons = own_state.active_electrons(cas)
+    pyscf_checks.require_no_solvent(cas)
+    electrons = pyscf_checks.active_electrons(cas)
     if getattr(cas, "_ncore", 0) is None and (cas.mol.nelectron - sum(cas.nelecas)) % 2:
         raise ValueError(
             f"the {sum(cas.nelecas)} active electrons of {cas.mol.nelectron} leave no closed core; "
@@ -166,7 +166,7 @@ def _active_space_integrals(cas: Any, require_space: SpaceCheck) -> Integrals:
     core, active = coefficients[:, : cas.ncore], coefficients[:, cas.ncore : cas.ncore + cas.ncas]
     one_body, constant = cas.get_h1eff(coefficients)
     two_body = ao2mo.restore(1, cas.get_h2eff(coefficients), cas.ncas)
-    own_energy = own_state.active_space_energy(cas, one_body, two_body, constant)
+    own_energy = pyscf_checks.active_space_energy(cas, one_body, two_body, constant)
     return Integrals(
         one_body,
         two_body,
@@ -175,7 +175,7 @@ def _active_space_integrals(cas: Any, require_space: SpaceCheck) -> Integrals:
         _orbitals(cas._scf, active, core, sum(electrons)),
         "xyz",
         *_irreps(cas.mol, cas.get_hcore(), active, core, complete=cas.ncas == available),
-        twice_spin=own_state.solved_spin(cas),
+        twice_spin=pyscf_checks.solved_spin(cas),
         own_energy=own_energy,
     )
 

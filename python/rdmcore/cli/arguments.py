@@ -4,12 +4,12 @@ import argparse
 from pathlib import Path
 from typing import Any, NoReturn
 
-from rdmcore.analysis.plots.sweeps import QUANTITIES
 from rdmcore.base import checks
 from rdmcore.base.versions import installed_version
-from rdmcore.cli import files, jobs, plots, studies
-from rdmcore.studies import export as exports
-from rdmcore.studies.memory_study import PARTS
+from rdmcore.cli import file_commands, plot_command, run_command, study_commands
+from rdmcore.figures import export as exports
+from rdmcore.figures.memory_study import PARTS
+from rdmcore.figures.plots.sweep_plots import QUANTITIES
 from rdmcore.studies.sweep import MEASURES
 from rdmcore.studies.training_point import TARGETS
 
@@ -53,7 +53,7 @@ def _workers(sub: Any) -> None:
 
 
 def _add_jobs(commands: Any) -> None:
-    run = _command(commands, "run", jobs.run, "run a job", "JOB.toml")
+    run = _command(commands, "run", run_command.run, "run a job", "JOB.toml")
     _output(run, "the HDF5 file, which is written as the run goes", plot="the result")
     run.add_argument("--resume", action="store_true", help="go on from the output's checkpoint")
     run.add_argument("--compare", action="store_true", help="measure the error against TDCI")
@@ -61,7 +61,7 @@ def _add_jobs(commands: Any) -> None:
     run.add_argument("--strict", action="store_true", help="exit with 3 after an accuracy warning")
 
     purpose = "run the grid in a job's [sweep] table"
-    sweep = _command(commands, "sweep", studies.sweep, purpose, "JOB.toml")
+    sweep = _command(commands, "sweep", study_commands.sweep, purpose, "JOB.toml")
     _output(sweep, "the store: a rerun skips the points that it holds", plot="the sweep")
     sweep.add_argument(
         "--measure", choices=list(MEASURES), help="by default memory, if the job has [memory]"
@@ -69,7 +69,7 @@ def _add_jobs(commands: Any) -> None:
     _workers(sweep)
 
     purpose = "find the window that a run needs or, with [memory], the memory of the molecule"
-    memory = _command(commands, "memory", studies.memory, purpose, "JOB.toml")
+    memory = _command(commands, "memory", study_commands.memory, purpose, "JOB.toml")
     _output(memory, "the HDF5 file of a memory curve", plot="the window's evidence, or the curve")
     memory.add_argument("--window", action="store_true", help="find the window in any case")
     memory.add_argument(
@@ -81,7 +81,7 @@ def _add_jobs(commands: Any) -> None:
     _workers(memory)
 
     purpose = "write the windows and targets of a job's runs, for machine learning"
-    training = _command(commands, "training-set", studies.training_set, purpose, "JOB.toml")
+    training = _command(commands, "training-set", study_commands.training_set, purpose, "JOB.toml")
     _output(training, "the HDF5 file", required=True)
     training.add_argument(
         "--target", action="append", choices=TARGETS, help="by default, rdm and correlation"
@@ -91,12 +91,14 @@ def _add_jobs(commands: Any) -> None:
 
 def _add_files(commands: Any) -> None:
     purpose = "describe a saved file, a job, or this installation"
-    info = _command(commands, "info", files.info, purpose)
+    info = _command(commands, "info", file_commands.info, purpose)
     info.add_argument("source", type=Path, nargs="?", metavar="FILE")
 
-    plot = _command(commands, "plot", plots.plot, "plot a saved result, sweep or curve", "FILE.h5")
+    plot = _command(
+        commands, "plot", plot_command.plot, "plot a saved result, sweep or curve", "FILE.h5"
+    )
     _output(plot, "the image: .png, .pdf or .svg", required=True)
-    plot.add_argument("--kind", choices=plots.KINDS, default="overview", help="for a result")
+    plot.add_argument("--kind", choices=plot_command.KINDS, default="overview", help="for a result")
     plot.add_argument("--compare", action="store_true", help="show the error against TDCI")
     plot.add_argument("--time", type=float, help="for xc, in a.u.; by default the last")
     plot.add_argument("--entry", type=int, nargs=2, metavar=("B", "C"), help="of Q, for terms")
@@ -109,7 +111,7 @@ def _add_files(commands: Any) -> None:
     plot.add_argument("--quantity", choices=list(QUANTITIES), help="for a sweep: what to plot")
 
     purpose = "write a saved file as CSV or npz"
-    export = _command(commands, "export", files.export, purpose, "FILE.h5")
+    export = _command(commands, "export", file_commands.export, purpose, "FILE.h5")
     _output(export, "a name that ends in .csv or .npz", required=True)
     export.add_argument("--kind", choices=exports.KINDS, help="of a result, in place of Q")
     export.add_argument("--time", type=float, help="for xc: this time, with the adiabatic part")
@@ -117,12 +119,12 @@ def _add_files(commands: Any) -> None:
 
 def _add_studies(commands: Any) -> None:
     purpose = "draw the paper's figures, with their numbers"
-    figures = _command(commands, "figures", studies.figures, purpose)
+    figures = _command(commands, "figures", study_commands.figures, purpose)
     _output(figures, "the folder; by default, figures")
     figures.add_argument("--quick", action="store_true", help="short runs and few points")
 
     purpose = "draw memory against bond length, U, field, basis and CI space"
-    study = _command(commands, "memory-study", studies.memory_study, purpose)
+    study = _command(commands, "memory-study", study_commands.memory_study, purpose)
     _output(study, "the folder; by default, memory-study")
     study.add_argument("--part", action="append", choices=list(PARTS), help="by default, all")
     study.add_argument("--quick", action="store_true", help="two points of each part")

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from rdmcore.base import checks
-from rdmcore.base.files import replacing
-from rdmcore.base.ownership import Owned, owned
+from rdmcore.storage.locks import Owned, owned
+from rdmcore.storage.replacing import replacing
 
 
 def _same(path: Path, other: Path) -> bool:

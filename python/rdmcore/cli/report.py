@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rdmcore.base import journal, storage, units
+from rdmcore.base import units
 from rdmcore.base.summary import duration
 from rdmcore.memory.measure.curve import MemoryCurve
 from rdmcore.runs.checkpoint import finished_rows, read_result
 from rdmcore.runs.results import Propagation, Trajectory
+from rdmcore.storage import hdf5, journal
 from rdmcore.studies.sweep_result import GridResult
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.system import System
@@ -28,8 +29,8 @@ class Report(NamedTuple):
 
 def kind_of(path: Path) -> str:
     """Return what a stored file holds."""
-    with storage.opened(path) as file:
-        return storage.kind_of(file)
+    with hdf5.opened(path) as file:
+        return hdf5.kind_of(file)
 
 
 def of_paths(paths: Sequence[Path]) -> Report:
@@ -53,15 +54,16 @@ def chemistry_rows(system: System | Hamiltonian) -> dict[str, str]:
 def of_system(system: System | Hamiltonian) -> Report:
     """Describe a system, or a Hamiltonian that has not been solved."""
     data: dict[str, Any] = {"orbitals": system.n_orbitals, "electrons": system.n_electrons}
-    if isinstance(system, Hamiltonian):
-        data = {"determinants": system.n_determinants} | data
+    (size,) = system.state_shape(0)
+    if system.as_system is None:
+        data = {"determinants": size} | data
     else:
-        data = {"states": system.n_states} | data | {"ground_energy": float(system.energies.min())}
+        data = {"states": size} | data | {"ground_energy": float(system.as_system.energies.min())}
     rows = {name.replace("_", " "): f"{value:.10g}" for name, value in data.items()}
     rows |= chemistry_rows(system)
     data |= {"charge": system.orbitals.charge, "core_potential": system.orbitals.core_potential}
     data["spin"] = rows.get("spin")
-    if isinstance(system, System) and system.reduction is not None:
+    if system.reduction is not None:
         rows["reduction"] = system.summary()["reduction"]
         data["reduction_error"] = system.reduction.error
     return Report(type(system).__name__, rows, data)
@@ -97,7 +99,7 @@ def of_result(result: Trajectory) -> Report:
 
 def outline(path: str | Path) -> Trajectory:
     """Return the last row of a saved result, with the largest error estimate of all rows."""
-    with storage.opened(path) as file:
+    with hdf5.opened(path) as file:
         count = finished_rows(file)
         last = read_result(file, slice(count - 1, count))
         if not isinstance(last, Propagation):

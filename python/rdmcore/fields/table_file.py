@@ -6,14 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from rdmcore.base import checks
-from rdmcore.base.files import read_text
-from rdmcore.base.tables import Line, Table, parse_table
 from rdmcore.base.types import RealArray
-from rdmcore.fields import table_notes
 from rdmcore.fields.sampled import SampledField
-from rdmcore.fields.table_header import Column, read_header
-from rdmcore.fields.table_notes import Mention
-from rdmcore.fields.table_words import FIELD, SCALES, TIME, normalised, vanishing_axes, whole_unit
+from rdmcore.readers import table_notes
+from rdmcore.readers.table_header import Column, read_header
+from rdmcore.readers.table_notes import Mention
+from rdmcore.readers.table_words import FIELD, SCALES, TIME, normalised, vanishing_axes, whole_unit
+from rdmcore.readers.tables import Line, Table, parse_table
+from rdmcore.readers.text import read_text
 
 MAX_BYTES = 2**28
 

@@ -12,7 +12,7 @@ from rdmcore.base.errors import warn
 from rdmcore.base.resources import require_memory
 from rdmcore.base.summary import Summarised
 from rdmcore.base.types import Array
-from rdmcore.linear.system import checked_reduction, checked_square
+from rdmcore.linear.linear_system import checked_reduction, checked_square
 
 
 @dataclass(frozen=True, eq=False, repr=False)

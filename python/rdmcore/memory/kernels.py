@@ -6,10 +6,10 @@ from numpy.typing import ArrayLike
 from rdmcore.base import checks
 from rdmcore.base.execution import core_execution
 from rdmcore.base.types import Array
+from rdmcore.dynamics.dense import density_matrices
 from rdmcore.fields.sampling import FieldLike
 from rdmcore.memory.windows import Unknowns, Windows, drive_until
 from rdmcore.runs.results import Trajectory, require_result
-from rdmcore.systems.dynamics import density_matrices
 from rdmcore.systems.system import System, require_system
 from rdmcore.window import kernel, rank
 from rdmcore.window.kernel import KernelDataset, MemoryKernel

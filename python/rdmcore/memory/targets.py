@@ -6,8 +6,8 @@ from numpy.typing import ArrayLike
 from rdmcore.base import checks
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array, ComplexArray
+from rdmcore.dynamics.equation import Equation
 from rdmcore.schemes.model import Model
-from rdmcore.systems.equation import Equation
 
 NAMES = ("rdm", "two_body", "correlation")
 
@@ -29,6 +29,7 @@ class Target:
         if isinstance(target, str):
             self.name, self.shape, self.real = target, model.mean.shape, False
             self._equation = Equation(system, model.drive, f"target={target!r}")
+            self._couplings = system.couplings(model.drive.directions, model.drive.operators)
             self.equation = self._equation if target == "correlation" else None
         else:
             self.name = "observable"
@@ -49,7 +50,7 @@ class Target:
         model, system, equation = self._model, self._model.system, self._equation
         strengths = equation.strengths(np.array([step]))
         whole = np.diag(system.energies - system.energies.min())
-        whole = whole - np.tensordot(strengths[0], equation.couplings, axes=1)
+        whole = whole - np.tensordot(strengths[0], self._couplings, axes=1)
         hamiltonian, h = model.basis.conj().T @ whole @ model.basis, equation.driven(strengths)[0]
         b = model.b_tensor
         one_body = (-1j * (h @ b - b @ h)).transpose(2, 3, 1, 0)
@@ -83,5 +84,5 @@ def _observables(given: Array, model: Model) -> tuple[Array, tuple[int, ...]]:
             f"{states} among the states, or a stack of either, got shape {given.shape}"
         )
     pairs = Equation(system, model.drive, "a two-electron target").pairs
-    vectors = (system.ci_vectors @ basis).T
+    vectors = system.over_determinants(basis).T
     return pairs.operator_matrices(vectors, given.reshape(-1, *orbitals)), given.shape[:-4]

@@ -17,7 +17,7 @@ from rdmcore.memory.targets import Target, checked_target
 from rdmcore.runs.results import Propagation, Trajectory
 from rdmcore.schemes.linear import HeisenbergBlocks, state_coordinates
 from rdmcore.schemes.model import Model
-from rdmcore.schemes.reduction import build_model
+from rdmcore.schemes.model_building import build_model
 from rdmcore.systems.observable_sets import checked_observables
 from rdmcore.systems.system import System, require_system
 from rdmcore.window import kernel

@@ -4,9 +4,9 @@ import numpy as np
 
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array, RealArray
-from rdmcore.chemistry.integrals import Integrals, Orbitals, spin_counts
-from rdmcore.chemistry.repulsion import SiteRepulsion
-from rdmcore.chemistry.spaces.choice import require_space
+from rdmcore.ci.integrals import Integrals, Orbitals, spin_counts
+from rdmcore.ci.repulsion import SiteRepulsion
+from rdmcore.ci.spaces.building import require_space
 from rdmcore.systems.hamiltonian import Hamiltonian
 
 

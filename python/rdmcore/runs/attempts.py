@@ -14,9 +14,9 @@ from rdmcore.runs.run import Run
 from rdmcore.runs.search import Search, ladder, no_window_is_enough
 from rdmcore.schemes.conventions import other_convention
 from rdmcore.schemes.first_fit import NoPureFitError
-from rdmcore.schemes.model import initial_or_ground
-from rdmcore.schemes.selection import METHODS
-from rdmcore.systems.reduction import warn_outside_reduction
+from rdmcore.schemes.methods import METHODS
+from rdmcore.systems.reduction_record import warn_outside_reduction
+from rdmcore.systems.system import initial_or_ground
 from rdmcore.window.layout import Layout, checked_layout
 
 T = TypeVar("T")
@@ -73,7 +73,7 @@ def with_enough_memory(
     """
     model, initial = job.scheme.model, job.options.initial
     start = None if model.initial is None else initial_or_ground(model.system, initial)
-    warn_outside_reduction(model.system, model.drive, start)
+    warn_outside_reduction(model.system.reduction, model.drive, start)
     with allocating(f"a run of {job.scheme.unknowns:,} unknowns", job.advice):
         if job.options.automatic:
             return _retried(job, attempt, resumed)

@@ -7,16 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from rdmcore.base import journal, storage
+from rdmcore.base.errors import warn
 from rdmcore.base.types import Array
+from rdmcore.dynamics.dense import kept_rows
 from rdmcore.runs.results import WARNING_TYPE, Propagation, Trajectory, result_fields, result_tree
 from rdmcore.runs.run import DIAGNOSTICS, Run
 from rdmcore.schemes.assessment import Assessment
-from rdmcore.systems.dynamics import kept_rows
+from rdmcore.storage import hdf5, journal, kinds
 
+RESULT_KINDS = ("trajectory", "propagation")
 ROW_ARRAYS = ("times", "rdm", "state", *DIAGNOSTICS)
 
-Label = storage.Tree | None  # By which a job file knows its own run.
+Label = hdf5.Tree | None  # By which a job file knows its own run.
 
 
 def state_of(run: Run, seconds: float, warning: str | None = None) -> dict[str, Array]:
@@ -65,26 +67,26 @@ def make_writable(path: str | Path, run: Run, job: Label, seconds: float) -> Non
 
     It is of format version 1, or was repacked, or its checkpoints have another form.
     """
-    with storage.opened(path) as file:
+    with hdf5.opened(path) as file:
         if journal.can_take(file, state_of(run, seconds)):
             return
         count = finished_rows(file)
 
     def rows() -> Iterator[dict[str, Array]]:
-        with storage.opened(path) as file:
+        with hdf5.opened(path) as file:
             for piece in journal.pieces(file["state" if "state" in file else "rdm"], count):
                 yield {name: file[name][piece] for name in ROW_ARRAYS if name in file}
 
     _lay_out(path, run, job, rows(), seconds)
 
 
-def read_checkpoint(file: Any) -> storage.Tree:
+def read_checkpoint(file: Any) -> hdf5.Tree:
     """Return the group `checkpoint`, with the members of its current slot."""
-    fixed = storage.read_tree(file[journal.GROUP], skip=("0", "1", "current"))
+    fixed = hdf5.read_tree(file[journal.GROUP], skip=("0", "1", "current"))
     return fixed | journal.current_slot(file)
 
 
-def restore(run: Run, checkpoint: storage.Tree) -> None:
+def restore(run: Run, checkpoint: hdf5.Tree) -> None:
     """Put a run in the state of a checkpoint, whose bases another machine may have chosen."""
     model = run.model
     values: Array = checkpoint["values"]
@@ -112,8 +114,8 @@ def finished_rows(file: Any) -> int:
 
 def read_result(file: Any, rows: slice = slice(None)) -> Trajectory:
     """Return the result in an open file, up to its last checkpoint. Streamed rows are verified."""
-    kind = Propagation if storage.kind_of(file) == "propagation" else Trajectory
-    tree, count = storage.read_tree(file, skip=(*ROW_ARRAYS, journal.GROUP)), len(file["rdm"])
+    kind = Propagation if hdf5.kind_of(file) == "propagation" else Trajectory
+    tree, count = hdf5.read_tree(file, skip=(*ROW_ARRAYS, journal.GROUP)), len(file["rdm"])
     if journal.GROUP in file:
         slot = journal.current_slot(file)
         journal.verify_rows(file, slot)
@@ -122,5 +124,17 @@ def read_result(file: Any, rows: slice = slice(None)) -> Trajectory:
             warning = slot["warning"].item().decode(errors="replace")
             tree |= {"seconds": slot["seconds"], "warning": warning}
     valid = slice(*rows.indices(count))
-    tree |= {name: storage.read_array(file[name], valid) for name in ROW_ARRAYS if name in file}
+    tree |= {name: hdf5.read_array(file[name], valid) for name in ROW_ARRAYS if name in file}
     return kind(**result_fields(tree, kind))
+
+
+def _load_result(file: Any, path: str | Path) -> Trajectory:
+    result = read_result(file)
+    if not result.complete:
+        reached = f"t = {result.times[-1]:.4g} of {result.steps * result.dt:.4g}"
+        warn(f"{path} holds an unfinished run, up to {reached}; resume finishes it", UserWarning)
+    return result
+
+
+for kind in RESULT_KINDS:
+    kinds.register(kind, _load_result)

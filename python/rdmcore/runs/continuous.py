@@ -10,16 +10,16 @@ from rdmcore.base import checks
 from rdmcore.base.execution import core_execution
 from rdmcore.base.resources import single_threaded_blas
 from rdmcore.base.types import Array
+from rdmcore.dynamics.dense import reduced_matrices
 from rdmcore.fields.drive import Drive
 from rdmcore.fields.sampling import sample
 from rdmcore.fields.values import terms_at
 from rdmcore.runs.history import checked_history
 from rdmcore.schemes.linear import HeisenbergBlocks, state_coordinates
-from rdmcore.schemes.reduction import build_model
-from rdmcore.systems.dynamics import reduced_matrices
+from rdmcore.schemes.model_building import build_model
 from rdmcore.systems.system import System, require_system
-from rdmcore.window import continuous
-from rdmcore.window.continuous import ContinuousSolution
+from rdmcore.window import delay_equation
+from rdmcore.window.delay_equation import ContinuousSolution
 from rdmcore.window.layout import checked_r_tol
 
 
@@ -48,7 +48,7 @@ def propagate_continuous(
         r_tol, initial, states: As in `propagate`.
         tolerance: Warn when the estimated relative error exceeds this.
     """
-    delays = continuous.checked_delays(delay, spacing, dt, steps)
+    delays = delay_equation.checked_delays(delay, spacing, dt, steps)
     r_tol, tolerance = checked_r_tol(r_tol), checks.tolerance(tolerance)
     drive = sample(field, dt, steps, "magnus4")
     if np.ndim(field) or isinstance(field, Drive) or len(drive.kicks):
@@ -83,15 +83,15 @@ def propagate_continuous(
 
     with single_threaded_blas():
         if model.initial is None:
-            given = checked_history(continuous.history_on_grid(history, delays), system, 0.0)
+            given = checked_history(delay_equation.history_on_grid(history, delays), system, 0.0)
         else:
             times = np.arange(delays.shortest_history) * drive.dt
-            at = continuous.propagator_function(generator, 0.0, times[-1], drive.dt)
+            at = delay_equation.propagator_function(generator, 0.0, times[-1], drive.dt)
             vectors = (at(times) @ model.initial.vectors).swapaxes(1, 2)
             given = reduced_matrices(model.b_tensor, vectors, model.initial.weights)
         state = np.random.default_rng(0).standard_normal(2 * model.n_states).view(np.complex128)
-        solution = continuous.integrate(
-            continuous.Flow(generator, blocks.of, rates, moved),
+        solution = delay_equation.integrate(
+            delay_equation.Flow(generator, blocks.of, rates, moved),
             model.values(given),
             coordinates.of(np.outer(state, state.conj())),
             delays,

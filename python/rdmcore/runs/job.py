@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from rdmcore.backends import selection
+from rdmcore.backends import fastest
 from rdmcore.backends.backend import Backend, Work
 from rdmcore.backends.cpu import flop_rate, fresh_factor_flops
 from rdmcore.base import checks
@@ -15,10 +15,10 @@ from rdmcore.fields.sampling import FieldLike, sample
 from rdmcore.runs.history import checked_history
 from rdmcore.runs.options import Options
 from rdmcore.runs.results import require_result_memory
+from rdmcore.schemes.methods import METHODS
 from rdmcore.schemes.model import Model
-from rdmcore.schemes.reduction import build_model
+from rdmcore.schemes.model_building import build_model
 from rdmcore.schemes.scheme import Scheme
-from rdmcore.schemes.selection import METHODS
 from rdmcore.systems.system import System, require_system
 from rdmcore.window.layout import Layout, checked_layout, first_computed_step
 
@@ -48,7 +48,7 @@ class Job:
     def backend_for(self, work: Work) -> Backend:
         """Return the back end that is to run it."""
         if work not in self._fastest:
-            self._fastest[work] = selection.fastest(self.backends, work, self.execution)
+            self._fastest[work] = fastest.fastest(self.backends, work, self.execution)
         return self._fastest[work]
 
     def peak_bytes(self, layout: Layout) -> float:
@@ -130,7 +130,7 @@ def prepare(
     require_system(system)
     kind, *others = METHODS[options.method]
     on_device = checks.is_device_array(options.history)
-    backends = selection.candidates(options.backend, on_device=on_device)
+    backends = fastest.candidates(options.backend, on_device=on_device)
     history = None
     if options.history is not None:
         history = checked_history(options.history, system, options.noise)

@@ -8,11 +8,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rdmcore.backends.selection import BACKENDS
+from rdmcore.backends.fastest import BACKENDS
 from rdmcore.base import checks
 from rdmcore.base.resources import thread_count
 from rdmcore.fields.sampling import NODES, checked_grid
-from rdmcore.schemes.selection import METHODS
+from rdmcore.schemes.methods import METHODS
 from rdmcore.window.layout import Layout, checked_layout, checked_r_tol
 
 AUTO_TOLERANCE = 1e-8

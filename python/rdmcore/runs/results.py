@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from rdmcore.base import checks, storage
+from rdmcore.base import checks
 from rdmcore.base.resources import require_memory
 from rdmcore.base.summary import Summarised, duration
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
-from rdmcore.chemistry.spaces.space import times
 from rdmcore.fields.drive import Drive
+from rdmcore.storage import hdf5
 from rdmcore.systems.hamiltonian import Hamiltonian
-from rdmcore.systems.system import System
+from rdmcore.systems.system import System, problem_from_tree
 from rdmcore.window.layout import checked_layout
 
 WARNING_TYPE = "S4096"
@@ -38,16 +38,17 @@ def _stored_bytes(tree: object) -> int:
     return int(getattr(tree, "nbytes", 0))
 
 
-def _system_tree(system: System | Hamiltonian, has_state: bool) -> storage.Tree:
+def _system_tree(system: System | Hamiltonian, has_state: bool) -> hdf5.Tree:
     """A state needs its CI vectors to be of use. Without one, they must not dwarf the file."""
     tree = system.to_tree()
-    if isinstance(system, Hamiltonian) or has_state:
+    if system.as_system is None or has_state:
         return tree
     origin = _stored_bytes(tree["hamiltonian"]) + _stored_bytes(tree["ci_vectors"])
-    return system.to_tree(with_origin=origin <= system.b_tensor.nbytes + _SMALL_ORIGIN_BYTES)
+    is_small = origin <= system.as_system.b_tensor.nbytes + _SMALL_ORIGIN_BYTES
+    return system.as_system.to_tree(with_origin=is_small)
 
 
-def result_tree(fields: dict[str, Any], *, keeps_state: bool = False) -> storage.Tree:
+def result_tree(fields: dict[str, Any], *, keeps_state: bool = False) -> hdf5.Tree:
     """Return the fields of a result as they are stored. `keeps_state`: its rows are to come."""
     tree = {name: checks.to_host(value) for name, value in fields.items() if name != "drive"}
     tree["system"] = _system_tree(fields["system"], keeps_state or fields.get("state") is not None)
@@ -59,14 +60,14 @@ def result_tree(fields: dict[str, Any], *, keeps_state: bool = False) -> storage
     return tree
 
 
-def result_fields(tree: storage.Tree, kind: type["Trajectory"]) -> dict[str, Any]:
+def result_fields(tree: hdf5.Tree, kind: type["Trajectory"]) -> dict[str, Any]:
     """Return those fields of a result that a stored tree has."""
     fields = {"state": None} | {
         f.name: tree[f.name] for f in dataclasses.fields(kind) if f.name in tree
     }
     inputs = dict(tree["inputs"])
     drive = Drive(**inputs.pop("field"))
-    system = (Hamiltonian if "one_body" in tree["system"] else System).from_tree(tree["system"])
+    system = problem_from_tree(tree["system"])
     fields |= {
         "system": system,
         "drive": drive,
@@ -143,14 +144,10 @@ class Trajectory(Summarised):
                 "ci_vector needs a run with keep_state=True that keeps a vector, not a matrix"
             )
         amplitudes: Array = checks.to_host(self.state[self.checked_index(index)])
-        if isinstance(self.system, Hamiltonian):
-            return amplitudes
-        if self.system.ci_vectors is None:
-            raise ValueError("ci_vector needs a system that was solved from a Hamiltonian")
-        return times(self.system.ci_vectors, amplitudes)
+        return self.system.over_determinants(amplitudes)
 
     def _reduction_rows(self) -> dict[str, str]:
-        reduction = getattr(self.system, "reduction", None)
+        reduction = self.system.reduction
         if reduction is None:
             return {}
         objection = reduction.objection(self.drive, self.inputs.get("initial"))
@@ -158,7 +155,7 @@ class Trajectory(Summarised):
 
     def save(self, path: str | Path) -> None:
         """Write the result, its inputs and its system to an HDF5 file, which `load` reads."""
-        storage.save(path, type(self).__name__.lower(), result_tree(vars(self)))
+        hdf5.save(path, type(self).__name__.lower(), result_tree(vars(self)))
 
     def summary(self) -> dict[str, str]:
         kept = "" if self.every == 1 else f", of which one in {self.every} is kept"

@@ -11,11 +11,11 @@ from rdmcore.backends.reference import ReferenceBackend
 from rdmcore.base.errors import recorded, warn
 from rdmcore.base.progress import Progress
 from rdmcore.base.types import Array, ComplexArray, RealArray
+from rdmcore.dynamics.dense import kept_rows
 from rdmcore.runs.job import Job
 from rdmcore.schemes.assessment import Assessment
 from rdmcore.schemes.pieces import Carry, Piece, Task
 from rdmcore.schemes.rivals import Rivals
-from rdmcore.systems.dynamics import kept_rows
 from rdmcore.window.layout import Layout, first_computed_step
 
 DIAGNOSTICS = ("residual", "condition", "rank", "error_estimate")

@@ -8,10 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from rdmcore.base import checks, journal, storage
-from rdmcore.base.errors import warn
-from rdmcore.base.files import FileFormatError
-from rdmcore.base.ownership import Owned, owned
+from rdmcore.base import checks
+from rdmcore.base.errors import FileFormatError, warn
 from rdmcore.base.resources import single_threaded_blas
 from rdmcore.fields.sampling import FieldLike
 from rdmcore.runs import checkpoint
@@ -19,6 +17,8 @@ from rdmcore.runs.attempts import with_enough_memory
 from rdmcore.runs.job import prepare
 from rdmcore.runs.options import Options
 from rdmcore.runs.run import Run
+from rdmcore.storage import hdf5, journal
+from rdmcore.storage.locks import Owned, owned
 from rdmcore.systems.system import System, require_system
 from rdmcore.window.layout import Layout
 
@@ -96,7 +96,7 @@ def propagate_to(
 
 
 def begin_job(
-    path: Owned, system: System, field: FieldLike, options: Options, label: storage.Tree
+    path: Owned, system: System, field: FieldLike, options: Options, label: hdf5.Tree
 ) -> None:
     """Stream a run to a file that the caller may replace, with the label of its job."""
     _stream(path, system, field, options, partial(_begin, path, label))
@@ -104,7 +104,7 @@ def begin_job(
 
 def is_streamed(path: str | Path) -> bool:
     """Tell whether a file comes from `propagate_to`, so that `resume` takes it."""
-    with storage.opened(path) as file:
+    with hdf5.opened(path) as file:
         return journal.GROUP in file
 
 
@@ -132,7 +132,7 @@ def _resume(path: str | Path, asked: Options | None, backend: str | None, **how:
     if not is_streamed(path):
         raise FileFormatError(path, "there is no run to resume: it was saved whole")
     with owned(path) as ours:
-        with storage.opened(path) as file:
+        with hdf5.opened(path) as file:
             stored, saved = checkpoint.read_result(file, slice(1)), checkpoint.read_checkpoint(file)
             unmarked = file.attrs["format_version"] == 1 and saved["step"] <= stored.steps
         if saved["step"] > stored.steps and not getattr(stored, "warning", ""):

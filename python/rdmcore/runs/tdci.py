@@ -9,15 +9,13 @@ from numpy.typing import ArrayLike
 from rdmcore.base import checks
 from rdmcore.base.progress import Progress
 from rdmcore.base.resources import single_threaded_blas
+from rdmcore.dynamics.full_dynamics import full_dynamics
 from rdmcore.fields.sampling import FieldLike, checked_grid, sample
 from rdmcore.runs.results import Trajectory, require_result_memory
 from rdmcore.systems import subspace
-from rdmcore.systems.ci_dynamics import ci_trajectory
-from rdmcore.systems.dynamics import true_chunks
-from rdmcore.systems.evolution import phases_after
 from rdmcore.systems.hamiltonian import Hamiltonian
-from rdmcore.systems.reduction import warn_outside_reduction
-from rdmcore.systems.system import System, require_system
+from rdmcore.systems.reduction_record import warn_outside_reduction
+from rdmcore.systems.system import System, require_problem
 
 
 def tdci(
@@ -53,42 +51,33 @@ def tdci(
             last CI vector. A `System`'s are exact to rounding.
     """
     started = time.perf_counter()
-    problem = system if isinstance(system, Hamiltonian) else require_system(system)
+    require_problem(system)
     dt, steps = checked_grid(dt, steps)
     rows = steps // checks.integer("every", every, minimum=1) + 1
-    keep_state, tolerance = (
-        checks.boolean("keep_state", keep_state),
-        checks.positive("tolerance", tolerance),
-    )
-    if isinstance(problem, Hamiltonian):
-        state_shape: tuple[int, ...] = (problem.n_determinants,)
-    else:
-        mixture = subspace.initial_mixture(initial, problem.n_states)
-        subspace.warn_of_default_start("tdci", initial, problem.energies)
-        state_shape = (problem.n_states,) * (1 if mixture.pure else 2)
-    require_result_memory(rows, system.n_orbitals**2 + keep_state * math.prod(state_shape))
+    keep_state = checks.boolean("keep_state", keep_state)
+    tolerance = checks.positive("tolerance", tolerance)
+    state_shape = system.state_shape(initial)
+    state_size = math.prod(state_shape) if keep_state else 0
+    require_result_memory(rows, system.n_orbitals**2 + state_size)
     drive = sample(field, dt, steps, sampling)
     system.require_terms(drive.directions, drive.operators)
-    warn_outside_reduction(system, drive, initial)
-    if isinstance(problem, Hamiltonian):
-        start = problem.start(initial)[0]
+    warn_outside_reduction(system.reduction, drive, initial)
 
     rdm = np.empty((rows, system.n_orbitals, system.n_orbitals), dtype=np.complex128)
     states = np.empty((rows, *state_shape), dtype=np.complex128) if keep_state else None
-    with single_threaded_blas(), Progress(steps, shown=progress, what="tdci") as bar:
-        if isinstance(problem, Hamiltonian):
-            for step, vector in ci_trajectory(problem, drive, start, every, tolerance, bar.reach):
-                rdm[step // every] = problem.space.rdm(vector)
-                if states is not None:
-                    states[step // every] = vector * phases_after(problem.constant * dt, step)
-        else:
-            for row, matrices, state in true_chunks(problem, drive, mixture, every, keep_state):
+    with Progress(steps, shown=progress, what="tdci") as bar:
+        dynamics = full_dynamics(system, drive)
+        chunks = dynamics.trajectory(initial, every, keep_state, tolerance, bar.reach)
+        with single_threaded_blas():  # Not before, since the eigensolver gains from its threads.
+            for row, matrices, state in chunks:
                 rdm[row : row + len(matrices)] = matrices
                 if states is not None:
                     states[row : row + len(matrices)] = state
-                bar.reach(min((row + len(matrices)) * every, steps))
     times = np.arange(rows) * every * dt
     system.warn_of_edge(rdm, times)
+    inputs: dict[str, object] = {"initial": np.array(checks.to_host(initial))}
+    if system.as_system is None:  # Only a matrix-free run depends on the tolerance.
+        inputs["tolerance"] = tolerance
     return Trajectory(
         times=times,
         rdm=rdm,
@@ -96,7 +85,6 @@ def tdci(
         system=system,
         drive=drive,
         every=int(every),
-        inputs={"initial": np.array(checks.to_host(initial))}
-        | ({"tolerance": tolerance} if isinstance(problem, Hamiltonian) else {}),
+        inputs=inputs,
         seconds=time.perf_counter() - started,
     )

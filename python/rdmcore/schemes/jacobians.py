@@ -9,9 +9,9 @@ import scipy.linalg
 from rdmcore.base.execution import Execution
 from rdmcore.base.linalg import triangular_factor
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
+from rdmcore.dynamics.evolution import phases_after
 from rdmcore.schemes.model import Model
 from rdmcore.schemes.scheme import random_states, scattered
-from rdmcore.systems.evolution import phases_after
 from rdmcore.window.layout import Layout
 
 # An equation counts as independent if a state of norm 1 moves it this far above the noise.

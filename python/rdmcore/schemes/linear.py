@@ -11,14 +11,14 @@ from rdmcore import _core
 from rdmcore.backends import paper_equations
 from rdmcore.base import checks
 from rdmcore.base.execution import Execution
-from rdmcore.base.storage import Tree
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
+from rdmcore.dynamics.dense import density_matrices
+from rdmcore.dynamics.evolution import phases_after
 from rdmcore.schemes import printed
 from rdmcore.schemes.model import ROUNDING, Model
 from rdmcore.schemes.pieces import Carry, Doubt, Piece, Task, constant_piece
 from rdmcore.schemes.scheme import Scheme, random_states
-from rdmcore.systems.dynamics import density_matrices
-from rdmcore.systems.evolution import phases_after
+from rdmcore.storage.hdf5 import Tree
 from rdmcore.window.coordinates import Coordinates, split_range
 from rdmcore.window.layout import Layout
 from rdmcore.window.segment import COLUMNS, DATA, NOISE, PROBES, Segment

@@ -3,14 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from rdmcore.base.execution import Execution
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
+from rdmcore.dynamics.dense import reduced_matrices
+from rdmcore.dynamics.evolution import Evolution
 from rdmcore.fields.drive import Drive
 from rdmcore.systems import subspace
-from rdmcore.systems.dynamics import reduced_matrices
-from rdmcore.systems.evolution import Evolution
 from rdmcore.systems.system import System
 
 # B is of order one, so an entry or a singular value below this is an eigensolver's rounding.
@@ -111,8 +110,3 @@ class Model:
 
 def _flat(matrices: ComplexArray) -> RealArray:
     return matrices.reshape(len(matrices), matrices.shape[-1] ** 2).view(np.float64)
-
-
-def initial_or_ground(system: System, initial: ArrayLike | None) -> ArrayLike:
-    """Return where a run starts. The energies of a system from arrays need not ascend."""
-    return int(system.energies.argmin()) if initial is None else initial

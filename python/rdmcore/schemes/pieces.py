@@ -7,9 +7,9 @@ import numpy as np
 
 from rdmcore.backends.backend import CompiledBackend
 from rdmcore.base.execution import Execution
-from rdmcore.base.storage import Tree
 from rdmcore.base.types import Array, ComplexArray, RealArray
 from rdmcore.schemes.model import Model
+from rdmcore.storage.hdf5 import Tree
 from rdmcore.window.layout import Layout
 
 

@@ -15,15 +15,15 @@ from rdmcore.backends import paper_equations
 from rdmcore.backends.backend import Work
 from rdmcore.base import checks
 from rdmcore.base.execution import Execution
-from rdmcore.base.storage import Tree
 from rdmcore.base.types import Array, ComplexArray, RealArray
+from rdmcore.dynamics.evolution import Steps
 from rdmcore.schemes import printed
 from rdmcore.schemes.jacobians import JacobianBlocks, equations_wanted
 from rdmcore.schemes.model import Model
 from rdmcore.schemes.pieces import Carry, Doubt, Piece, Task, constant_piece
 from rdmcore.schemes.pure_start import PureStart
 from rdmcore.schemes.scheme import Scheme, random_states
-from rdmcore.systems.evolution import Steps
+from rdmcore.storage.hdf5 import Tree
 from rdmcore.window.layout import Layout
 from rdmcore.window.segment import COLUMNS, DATA, PROBES, Segment
 

@@ -6,8 +6,8 @@ from rdmcore.base.execution import Execution
 from rdmcore.base.types import ComplexArray
 from rdmcore.schemes.first_fit import Fit, FitSearch, NoPureFitError, telling_steps
 from rdmcore.schemes.model import Model
+from rdmcore.schemes.model_building import build_model
 from rdmcore.schemes.pieces import Doubt
-from rdmcore.schemes.reduction import build_model
 from rdmcore.schemes.scheme import random_states
 
 

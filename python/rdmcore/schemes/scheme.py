@@ -9,10 +9,10 @@ import numpy as np
 from rdmcore import _core
 from rdmcore.backends.backend import Work
 from rdmcore.base.execution import Execution
-from rdmcore.base.storage import Tree
 from rdmcore.base.types import ComplexArray, IntArray, RealArray
 from rdmcore.schemes.model import Model
 from rdmcore.schemes.pieces import CarryT, Doubt, Piece, Task
+from rdmcore.storage.hdf5 import Tree
 from rdmcore.window.layout import Layout
 from rdmcore.window.segment import COLUMNS, DATA, NOISE
 

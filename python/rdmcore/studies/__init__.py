@@ -1,1 +1,1 @@
-"""Whole studies: sweeps, job files, stored results and the paper's figures."""
+"""Many runs at the points of a grid: sweeps, memory curves and training sets."""

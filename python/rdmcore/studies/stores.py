@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rdmcore.base import checks, storage
-from rdmcore.base.ownership import owned
+from rdmcore.base import checks
 from rdmcore.base.progress import Progress
 from rdmcore.base.types import Array
 from rdmcore.fields.drive import Drive
+from rdmcore.storage import hdf5
+from rdmcore.storage.locks import owned
 from rdmcore.studies.executors import map_points, require_executor
 from rdmcore.studies.fingerprint import Fingerprint, Fingerprinter
-from rdmcore.studies.grids import Sampler
+from rdmcore.studies.parameter_grid import Sampler
 from rdmcore.studies.sweep_result import GridResult
 from rdmcore.studies.workers import Worker
 from rdmcore.systems.system import System
@@ -105,8 +106,8 @@ def _failure(measure: Measure, error: object) -> Any:
     return measure.result.OUTCOME("failed", f"{type(error).__name__}: {error}".replace("\0", " "))
 
 
-def _common_inputs(points: list[dict[str, Any]]) -> storage.Tree:
-    inputs: storage.Tree = {}
+def _common_inputs(points: list[dict[str, Any]]) -> hdf5.Tree:
+    inputs: hdf5.Tree = {}
     for name, value in points[0].items():
         if any(point.get(name) is not value for point in points):
             continue
@@ -122,9 +123,9 @@ def _common_inputs(points: list[dict[str, Any]]) -> storage.Tree:
 def _stored(
     path: str | Path, kind: type[GridResult], coords: dict[str, Array], fingerprint: Fingerprint
 ) -> list[Any]:
-    with storage.opened(path) as file:
-        same_kind = storage.kind_of(file) == kind.KIND
-        stored = kind.from_tree(storage.read_tree(file)) if same_kind else None
+    with hdf5.opened(path) as file:
+        same_kind = hdf5.kind_of(file) == kind.KIND
+        stored = kind.from_tree(hdf5.read_tree(file)) if same_kind else None
     if (
         stored is None
         or list(stored.coords) != list(coords)

@@ -9,7 +9,7 @@ from rdmcore.base.errors import recorded
 from rdmcore.fields.sampling import FieldLike
 from rdmcore.runs.options import require_options
 from rdmcore.studies import memory_point, sweep_point
-from rdmcore.studies.grids import (
+from rdmcore.studies.parameter_grid import (
     Sampler,
     arguments_on_grid,
     checked_grid,

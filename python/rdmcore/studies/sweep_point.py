@@ -5,17 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from rdmcore.analysis.errors import mae, rmse
+from rdmcore.analysis.error_measures import mae, rmse
 from rdmcore.base.errors import AccuracyWarning, recorded
 from rdmcore.runs.attempts import announced
 from rdmcore.runs.job import Job, prepare
 from rdmcore.runs.options import Options
 from rdmcore.runs.propagate import solve
 from rdmcore.runs.tdci import tdci
-from rdmcore.schemes.model import Model, initial_or_ground
+from rdmcore.schemes.model import Model
 from rdmcore.studies.solving import SOLVING, solved
 from rdmcore.studies.sweep_result import Outcome
 from rdmcore.studies.workers import Worker
+from rdmcore.systems.system import initial_or_ground
 
 # No entry of a physical Q exceeds this.
 _DIVERGED = 2.0

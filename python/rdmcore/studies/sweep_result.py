@@ -8,9 +8,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from rdmcore.base import storage
 from rdmcore.base.summary import Summarised
 from rdmcore.base.types import Array, IntArray, RealArray
+from rdmcore.storage import hdf5, kinds
 from rdmcore.studies.fingerprint import Fingerprint
 
 
@@ -74,7 +74,7 @@ class GridResult(Summarised):
         cls,
         coords: dict[str, Array],
         outcomes: list[Any],
-        inputs: storage.Tree,
+        inputs: hdf5.Tree,
         fingerprint: Fingerprint,
     ) -> Self:
         """Gather outcomes that are in the grid's order."""
@@ -117,10 +117,10 @@ class GridResult(Summarised):
         inputs = dict(self.inputs)
         tree = self.arrays() | {"axes": np.array(list(self.coords)), "coords": self.coords}
         others = {"system": inputs.pop("system", None), "fingerprint": self.fingerprint._asdict()}
-        storage.save(path, self.KIND, tree | others | {"inputs": inputs})
+        hdf5.save(path, self.KIND, tree | others | {"inputs": inputs})
 
     @classmethod
-    def from_tree(cls, tree: storage.Tree) -> Self:
+    def from_tree(cls, tree: hdf5.Tree) -> Self:
         """Return a stored sweep."""
         tree = {"reduction_error": None, "used_method": None} | tree
         members = {name: tree[name] for name in cls.OUTCOME._fields} | {
@@ -225,3 +225,7 @@ class MemorySweep(GridResult):
     floor: RealArray
     inputs: dict[str, Any]
     fingerprint: Fingerprint
+
+
+kinds.register_tree(Sweep.KIND, Sweep.from_tree)
+kinds.register_tree(MemorySweep.KIND, MemorySweep.from_tree)

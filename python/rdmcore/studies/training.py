@@ -8,19 +8,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rdmcore.base import checks, storage
-from rdmcore.base.errors import warn
-from rdmcore.base.files import FileFormatError, replacing
-from rdmcore.base.ownership import owned
+from rdmcore.base import checks
+from rdmcore.base.errors import FileFormatError, warn
 from rdmcore.base.progress import Progress
 from rdmcore.base.summary import Summarised
 from rdmcore.base.types import Array
+from rdmcore.dynamics.equation import require_hamiltonian
 from rdmcore.fields.sampling import FieldLike
-from rdmcore.studies import grids
+from rdmcore.storage import hdf5, kinds
+from rdmcore.storage.locks import owned
+from rdmcore.storage.replacing import replacing
+from rdmcore.studies import parameter_grid
 from rdmcore.studies.executors import map_points
 from rdmcore.studies.solving import SOLVING
 from rdmcore.studies.training_point import Samples, checked_targets, sampled_steps, training_point
-from rdmcore.systems.equation import require_hamiltonian
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.observable_sets import SETS
 from rdmcore.systems.system import System
@@ -70,12 +71,10 @@ class TrainingSet(Summarised):
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
-        with storage.opened(path) as file:
-            if storage.kind_of(file) != KIND:
-                raise FileFormatError(
-                    path, f"this is a {storage.kind_of(file)}, not a training set"
-                )
-            tree = storage.read_tree(file, skip=("runs", "systems"))
+        with hdf5.opened(path) as file:
+            if hdf5.kind_of(file) != KIND:
+                raise FileFormatError(path, f"this is a {hdf5.kind_of(file)}, not a training set")
+            tree = hdf5.read_tree(file, skip=("runs", "systems"))
         self.coords: dict[str, Array] = {
             str(name): tree["coords"][str(axis)] for axis, name in enumerate(tree["axes"])
         }
@@ -84,12 +83,12 @@ class TrainingSet(Summarised):
     def __len__(self) -> int:
         return len(self.status)
 
-    def __getitem__(self, index: int) -> storage.Tree:
+    def __getitem__(self, index: int) -> hdf5.Tree:
         index = range(len(self))[checks.integer("index", index)]
         if self.status[index] == "failed":
             raise ValueError(f"run {index} failed: {self.messages[index]}")
-        with storage.opened(self.path) as file:
-            return storage.read_tree(file["runs"][_run_name(index)])
+        with hdf5.opened(self.path) as file:
+            return hdf5.read_tree(file["runs"][_run_name(index)])
 
     def summary(self) -> dict[str, str]:
         counts = zip(*np.unique(self.status, return_counts=True), strict=True)
@@ -99,6 +98,9 @@ class TrainingSet(Summarised):
             "runs": ", ".join(f"{count:,} {status}" for status, count in counts),
             "windows": f"{self.samples.sum():,}",
         }
+
+
+kinds.register(KIND, lambda _, path: TrainingSet(path))
 
 
 def _run_name(index: int) -> str:
@@ -151,14 +153,16 @@ def training_set(
     fixed = {"system": system, "field": field, "dt": dt, "steps": steps, "sampling": sampling}
     fixed |= {"delay": delay, "stride": stride, "lags": lags, "every": every, "initial": initial}
     fixed |= {"targets": targets, "observables": observables} | selection
-    coords, values = ({}, []) if grid is None else grids.checked_grid(grid)
-    points = list(map(grids.arguments_on_grid(fixed), grids.grid_points(coords, values)))
+    coords, values = ({}, []) if grid is None else parameter_grid.checked_grid(grid)
+    points = list(
+        map(parameter_grid.arguments_on_grid(fixed), parameter_grid.grid_points(coords, values))
+    )
     return write_training_set(
         path, coords, points, executor=executor, overwrite=overwrite, progress=progress
     )
 
 
-def _prepared(given: Mapping[str, Any], sampler: grids.Sampler) -> dict[str, Any]:
+def _prepared(given: Mapping[str, Any], sampler: parameter_grid.Sampler) -> dict[str, Any]:
     """Check a run's arguments before any run begins, and put its field on its grid."""
     known = (*_REQUIRED, "field", *DEFAULTS, *SOLVING)
     for name in given.keys() - set(known):
@@ -186,9 +190,9 @@ def _write_run(group: Any, samples: Samples, arguments: dict[str, Any], system: 
     settings = {name: arguments.get(name) for name in ("delay", "stride", "every", "sampling")}
     settings |= {"layout": arguments["lags"], "dt": arguments["field"].dt, "observables": held}
     settings |= {name: str(arguments[name]) for name in SOLVING if arguments.get(name) is not None}
-    storage.write_tree(group, samples.tree | settings | {"system": system})
+    hdf5.write_tree(group, samples.tree | settings | {"system": system})
     shape = (*samples.rows.shape, *series.shape[1:])
-    windows = storage.create_dataset(group, "windows", shape, series.dtype)
+    windows = hdf5.create_dataset(group, "windows", shape, series.dtype)
     step = max(1, _CHUNK_BYTES // (series[0].nbytes * shape[1]))
     for first in range(0, shape[0], step):
         windows[first : first + step] = series[samples.rows[first : first + step]]
@@ -208,7 +212,7 @@ def write_training_set(
     progress: bool | None = None,
 ) -> TrainingSet:
     """Write the set whose runs have the `given` arguments of `training_set`, in a grid's order."""
-    sampler = grids.Sampler()
+    sampler = parameter_grid.Sampler()
     points = [_prepared(arguments, sampler) for arguments in given]
     places = np.ndindex(*map(len, coords.values()))
     labels = [
@@ -222,7 +226,7 @@ def write_training_set(
             raise FileExistsError(f"{path} exists; give overwrite=True to replace it")
         with (
             replacing(claimed) as temporary,
-            storage.new_file(temporary, KIND) as file,
+            hdf5.new_file(temporary, KIND) as file,
             Progress(len(points), "run", progress) as bar,
             closing(map_points(training_point, points, executor, together=("system",))) as runs,
         ):
@@ -239,10 +243,10 @@ def write_training_set(
                     continue
                 if id(system := points[index]["system"]) not in names:
                     names[id(system)] = _run_name(index)
-                    storage.write_tree(systems, {names[id(system)]: system.to_tree()})
+                    hdf5.write_tree(systems, {names[id(system)]: system.to_tree()})
                 group = groups.create_group(_run_name(index))
                 _write_run(group, samples, points[index], names[id(system)])
-                storage.write_tree(group, {"point": labels[index]})
+                hdf5.write_tree(group, {"point": labels[index]})
                 messages[index], counts[index] = samples.tree["message"], len(samples.rows)
                 status[index] = "warned" if messages[index] else "ok"
             index_of_runs = {
@@ -253,7 +257,7 @@ def write_training_set(
                 "messages": np.array(messages),
                 "samples": np.array(counts),
             }
-            storage.write_tree(file, index_of_runs)
+            hdf5.write_tree(file, index_of_runs)
     if doubtful := [index for index, text in enumerate(messages) if text]:
         warn(
             f"{len(doubtful)} of {len(points)} runs failed or warned; see the set's status and "

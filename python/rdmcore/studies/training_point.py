@@ -10,15 +10,14 @@ from rdmcore.analysis.correlation import equation_of_motion
 from rdmcore.analysis.kohn_sham import kohn_sham
 from rdmcore.base import checks
 from rdmcore.base.errors import recorded
-from rdmcore.base.storage import Tree
 from rdmcore.base.types import Array, IntArray
 from rdmcore.runs.results import Trajectory
 from rdmcore.runs.tdci import tdci
-from rdmcore.schemes.model import initial_or_ground
+from rdmcore.storage.hdf5 import Tree
 from rdmcore.studies.solving import SOLVING, solved
 from rdmcore.studies.workers import Worker
 from rdmcore.systems.observable_sets import checked_observables
-from rdmcore.systems.system import System
+from rdmcore.systems.system import initial_or_ground
 from rdmcore.window.layout import Layout, checked_layout
 
 TARGETS = ("rdm", "correlation", "two_body", "xc")
@@ -103,9 +102,8 @@ def training_point(arguments: dict[str, Any], worker: Worker) -> Samples:
     with recorded() as warnings:
         if any(arguments.get(name) is not None for name in SOLVING):
             arguments = solved(arguments, worker)
-        system, initial = arguments["system"], arguments.get("initial")
-        if initial is None:
-            initial = initial_or_ground(system, None) if isinstance(system, System) else 0
+        system = arguments["system"]
+        initial = initial_or_ground(system, arguments.get("initial"))
         grid = {"dt": drive.dt, "steps": drive.steps, "every": kept}
         needs_state = set(names) != {"rdm"}
         result = tdci(

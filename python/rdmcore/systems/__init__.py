@@ -1,1 +1,1 @@
-"""Many-electron problems, their states, and their full dynamics."""
+"""`Hamiltonian` and `System`: the problem that a run is given."""

@@ -1,66 +1,62 @@
-"""The few orbitals that states on a grid use. B has n²K² entries, so K must be small."""
+"""The few orbitals that states on a grid use. B has n²K² entries, so K must be small.
+
+`kept` is `(points, K)`, with one kept orbital in each column, or None if every point is one.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
 from rdmcore.base.types import Array
-from rdmcore.chemistry.integrals import Orbitals
-from rdmcore.systems.hamiltonian import Hamiltonian
-from rdmcore.systems.snapshots import combine_in_place
+from rdmcore.ci.integrals import Orbitals
+from rdmcore.ci.spaces.space import Space
 
 # Natural occupations of a mean Q below this are rounding errors.
-_EMPTY = 2e-14
-# An initial state is held so far, which leaves its energy exact to about 1e-9.
-_EMPTY_AT_START = 1e-11
-_WORTH_KEEPING_FEWER = 0.9
+EMPTY_OCCUPATION = 2e-14
+# If more than this share of the orbitals is needed, dropping the rest saves too little.
+_LARGEST_KEPT_SHARE = 0.9
 
 
-def _leading(rdm: Array, threshold: float) -> Array | None:
+def natural_orbitals_above(rdm: Array, occupation: float) -> Array | None:
     """Return the natural orbitals `(K, K')` above an occupation, or None if that is nearly all."""
     occupations, orbitals = np.linalg.eigh(rdm)
-    count = int((occupations > threshold).sum())
-    return orbitals[:, ::-1][:, :count].copy() if count < _WORTH_KEEPING_FEWER * len(rdm) else None
+    count = int((occupations > occupation).sum())
+    return orbitals[:, ::-1][:, :count].copy() if count < _LARGEST_KEPT_SHARE * len(rdm) else None
 
 
-def _mean_rdm(hamiltonian: Hamiltonian, vectors: Array) -> Array:
-    return np.asarray(sum(hamiltonian.space.rdm(vector) for vector in vectors) / len(vectors))
+def mean_rdm(space: Space, vectors: Array) -> Array:
+    """Return the mean Q of the CI vectors in the rows of `vectors`."""
+    return np.asarray(sum(space.rdm(vector) for vector in vectors) / len(vectors))
 
 
-def used(hamiltonian: Hamiltonian, vectors: Array) -> Array | None:
+def occupied_orbitals(space: Space, vectors: Array) -> Array | None:
     """Return the orbitals that hold the rows of `vectors` to rounding, or None for all."""
-    if hamiltonian.spacing is None or len(vectors) == hamiltonian.n_determinants:
+    if space.integrals.orbitals.spacing is None or len(vectors) == space.size:
         return None
-    return _leading(_mean_rdm(hamiltonian, vectors), _EMPTY)
+    return natural_orbitals_above(mean_rdm(space, vectors), EMPTY_OCCUPATION)
 
 
-def visited(hamiltonian: Hamiltonian, fixed: Array, mean: Array, occupation: float) -> Array | None:
-    """Return the orbitals that hold `fixed`, and a run's `mean` Q down to `occupation`."""
-    weighted = mean.real / max(occupation, _EMPTY) + _mean_rdm(hamiltonian, fixed) / _EMPTY_AT_START
-    return _leading(weighted, 1.0)
+def orbital_metadata(orbitals: Orbitals, kept: Array | None) -> Orbitals:
+    """Return what is known of the kept orbitals, from what is known of the points."""
+    if kept is None:
+        return orbitals
+    assert orbitals.dipole is not None
+    return replace(orbitals, dipole=to_kept_orbitals(kept, orbitals.dipole), coefficients=kept)
 
 
-def confined(hamiltonian: Hamiltonian, rows: Array, orbitals: Array) -> Array:
-    """Return orthonormal rows, in their order, for what has every electron in `orbitals`."""
-    outside = hamiltonian.space.one_body(np.eye(len(orbitals)) - orbitals @ orbitals.conj().T)
-    rows = rows.copy()
-    for row in rows:  # `outside` counts electrons, so its eigenvalues are 0 to N.
-        for count in range(hamiltonian.n_electrons, 0, -1):
-            row -= outside(row) / count
-    overlap, mixing = rows @ rows.conj().T, np.zeros((0, len(rows)), rows.dtype)
-    for unit in np.eye(len(rows)):
-        rest = unit - (unit @ overlap @ mixing.conj().T) @ mixing
-        rest = rest - (rest @ overlap @ mixing.conj().T) @ mixing
-        weight = (rest @ overlap @ rest.conj()).real
-        if weight > 1e-2:
-            mixing = np.vstack([mixing, rest / np.sqrt(weight)])
-    combine_in_place(mixing, rows)
-    return rows[: len(mixing)]
+def to_kept_orbitals(kept: Array | None, operators: Array) -> Array:
+    """Move operators on a grid's points to the kept orbitals. Others stay as they are."""
+    if kept is None or operators.shape[-2:] != (len(kept), len(kept)):
+        return operators
+    return np.asarray(kept.conj().T @ operators @ kept)
 
 
-def described(hamiltonian: Hamiltonian, orbitals: Array | None) -> Orbitals:
-    """Return what is known of the kept orbitals."""
-    if orbitals is None:
-        return hamiltonian.orbitals
-    dipole = orbitals.conj().T @ hamiltonian.dipole_integrals() @ orbitals
-    return replace(hamiltonian.orbitals, dipole=dipole, coefficients=orbitals)
+def to_points(kept: Array | None, rdm: Array) -> Array:
+    """Move Q `(..., K, K)` from the kept orbitals to the grid's points."""
+    if kept is None:
+        return rdm
+    half = rdm @ kept.conj().T
+    if np.iscomplexobj(kept) or not np.iscomplexobj(half):
+        return np.asarray(kept @ half)
+    # A real product with the real and imaginary parts is half the work of a complex one.
+    return np.asarray(kept @ half.view(np.float64)).view(np.complex128)

@@ -1,8 +1,7 @@
 """A many-electron problem that has not been solved, and may be huge."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -10,17 +9,18 @@ from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
 from rdmcore.base.errors import warn
-from rdmcore.base.storage import Tree
 from rdmcore.base.types import Array, RealArray
-from rdmcore.chemistry.eigenstates import Eigenstates
-from rdmcore.chemistry.integrals import Integrals, checked_integrals
-from rdmcore.chemistry.repulsion import Repulsion, SiteRepulsion, as_repulsion
-from rdmcore.chemistry.selection import SAME_LEVEL, Selection
-from rdmcore.chemistry.solver import stationary_states
-from rdmcore.chemistry.spaces import choice
-from rdmcore.chemistry.spaces.choice import Ci
-from rdmcore.chemistry.spaces.space import Space
+from rdmcore.chemistry.molecule import molecular_integrals
+from rdmcore.ci.eigenstates import Eigenstates
+from rdmcore.ci.integrals import Integrals, checked_integrals
+from rdmcore.ci.repulsion import Repulsion, SiteRepulsion, as_repulsion
+from rdmcore.ci.selection import SAME_LEVEL, Selection
+from rdmcore.ci.spaces import building
+from rdmcore.ci.spaces.building import Ci
+from rdmcore.ci.spaces.space import Space
+from rdmcore.ci.stationary_states import stationary_states
 from rdmcore.fields.sampling import FieldLike
+from rdmcore.storage.hdf5 import Tree
 from rdmcore.systems.problem import Problem
 
 if TYPE_CHECKING:
@@ -41,13 +41,13 @@ class Hamiltonian(Problem):
     """
 
     def __init__(self, integrals: Integrals, ci: Ci = "fci") -> None:
-        ci = choice.checked_ci(ci)
+        ci = building.checked_ci(ci)
         shape = (len(integrals.one_body), *(int(n) for n in integrals.reference.sum(axis=1)))
-        choice.require_space(ci, None, *shape)
+        building.require_space(ci, None, *shape)
         self.integrals, self.orbitals = integrals, integrals.orbitals
         self.dipole_axes, self.n_electrons = integrals.dipole_axes, sum(shape[1:])
-        self.ci = ci if isinstance(ci, str) else choice.listed_occupations(ci, integrals)
-        self.n_determinants = choice.count_determinants(ci, *shape)
+        self.ci = ci if isinstance(ci, str) else building.listed_occupations(ci, integrals)
+        self.n_determinants = building.count_determinants(ci, *shape)
         self._lowest: Eigenstates | None = None
         integrals.one_body.flags.writeable = False  # Products are built from it only once.
 
@@ -110,7 +110,7 @@ class Hamiltonian(Problem):
                 CI vector, whose amplitudes `system.state` then gives.
             tolerance: On the largest MAE of Q.
         """
-        from rdmcore.systems.reduce import reduced_system, sampled_fields
+        from rdmcore.reduction.reduce import reduced_system, sampled_fields
 
         tolerance = checks.positive("tolerance", tolerance)
         drives = sampled_fields(field, dt, steps, sampling)
@@ -122,8 +122,26 @@ class Hamiltonian(Problem):
         return self
 
     @property
+    def as_system(self) -> None:
+        """None, since its stationary states are not known. A `System` gives itself."""
+
+    @property
     def n_orbitals(self) -> int:
         return len(self.one_body)
+
+    @property
+    def ground_index(self) -> int:
+        return 0
+
+    @property
+    def has_ci_vectors(self) -> bool:
+        return True
+
+    def over_determinants(self, states: Array) -> Array:
+        return states
+
+    def state_shape(self, initial: ArrayLike) -> tuple[int, ...]:
+        return (self.n_determinants,)
 
     @property
     def one_body(self) -> Array:
@@ -168,7 +186,7 @@ class Hamiltonian(Problem):
     @cached_property
     def space(self) -> Space:
         """The determinants, with the products that act on vectors over them."""
-        return choice.build_space(self.integrals, self.ci)
+        return building.build_space(self.integrals, self.ci)
 
     @property
     def occupations(self) -> Array:
@@ -178,7 +196,7 @@ class Hamiltonian(Problem):
     def dipole_integrals(self) -> Array:
         """Return `(3, K, K)` operators d whose tr(d Q) is the correlated electrons' dipole."""
         assert self.orbitals.dipole is not None
-        return self.orbitals.dipole
+        return self.orbitals.dipole.copy()
 
     def apply(self, vector: ArrayLike, operator: Array | None = None) -> Array:
         """Return H, plus a one-electron `operator` `(K, K)`, times a CI vector, as `(D,)`."""
@@ -199,7 +217,7 @@ class Hamiltonian(Problem):
     def states(self, selection: Selection) -> Eigenstates:
         """Return the selected stationary states, as CI vectors."""
         electrons = (int(count) for count in self.integrals.reference.sum(axis=1))
-        choice.require_space(self.ci, selection, self.n_orbitals, *electrons)
+        building.require_space(self.ci, selection, self.n_orbitals, *electrons)
         return stationary_states(self.space, selection)
 
     def start(self, initial: ArrayLike) -> tuple[Array, Array | None]:
@@ -246,17 +264,3 @@ class Hamiltonian(Problem):
         if not isinstance(ci, str):
             ci = [tuple(np.flatnonzero(half).tolist() for half in np.split(row, 2)) for row in ci]
         return cls(Integrals.from_tree(tree), ci)
-
-
-def molecular_integrals(
-    source: Any, ci: Ci, repulsion: float, selection: Selection | None
-) -> tuple[Integrals, Ci]:
-    """Return the arguments of a `Hamiltonian`, once it is sure to fit and to yield `selection`."""
-    from rdmcore.chemistry.pyscf_integrals import pyscf_integrals
-
-    factor, ci = checks.real("repulsion", repulsion), choice.checked_ci(ci)
-    check = partial(choice.require_space, ci, selection)
-    integrals = pyscf_integrals(source, ci if isinstance(ci, str) else "list", check)
-    if factor != 1:
-        integrals = integrals.with_repulsion_times(factor)
-    return (integrals if ci == "fci" else replace(integrals, own_energy=None)), ci

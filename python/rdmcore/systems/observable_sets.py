@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
 from rdmcore.base.types import Array
-from rdmcore.chemistry.integrals import relative_tolerance
+from rdmcore.ci.integrals import relative_tolerance
 from rdmcore.systems.system import System, require_system
 
 SETS = ("real", "populations", "density", "dipole")

@@ -1,27 +1,60 @@
 """What a `Hamiltonian` and a `System` have in common: electrons in K orbitals."""
 
+from abc import ABC, abstractmethod
+
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rdmcore.base.errors import warn
 from rdmcore.base.summary import Summarised, aligned
 from rdmcore.base.types import Array, RealArray
-from rdmcore.chemistry.integrals import Orbitals
+from rdmcore.ci.integrals import Orbitals
+from rdmcore.storage.hdf5 import Tree
+from rdmcore.systems.grid_orbitals import to_kept_orbitals, to_points
+from rdmcore.systems.reduction_record import Reduction
 
-# So many electrons, in this share of a grid at its two ends, feel the walls.
-_EDGE_ELECTRONS, _EDGE_SHARE = 1e-3, 0.05
+# Warn above 1e-3 electrons in the outer 5% of the grid.
+_EDGE_ELECTRONS = 1e-3
+_EDGE_SHARE = 0.05
 
 
-class Problem(Summarised):
-    """Electrons whose Q is written in K orthonormal orbitals."""
+class Problem(Summarised, ABC):
+    """Electrons whose Q is written in K orthonormal orbitals.
+
+    Code that serves a `System` and a `Hamiltonian` alike asks these members, and never the type.
+    """
 
     orbitals: Orbitals
     dipole_axes: str
     n_electrons: int
+    reduction: Reduction | None = None
 
     @property
+    @abstractmethod
     def n_orbitals(self) -> int:
         """K, the size of Q."""
-        raise NotImplementedError
+
+    @property
+    @abstractmethod
+    def ground_index(self) -> int:
+        """The index, for `initial`, of the state with the lowest energy."""
+
+    @property
+    @abstractmethod
+    def has_ci_vectors(self) -> bool:
+        """Whether the integrals are known, and a state can be written over the determinants."""
+
+    @abstractmethod
+    def over_determinants(self, states: Array) -> Array:
+        """Return the CI vectors `(D, ...)` of a run's state vectors, which are the columns."""
+
+    @abstractmethod
+    def state_shape(self, initial: ArrayLike) -> tuple[int, ...]:
+        """Return the shape of the state that a run from `initial` keeps at each time."""
+
+    @abstractmethod
+    def to_tree(self) -> Tree:
+        """Return it as it is stored."""
 
     @property
     def has_sites(self) -> bool:
@@ -38,21 +71,11 @@ class Problem(Summarised):
 
     def in_orbitals(self, operators: Array) -> Array:
         """Move operators on a grid's points to the kept orbitals. Others stay as they are."""
-        kept = self.kept_orbitals
-        if kept is None or operators.shape[-2:] != (len(kept),) * 2:
-            return operators
-        moved: Array = kept.conj().T @ operators @ kept
-        return moved
+        return to_kept_orbitals(self.kept_orbitals, operators)
 
     def on_sites(self, rdm: Array) -> Array:
         """Move Q `(..., K, K)` from the kept orbitals to the grid's points."""
-        kept = self.kept_orbitals
-        if kept is None:
-            return rdm
-        half = rdm @ kept.conj().T
-        if np.iscomplexobj(kept) or not np.iscomplexobj(half):
-            return np.asarray(kept @ half)
-        return np.asarray(kept @ half.view(np.float64)).view(np.complex128)  # Half the work.
+        return to_points(self.kept_orbitals, rdm)
 
     def site_density(self, rdm: Array, sites: Array | slice = slice(None)) -> RealArray:
         """Return the diagonal of `on_sites(rdm)`."""

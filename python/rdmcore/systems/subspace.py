@@ -9,8 +9,8 @@ from scipy.sparse.csgraph import connected_components
 
 from rdmcore.base import checks
 from rdmcore.base.errors import warn
+from rdmcore.base.linalg import real_matmul
 from rdmcore.base.types import Array, IntArray, RealArray
-from rdmcore.chemistry.spaces.space import times
 
 # Couplings below this share of the dipole's largest entry are an eigensolver's rounding.
 _NO_COUPLING = 1e-10
@@ -172,7 +172,7 @@ def amplitudes_within(states: Array, vector: Array) -> Array:
     if not vector.any():
         raise ValueError("ci_vector must not be zero")
     vector = vector / np.abs(vector).max()
-    amplitudes = times(states.conj().T, vector / np.linalg.norm(vector))
+    amplitudes = real_matmul(states.conj().T, vector / np.linalg.norm(vector))
     weight = np.vdot(amplitudes, amplitudes).real
     if 1 - weight > _MISSING_WEIGHT:
         raise ValueError(

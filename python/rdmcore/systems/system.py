@@ -1,34 +1,52 @@
 """A molecule as the delay scheme sees it: energies, dipoles and the B tensor."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self, TypeAlias, TypedDict, TypeVar, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rdmcore.base import checks, storage
+from rdmcore.base import checks
+from rdmcore.base.linalg import read_only, real_matmul
 from rdmcore.base.types import Array, IntArray, RealArray
-from rdmcore.chemistry.b_tensor import operator_matrices, rotated_b_tensor
-from rdmcore.chemistry.determinants import DeterminantList
-from rdmcore.chemistry.eigenstates import Eigenstates
-from rdmcore.chemistry.integrals import Orbitals, cartesian_operator
-from rdmcore.chemistry.selection import Selection, spin_names, warn_of_cut_level
+from rdmcore.chemistry.molecule import molecular_integrals
+from rdmcore.ci.b_tensor import operator_matrices, rotated_b_tensor
+from rdmcore.ci.determinants import DeterminantList
+from rdmcore.ci.eigenstates import Eigenstates
+from rdmcore.ci.integrals import Orbitals, cartesian_operator
+from rdmcore.ci.selection import Selection, spin_names, warn_of_cut_level
 from rdmcore.fields.values import possible_directions
+from rdmcore.storage import hdf5, kinds
 from rdmcore.systems import grid_orbitals, subspace, validation
-from rdmcore.systems.hamiltonian import Hamiltonian, molecular_integrals
+from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.problem import Problem
-from rdmcore.systems.reduction import Reduction
+from rdmcore.systems.reduction_record import Reduction
+
+Origin: TypeAlias = Literal["solved", "reduced", "bare"]
+AnySystem = TypeVar("AnySystem", bound="System")
 
 
-def _read_only(values: Array) -> Array:
-    values.flags.writeable = False
-    return values
+class Details(TypedDict, total=False):
+    """What a system may know beside its energies, its dipole and B."""
+
+    orbitals: Orbitals
+    spins: IntArray | None
+    symmetries: Array | None
+    hamiltonian: Hamiltonian | None
+    ci_vectors: Array | None
+    reduction: Reduction | None
+
+
+_FIELDS = ("energies", "dipole", "b_tensor", "dipole_axes", "n_electrons", *Details.__annotations__)
 
 
 class System(Problem):
     """H(t) = diag(energies) − E(t)·dipole and Q[b,c] = Σ P[k,l] B[k,l,b,c], in atomic units.
+
+    A system never changes. `select` returns a new one.
 
     Args:
         energies: `(n,)`, the energies of the stationary states.
@@ -48,6 +66,14 @@ class System(Problem):
         reduction: If it came from `Hamiltonian.reduce`, its error, fields and time. Else None.
     """
 
+    energies: RealArray
+    dipole: Array
+    b_tensor: Array
+    spins: IntArray | None = None
+    symmetries: Array | None = None
+    hamiltonian: Hamiltonian | None = None
+    ci_vectors: Array | None = None
+
     def __init__(
         self,
         energies: ArrayLike,
@@ -59,20 +85,48 @@ class System(Problem):
         given = checks.real_array("energies", energies)
         if given.ndim != 1 or given.size == 0:
             raise ValueError(f"energies must have shape (n,) with n ≥ 1, got {given.shape}")
-        moments, self.dipole_axes = cartesian_operator("dipole", dipole, len(given))
+        moments, axes = cartesian_operator("dipole", dipole, len(given))
         b = validation.shaped_b_tensor(b_tensor, len(given))
-        self.orbitals = Orbitals()
+        orbitals = Orbitals()
         if overlap is not None:
-            b, self.orbitals = validation.in_orthonormal_orbitals(b, overlap)
-        b, self.n_electrons = validation.physical_b_tensor(b)
-        self.energies: RealArray = _read_only(given.copy())
-        self.dipole = _read_only(moments)
-        self.b_tensor = _read_only(b)
-        self.spins: IntArray | None = None
-        self.symmetries: Array | None = None
-        self.hamiltonian: Hamiltonian | None = None
-        self.ci_vectors: Array | None = None
-        self.reduction: Reduction | None = None
+            b, orbitals = validation.in_orthonormal_orbitals(b, overlap)
+        b, electrons = validation.physical_b_tensor(b)
+        arrays = {"energies": given.copy(), "dipole": moments, "b_tensor": b}
+        self.__setstate__(
+            arrays | {"dipole_axes": axes, "n_electrons": electrons, "orbitals": orbitals}
+        )
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """Set the fields of a system that is being made, copied or unpickled."""
+        for name, value in fields.items():
+            locked = name in _FIELDS and isinstance(value, np.ndarray)
+            vars(self)[name] = read_only(value) if locked else value
+
+    def __setattr__(self, name: str, value: object) -> None:
+        _refuse_change(name)
+        super().__setattr__(name, value)
+
+    def __delattr__(self, name: str) -> None:
+        _refuse_change(name)
+        super().__delattr__(name)
+
+    @property
+    def origin(self) -> Origin:
+        """Where the states come from, which says what runs are valid.
+
+        - `"solved"`: eigenstates of `hamiltonian`. Any field may drive them.
+        - `"reduced"`: from `Hamiltonian.reduce`. A run that `reduction` does not cover warns.
+        - `"bare"`: arrays alone. Any field may drive them, but there are no integrals or CI
+          vectors, and so no two-electron quantities.
+        """
+        if self.reduction is not None:
+            return "reduced"
+        return "solved" if self.has_ci_vectors else "bare"
+
+    @property
+    def as_system(self) -> Self:
+        """Itself. A `Hamiltonian`, whose stationary states are not known, gives None."""
+        return self
 
     @property
     def n_states(self) -> int:
@@ -83,6 +137,23 @@ class System(Problem):
     def n_orbitals(self) -> int:
         """K, the size of Q."""
         return int(self.b_tensor.shape[2])
+
+    @property
+    def ground_index(self) -> int:
+        return int(self.energies.argmin())  # Energies that came as an array need not ascend.
+
+    @property
+    def has_ci_vectors(self) -> bool:
+        return self.hamiltonian is not None and self.ci_vectors is not None
+
+    def over_determinants(self, states: Array) -> Array:
+        if self.ci_vectors is None:
+            raise ValueError("ci_vector needs a system that was solved from a Hamiltonian")
+        return real_matmul(self.ci_vectors, states)
+
+    def state_shape(self, initial: ArrayLike) -> tuple[int, ...]:
+        is_pure = subspace.initial_mixture(initial, self.n_states).pure
+        return (self.n_states,) if is_pure else (self.n_states, self.n_states)
 
     def size_text(self) -> str:
         return f"{self.n_states} states, {super().size_text()}"
@@ -161,9 +232,8 @@ class System(Problem):
     def solved(cls, hamiltonian: Hamiltonian, selection: Selection) -> Self:
         """Do the work of `Hamiltonian.solve`."""
         states = hamiltonian.states(selection)
-        system = cls.of_states(
-            hamiltonian, states, grid_orbitals.used(hamiltonian, states.vectors.T)
-        )
+        kept = grid_orbitals.occupied_orbitals(hamiltonian.space, states.vectors.T)
+        system = cls.of_states(hamiltonian, states, kept)
         system.warn_of_edge(system.b_tensor[0, :1])
         return system
 
@@ -171,15 +241,19 @@ class System(Problem):
     def of_states(cls, hamiltonian: Hamiltonian, states: Eigenstates, kept: Array | None) -> Self:
         """Return the system of some CI vectors, in a grid's `kept` orbitals or in all."""
         b = hamiltonian.space.b_tensor(np.ascontiguousarray(states.vectors.T), kept)
-        orbitals = grid_orbitals.described(hamiltonian, kept)
+        orbitals = grid_orbitals.orbital_metadata(hamiltonian.orbitals, kept)
         assert orbitals.dipole is not None
         dipole = operator_matrices(b, orbitals.dipole)
         if orbitals.core_dipole is not None:
             dipole = dipole + orbitals.core_dipole[:, None, None] * np.eye(len(b))
-        system = cls(states.energies, dipole if hamiltonian.dipole_axes == "xyz" else dipole[2], b)
-        system.orbitals, system.spins, system.symmetries = orbitals, states.spins, states.symmetries
-        system.hamiltonian, system.ci_vectors = hamiltonian, _read_only(states.vectors)
-        return system
+        return with_details(
+            cls(states.energies, _known_axes(dipole, hamiltonian.dipole_axes), b),
+            orbitals=orbitals,
+            spins=states.spins,
+            symmetries=states.symmetries,
+            hamiltonian=hamiltonian,
+            ci_vectors=states.vectors,
+        )
 
     def state(self, ci_vector: ArrayLike) -> Array:
         """Return the amplitudes `(n,)` of a CI vector, flat or as PySCF's matrix, for `initial`.
@@ -196,33 +270,45 @@ class System(Problem):
 
     def save(self, path: str | Path) -> None:
         """Write the system to an HDF5 file, which `load_system` and `load` read."""
-        storage.save(path, "system", {"system": self.to_tree()})
+        hdf5.save(path, "system", {"system": self.to_tree()})
 
-    def to_tree(self, *, with_origin: bool = True) -> storage.Tree:
+    def to_tree(self, *, with_origin: bool = True) -> hdf5.Tree:
         """Return the system as it is stored, with or without its Hamiltonian and CI vectors."""
         hamiltonian = self.hamiltonian if with_origin else None
-        return vars(self) | {
-            "orbitals": vars(self.orbitals),
-            "hamiltonian": hamiltonian and hamiltonian.to_tree(),
-            "ci_vectors": hamiltonian and self.ci_vectors,
-            "reduction": self.reduction and self.reduction.to_tree(),
+        # These names are the file format. Another one needs a new `FORMAT_VERSION`.
+        return {
+            "energies": self.energies,
+            "dipole": self.dipole,
+            "dipole_axes": self.dipole_axes,
+            "b_tensor": self.b_tensor,
+            "n_electrons": self.n_electrons,
+            "orbitals": self.orbitals.to_tree(),
+            "spins": self.spins,
+            "symmetries": self.symmetries,
+            "hamiltonian": None if hamiltonian is None else hamiltonian.to_tree(),
+            "ci_vectors": None if hamiltonian is None else self.ci_vectors,
+            "reduction": None if self.reduction is None else self.reduction.to_tree(),
         }
 
     @classmethod
-    def from_tree(cls, tree: storage.Tree) -> Self:
+    def from_tree(cls, tree: hdf5.Tree) -> Self:
         """Return a stored system, validated again."""
-        dipole = tree["dipole"] if tree["dipole_axes"] == "xyz" else tree["dipole"][2]
+        dipole = _known_axes(tree["dipole"], tree["dipole_axes"])
         system = cls(tree["energies"], dipole, tree["b_tensor"])
-        system.orbitals = Orbitals(**tree["orbitals"])
-        system.spins, system.symmetries = tree.get("spins"), tree.get("symmetries")
+        details = Details(
+            orbitals=Orbitals(**tree["orbitals"]),
+            spins=tree.get("spins"),
+            symmetries=tree.get("symmetries"),
+        )
         if tree.get("hamiltonian"):
-            system.hamiltonian = Hamiltonian.from_tree(tree["hamiltonian"])
-            system.ci_vectors = _read_only(checks.array("ci_vectors", tree["ci_vectors"]))
-            if system.ci_vectors.shape != (system.hamiltonian.n_determinants, system.n_states):
-                raise ValueError(f"ci_vectors has the wrong shape, {system.ci_vectors.shape}")
+            hamiltonian = Hamiltonian.from_tree(tree["hamiltonian"])
+            vectors = checks.array("ci_vectors", tree["ci_vectors"])
+            if vectors.shape != (hamiltonian.n_determinants, system.n_states):
+                raise ValueError(f"ci_vectors has the wrong shape, {vectors.shape}")
+            details |= {"hamiltonian": hamiltonian, "ci_vectors": vectors}
         if tree.get("reduction"):
-            system.reduction = Reduction.from_tree(tree["reduction"])
-        return system
+            details["reduction"] = Reduction.from_tree(tree["reduction"])
+        return with_details(system, **details)
 
     def dipole_integrals(self) -> Array:
         """Return `(3, K, K)` operators d whose tr(d Q) is the dipole of the correlated electrons.
@@ -230,7 +316,7 @@ class System(Problem):
         For a system from arrays they are fitted to `dipole`, which must be a one-electron operator.
         """
         if self.orbitals.dipole is not None:
-            return self.orbitals.dipole
+            return self.orbitals.dipole.copy()
         return validation.fitted_dipole(self.b_tensor, self.dipole)
 
     def couplings(self, directions: RealArray, operators: Array | None = None) -> Array:
@@ -298,9 +384,11 @@ class System(Problem):
             self.dipole[:, kept][:, :, kept],
             self.b_tensor[np.ix_(kept, kept)],
         )
-        system.spins = None if self.spins is None else self.spins[kept]
-        system.symmetries = None if self.symmetries is None else self.symmetries[kept]
-        return system
+        return with_details(
+            system,
+            spins=None if self.spins is None else self.spins[kept],
+            symmetries=None if self.symmetries is None else self.symmetries[kept],
+        )
 
     def _part(self, states: Array, energies: RealArray, dipole: Array, b: Array) -> Self:
         """Return the system of `states`, indices or a basis, with all that this one knows."""
@@ -308,15 +396,62 @@ class System(Problem):
         def columns(matrix: Array) -> Array:
             return matrix[..., states] if states.ndim == 1 else matrix @ states
 
-        system = type(self)(energies, dipole if self.dipole_axes == "xyz" else dipole[2], b)
-        system.orbitals, system.hamiltonian = self.orbitals, self.hamiltonian
-        if self.ci_vectors is not None:
-            system.ci_vectors = _read_only(columns(self.ci_vectors))
-        if (reduction := self.reduction) is not None:
+        reduction = self.reduction
+        if reduction is not None:
             error = reduction.error if len(energies) == self.n_states else np.nan
             initial = columns(reduction.initial.conj()).conj()
-            system.reduction = replace(reduction, error=error, initial=initial)
-        return system
+            reduction = replace(reduction, error=error, initial=initial)
+        return with_details(
+            type(self)(energies, _known_axes(dipole, self.dipole_axes), b),
+            orbitals=self.orbitals,
+            hamiltonian=self.hamiltonian,
+            ci_vectors=None if self.ci_vectors is None else columns(self.ci_vectors),
+            reduction=reduction,
+        )
+
+
+kinds.register_tree("system", lambda tree: System.from_tree(tree["system"]))
+
+
+def _refuse_change(name: str) -> None:
+    """Users may still attach notes of their own, which are not saved."""
+    if name in _FIELDS:
+        raise AttributeError(
+            f"a System never changes, so {name} is read-only; make a new one with select, or with "
+            "System(energies, dipole, b_tensor)"
+        )
+
+
+def _known_axes(dipole: Array, axes: str) -> Array:
+    """Return a dipole `(3, n, n)` in the form that tells `System` which axes are known."""
+    return dipole if axes == "xyz" else dipole[2]
+
+
+def with_details(system: AnySystem, **details: Unpack[Details]) -> AnySystem:
+    """Return a new system with these details. It shares the read-only arrays of `system`."""
+    detailed = copy.copy(system)
+    detailed.__setstate__(dict(details))
+    return detailed
+
+
+def problem_from_tree(tree: hdf5.Tree) -> System | Hamiltonian:
+    """Return whichever of the two is stored in a result or a training set."""
+    return Hamiltonian.from_tree(tree) if "one_body" in tree else System.from_tree(tree)
+
+
+def require_problem(value: object) -> System | Hamiltonian:
+    """Return `value` if it is a `System` or a `Hamiltonian`."""
+    if not isinstance(value, System | Hamiltonian):
+        raise TypeError(
+            "system must be an rdmcore.System (see System.from_pyscf) or a Hamiltonian, got "
+            f"{type(value).__name__}"
+        )
+    return value
+
+
+def initial_or_ground(problem: Problem, initial: ArrayLike | None) -> ArrayLike:
+    """Return where a run starts: at `initial`, or else in the state of lowest energy."""
+    return problem.ground_index if initial is None else initial
 
 
 def require_system(value: object) -> System:

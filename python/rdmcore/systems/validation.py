@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from rdmcore.base import checks
 from rdmcore.base.errors import warn
 from rdmcore.base.types import Array
-from rdmcore.chemistry.integrals import Orbitals, relative_tolerance
+from rdmcore.ci.integrals import Orbitals, relative_tolerance
 
 # In electrons. Coefficients printed to three decimals stay below it; a wrong overlap does not.
 _LARGEST_REPAIR = 2e-2

@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
 from rdmcore.base.errors import warn
-from rdmcore.base.files import replacing
 from rdmcore.base.linalg import truncated_svd
 from rdmcore.base.summary import Summarised
 from rdmcore.base.types import Array, IntArray, RealArray
 from rdmcore.base.versions import installed_version
+from rdmcore.storage.replacing import replacing
 from rdmcore.window.growth import growth_per_step
 
 _UNSEEN_LIMIT = 1e-6

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import rdmcore
-from rdmcore.base import storage
 from rdmcore.memory.measure.curve import MemoryCurve, memory_curve
+from rdmcore.storage import hdf5
 from tests.memory.measure import plain
 from tests.synthetic import random_density, random_hermitian, synthetic
 
@@ -109,8 +109,8 @@ def test_a_saved_curve_still_gives_times_and_kernels(tmp_path, field):
         synthetic(3), PRIOR, memories=[0, 3], observables="real", field=field, time=5, **SETTINGS
     )
     curve.save(tmp_path / "curve.h5")
-    with storage.opened(tmp_path / "curve.h5") as file:
-        loaded = MemoryCurve.from_tree(storage.read_tree(file))
+    with hdf5.opened(tmp_path / "curve.h5") as file:
+        loaded = MemoryCurve.from_tree(hdf5.read_tree(file))
     assert repr(loaded) == repr(curve)
     assert loaded.time(0.1) == pytest.approx(curve.time(0.1), rel=1e-6)
     assert_allclose(loaded.kernel(2).norms([0, 1]), curve.kernel(2).norms([0, 1]), rtol=1e-5)

@@ -8,17 +8,18 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rdmcore.base import checks, storage
+from rdmcore.base import checks
 from rdmcore.base.errors import warn
 from rdmcore.base.resources import TooLargeError
 from rdmcore.base.summary import Summarised, duration
 from rdmcore.base.types import Array, RealArray
 from rdmcore.fields.sampling import FieldLike
 from rdmcore.memory.measure.forecast import Forecaster, Problem
-from rdmcore.memory.measure.kernel import ForecastKernel
+from rdmcore.memory.measure.forecast_kernel import ForecastKernel
 from rdmcore.memory.measure.prior import checked_prior, populations_of, warn_beyond_reduction
 from rdmcore.memory.measure.resolved_field import ResolvedField
 from rdmcore.runs.results import Trajectory
+from rdmcore.storage import hdf5, kinds
 from rdmcore.systems.observable_sets import checked_observables
 from rdmcore.systems.system import System, require_system
 
@@ -47,7 +48,7 @@ class MemoryCurve(Summarised):
     dropped_bound: RealArray
     memoryless_error: float
 
-    def __init__(self, problem: Problem, found: storage.Tree, solved: Forecaster | None) -> None:
+    def __init__(self, problem: Problem, found: hdf5.Tree, solved: Forecaster | None) -> None:
         self.system, self.prior, self.observables = (
             problem.system,
             problem.prior,
@@ -157,9 +158,9 @@ class MemoryCurve(Summarised):
 
     def save(self, path: str | Path) -> None:
         """Write the curve, its inputs and its system to an HDF5 file, which `load` reads."""
-        storage.save(path, "memory_curve", self.to_tree())
+        hdf5.save(path, "memory_curve", self.to_tree())
 
-    def to_tree(self) -> storage.Tree:
+    def to_tree(self) -> hdf5.Tree:
         """Return the curve as it is stored."""
         field = None if self._field is None else vars(self._field)
         inputs = vars(self._problem) | {"field": field}
@@ -167,13 +168,16 @@ class MemoryCurve(Summarised):
         return self._found | {"system": self.system.to_tree(), "inputs": inputs}
 
     @classmethod
-    def from_tree(cls, tree: storage.Tree) -> Self:
+    def from_tree(cls, tree: hdf5.Tree) -> Self:
         """Return a stored curve."""
         problem = Problem(System.from_tree(tree["system"]), **tree["inputs"])
         if problem.field is not None:
             problem = replace(problem, field=ResolvedField(**problem.field))
         names = (*_ARRAYS, "memoryless_error", "memoryless_floor", "form", "unknowns")
         return cls(problem, {name: tree[name] for name in names}, None)
+
+
+kinds.register_tree("memory_curve", MemoryCurve.from_tree)
 
 
 def memory_curve(

@@ -13,10 +13,10 @@ from rdmcore.base.errors import warn
 from rdmcore.base.linalg import triangular_factor
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array, ComplexArray, RealArray
+from rdmcore.memory.measure.observations import Moving, Signal, Stationary, chunks
 from rdmcore.memory.measure.prior import mixture_of, populations_of
 from rdmcore.memory.measure.quadrature import Panel, nodes_and_weights, resolving_panels
 from rdmcore.memory.measure.resolved_field import ResolvedField, resolve
-from rdmcore.memory.measure.signals import Moving, Signal, Stationary, chunks
 from rdmcore.memory.measure.tabulated import ADVICE, Tabulated, covariance_root
 from rdmcore.systems.system import System
 

@@ -8,10 +8,10 @@ from rdmcore.base import checks
 from rdmcore.base.errors import warn
 from rdmcore.base.execution import core_execution
 from rdmcore.base.types import Array, RealArray
+from rdmcore.dynamics.evolution import Evolution
 from rdmcore.memory.measure.resolved_field import field_description
 from rdmcore.runs.results import Propagation, Trajectory
 from rdmcore.runs.tdci import tdci
-from rdmcore.systems.evolution import Evolution
 from rdmcore.systems.subspace import Mixture
 from rdmcore.systems.system import System
 
@@ -62,13 +62,12 @@ def _last_state(result: Trajectory) -> Array:
             "keep_state=True; pass those, or give the populations as prior"
         )
     steps = round(float(result.times[-1]) / result.dt)
-    lowest = int(result.system.energies.argmin()) if isinstance(result.system, System) else 0
     states = tdci(
         result.system,
         result.drive,
         dt=result.dt,
         steps=steps,
-        initial=result.inputs.get("initial", lowest),
+        initial=result.inputs.get("initial", result.system.ground_index),
         keep_state=True,
         every=max(steps, 1),
     ).state
@@ -77,14 +76,14 @@ def _last_state(result: Trajectory) -> Array:
 
 
 def _last_populations(result: Trajectory, system: System) -> RealArray:
-    other = result.system
+    other = result.system.as_system
     last = _last_state(result) if _same_states(other, system) else _projected(result, system)
     return populations_of(np.abs(last) ** 2 if last.ndim == 1 else last).clip(0)
 
 
-def _same_states(other: object, system: System) -> bool:
+def _same_states(other: System | None, system: System) -> bool:
     return other is system or (
-        isinstance(other, System)
+        other is not None
         and other.b_tensor.shape == system.b_tensor.shape
         and np.allclose(other.energies, system.energies, rtol=0, atol=1e-8)
     )
@@ -101,10 +100,10 @@ def _projected(result: Trajectory, system: System) -> Array:
     if not (same_space and np.allclose(own.one_body, theirs.one_body, rtol=0, atol=1e-9)):
         raise ValueError(fault)
     last = _last_state(result)
-    if last.ndim == 2 or (isinstance(other, System) and other.ci_vectors is None):
+    if last.ndim == 2 or not other.has_ci_vectors:
         raise ValueError(fault)
     try:
-        return system.state(other.ci_vectors @ last if isinstance(other, System) else last)
+        return system.state(other.over_determinants(last))
     except ValueError as error:
         raise ValueError(f"{fault}, whose last state it cannot represent: {error}") from None
 

@@ -6,13 +6,13 @@ from numpy.polynomial import chebyshev
 
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import RealArray
+from rdmcore.memory.measure.observations import Signal, Stationary, chunks
 from rdmcore.memory.measure.quadrature import (
     Panel,
     chebyshev_points,
     chebyshev_series,
     nodes_and_weights,
 )
-from rdmcore.memory.measure.signals import Signal, Stationary, chunks
 
 _ROUNDING = 1e-14
 ADVICE = "give shorter memories or fewer observables, raise noise, or select fewer states"

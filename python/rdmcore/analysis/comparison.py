@@ -1,0 +1,57 @@
+"""The error of a finished run against TDCI from the same inputs."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rdmcore.analysis.error_measures import mae, rmse
+from rdmcore.dynamics.dense import kept_rows, true_chunks
+from rdmcore.runs.checkpoint import finished_rows, read_result
+from rdmcore.runs.results import Trajectory
+from rdmcore.runs.tdci import tdci
+from rdmcore.storage import hdf5
+from rdmcore.systems.subspace import initial_mixture
+from rdmcore.systems.system import System, initial_or_ground
+
+
+def _start(result: Trajectory) -> tuple[System, ArrayLike]:
+    if result.inputs.get("history_given"):
+        raise ValueError("TDCI needs an initial state, and this run was given a history instead")
+    system = result.system.as_system
+    if system is None:
+        raise ValueError("this result is TDCI in the whole space, with nothing to compare it to")
+    return system, initial_or_ground(system, result.inputs.get("initial"))
+
+
+def exact_for(result: Trajectory) -> Trajectory:
+    """Return TDCI at the times of a result."""
+    system, initial = _start(result)
+    grid = {"steps": result.steps, "every": result.every}
+    exact = tdci(system, result.drive, dt=result.dt, initial=initial, **grid)  # type: ignore[arg-type]
+    return replace(
+        exact, times=exact.times[: len(result.times)], rdm=exact.rdm[: len(result.times)]
+    )
+
+
+def compare_file(path: str | Path) -> tuple[float, float]:
+    """Return the largest MAE and the RMSE of a saved run, without holding it in memory."""
+    largest, squares, count = 0.0, 0.0, 0
+    with hdf5.opened(path) as file:
+        result, rows = read_result(file, slice(1)), finished_rows(file)
+    system, initial = _start(result)
+    mixture = initial_mixture(initial, system.n_states)
+    with hdf5.opened(path) as file, np.errstate(over="ignore"):
+        first, _ = kept_rows(getattr(result, "start", 0), result.every)
+        for row, exact, _ in true_chunks(system, result.drive, mixture, result.every):
+            begin, end = max(row, first), min(row + len(exact), rows)
+            if begin < end:
+                pair = file["rdm"][begin:end], exact[begin - row : end - row]
+                largest = max(largest, float(mae(*pair).max()))
+                squares, count = (
+                    squares + np.square(rmse(*pair)) * (end - begin),
+                    count + end - begin,
+                )
+    return largest, math.sqrt(squares / count) if count else math.nan

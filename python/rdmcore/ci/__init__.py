@@ -1,0 +1,1 @@
+"""Configuration interaction: spaces of determinants, H·ψ, eigensolvers and the B tensor."""

@@ -1,0 +1,122 @@
+"""Stationary states in a space of determinants, one spin and symmetry at a time."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_matrix, identity
+from scipy.sparse.csgraph import connected_components
+
+from rdmcore.base.progress import Progress, announce
+from rdmcore.base.resources import require_memory
+from rdmcore.base.types import Array, IntArray, RealArray
+from rdmcore.ci.b_tensor import require_b_tensor_memory
+from rdmcore.ci.integrals import Integrals
+from rdmcore.ci.selection import Selection
+from rdmcore.ci.slater_condon import spin_squared_matrix
+
+_SECONDS_PER_CUBE = 2.5e-10  # Of LAPACK's eigensolver, on one core of a 2 GHz Xeon.
+
+
+class Eigenstates(NamedTuple):
+    energies: RealArray
+    vectors: Array  # (determinants, states)
+    spins: IntArray | None  # 2S
+    symmetries: Array | None
+
+
+def _blockwise_eigh(matrix: csr_matrix, sizes: IntArray) -> tuple[RealArray, csr_matrix]:
+    """Return the eigenvalues, and the eigenvectors as rows, of diagonal blocks of these sizes."""
+    values, starts, entries = np.empty(matrix.shape[0]), np.cumsum(sizes) - sizes, []
+    for size in np.unique(sizes):
+        members = starts[sizes == size, None] + np.arange(size)
+        rows, columns = members.repeat(size, axis=1).ravel(), np.tile(members, size).ravel()
+        blocks = np.asarray(matrix[rows, columns]).reshape(-1, size, size)
+        values[members], vectors = np.linalg.eigh(blocks)
+        entries.append((vectors.ravel(), columns, rows))
+    data, state, determinant = (np.concatenate(part) for part in zip(*entries, strict=True))
+    basis: csr_matrix = csr_matrix((data, (state, determinant)), shape=matrix.shape)
+    basis.eliminate_zeros()
+    return values, basis
+
+
+def _spin_adapted_basis(occupations: Array) -> tuple[csr_matrix, IntArray | None, IntArray]:
+    """Return eigenvectors of S² as rows, their 2S, and a determinant from each.
+
+    An eigensolver mixes near-degenerate states of different spin; this basis keeps them apart.
+    Where the determinants are not closed under S², they are themselves the basis.
+    """
+    spin_squared = spin_squared_matrix(occupations)
+    configuration = connected_components(spin_squared, directed=False)[1]
+    order = np.argsort(configuration, kind="stable")
+    values, rows = _blockwise_eigh(spin_squared[order][:, order], np.bincount(configuration))
+    twice_spin = np.sqrt(1 + 4 * values) - 1
+    spins = np.rint(twice_spin).astype(np.int64)
+    wrong_parity = (spins - occupations[0].sum()) % 2
+    if np.abs(twice_spin - spins).max() > 1e-9 or wrong_parity.any():
+        return csr_matrix(identity(len(order))), None, np.arange(len(order))
+    return rows[:, np.argsort(order)], spins, order
+
+
+def _determinant_symmetries(occupations: Array, integrals: Integrals) -> Array | None:
+    if integrals.orbital_irreps is None:
+        return None
+    irreps = np.bitwise_xor.reduce(occupations * np.tile(integrals.orbital_irreps, 2), axis=1)
+    names: Array = np.array(integrals.irrep_names)[irreps]
+    return names
+
+
+def eigenstates(
+    occupations: Array, integrals: Integrals, selection: Selection, matrix: Callable[[], csr_matrix]
+) -> Eigenstates:
+    """Diagonalise H0, from `matrix`, in the wanted spins and symmetries, and keep the lowest."""
+    basis, spins, member = _spin_adapted_basis(occupations)
+    symmetries = _determinant_symmetries(occupations, integrals)
+    symmetries = None if symmetries is None else symmetries[member]
+    wanted = selection.matches_labels(len(member), spins, symmetries)
+    if selection.max_energy is None:
+        kept_at_most = min(int(wanted.sum()), selection.count or len(member))
+        require_b_tensor_memory(kept_at_most, len(integrals.one_body))
+
+    block = np.zeros(len(member), dtype=np.int64) if spins is None else spins
+    if symmetries is not None:
+        block = block + len(member) * 64 * np.unique(symmetries, return_inverse=True)[1]
+    blocks = [np.flatnonzero(wanted & (block == label)) for label in np.unique(block[wanted])]
+    largest = max(len(rows) for rows in blocks)
+    require_memory(
+        48 * largest**2, f"diagonalising {largest:,} configurations", "use a smaller CI space"
+    )
+
+    announce(
+        "finding all states",
+        _SECONDS_PER_CUBE * sum(len(rows) ** 3 for rows in blocks),
+        advice="count= finds the lowest much sooner",
+    )
+    hamiltonian = matrix()
+    # Rounding in the eigenvectors scales with the matrix's norm, which a shift reduces.
+    shift = hamiltonian.diagonal().real.mean()
+    solved = []
+    with Progress(len(blocks), "block", what=None) as bar:
+        for rows in blocks:
+            block_matrix = (basis[rows] @ hamiltonian @ basis[rows].T).toarray()
+            solved.append(np.linalg.eigh(block_matrix - shift * np.eye(len(rows))))
+            bar.reach(len(solved))
+    energies = np.concatenate([values for values, _ in solved]) + shift + integrals.constant
+    kept = selection.lowest(energies)
+
+    vectors = np.zeros((len(occupations), len(kept)), dtype=hamiltonian.dtype)
+    first = 0
+    for rows, (_, block_vectors) in zip(blocks, solved, strict=True):
+        inside = (kept >= first) & (kept < first + len(rows))
+        vectors[:, inside] = basis[rows].T @ block_vectors[:, kept[inside] - first]
+        first += len(rows)
+    leading = vectors[np.abs(vectors).argmax(axis=0), np.arange(len(kept))]
+    vectors *= np.abs(leading) / leading
+
+    labelled = np.concatenate(blocks)[kept]
+    return Eigenstates(
+        energies[kept],
+        vectors,
+        None if spins is None else spins[labelled],
+        None if symmetries is None else symmetries[labelled],
+    )

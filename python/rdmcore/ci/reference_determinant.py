@@ -1,0 +1,85 @@
+"""The reference determinant of integrals that do not say which orbitals are occupied.
+
+Psi4 and Molpro group an FCIDUMP's orbitals by irrep, so the first ones are not the occupied ones.
+A determinant is given by its filling `(K,)` of 0, 1 or 2; its unpaired electrons are all alpha.
+"""
+
+import numpy as np
+
+from rdmcore.base.errors import warn
+from rdmcore.base.types import Array, IntArray, RealArray
+from rdmcore.ci.integrals import lowest_determinant
+
+# The orbital gradient, in hartree, that a loosely converged SCF leaves.
+_STATIONARY = 1e-3
+
+
+def _by_spin(filling: IntArray) -> Array:
+    return np.stack([filling > 0, filling > 1])
+
+
+def _fock(one_body: RealArray, two_body: RealArray, filling: IntArray) -> RealArray:
+    """Return the alpha and beta Fock matrices."""
+    coulomb = np.einsum("pqrr,r->pq", two_body, filling)
+    fock: RealArray = one_body + coulomb - np.einsum("prrq,sr->spq", two_body, _by_spin(filling))
+    return fock
+
+
+def _is_stationary(one_body: RealArray, two_body: RealArray, filling: IntArray) -> bool:
+    """Brillouin's condition: no turn of the orbitals changes the energy to first order."""
+    occupied = _by_spin(filling).astype(float)
+    gradient = _fock(one_body, two_body, filling) * (occupied[:, :, None] - occupied[:, None, :])
+    return bool(np.abs(gradient.sum(axis=0)).max() < _STATIONARY)
+
+
+def _energies(one_body: RealArray, two_body: RealArray, fillings: IntArray) -> RealArray:
+    """Return the energy of each row of `fillings`."""
+    coulomb, exchange = np.einsum("ppqq->pq", two_body), np.einsum("pqqp->pq", two_body)
+    occupied = _by_spin(fillings).astype(float)
+    pairs = (fillings @ coulomb * fillings).sum(-1) - (occupied @ exchange * occupied).sum((0, -1))
+    energies: RealArray = fillings @ np.diag(one_body) + pairs / 2
+    return energies
+
+
+def _descend(one_body: RealArray, two_body: RealArray, filling: IntArray) -> IntArray:
+    """Swap the fillings of two orbitals, for as long as that lowers the energy."""
+    while True:
+        fuller, emptier = np.nonzero(filling[:, None] > filling)
+        trials = np.tile(filling, (len(fuller) + 1, 1))  # The last row stays as it is.
+        rows = np.arange(len(fuller))
+        trials[rows, fuller], trials[rows, emptier] = filling[emptier], filling[fuller]
+        energies = _energies(one_body, two_body, trials)
+        if energies.min() > energies[-1] - 1e-8:
+            return filling
+        filling = trials[energies.argmin()]
+
+
+def reference_determinant(
+    one_body: RealArray, two_body: RealArray, electrons: tuple[int, int], *, grouped: bool
+) -> Array:
+    """Return the occupations `(2, K)` of the Hartree-Fock determinant, or warn of the best guess.
+
+    `grouped` says that the orbitals are sorted by irrep, so their order says nothing.
+    """
+    first = lowest_determinant(len(one_body), electrons).sum(axis=0)
+    levels = (np.diag(one_body), np.diag(_fock(one_body, two_body, first).sum(axis=0)))
+    starts = [first, *(first[np.argsort(np.argsort(level, kind="stable"))] for level in levels)]
+    found = np.array([first, *(_descend(one_body, two_body, start) for start in starts)])
+    energies = _energies(one_body, two_body, found)
+    stationary = np.array([_is_stationary(one_body, two_body, filling) for filling in found])
+    # The first determinant may be stationary by symmetry alone, however high it lies.
+    eligible = np.where(stationary | ~stationary[1:].any(), energies, np.inf)
+    best = int(np.argmax(eligible < eligible.min() + 1e-8))
+    if best == 0:
+        return _by_spin(first)
+    ascending = (np.diff(levels[1]) > -_STATIONARY).all()
+    # Kohn-Sham and natural orbitals make no determinant stationary.
+    in_order = ascending and stationary[0] if stationary[best] else ascending or not grouped
+    if in_order or not stationary[best]:
+        warn(
+            "the file does not say which orbitals are occupied. The first ones give a "
+            f"determinant {energies[0] - energies[best]:.3g} Ha above that of the orbitals "
+            f"{np.flatnonzero(found[best]).tolist()}, counted from 0. The reference is "
+            f"{'the first' if in_order else 'the lower'}; list the determinants in ci= to choose"
+        )
+    return _by_spin(first if in_order else found[best])

@@ -1,0 +1,165 @@
+"""The repulsion (pq|rs) between electrons, in chemists' order, in the forms that it is kept."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rdmcore.base.types import Array, IntArray, RealArray
+from rdmcore.storage.hdf5 import Tree
+
+
+class Repulsion(ABC):
+    """What every form can compute."""
+
+    @abstractmethod
+    def block(self, p: IntArray, q: IntArray, r: IntArray, s: IntArray) -> Array:
+        """Return (pq|rs) over four lists of orbitals."""
+
+    @abstractmethod
+    def coulomb_exchange(self, rdm: Array) -> tuple[Array, Array]:
+        """Return J_pq = Σ (pq|rs) Q_sr and X_pq = Σ (ps|rq) Q_sr, for Q `(..., K, K)`."""
+
+    @abstractmethod
+    def times(self, factor: float) -> "Repulsion":
+        """Return the repulsion with a factor on it."""
+
+    @abstractmethod
+    def to_tree(self) -> Tree:
+        """Return the repulsion as it is stored."""
+
+
+@dataclass(frozen=True, eq=False)
+class DenseRepulsion(Repulsion):
+    """All the integrals, `(K, K, K, K)`."""
+
+    values: Array
+
+    def block(self, p: IntArray, q: IntArray, r: IntArray, s: IntArray) -> Array:
+        return self.values[np.ix_(p, q, r, s)]
+
+    def coulomb_exchange(self, rdm: Array) -> tuple[Array, Array]:
+        coulomb = np.tensordot(rdm, self.values, axes=((-2, -1), (3, 2)))
+        return coulomb, np.tensordot(rdm, self.values, axes=((-2, -1), (1, 2)))
+
+    def times(self, factor: float) -> Repulsion:
+        return DenseRepulsion(factor * self.values)
+
+    def to_tree(self) -> Tree:
+        return {"dense": self.values}
+
+
+@dataclass(frozen=True, eq=False)
+class SiteRepulsion(Repulsion):
+    """(pq|rs) = δ_pq δ_rs values[p,r]: the energy of two electrons on the sites p and r."""
+
+    values: RealArray
+
+    def block(self, p: IntArray, q: IntArray, r: IntArray, s: IntArray) -> Array:
+        first, second = np.equal.outer(p, q), np.equal.outer(r, s)
+        block: Array = np.einsum("pq,pr,rs->pqrs", first, self.values[np.ix_(p, r)], second)
+        return block
+
+    def coulomb_exchange(self, rdm: Array) -> tuple[Array, Array]:
+        hartree = np.diagonal(rdm, axis1=-2, axis2=-1) @ self.values
+        return hartree[..., None] * np.eye(len(self.values)), self.values * rdm
+
+    def times(self, factor: float) -> Repulsion:
+        return SiteRepulsion(factor * self.values)
+
+    def to_tree(self) -> Tree:
+        return {"sites": self.values}
+
+
+@dataclass(frozen=True, eq=False)
+class AtomicRepulsion(Repulsion):
+    """`factor` times the integrals of a Gaussian basis, computed by PySCF as they are needed.
+
+    Attributes:
+        atoms, shells, numbers: The basis as libcint takes it: a `Mole`'s `_atm`, `_bas` and `_env`.
+        coefficients: `(AOs, K)`, the orbitals.
+        packed: The integrals over the atomic orbitals, if the SCF held them. They are never stored.
+    """
+
+    atoms: IntArray
+    shells: IntArray
+    numbers: RealArray
+    cartesian: bool
+    coefficients: RealArray
+    factor: float = 1.0
+    packed: RealArray | None = field(default=None, repr=False)
+
+    def __getstate__(self) -> Tree:
+        return self.to_tree() | {"packed": None}
+
+    @cached_property
+    def _molecule(self) -> Any:
+        from pyscf import gto
+
+        mol = gto.Mole(verbose=0, cart=bool(self.cartesian))
+        mol._atm, mol._bas = self.atoms.astype(np.int32), self.shells.astype(np.int32)
+        mol._env, mol._built = self.numbers.astype(np.float64), True
+        if not self._indices_are_valid() or mol.nao != len(self.coefficients):
+            raise ValueError("the stored basis set is damaged")
+        return mol
+
+    def _indices_are_valid(self) -> bool:
+        """libcint follows these indices without a check, and they may come from a file."""
+        if self.atoms.shape[1:] != (6,) or self.shells.shape[1:] != (8,):
+            return False
+        atom, momentum, primitives, contracted, _, exponents, weights, _ = self.shells.T.astype(int)
+        ends = (self.atoms[:, 1] + 3, exponents + primitives, weights + primitives * contracted)
+        return bool(
+            min(self.atoms[:, 1:].min(), self.shells.min()) >= 0
+            and atom.max() < len(self.atoms)
+            and momentum.max() <= 7
+            and min(primitives.min(), contracted.min()) >= 1
+            and max(end.max() for end in ends) <= len(self.numbers)
+        )
+
+    def block(self, p: IntArray, q: IntArray, r: IntArray, s: IntArray) -> Array:
+        from pyscf import ao2mo
+
+        source = self._molecule if self.packed is None else self.packed
+        orbitals = [self.coefficients[:, indices] for indices in (p, q, r, s)]
+        values: Array = ao2mo.general(source, orbitals, compact=False)
+        values *= self.factor
+        return values.reshape(len(p), len(q), len(r), len(s))
+
+    def coulomb_exchange(self, rdm: Array) -> tuple[Array, Array]:
+        from pyscf.scf import hf
+
+        orbitals = self.coefficients
+        density = orbitals @ rdm @ orbitals.T
+        coulomb, exchange = (
+            hf.get_jk(self._molecule, density, hermi=0)
+            if self.packed is None
+            else hf.dot_eri_dm(self.packed, density, hermi=0)
+        )
+        scaled = self.factor * orbitals.T
+        return scaled @ coulomb @ orbitals, scaled @ exchange @ orbitals
+
+    def times(self, factor: float) -> Repulsion:
+        return replace(self, factor=factor * self.factor)
+
+    def to_tree(self) -> Tree:
+        names = ("atoms", "shells", "numbers", "cartesian", "coefficients", "factor")
+        return {name: getattr(self, name) for name in names}
+
+
+def as_repulsion(two_body: Array | Repulsion | None) -> Repulsion | None:
+    """Wrap an array `(K, K, K, K)`, and return the rest as it is."""
+    return DenseRepulsion(two_body) if isinstance(two_body, np.ndarray) else two_body
+
+
+def stored_two_body(tree: Tree, orbitals: int) -> Array | Repulsion:
+    """Return what `to_tree` stored, in the form that `Integrals` holds."""
+    if "dense" in tree and tree["dense"].shape == (orbitals,) * 4:
+        return np.asarray(tree["dense"])
+    if "sites" in tree and tree["sites"].shape == (orbitals,) * 2:
+        return SiteRepulsion(tree["sites"])
+    if "shells" in tree and tree["coefficients"].shape[1:] == (orbitals,):
+        return AtomicRepulsion(**tree)
+    raise ValueError(f"the repulsion is not that of {orbitals} orbitals")

@@ -1,0 +1,139 @@
+"""The argument `ci`: which space it names, how large that is, and whether it fits."""
+
+import itertools
+import math
+from typing import TypeAlias
+
+from rdmcore.base import checks, resources
+from rdmcore.base.resources import TooLargeError, require_memory
+from rdmcore.base.types import Array
+from rdmcore.ci import determinants
+from rdmcore.ci.b_tensor import require_b_tensor_memory
+from rdmcore.ci.determinants import DeterminantList
+from rdmcore.ci.integrals import Integrals
+from rdmcore.ci.selection import Selection
+from rdmcore.ci.spaces.full import FullSpace
+from rdmcore.ci.spaces.listed import ListedSpace
+from rdmcore.ci.spaces.singles import SinglesSpace
+from rdmcore.ci.spaces.space import Space
+
+Ci: TypeAlias = str | DeterminantList
+
+# All states come from a dense diagonalisation, at a cost that grows as the cube of this.
+MAX_DIAGONALISED = 20_000
+MAX_LISTED = 1_000_000
+
+_EXCITATIONS = {"fci": 10**6, "cis": 1, "cisd": 2}
+# The vectors of the eigensolver, or of a time step, with their temporaries.
+_BYTES_PER_DETERMINANT = 600
+
+
+def checked_ci(ci: Ci) -> Ci:
+    """Return the name of a space in lower case, or its determinants as a list."""
+    if isinstance(ci, str):
+        return checks.choice("ci", ci.lower(), _EXCITATIONS)
+    try:
+        listed = list(itertools.islice(ci, MAX_LISTED + 1))
+    except TypeError:
+        raise TypeError(
+            f"ci must be 'fci', 'cis', 'cisd' or a list of determinants, got {ci!r}"
+        ) from None
+    if len(listed) > MAX_LISTED:
+        raise ValueError(f"ci must list at most {MAX_LISTED:,} determinants, got more")
+    return listed
+
+
+def count_determinants(ci: Ci | Array, orbitals: int, alpha: int, beta: int) -> int:
+    """Return the size of the space that `checked_ci` returned."""
+    if not isinstance(ci, str):
+        return sum(1 for _ in ci)
+    if ci == "fci":
+        return math.comb(orbitals, alpha) * math.comb(orbitals, beta)
+    return sum(determinants.excitation_counts(orbitals, alpha, beta, _EXCITATIONS[ci]).values())
+
+
+def _count_of_spin(twice_spin: int, orbitals: int, alpha: int, beta: int) -> int:
+    """Return how many states of full CI have this spin, by Weyl's formula."""
+    paired, odd = divmod(alpha + beta - twice_spin, 2)
+    if odd or paired < 0 or twice_spin < abs(alpha - beta):
+        return 0
+    ways = math.comb(orbitals + 1, paired) * math.comb(orbitals + 1, paired + twice_spin + 1)
+    return (twice_spin + 1) * ways // (orbitals + 1)
+
+
+def _counted(size: int) -> str:
+    return f"{size:,}" if size < 10**15 else f"about 10^{round(math.log10(size))}"
+
+
+def _what_fits(orbitals: int, alpha: int, beta: int) -> str:
+    room = int(resources.memory_limit() / _BYTES_PER_DETERMINANT)
+    half_filled = max(n for n in range(0, 64, 2) if math.comb(n, n // 2) ** 2 <= max(room, 1))
+    fewer = [
+        size
+        for size in range(max(alpha, beta) + 2, min(orbitals, 4096))
+        if count_determinants("fci", size, alpha, beta) <= room
+    ]
+    examples = f"{half_filled} electrons in {half_filled} orbitals or sites"
+    if fewer:
+        examples += f", or these {alpha + beta} in {fewer[-1]}"
+    return f"about {room:,} determinants would fit, such as {examples}"
+
+
+def require_space(
+    ci: Ci | Array,
+    selection: Selection | None,
+    orbitals: int,
+    alpha: int,
+    beta: int,
+    *,
+    advice: str = "",
+) -> None:
+    """Refuse a space that cannot be held, or that cannot be solved for `selection`."""
+    size = count_determinants(ci, orbitals, alpha, beta)
+    advice = advice or "use an active space (CASCI), a smaller basis, or ci='cis'"
+    needed = _BYTES_PER_DETERMINANT * float(min(size, 10**200))
+    name = ci if isinstance(ci, str) else None
+    if name == "cis":
+        needed += 8.0 * size**2 + 8.0 * size * orbitals
+    elif name != "fci":  # A sparse matrix, and the removals of each pair from which it is built.
+        needed += size * (36.0 * min(size, 2 * orbitals**2) + 40.0 * (alpha + beta) ** 2)
+    whole = selection is not None and selection.count is None and selection.max_energy is None
+    if whole and size > MAX_DIAGONALISED:
+        fits = needed <= resources.memory_limit()
+        raise TooLargeError(
+            f"to find all its states, the CI space must have at most {MAX_DIAGONALISED:,} "
+            f"determinants, got {_counted(size)}",
+            "give count= for the lowest states, or use Hamiltonian.reduce for those that a field "
+            "needs"
+            if fits
+            else f"{advice}; with count=, {_what_fits(orbitals, alpha, beta)}",
+        )
+    if needed > resources.memory_limit():
+        what = f"a CI space of {_counted(size)} determinants"
+        require_memory(needed, what, f"{advice}; {_what_fits(orbitals, alpha, beta)}")
+    if selection == Selection():
+        require_b_tensor_memory(size, orbitals)
+    elif selection and selection == Selection(selection.spin) and name == "fci":
+        require_b_tensor_memory(
+            _count_of_spin(selection.twice_spin() or 0, orbitals, alpha, beta), orbitals
+        )
+
+
+def listed_occupations(ci: DeterminantList, integrals: Integrals) -> Array:
+    """Return the occupations of a space that a user listed."""
+    occupations = determinants.from_list(ci, len(integrals.one_body))
+    if occupations[0].sum() != integrals.reference.sum():
+        raise ValueError(
+            f"the determinants in ci must have {integrals.reference.sum()} electrons, "
+            f"got {occupations[0].sum()}"
+        )
+    return occupations
+
+
+def build_space(integrals: Integrals, ci: str | Array) -> Space:
+    """Return the space of that name, or of those occupations."""
+    if not isinstance(ci, str):
+        return ListedSpace(integrals, ci)
+    if ci == "cisd":
+        return ListedSpace(integrals, determinants.excitations(integrals.reference, 2))
+    return FullSpace(integrals) if ci == "fci" else SinglesSpace(integrals)

@@ -1,0 +1,242 @@
+"""Full CI. A vector is a matrix over alpha and beta strings, in PySCF's order."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from rdmcore import _core
+from rdmcore.base.execution import core_execution
+from rdmcore.base.linalg import real_matmul
+from rdmcore.base.types import Array, IntArray, RealArray
+from rdmcore.ci.b_tensor import require_b_tensor_memory
+from rdmcore.ci.determinants import excitation_order
+from rdmcore.ci.integrals import Integrals
+from rdmcore.ci.repulsion import DenseRepulsion, SiteRepulsion
+from rdmcore.ci.slater_condon import hamiltonian_matrix
+from rdmcore.ci.spaces.grams import add_gram
+from rdmcore.ci.spaces.pairs import OppositeSpinRepulsion, PyscfRepulsion
+from rdmcore.ci.spaces.space import Preconditioner, Product, Space
+from rdmcore.ci.spaces.strings import Strings
+
+_DIAGONALISED_STRINGS = 2048
+
+
+class _Terms(NamedTuple):
+    """An operator as alpha ψ + ψ betaᵀ + diagonal ∘ ψ + pairs(ψ)."""
+
+    alpha: csr_matrix
+    beta: csr_matrix
+    diagonal: Array | None = None
+    pairs: Callable[[Array, int], Array] | None = None
+
+
+class FullSpace(Space):
+    """Every determinant with the reference's alpha and beta electrons.
+
+    Attributes:
+        alpha, beta: The strings of each spin.
+        shape: Their numbers.
+    """
+
+    def __init__(self, integrals: Integrals) -> None:
+        orbitals = len(integrals.one_body)
+        alpha, beta = (int(count) for count in integrals.reference.sum(axis=1))
+        self.alpha = Strings(orbitals, alpha)
+        self.beta = self.alpha if beta == alpha else Strings(orbitals, beta)
+        self.shape = (self.alpha.size, self.beta.size)
+        super().__init__(integrals, self.alpha.size * self.beta.size)
+
+    def occupations(self) -> Array:
+        alpha = self.alpha.occupations.repeat(self.beta.size, axis=0)
+        return np.hstack([alpha, np.tile(self.beta.occupations, (self.alpha.size, 1))])
+
+    def addresses(self, occupations: Array) -> IntArray:
+        """Return the positions of determinants `(count, 2K)` in a CI vector."""
+        alpha, beta = (
+            strings.address(np.nonzero(part)[1].reshape(len(part), strings.electrons))
+            for strings, part in zip(
+                (self.alpha, self.beta), np.hsplit(occupations, 2), strict=True
+            )
+        )
+        return alpha * self.beta.size + beta
+
+    def first_excited(self, indices: IntArray) -> int:
+        def order(index: int) -> tuple[object, ...]:
+            alpha, beta = divmod(index, self.beta.size)
+            strings = [self.alpha.occupations[alpha], self.beta.occupations[beta]]
+            return excitation_order(self.integrals.reference, np.array(strings))
+
+        return int(min(indices.tolist(), key=order))
+
+    def _each_spin(self, build: Callable[[Strings], csr_matrix]) -> list[csr_matrix]:
+        alpha = build(self.alpha)
+        return [alpha, alpha if self.beta is self.alpha else build(self.beta)]
+
+    @cached_property
+    def _general_repulsion(self) -> Array | None:
+        """The integrals `(K, K, K, K)`, unless all but the (pp|rr) are zero."""
+        if not isinstance(self.repulsion, DenseRepulsion):
+            return None
+        values = self.repulsion.values
+        on_sites = np.count_nonzero(np.einsum("pprr->pr", values)) == np.count_nonzero(values)
+        return None if on_sites else values
+
+    @cached_property
+    def _field_free(self) -> _Terms:
+        one_body, values = self.integrals.one_body, self._general_repulsion
+        if values is None:
+            alpha, beta = self._each_spin(lambda strings: strings.matrix(one_body))
+            return _Terms(alpha, beta, self._pair_energies())
+        if PyscfRepulsion.suits(values, self.alpha, self.beta):
+            alpha, beta = self._each_spin(lambda strings: strings.matrix(one_body))
+            return _Terms(alpha, beta, None, PyscfRepulsion(values, self.alpha, self.beta))
+        alpha, beta = self._each_spin(
+            lambda strings: hamiltonian_matrix(
+                np.pad(strings.occupations, ((0, 0), (0, len(values)))), one_body, values
+            )
+        )
+        if self.alpha.electrons == 0 or self.beta.electrons == 0:
+            return _Terms(alpha, beta)
+        return _Terms(alpha, beta, None, OppositeSpinRepulsion(values, self.alpha, self.beta))
+
+    def _orbital_energies(self, energies: Array) -> Array:
+        alpha, beta = (energies[s.occupied].sum(axis=1) for s in (self.alpha, self.beta))
+        sums: Array = alpha[:, None] + beta
+        return sums
+
+    def _pair_energies(self) -> RealArray:
+        """Return the repulsion's diagonal, which is all of it for a repulsion on sites."""
+        if isinstance(self.repulsion, SiteRepulsion):
+            direct = self.repulsion.values
+            exchange = np.diag(np.diagonal(direct))
+        elif isinstance(self.repulsion, DenseRepulsion):
+            direct = np.einsum("ppqq->pq", self.repulsion.values).real
+            exchange = np.einsum("pqqp->pq", self.repulsion.values).real
+        else:
+            return np.zeros(self.shape)
+        alpha, beta = (s.occupations.astype(np.float64) for s in (self.alpha, self.beta))
+        within = [((part @ (direct - exchange)) * part).sum(axis=1) / 2 for part in (alpha, beta)]
+        energies: RealArray = alpha @ direct @ beta.T + within[0][:, None] + within[1]
+        return energies
+
+    def diagonal(self) -> RealArray:
+        orbital = self._orbital_energies(np.diagonal(self.integrals.one_body).real)
+        return np.ravel(orbital + self._pair_energies())
+
+    def hamiltonian(self, operator: Array | None = None, parity: int = 0) -> Product:
+        terms = self._field_free
+        if operator is not None and operator.ndim == 1:
+            added = self._orbital_energies(operator)
+            terms = terms._replace(
+                diagonal=added if terms.diagonal is None else added + terms.diagonal
+            )
+        elif operator is not None:
+            own = {self.alpha: terms.alpha, self.beta: terms.beta}
+            alpha, beta = self._each_spin(lambda strings: own[strings] + strings.matrix(operator))
+            terms = terms._replace(alpha=alpha, beta=beta)
+        return self._product(terms, parity)
+
+    def one_body(self, operator: Array) -> Product:
+        if operator.ndim == 1:
+            energies = self._orbital_energies(operator).ravel()
+            return lambda vector: energies * vector
+        alpha, beta = self._each_spin(lambda strings: strings.matrix(operator))
+        return self._product(_Terms(alpha, beta), 0)
+
+    def _product(self, terms: _Terms, parity: int) -> Product:
+        execution, alpha, beta = core_execution(), terms.alpha, terms.beta
+        real, imaginary = (alpha, beta, terms.diagonal), None
+        if np.iscomplexobj(alpha) or np.iscomplexobj(beta):
+            real = (alpha.real.copy(), beta.real.copy(), terms.diagonal)
+            imaginary = (alpha.imag.copy(), beta.imag.copy(), None)
+
+        def product(vector: Array) -> Array:
+            dtype = np.result_type(vector, self.dtype, alpha.dtype, beta.dtype)
+            amplitudes = np.ascontiguousarray(vector, dtype).reshape(self.shape)
+            parts = amplitudes[..., None].view(np.float64)
+            result = _core.string_product(*real, parity, parts, execution).view(dtype)
+            if imaginary is not None:
+                result += 1j * _core.string_product(*imaginary, parity, parts, execution).view(
+                    dtype
+                )
+            if terms.pairs is not None:
+                result += terms.pairs(amplitudes, parity).reshape(result.shape)
+            return result.ravel()
+
+        return product
+
+    def b_tensor(self, vectors: Array, orbitals: Array | None = None) -> Array:
+        states = len(vectors)
+        size = self.n_orbitals if orbitals is None else orbitals.shape[1]
+        require_b_tensor_memory(states, size, vectors.itemsize)
+        dtype = vectors.dtype if orbitals is None else np.result_type(vectors, orbitals)
+        gram = np.zeros((size, size, states, states), dtype)
+        amplitudes = vectors.reshape(states, *self.shape)
+        add_gram(gram, self.alpha, amplitudes, orbitals)
+        parities = np.array([self.parity(vector) for vector in vectors])
+        if parities.all():
+            gram *= 1 + np.outer(parities, parities)
+        else:
+            add_gram(gram, self.beta, amplitudes.swapaxes(1, 2).copy(), orbitals)
+        return np.ascontiguousarray(gram.transpose(2, 3, 0, 1))
+
+    @cached_property
+    def _raising(self) -> csr_matrix:
+        """S₊ = Σ p†_α p_β, up to a sign."""
+        if self.beta.electrons == 0 or self.alpha.electrons == self.n_orbitals:
+            return csr_matrix((1, self.size))
+        raised = Strings(self.n_orbitals, self.alpha.electrons + 1)
+        up, down = raised.links("orbital"), self.beta.links("orbital")
+        lowered = len(self.beta.parents.string)
+        rows = up.string[:, :, None] * lowered + down.remainder[:, None]
+        columns = up.remainder[:, :, None] * self.beta.size + down.string[:, None]
+        signs = up.sign[:, :, None] * down.sign[:, None]
+        shape = (raised.size * lowered, self.size)
+        return csr_matrix((signs.ravel(), (rows.ravel(), columns.ravel())), shape=shape)
+
+    def spin_squared(self, vector: Array) -> Array:
+        projection = (self.alpha.electrons - self.beta.electrons) / 2
+        raised = real_matmul(self._raising, vector)
+        return real_matmul(self._raising.T, raised) + projection * (projection + 1) * vector
+
+    def twice_spins(self) -> list[int]:
+        electrons = self.alpha.electrons + self.beta.electrons
+        highest = min(electrons, 2 * self.n_orbitals - electrons)
+        return list(range(abs(self.alpha.electrons - self.beta.electrons), highest + 1, 2))
+
+    def irreps(self, orbital_irreps: IntArray) -> IntArray:
+        alpha, beta = (
+            np.bitwise_xor.reduce(orbital_irreps[s.occupied], axis=1)
+            for s in (self.alpha, self.beta)
+        )
+        return np.ravel(alpha[:, None] ^ beta)
+
+    def flipped(self, vector: Array) -> Array | None:
+        return vector.reshape(self.shape).T.ravel() if self.beta is self.alpha else None
+
+    def spin_parity(self, twice_spin: int) -> int:
+        return 1 - twice_spin % 4 if self.beta is self.alpha else 0
+
+    def preconditioner(self) -> Preconditioner:
+        """Where the kinetic energy dominates, as on a grid, invert the one-electron part."""
+        if self._general_repulsion is not None or max(self.shape) > _DIAGONALISED_STRINGS:
+            return super().preconditioner()
+        interaction = np.ptp(self._pair_energies())
+        bandwidth = np.ptp(np.linalg.eigvalsh(self.integrals.one_body))
+        if bandwidth <= 3 * interaction or bandwidth == 0:
+            return super().preconditioner()
+        (first, left), (second, right) = (
+            np.linalg.eigh(matrix.toarray()) for matrix in self._field_free[:2]
+        )
+        excitations = (first - first[0])[:, None] + (second - second[0])
+        floor = 0.2 * max(interaction, np.sort(excitations, axis=None)[:20].max(), 1e-4 * bandwidth)
+
+        def correct(residual: Array, value: float, lowest: float) -> Array:
+            rotated = left.conj().T @ residual.reshape(self.shape) @ right.conj()
+            rotated /= np.maximum(excitations - max(value - lowest, 0), 0) + floor
+            return np.ravel(left @ rotated @ right.T)
+
+        return correct

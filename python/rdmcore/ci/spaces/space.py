@@ -1,0 +1,146 @@
+"""What every space of determinants can do."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+from scipy.sparse import csr_matrix, vstack
+
+from rdmcore.base.types import Array, IntArray, RealArray
+from rdmcore.ci.integrals import Integrals
+from rdmcore.ci.repulsion import as_repulsion
+
+Product: TypeAlias = Callable[[Array], Array]  # From a flat CI vector to a new one.
+# From a residual, its Ritz value and the lowest Ritz value to a correction.
+Preconditioner: TypeAlias = Callable[[Array, float, float], Array]
+
+
+def as_matrix(operator: Array) -> Array:
+    """Return a one-electron operator `(K, K)`, which may be given by its diagonal."""
+    return np.diag(operator) if operator.ndim == 1 else operator
+
+
+class Space(ABC):
+    """D determinants with a Hamiltonian, less its constant. CI vectors are flat, `(D,)`.
+
+    A one-electron operator is `(K, K)`, or `(K,)` for a real diagonal.
+
+    Attributes:
+        size: D.
+        dtype: That of the Hamiltonian's eigenvectors.
+    """
+
+    def __init__(self, integrals: Integrals, size: int) -> None:
+        self.integrals, self.size = integrals, size
+        self.repulsion = as_repulsion(integrals.two_body)
+        self.n_orbitals = len(integrals.one_body)
+        complex_ = np.iscomplexobj(integrals.one_body) or (
+            isinstance(integrals.two_body, np.ndarray) and np.iscomplexobj(integrals.two_body)
+        )
+        self.dtype = np.dtype(np.complex128 if complex_ else np.float64)
+
+    @abstractmethod
+    def occupations(self) -> Array:
+        """Return the determinants `(D, 2K)`, as `ci.determinants` lists them."""
+
+    @abstractmethod
+    def hamiltonian(self, operator: Array | None = None, parity: int = 0) -> Product:
+        """Return the product with H0 + `operator`, for vectors of that `parity`."""
+
+    @abstractmethod
+    def one_body(self, operator: Array) -> Product:
+        """Return the product with Σ operator[p,q] p† q, kept within the space."""
+
+    @abstractmethod
+    def diagonal(self) -> RealArray:
+        """Return the energy of each determinant."""
+
+    @abstractmethod
+    def b_tensor(self, vectors: Array, orbitals: Array | None = None) -> Array:
+        """Return B of the rows of `vectors` `(n, D)`, in `orbitals` `(K, K')` if they are given."""
+
+    @abstractmethod
+    def spin_squared(self, vector: Array) -> Array:
+        """Return S² times a vector."""
+
+    @abstractmethod
+    def twice_spins(self) -> list[int] | None:
+        """Return the values that 2S can take, or None if the space is not closed under S²."""
+
+    @abstractmethod
+    def irreps(self, orbital_irreps: IntArray) -> IntArray:
+        """Return each determinant's irreducible representation."""
+
+    def first_excited(self, indices: IntArray) -> int:
+        """Return the one of these determinants that comes first in the order of excitations."""
+        return int(indices.min())
+
+    def rdm(self, vector: Array) -> Array:
+        """Return Q[b,c] = ⟨c† b⟩."""
+        matrix: Array = self.b_tensor(vector[None])[0, 0]
+        return matrix
+
+    def transition(self, bra: Array, ket: Array) -> Array:
+        """Return T[b,c] = ⟨bra| c† b |ket⟩."""
+        matrix: Array = self.b_tensor(np.stack([ket, bra]))[0, 1]
+        return matrix
+
+    def flipped(self, vector: Array) -> Array | None:
+        """Return the vector with alpha and beta exchanged, where that saves work, or None."""
+        return None
+
+    def parity(self, vector: Array) -> int:
+        """Return ±1 if `flipped` gives ± the vector, and otherwise 0. No drive changes it."""
+        image = self.flipped(vector)
+        if image is None:
+            return 0
+        sign = 1 if np.vdot(vector, image).real >= 0 else -1
+        return sign if np.linalg.norm(vector - sign * image) < 1e-13 * np.linalg.norm(vector) else 0
+
+    def with_parity(self, vector: Array, parity: int) -> Array:
+        """Return the part of a vector that has that parity. For 0 it is all of it."""
+        image = self.flipped(vector) if parity else None
+        if image is None:
+            return vector
+        part: Array = vector + image if parity > 0 else vector - image
+        part *= 0.5
+        return part
+
+    def spin_parity(self, twice_spin: int) -> int:
+        """Return the parity that all states of that spin have, or 0."""
+        return 0
+
+    def with_spin(self, vector: Array, twice_spin: int) -> Array:
+        """Return the part of a vector that has that spin, by Löwdin's projector."""
+        parity = self.spin_parity(twice_spin)
+        vector = self.with_parity(vector, parity)
+        for other in reversed(self.twice_spins() or []):
+            if other != twice_spin and self.spin_parity(other) == parity:
+                unwanted, wanted = (value * (value + 2) / 4 for value in (other, twice_spin))
+                vector = (self.spin_squared(vector) - unwanted * vector) / (wanted - unwanted)
+        return self.with_parity(vector, parity)
+
+    def preconditioner(self) -> Preconditioner:
+        """Return a positive definite stand-in for (H − θ)⁻¹, which favours no state above θ."""
+        energies = self.diagonal()
+        rank = min(20, self.size - 1)
+        least, low = energies.min(), np.partition(energies, rank)[rank]
+
+        def correct(residual: Array, value: float, lowest: float) -> Array:
+            floor = 0.2 * (low - min(lowest, least)) or 1e-2 * np.ptp(energies) or 1.0
+            correction: Array = residual / (np.maximum(energies - value, 0) + floor)
+            return correction
+
+        return correct
+
+    def matrix(self) -> csr_matrix:
+        """Return H0, built one product at a time."""
+        product = self.hamiltonian()
+        rows = [
+            csr_matrix(
+                np.conj([product(unit) for unit in np.eye(len(chunk), self.size, int(chunk[0]))])
+            )
+            for chunk in np.array_split(np.arange(self.size), self.size // 256 + 1)
+        ]
+        return csr_matrix(vstack(rows))

@@ -1,0 +1,130 @@
+"""`rdmcore plot`: the panels that show each kind of file."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rdmcore.analysis import spectra
+from rdmcore.analysis.comparison import exact_for
+from rdmcore.analysis.kohn_sham import kohn_sham
+from rdmcore.base import checks
+from rdmcore.cli import outputs, report
+from rdmcore.cli.report import Report
+from rdmcore.figures.plots import curve_plots, potential_plots, run_plots, sweep_plots, term_plots
+from rdmcore.figures.plots.density_plots import density
+from rdmcore.figures.plots.spectrum_plots import spectrum
+from rdmcore.figures.plots.window_plots import error_against_memory
+from rdmcore.memory.measure.curve import MemoryCurve
+from rdmcore.runs.checkpoint import RESULT_KINDS, finished_rows, read_result
+from rdmcore.runs.results import Propagation, Trajectory
+from rdmcore.storage import hdf5
+from rdmcore.storage.kinds import load
+from rdmcore.studies.sweep_result import GridResult, MemorySweep
+
+Panels = list[Callable[..., Any]]
+
+_THINNED = ("overview", "entries", "dipole", "occupations", "error", "density", "terms", "energy")
+KINDS = (*_THINNED, "absorption", "harmonics", "xc")
+
+_MOST_POINTS = 50_000
+
+
+def thinned(path: str | Path) -> Trajectory:
+    """Return a saved result with no more times than a plot can show."""
+    with hdf5.opened(path) as file:
+        spacing = -(-finished_rows(file) // _MOST_POINTS)
+        result = read_result(file, slice(None, None, spacing))
+    return replace(result, every=result.every * spacing)
+
+
+def _harmonics(result: Trajectory, options: Namespace, ax: Any) -> None:
+    found = spectra.harmonic_spectrum(result)
+    omega = found.fundamental if options.fundamental is None else options.fundamental
+    omega = None if options.ev else omega
+    spectrum(found, omega, ax=ax)
+    if omega is not None:
+        ax.set_xlabel(rf"{ax.get_xlabel()}, with $\omega_0$ = {omega:.4g} a.u.")
+
+
+def nearest_index(result: Trajectory, time: float) -> int:
+    """Return the row of a result that is nearest to `--time`."""
+    if not 0 <= checks.real("--time", time) <= result.times[-1] + result.dt * result.every / 2:
+        raise ValueError(f"--time must lie between 0 and {result.times[-1]:g} a.u., got {time:g}")
+    return int(np.abs(result.times - time).argmin())
+
+
+def _xc(result: Trajectory, options: Namespace, ax: Any) -> None:
+    index = None if options.time is None else nearest_index(result, options.time)
+    found = kohn_sham(result)
+    if index is None:
+        index = int(np.flatnonzero(found.valid.any(axis=1)).max(initial=0))
+    potential_plots.xc_potential(found, index, ax=ax)
+
+
+def overview(result: Trajectory, exact: Trajectory | None) -> Panels:
+    """Return the panels that show a result at a glance."""
+    panels: Panels = [partial(run_plots.dipole, result), partial(run_plots.occupations, result)]
+    return panels + [partial(run_plots.error, result, exact)] * isinstance(result, Propagation)
+
+
+def of_result(result: Trajectory, options: Namespace) -> Panels:
+    """Return the panels of one of `KINDS`."""
+    exact = exact_for(result) if options.compare else None
+    if options.kind == "overview":
+        return overview(result, exact)
+    panels: dict[str, Callable[..., Any]] = {
+        "dipole": partial(run_plots.dipole, result),
+        "occupations": partial(run_plots.occupations, result),
+        "error": partial(run_plots.error, result, exact),
+        "entries": partial(run_plots.entries, result),
+        "density": partial(density, result),
+        "terms": partial(term_plots.terms, result, options.entry and tuple(options.entry)),
+        "energy": partial(term_plots.energy, result),
+        "absorption": lambda ax: spectrum(spectra.absorption_spectrum(result), ax=ax),
+        "harmonics": partial(_harmonics, result, options),
+        "xc": partial(_xc, result, options),
+    }
+    return [panels[options.kind]]
+
+
+def of_sweep(found: GridResult, quantity: str | None = None, along: str | None = None) -> Panels:
+    """Return the panels that show a sweep."""
+    against_axis = partial(sweep_plots.sweep, found, quantity, along)
+    if isinstance(found, MemorySweep):
+        return (
+            [against_axis]
+            if quantity
+            else [against_axis, partial(sweep_plots.memory_curves, found)]
+        )
+    return [against_axis if quantity or along else partial(error_against_memory, found)]
+
+
+def of_curve(curve: MemoryCurve) -> Panels:
+    """Return the panels that show a memory curve."""
+    return [partial(curve_plots.memory_curve, curve)]
+
+
+def plot(options: Namespace) -> Report:
+    """Plot a saved result, sweep or curve."""
+    source, paths = options.source, [outputs.image(options.output)]
+    kind = report.kind_of(source)
+    with outputs.claimed(paths, [source], force=options.force) as (image,):
+        few = kind in RESULT_KINDS and options.kind in _THINNED
+        stored = thinned(source) if few else load(source)
+        if isinstance(stored, Trajectory):
+            panels = of_result(stored, options)
+        elif isinstance(stored, GridResult):
+            panels = of_sweep(stored, options.quantity, options.along)
+        elif isinstance(stored, MemoryCurve):
+            panels = of_curve(stored)
+        else:
+            held = kind.replace("_", " ")
+            raise ValueError(f"{source} holds a {held}; only results, sweeps and curves have plots")
+        assert image is not None
+        outputs.save_image(image, panels)
+    return report.of_paths([options.output])

@@ -1,0 +1,1 @@
+"""The full dynamics of a system, and the mean field."""

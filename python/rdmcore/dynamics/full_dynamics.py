@@ -1,0 +1,43 @@
+"""What the full dynamics provides, among a `System`'s states or over all determinants."""
+
+from collections.abc import Callable, Iterator
+from typing import Protocol
+
+from numpy.typing import ArrayLike
+
+from rdmcore.base.types import Array, ComplexArray, RealArray
+from rdmcore.dynamics.dense import Chunk, DenseDynamics
+from rdmcore.dynamics.matrix_free import MatrixFreeDynamics
+from rdmcore.fields.drive import Drive
+from rdmcore.systems.hamiltonian import Hamiltonian
+from rdmcore.systems.system import System
+
+
+class FullDynamics(Protocol):
+    """Schrödinger's equation of one problem under one drive.
+
+    States are vectors `(times, n)` or, from a mixed start, matrices `(times, n, n)`.
+    """
+
+    def trajectory(
+        self,
+        initial: ArrayLike,
+        every: int,
+        keep_state: bool,
+        tolerance: float,
+        report: Callable[[int], None],
+    ) -> Iterator[Chunk]:
+        """Find the start, and return the chunks of the run. `report` receives the steps done."""
+
+    def rates(self, states: Array, strengths: RealArray) -> ComplexArray:
+        """Return dQ/dt of each state, under the drive's `strengths` `(times, directions)`."""
+
+    def internal_energies(self, states: Array) -> RealArray:
+        """Return ⟨H0⟩ of each state."""
+
+
+def full_dynamics(problem: System | Hamiltonian, drive: Drive) -> FullDynamics:
+    """Return the dense dynamics of a `System`, or the matrix-free one of a `Hamiltonian`."""
+    if isinstance(problem, System):
+        return DenseDynamics(problem, drive)
+    return MatrixFreeDynamics(problem, drive)

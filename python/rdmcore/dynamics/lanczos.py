@@ -1,0 +1,98 @@
+"""exp(−iHt)ψ from products with H, by Lanczos's method with a bound on its error."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from rdmcore.base.types import Array, ComplexArray, RealArray
+from rdmcore.ci.spaces.space import Product
+
+DIMENSION = 16
+
+# The times at which the defect is read, as shares of the longest.
+_SHARES = 2.0 ** (np.arange(-95, 1) / 6)
+_LAST_SHARES = 16  # These tell whether a basis that can still grow is enough.
+_LONGEST_ANGLE = 1e3
+_ROUNDING = 1e-15
+
+
+class Lanczos:
+    """Propagates vectors of one size, in a workspace of `DIMENSION` of them.
+
+    With the basis V, T = V†HV and the next coupling β, the error of V exp(−iTt) e₁ is at most the
+    integral of the defect β |e_mᵀ exp(−iTs) e₁| up to t. A step ends where that defect would pass
+    `rate`, so the error grows by no more than `rate` in a unit of time.
+    """
+
+    def __init__(self, size: int, rate: float) -> None:
+        self._basis = np.empty((DIMENSION, size), dtype=np.complex128)
+        self._rate = rate
+        self._first_checked, self._full_reach = 1, np.inf
+
+    def evolve(
+        self,
+        product: Product,
+        vector: Array,
+        times: RealArray,
+        cleaned: Product,
+        report: Callable[[float], None],
+    ) -> Iterator[ComplexArray]:
+        """Yield the vector at ascending `times`. `cleaned` takes rounding errors out of each."""
+        now, given = 0.0, 0
+        while given < len(times):
+            remaining = float(times[-1] - now)
+            energies, mixing, reach = self._expand(product, vector, remaining)
+            end = len(times) if reach >= remaining else np.searchsorted(times, now + reach, "right")
+            stops = times[given:end] if end > given else np.array([now + reach])
+            for stop in stops:
+                weights = mixing @ (np.exp(-1j * (stop - now) * energies) * mixing[0])
+                vector = cleaned(weights @ self._basis[: len(energies)])
+                if end > given:
+                    yield vector
+            now, given = float(stops[-1]), max(int(end), given)
+            report(now)
+
+    def _expand(
+        self, product: Product, vector: Array, span: float
+    ) -> tuple[RealArray, RealArray, float]:
+        """Build the basis. Return T's eigenvalues and eigenvectors, and how long they serve."""
+        flat = self._basis.view(np.float64)
+        diagonal, couplings = np.zeros(DIMENSION), np.zeros(DIMENSION)
+        np.multiply(vector, 1 / np.linalg.norm(vector), out=self._basis[0])
+        # The last bases tell where it is worth asking whether this one is large enough.
+        first_checked = DIMENSION if span > 1.5 * self._full_reach else self._first_checked
+        for size in range(1, DIMENSION + 1):
+            last = size - 1
+            image = product(self._basis[last]).view(np.float64)
+            if last:
+                image = blas.daxpy(flat[last - 1], image, a=-couplings[last - 1])
+            diagonal[last] = blas.ddot(flat[last], image)
+            image = blas.daxpy(flat[last], image, a=-diagonal[last])
+            couplings[last] = np.sqrt(blas.ddot(image, image))
+            if size >= first_checked or couplings[last] <= self._rate:
+                energies, mixing, reach = self._serves(diagonal[:size], couplings[:size], span)
+                if reach >= span or size == DIMENSION or couplings[last] <= self._rate:
+                    break
+            np.multiply(image, 1 / couplings[last], out=flat[size])
+        if reach < span:
+            self._first_checked, self._full_reach = DIMENSION // 2, reach
+        else:
+            self._first_checked, self._full_reach = size - 1, np.inf
+        return energies, mixing, reach
+
+    def _serves(
+        self, diagonal: RealArray, couplings: RealArray, span: float
+    ) -> tuple[RealArray, RealArray, float]:
+        if not np.isfinite(couplings[-1]):
+            raise ValueError("the field or the Hamiltonian is so large that H·ψ overflows")
+        relative, mixing, _ = lapack.dstev(
+            diagonal - diagonal[0], couplings[: len(diagonal) - 1 or 1]
+        )
+        if couplings[-1] <= self._rate:
+            return relative + diagonal[0], mixing, span
+        shares = _SHARES if len(diagonal) == DIMENSION else _SHARES[-_LAST_SHARES:]
+        times = shares * min(span, _LONGEST_ANGLE / max(np.ptp(relative), couplings[-1]))
+        defects = np.abs(np.exp(-1j * np.outer(times, relative)) @ (mixing[0] * mixing[-1]))
+        good = np.logical_and.accumulate(defects <= max(self._rate / couplings[-1], _ROUNDING))
+        return relative + diagonal[0], mixing, float(times[good].max(initial=times[0] / 2))

@@ -1,0 +1,74 @@
+"""The terms of dQ/dt that Q alone gives: −i[h(t), Q] − i[J − X/2, Q].
+
+They need the integrals and the drive, and no CI vector.
+"""
+
+import numpy as np
+
+from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
+from rdmcore.ci.integrals import Integrals
+from rdmcore.ci.repulsion import as_repulsion
+from rdmcore.fields.drive import Drive
+from rdmcore.systems.grid_orbitals import to_kept_orbitals, to_points
+
+
+def commutator_rate(operators: Array, rdm: Array) -> ComplexArray:
+    """Return −i[operator, Q], for stacks of Hermitian matrices."""
+    product = -1j * (operators @ rdm)
+    rate: ComplexArray = product + product.conj().swapaxes(-1, -2)
+    return rate
+
+
+class MeanField:
+    """The one-electron Hamiltonian under a drive, and the Coulomb and exchange operators of a Q.
+
+    Args:
+        kept: `(points, K)`, if Q is in fewer orbitals than its grid has points.
+
+    Attributes:
+        one_body: h without the field, `(K, K)`. It includes the field of a frozen core.
+        operators: `(directions, K, K)`, such that h(t) = one_body − Σ strength · operator.
+    """
+
+    def __init__(self, integrals: Integrals, drive: Drive, kept: Array | None = None) -> None:
+        self.drive = drive
+        self._kept = kept
+        self._repulsion = as_repulsion(integrals.two_body)
+        self.one_body = to_kept_orbitals(kept, integrals.one_body)
+        assert integrals.orbitals.dipole is not None
+        dipole = to_kept_orbitals(kept, integrals.orbitals.dipole)
+        self.operators = np.tensordot(drive.directions[:, :3], dipole, axes=1)
+        if drive.operators is not None:
+            potentials = to_kept_orbitals(kept, drive.operators)
+            self.operators = self.operators - np.tensordot(drive.directions[:, 3:], potentials, 1)
+
+    def strengths(self, steps: IntArray) -> RealArray:
+        """Return `(len(steps), directions)`: the drive during the steps that start there."""
+        terms = self.drive.samples[self.drive.rows(steps)].mean(axis=1)
+        strengths: RealArray = terms @ self.drive.directions.T
+        return strengths
+
+    def driven(self, strengths: RealArray) -> Array:
+        """Return h(t) as `(times, K, K)`."""
+        driven: Array = self.one_body - np.tensordot(strengths, self.operators, axes=1)
+        return driven
+
+    def coulomb_exchange(self, rdm: Array) -> tuple[Array, Array]:
+        """Return J and X of matrices Q `(..., K, K)`."""
+        if self._repulsion is None:
+            return np.zeros_like(rdm), np.zeros_like(rdm)
+        coulomb, exchange = self._repulsion.coulomb_exchange(to_points(self._kept, rdm))
+        return to_kept_orbitals(self._kept, coulomb), to_kept_orbitals(self._kept, exchange)
+
+    def mean_field(self, rdm: Array) -> ComplexArray:
+        """Return −i[J − X/2, Q]."""
+        coulomb, exchange = self.coulomb_exchange(rdm)
+        return commutator_rate(coulomb - exchange / 2, rdm)
+
+    def repulsion_integrals(self) -> Array:
+        """Return (pq|rs) as `(K, K, K, K)`."""
+        size = len(self.one_body)
+        if self._repulsion is not None and self._kept is None:
+            return self._repulsion.block(*[np.arange(size)] * 4)
+        units = np.eye(size * size).reshape(size, size, size, size)  # J of Q = e_s e_r† is (pq|rs).
+        return np.array([self.coulomb_exchange(row)[0] for row in units]).transpose(2, 3, 1, 0)

@@ -1,0 +1,191 @@
+"""Results as CSV and `.npz`, for programs that do not read HDF5."""
+
+import csv
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rdmcore.analysis.correlation import Energy, EquationOfMotion, energy, equation_of_motion
+from rdmcore.analysis.kohn_sham import KohnSham, kohn_sham
+from rdmcore.analysis.observables import density, dipole
+from rdmcore.base import checks
+from rdmcore.base.types import Array
+from rdmcore.memory.measure.curve import MemoryCurve
+from rdmcore.runs.results import Trajectory, require_result
+from rdmcore.runs.run import DIAGNOSTICS
+from rdmcore.storage.replacing import replacing
+from rdmcore.studies.sweep_result import GridResult
+from rdmcore.systems.system import System
+
+_ANALYSES: dict[str, Callable[[Trajectory], Any]] = {
+    "terms": equation_of_motion,
+    "energy": energy,
+    "xc": kohn_sham,
+}
+KINDS = (*_ANALYSES, "density")
+
+_ROWS_AT_ONCE = 4096
+
+# The arrays of an `.npz` file, and a function that makes the columns of a CSV file.
+_Contents = tuple[dict[str, Array], Callable[[], dict[str, Any]]]
+
+
+def _cell(value: Any) -> Any:
+    """A spreadsheet takes text that starts like a formula for one, unless an apostrophe leads."""
+    if isinstance(value, str) and (value.lstrip()[:1] in set("=+-@") or value[:1] in set("\t\r\n")):
+        return f"'{value}"
+    return value
+
+
+def write_csv(path: str | Path, columns: Mapping[str, Any]) -> None:
+    """Write columns of equal length. Numbers keep every digit."""
+    arrays = [np.asarray(column) for column in columns.values()]
+    with replacing(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as stream:
+        writer = csv.writer(stream)
+        writer.writerow(map(_cell, columns))
+        for first in range(0, len(arrays[0]), _ROWS_AT_ONCE):
+            parts = [array[first : first + _ROWS_AT_ONCE].tolist() for array in arrays]
+            safe = [
+                map(_cell, part) if array.dtype.kind == "U" else part
+                for part, array in zip(parts, arrays, strict=True)
+            ]
+            writer.writerows(zip(*safe, strict=True))
+
+
+def _triangle(name: str, matrices: Array) -> dict[str, Array]:
+    """Return a column for each real number in the upper triangle of Hermitian matrices."""
+    columns = {}
+    for b, c in zip(*np.triu_indices(matrices.shape[1]), strict=True):
+        columns[f"re_{name}_{b}_{c}"] = matrices[:, b, c].real
+        if b != c:
+            columns[f"im_{name}_{b}_{c}"] = matrices[:, b, c].imag
+    return columns
+
+
+def _raveled(arrays: Mapping[str, Array]) -> dict[str, Array]:
+    """Return a row for each entry of the arrays, which share their leading axes."""
+    most = max(array.ndim for array in arrays.values())
+    padded = [array.reshape(array.shape + (1,) * (most - array.ndim)) for array in arrays.values()]
+    return dict(zip(arrays, map(np.ravel, np.broadcast_arrays(*padded)), strict=True))
+
+
+def _of_system(system: System) -> _Contents:
+    moments = system.dipole if system.dipole_axes == "xyz" else system.dipole[2]
+    arrays = {"energies": system.energies, "dipole": moments, "b_tensor": system.b_tensor}
+    return arrays, lambda: {"state": np.arange(system.n_states), "energy_hartree": system.energies}
+
+
+def _of_sweep(sweep: GridResult) -> _Contents:
+    axes = np.meshgrid(*sweep.coords.values(), indexing="ij", sparse=True)
+    columns = dict(zip(sweep.coords, axes, strict=True)) | sweep.arrays()
+    return sweep.coords | sweep.arrays(), lambda: _raveled(columns)
+
+
+def _of_result(result: Trajectory) -> _Contents:
+    arrays = {"times": result.times, "rdm": checks.to_host(result.rdm), "field": result.field}
+    with suppress(ValueError):  # A dipole from arrays need not be a one-electron operator.
+        arrays["dipole"] = dipole(result)
+    others = {name: getattr(result, name, None) for name in (*DIAGNOSTICS, "state")}
+    arrays |= {name: values for name, values in others.items() if values is not None}
+    if result.drive.operators is not None:
+        arrays |= {"strengths": result.strengths, "operators": result.drive.operators}
+
+    def columns() -> dict[str, Any]:
+        found = {"time_au": result.times}
+        for name in ("field", "dipole"):
+            if name in arrays:
+                found |= {f"{name}_{axis}_au": arrays[name][:, i] for i, axis in enumerate("xyz")}
+        found |= {f"strength_{i}_au": values for i, values in enumerate(result.strengths.T, 1)}
+        found |= _triangle("q", arrays["rdm"])
+        return found | {name: arrays[name] for name in DIAGNOSTICS if name in arrays}
+
+    return arrays, columns
+
+
+def _of_series(series: EquationOfMotion | Energy) -> _Contents:
+    def columns() -> dict[str, Any]:
+        found = {"time_au": series.times}
+        for name, values in series.arrays().items():
+            if name != "times" and np.ndim(values):
+                found |= _triangle(name, values) if values.ndim == 3 else {name: values}
+        return found
+
+    return series.arrays(), columns
+
+
+def _on_sites(times: Array, positions: Array, values: dict[str, Array]) -> _Contents:
+    """`values` are `(times, sites)`, and `positions` are along z."""
+    places = {"time_au": times, "site": np.arange(len(positions))[None], "z_au": positions[None]}
+    return {"times": times, "positions": positions} | values, lambda: _raveled(places | values)
+
+
+def _of_potentials(found: KohnSham, index: int | None) -> _Contents:
+    rows = slice(None) if index is None else [index]
+    names = ("density", "potential", "external", "hartree", "xc", "valid")
+    values = {name: np.broadcast_to(getattr(found, name), found.xc.shape)[rows] for name in names}
+    if index is not None:
+        values["adiabatic_xc"] = found.adiabatic_xc(index)[None]
+    return _on_sites(found.times[rows], found.positions, values)
+
+
+def _of_curve(curve: MemoryCurve) -> _Contents:
+    arrays = {n: getattr(curve, n) for n in ("memories", "errors", "floor", "dropped_bound")}
+    return arrays, lambda: arrays
+
+
+def _contents(item: Any, kind: str | None, index: int | None) -> _Contents:
+    if kind is not None:
+        result = require_result(item)
+        if checks.choice("kind", kind, KINDS) == "density":
+            values = density(result)
+            places = result.system.orbitals.positions
+            along_z = np.full(values.shape[1], np.nan) if places is None else places[:, 2]
+            return _on_sites(result.times, along_z, {"density": values})
+        item = _ANALYSES[kind](result)
+    if isinstance(item, KohnSham):
+        return _of_potentials(item, index)
+    if index is not None:
+        raise ValueError(f"index is for the Kohn-Sham potentials alone, got {index}")
+    makers: dict[Any, Callable[[Any], _Contents]] = {
+        System: _of_system,
+        Trajectory: _of_result,
+        GridResult: _of_sweep,
+        EquationOfMotion | Energy: _of_series,
+        MemoryCurve: _of_curve,
+    }
+    for kinds, make in makers.items():
+        if isinstance(item, kinds):
+            return make(item)
+    raise TypeError(
+        "export takes a result, a sweep, a system, a memory curve or the analysis of a result, "
+        f"got {type(item).__name__}"
+    )
+
+
+def require_suffix(path: str | Path) -> str:
+    """Return the suffix of an export, in lower case."""
+    return checks.choice("the suffix of the output", Path(path).suffix.lower(), (".csv", ".npz"))
+
+
+def export(
+    item: Any, path: str | Path, kind: str | None = None, *, index: int | None = None
+) -> None:
+    """Write an item as `.csv` or `.npz`, as the suffix of `path` says.
+
+    Args:
+        item: A result, a sweep, a system, a memory curve, or what `equation_of_motion`, `energy`
+            or `kohn_sham` returns.
+        kind: In place of a result itself, its `"terms"` of the equation of motion, its `"energy"`,
+            its `"density"`, or `"xc"` for its Kohn-Sham potentials.
+        index: Of the potentials, write this time alone, with the adiabatic part of v_xc.
+    """
+    suffix = require_suffix(path)
+    arrays, columns = _contents(item, kind, index)
+    if suffix == ".csv":
+        write_csv(path, columns())
+        return
+    with replacing(path) as temporary, temporary.open("wb") as stream:
+        np.savez(stream, **arrays)  # type: ignore[arg-type]

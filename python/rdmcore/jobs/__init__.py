@@ -1,0 +1,1 @@
+"""Job files: a run or a study, described in TOML."""

@@ -1,0 +1,103 @@
+"""The tables of a job file: their keys, their units and the files that they name."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from rdmcore.base import checks, units
+from rdmcore.base.errors import FileFormatError
+from rdmcore.readers.array_files import read_array_file
+
+Table = dict[str, Any]
+
+# Keys in other units: the key that each stands for, and its conversion.
+_CONVERTED: dict[str, tuple[str, Callable[[float], float]]] = {
+    "omega_ev": ("omega", units.from_ev),
+    "wavelength_nm": ("omega", units.from_nm),
+    "intensity_w_cm2": ("amplitude", units.from_w_cm2),
+    **{
+        f"{name}_fs": (name, units.from_fs)
+        for name in ("start", "center", "width", "duration", "time", "delay", "dt", "horizon")
+    },
+}
+
+
+def plain_key(key: str) -> str:
+    """Return the key in atomic units that `key` stands for."""
+    return _CONVERTED.get(key, (key,))[0]
+
+
+def complex_numbers(key: str, value: Any) -> Any:
+    """TOML has no complex numbers, so a list may hold tables `{re = 0, im = 1}`."""
+    if isinstance(value, list):
+        return [complex_numbers(key, entry) for entry in value]
+    if not isinstance(value, dict):
+        return value
+    if not value.keys() <= {"re", "im"}:
+        raise ValueError(f"a complex number in {key} has the keys re and im, got {list(value)}")
+    return complex(checks.real(key, value.get("re", 0)), checks.real(key, value.get("im", 0)))
+
+
+class Reader:
+    """Checks the tables of one job file. `homes` has the keys of each table, for hints."""
+
+    def __init__(self, path: Path, homes: Mapping[str, Sequence[str]]) -> None:
+        self.path, self._homes = path, homes
+        self.files_read: list[Path] = []
+
+    def mistake(self, cause: str) -> FileFormatError:
+        """Return the error that names the job file and the cause."""
+        return FileFormatError(self.path, cause)
+
+    def table(self, value: object, where: str) -> Table:
+        """Return `value` if it is a table."""
+        if not isinstance(value, dict):
+            raise self.mistake(f"{where} must be a table, got {value!r:.60}")
+        return value
+
+    def require_keys(self, table: Iterable[str], known: Sequence[str], where: str) -> None:
+        """Refuse a key that is not known, and say where it belongs or what was meant."""
+        for key in table:
+            if key not in known:
+                homes = [
+                    home for home, keys in self._homes.items() if key in keys and home != where
+                ]
+                hint = (
+                    (f"; it belongs in {homes[0]}" if homes else "")
+                    or checks.suggestion(key, known)
+                    or f"; it takes {', '.join(known)}"
+                )
+                raise self.mistake(f"{where} has no key {key!r:.60}{hint}")
+
+    def require_present(self, table: Table, names: Sequence[str], where: str) -> None:
+        """Refuse a table that lacks one of the names."""
+        if missing := [name for name in names if name not in table]:
+            raise self.mistake(f"{where} lacks {' and '.join(missing)}")
+
+    def converted(self, table: Table, known: Sequence[str], where: str) -> Table:
+        """Check a table's keys, and bring those in other units to atomic ones."""
+        others = [key for key, (name, _) in _CONVERTED.items() if name in known]
+        if where == "[propagation]":
+            others.remove("delay_fs")  # There the delay is a count.
+        self.require_keys(table, [*known, *others], where)
+        converted = {key: value for key, value in table.items() if key in known}
+        for key in (key for key in others if key in table):
+            name, convert = _CONVERTED[key]
+            if name in converted:
+                raise self.mistake(f"{where} gives {name} twice, once as {key}")
+            check = checks.positive if key == "wavelength_nm" else checks.real
+            converted[name] = convert(check(key, table[key]))
+        return converted
+
+    def file(self, key: str, name: object) -> Path:
+        """Return the path of a file that the job reads."""
+        if not isinstance(name, str) or "\0" in name:
+            raise self.mistake(f"{key} must be the name of a file, got {name!r:.60}")
+        self.files_read.append(self.path.parent / name)
+        return self.files_read[-1]
+
+    def array(self, key: str, value: Any) -> Any:
+        """Return numbers that the job lists, or that lie in the file that it names."""
+        if isinstance(value, str):
+            return read_array_file(self.file(key, value))
+        return complex_numbers(key, value)

@@ -1,0 +1,67 @@
+"""The delay differential equation of a general linear system."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rdmcore.base import checks
+from rdmcore.base.resources import single_threaded_blas
+from rdmcore.base.types import Array
+from rdmcore.linear.linear_system import Matrices, checked_reduction, checked_square
+from rdmcore.window import delay_equation
+from rdmcore.window.delay_equation import ContinuousSolution
+from rdmcore.window.layout import checked_r_tol
+
+
+def propagate_continuous(
+    a: Matrices,
+    r: ArrayLike,
+    history: Any,
+    *,
+    dt: float,
+    steps: int,
+    delay: int,
+    spacing: float,
+    r_tol: float = 1e-12,
+    tolerance: float = 1e-6,
+) -> ContinuousSolution:
+    """dy/dt = R A(t) M(t)⁺ [y(t); y(t − Δs); …; y(t − ℓ Δs)], for dz/dt = A(t) z and y = R z.
+
+    Args:
+        a: One matrix `(n, n)`, or a function of time.
+        r: `(m, n)`.
+        history: y as a function of time, or at the times 0, dt, … up to ℓ Δs at least.
+        dt, steps: The grid of the fourth-order integrator, from time 0.
+        delay, spacing: ℓ and Δs, which need not be a multiple of `dt`.
+        tolerance: Warn when the estimated relative error exceeds this.
+    """
+    delays, reduction = (
+        delay_equation.checked_delays(delay, spacing, dt, steps),
+        checked_reduction(r),
+    )
+    rows, size = reduction.shape
+    given = delay_equation.history_on_grid(history, delays)
+    if given.shape[1:] != (rows,):
+        raise ValueError(f"history must have shape (steps, {rows}), got {given.shape}")
+
+    def generator(time: float) -> Array:
+        return checked_square("a", a(time) if callable(a) else a, size)
+
+    flow = delay_equation.Flow(
+        generator,
+        rows=lambda propagators: reduction @ propagators,
+        rates=lambda time, propagator: reduction @ generator(time) @ propagator,
+        moved=np.matmul,
+    )
+    probe = np.random.default_rng(0).standard_normal((size,))
+    with single_threaded_blas():
+        solution = delay_equation.integrate(
+            flow, given, probe, delays, checked_r_tol(r_tol), checks.tolerance(tolerance)
+        )
+    real_input = not any(map(np.iscomplexobj, (given, reduction, generator(0.0))))
+    largest = np.abs(solution.y).max()
+    if real_input and not np.abs(solution.y.imag).max() > 1e-10 * largest:
+        return replace(solution, y=solution.y.real.copy())
+    return solution

@@ -1,0 +1,1 @@
+"""Users' text and array files, read into plain arrays."""

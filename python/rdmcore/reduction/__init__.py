@@ -1,0 +1,1 @@
+"""Reducing a `Hamiltonian` to the few states that a field reaches."""

@@ -1,0 +1,96 @@
+"""The leading singular vectors of a trajectory, found without keeping its snapshots."""
+
+import numpy as np
+
+from rdmcore.base.linalg import CHUNK_ENTRIES, combine_in_place, thin_svd, triangular_factor
+from rdmcore.base.types import Array
+
+BATCH = 32
+# A Gram matrix shows singular values down to this share of the largest.
+_RESOLVED = 1e-5
+
+
+class Snapshots:
+    """An orthonormal basis that holds `fixed` exactly, and each snapshot to within `threshold`.
+
+    A real basis takes the real and the imaginary part of each snapshot.
+
+    Attributes:
+        limited: Whether `capacity`, the most rows that it may have, has raised the threshold.
+    """
+
+    def __init__(self, fixed: Array, threshold: float, capacity: int) -> None:
+        self._rows = np.array(fixed, order="C")
+        self._fixed = self._compressed = len(fixed)
+        self._threshold, self._capacity, self.limited = threshold, capacity, False
+        # The triangular factor of all snapshots' coefficients, which has their singular values.
+        self._factor = np.zeros((0, len(fixed)), fixed.dtype)
+        self._batch = np.empty((BATCH, fixed.shape[1]), fixed.dtype)
+        self._waiting = 0
+
+    def add(self, vector: Array) -> None:
+        """Take in one snapshot."""
+        for part in (vector,) if np.iscomplexobj(self._rows) else (vector.real, vector.imag):
+            self._batch[self._waiting] = part
+            self._waiting += 1
+        if self._waiting == BATCH:
+            self._absorb()
+
+    def basis(self) -> Array:
+        """Return the rows: `fixed`, then the others by falling singular value."""
+        if self._waiting:
+            self._absorb()
+        self._compress()
+        return self._rows
+
+    def _resize(self, count: int) -> None:
+        """In place, so that the basis is never held twice. No view of it outlives a method."""
+        self._rows.resize((count, self._rows.shape[1]), refcheck=False)
+
+    def _absorb(self) -> None:
+        rest, self._waiting = self._batch[: self._waiting], 0
+        coefficients = _take_out(rest, self._rows)
+        while len(self._rows) < self._rows.shape[1]:
+            squares, mixing = np.linalg.eigh(rest @ rest.conj().T)
+            kept = squares > max(self._threshold**2, _RESOLVED**2 * squares[-1])
+            if not kept.any():
+                break
+            new = (mixing[:, kept] / np.sqrt(squares[kept])).conj().T @ rest
+            for _ in range(2):
+                _take_out(new, self._rows)
+                weights, turn = np.linalg.eigh(new @ new.conj().T)
+                new = (turn[:, weights > 0.01] / np.sqrt(weights[weights > 0.01])).conj().T @ new
+                if weights[0] > 0.9 or len(new) == 0:
+                    break
+            if len(new) == 0:
+                break
+            coefficients = np.hstack([coefficients, _take_out(rest, new)])
+            self._resize(len(self._rows) + len(new))
+            self._rows[-len(new) :] = new
+        padded = np.pad(self._factor, ((0, 0), (0, len(self._rows) - self._factor.shape[1])))
+        self._factor = triangular_factor(np.vstack([padded, coefficients]))
+        if len(self._rows) > min(1.3 * self._compressed + BATCH, self._capacity):
+            self._compress()
+
+    def _compress(self) -> None:
+        fixed = self._fixed
+        if len(self._rows) == fixed:
+            return
+        left, sizes, right = thin_svd(self._factor[:, fixed:])
+        count = int((sizes > self._threshold).sum())
+        if fixed + count > self._capacity:
+            count, self.limited = max(self._capacity - fixed, 0), True
+            self._threshold = float(sizes[count])
+        combine_in_place(right[:count], self._rows[fixed:])
+        self._compressed = fixed + count
+        self._resize(self._compressed)
+        self._factor = np.hstack([self._factor[:, :fixed], left[:, :count] * sizes[:count]])
+
+
+def _take_out(vectors: Array, rows: Array) -> Array:
+    """Subtract from `vectors` their part along orthonormal `rows`, and return its coefficients."""
+    coefficients: Array = (vectors.conj() @ rows.T).conj()
+    width = max(1, CHUNK_ENTRIES // len(vectors))
+    for first in range(0, vectors.shape[1], width):
+        vectors[:, first : first + width] -= coefficients @ rows[:, first : first + width]
+    return coefficients

@@ -1,0 +1,1 @@
+"""Writing and opening rdmcore's own HDF5 files."""

@@ -1,0 +1,48 @@
+"""Writing a file so that a failure leaves the former one."""
+
+import os
+import stat
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from rdmcore.storage.locks import hidden_beside, owned
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def replacing(path: str | Path) -> Iterator[Path]:
+    """Yield a temporary path, which takes the place of `path` once it is written in full.
+
+    A file that is replaced passes on its permissions. One that has another writer is refused.
+    """
+    with owned(path):
+        destination = Path(path).resolve()
+        former = destination.stat() if destination.exists() else None
+        temporary = hidden_beside(destination, f"{uuid.uuid4().hex[:8]}.part")
+        try:
+            temporary.touch(0o666 if former is None else 0o600, exist_ok=False)
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(path)) from None
+        try:
+            yield temporary
+            _sync(temporary)
+            if former is not None:
+                for user in (former.st_uid, -1):  # Only root may keep the user.
+                    with suppress(OSError):
+                        os.chown(temporary, user, former.st_gid)
+                with suppress(OSError):  # Not every file system has modes.
+                    temporary.chmod(stat.S_IMODE(former.st_mode))
+            temporary.replace(destination)
+            with suppress(OSError):  # Nor can every one sync a folder.
+                _sync(destination.parent)
+        finally:
+            temporary.unlink(missing_ok=True)

@@ -1,0 +1,216 @@
+"""A `System` from a file of any format, which is told from the content."""
+
+import inspect
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rdmcore.base import checks
+from rdmcore.base.errors import FileFormatError
+from rdmcore.base.types import Array
+from rdmcore.chemistry.core_potentials import Names
+from rdmcore.ci.determinants import DeterminantList
+from rdmcore.ci.integrals import checked_integrals
+from rdmcore.ci.reference_determinant import reference_determinant
+from rdmcore.ci.selection import Selection
+from rdmcore.ci.spaces.building import checked_ci, require_space
+from rdmcore.readers import array_files, fcidump, xyz
+from rdmcore.readers.text import read_text
+from rdmcore.storage import hdf5
+from rdmcore.systems.from_geometry import hamiltonian_of_geometry
+from rdmcore.systems.hamiltonian import Hamiltonian
+from rdmcore.systems.system import System, with_details
+
+_SELECTION = ("spin", "symmetry", "max_energy", "count")
+_PSI4_KEYS, _OWN_KEYS = ("ham", "CIdimatz", "Bten"), ("energies", "dipole", "b_tensor")
+
+
+def load_system(
+    path: str | Path,
+    basis: Names | None = None,
+    *,
+    ecp: Names | None = None,
+    charge: int | None = None,
+    spin: int | str | None = None,
+    unit: str | None = None,
+    ci: str | DeterminantList | None = None,
+    symmetry: str | Sequence[str] | None = None,
+    max_energy: float | None = None,
+    count: int | None = None,
+    repulsion: float | None = None,
+    active_space: Sequence[int] | None = None,
+    casscf: int | None = None,
+    dipole: ArrayLike | str | Path | None = None,
+    position: ArrayLike | str | Path | None = None,
+) -> System:
+    """Read an XYZ, FCIDUMP or `.npz` file, or a saved system or result.
+
+    Args:
+        basis: For XYZ: the name of a basis set, or one for each element.
+        ecp: For XYZ: the name of a core potential, or one for each element that needs it. By
+            default, a valence basis gets the potential that it was made for.
+        charge: For XYZ. By default, what the file states, or 0.
+        spin: Keep states of this spin, 2S or a name. For XYZ it is also the reference's spin.
+        unit: For XYZ: `"angstrom"` (the default) or `"bohr"`.
+        ci, repulsion: For XYZ and FCIDUMP, as in `System.from_pyscf`.
+        symmetry, max_energy, count: The states to keep, as in `System.from_pyscf`.
+        active_space: For XYZ: `(orbitals, electrons)` around the Fermi level.
+        casscf: Optimise those orbitals for the average of this many of the lowest states, of the
+            reference's spin and within `symmetry`. By default, CASCI.
+        dipole: For FCIDUMP: one electron's dipole −⟨p|r|q⟩ in the same orbitals, `(3, K, K)` or
+            `(K, K)` for z alone; an array, an `.npy` file, or a text file of 3K or K rows.
+        position: In place of `dipole`: +⟨p|r|q⟩, as PySCF's `int1e_r` gives it.
+    """
+    options = _given(
+        basis=basis, ecp=ecp, charge=charge, spin=spin, unit=unit, ci=ci, symmetry=symmetry,
+        max_energy=max_energy, count=count, repulsion=repulsion, active_space=active_space,
+        casscf=casscf, dipole=dipole, position=position,
+    )  # fmt: skip
+    if _is_solved(path):
+        _require_applicable(path, "a solved system", options, _SELECTION)
+        system = _solved(path)
+        return system.select(**options) if options else system
+    selection = Selection(spin, symmetry, max_energy, count)
+    return System.solved(_unsolved(path, options, selection), selection)
+
+
+def load_hamiltonian(path: str | Path, basis: Names | None = None, **options: Any) -> Hamiltonian:
+    """Read the unsolved `Hamiltonian` of an XYZ or FCIDUMP file, or of a saved system or result.
+
+    The arguments are those of `load_system`, without `max_energy` and `count`. `spin` is that of
+    the states which an index in `initial` counts, if the lowest state has another. `symmetry=True`
+    labels the orbitals, so that `solve` can select by symmetry.
+    """
+    known = inspect.signature(load_system).parameters.keys() - {"max_energy", "count"}
+    for name in options.keys() - known:
+        raise TypeError(f"load_hamiltonian takes no {name}{checks.suggestion(name, known)}")
+    options = _given(basis=basis, **options)
+    if not _is_solved(path):
+        return _unsolved(path, options, None)
+    _require_applicable(path, "a solved system", options, ())
+    if array_files.first_bytes(path) == hdf5.SIGNATURE:
+        with hdf5.opened(path) as file:
+            stored = file.get("system/hamiltonian", file.get("system"))
+            if stored is not None and "one_body" in stored:
+                return Hamiltonian.from_tree(hdf5.read_tree(stored))
+    raise FileFormatError(path, "this file holds no Hamiltonian")
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    """Return the options that were given, since each kind of file takes only some."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _is_solved(path: str | Path) -> bool:
+    start = array_files.first_bytes(path)
+    if start.startswith(array_files.NPY_SIGNATURE):
+        cause = "this is a single .npy array, whatever its name. An .npz archive is needed, with "
+        raise FileFormatError(path, cause + ", ".join(_PSI4_KEYS))
+    if start == hdf5.SIGNATURE or start.startswith(array_files.ZIP_SIGNATURE + b"\3"):
+        return True
+    if Path(path).suffix.lower() in (".npz", ".h5", ".hdf5"):
+        raise FileFormatError(path, "this is neither an .npz archive nor HDF5; is it cut off?")
+    return False
+
+
+def _solved(path: str | Path) -> System:
+    return _saved(path) if array_files.first_bytes(path) == hdf5.SIGNATURE else _from_npz(path)
+
+
+def _unsolved(
+    path: str | Path, options: dict[str, Any], selection: Selection | None
+) -> Hamiltonian:
+    text = read_text(path)
+    options = {key: value for key, value in options.items() if key not in ("max_energy", "count")}
+    if fcidump.HEADER_START.search(text, 0, 10_000) or "fcidump" in Path(path).name.lower():
+        allowed = ("ci", "spin", "repulsion", "dipole", "position")
+        _require_applicable(path, "an FCIDUMP file", options, allowed)
+        return _from_fcidump(text, path, selection, **options)
+    geometry = xyz.read_geometry(path, options.pop("unit", None))
+    _require_applicable(path, "an XYZ file", options, [*options.keys() - {"dipole", "position"}])
+    if "basis" not in options:
+        raise ValueError(f"{path} is an XYZ file, so basis must be given, such as '6-31g'")
+    return hamiltonian_of_geometry(geometry, selection=selection, **options)
+
+
+def _require_applicable(
+    path: str | Path, kind: str, options: dict[str, Any], allowed: Sequence[str]
+) -> None:
+    for name in options.keys() - set(allowed):
+        raise ValueError(f"{name} does not apply to {path}, which is {kind}")
+
+
+def _saved(path: str | Path) -> System:
+    with hdf5.opened(path) as file:
+        if "system" not in file:
+            raise FileFormatError(path, "this file holds no single system")
+        if "one_body" in file["system"]:
+            raise FileFormatError(path, "it holds an unsolved Hamiltonian; use load_hamiltonian")
+        return System.from_tree(hdf5.read_tree(file["system"]))
+
+
+def _from_npz(path: str | Path) -> System:
+    arrays, present = array_files.read_npz(path, (*_PSI4_KEYS, *_OWN_KEYS, "overlap", "C", "S"))
+    keys = _OWN_KEYS if "b_tensor" in arrays else _PSI4_KEYS
+    if missing := [key for key in keys if key not in arrays]:
+        raise FileFormatError(path, f"the archive lacks {', '.join(missing)}; it has {present}")
+    energies, dipole, b = (arrays[key] for key in keys)
+    if energies.ndim == 2 and np.array_equal(energies, np.diag(np.diag(energies))):
+        energies = np.diag(energies)
+    try:
+        system = System(energies, dipole, b, overlap=arrays.get("overlap"))
+    except ValueError as error:
+        raise FileFormatError(
+            path, f"with {', '.join(keys)} as the system's arrays, {error}"
+        ) from None
+    if "C" in arrays and "overlap" not in arrays and arrays["C"].shape[1:] == b.shape[3:]:
+        orbitals = replace(system.orbitals, coefficients=arrays["C"], overlap=arrays.get("S"))
+        return with_details(system, orbitals=orbitals)
+    return system
+
+
+def _from_fcidump(
+    text: str,
+    path: str | Path,
+    selection: Selection | None,
+    *,
+    dipole: ArrayLike | str | Path | None = None,
+    position: ArrayLike | str | Path | None = None,
+    repulsion: float = 1.0,
+    ci: str | DeterminantList = "fci",
+    spin: int | str | None = None,
+) -> Hamiltonian:
+    header, ci = fcidump.parse_header(text, path), checked_ci(ci)
+    require_space(ci, selection, header.orbitals, *header.electrons)
+    records = fcidump.parse_records(text, header, path)
+    if (dipole is None) == (position is None):
+        raise ValueError(
+            f"{path} holds no dipole integrals, so exactly one of dipole (−r) and position (+r) "
+            "must be given"
+        )
+    size = header.orbitals
+    integrals = checked_integrals(
+        records.one_body,
+        checks.real("repulsion", repulsion) * records.two_body,
+        dipole=-_integrals("position", position, size)
+        if dipole is None
+        else _integrals("dipole", dipole, size),
+        electrons=header.electrons,
+        constant=records.constant,
+    )
+    if ci in ("cis", "cisd"):
+        reference = reference_determinant(
+            records.one_body, records.two_body, header.electrons, grouped=header.grouped
+        )
+        integrals = replace(integrals, reference=reference)
+    return Hamiltonian(replace(integrals, twice_spin=Selection(spin).twice_spin()), ci)
+
+
+def _integrals(name: str, source: object, size: int) -> Array:
+    values = array_files.read_array_file(source) if isinstance(source, str | Path) else source
+    integrals = checks.array(name, values)
+    return integrals.reshape(3, size, size) if integrals.shape == (3 * size, size) else integrals

@@ -1,0 +1,116 @@
+"""The record of what a reduced system was built for, and the warning for any other use."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rdmcore.base.errors import warn
+from rdmcore.base.types import Array
+from rdmcore.fields.drive import Drive
+from rdmcore.storage.hdf5 import Tree
+from rdmcore.systems.subspace import initial_mixture
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """What `Hamiltonian.reduce` measured.
+
+    Attributes:
+        error: The largest MAE of Q against the full space. NaN once `select` has dropped states.
+        tolerance: What was asked for.
+        drives: The fields under which it was measured, as the steps saw them.
+        initial: `(n,)`, the amplitudes from which it was measured.
+        determinants: The size of the full space.
+    """
+
+    error: float
+    tolerance: float
+    drives: tuple[Drive, ...]
+    initial: Array
+    determinants: int
+
+    @property
+    def time(self) -> float:
+        """The time up to which the error was measured, in a.u."""
+        return self.drives[0].steps * self.drives[0].dt
+
+    def objection(self, drive: Drive, initial: ArrayLike | None) -> str:
+        """Return why `error` does not hold for a run, or "". `initial` is None if it is unknown."""
+        if math.isnan(self.error):
+            return "select has since dropped some of its states"
+        if not any(_same_field(measured, drive) for measured in self.drives):
+            fields = " or ".join(dict.fromkeys(measured.description for measured in self.drives))
+            return f"it was built for another field, {fields:.300}"
+        if drive.steps * drive.dt > self.time * (1 + 1e-9):
+            return (
+                f"it was built for times up to {self.time:g}, and this run goes past that, to "
+                f"{drive.steps * drive.dt:g}"
+            )
+        if initial is not None:
+            vectors, weights, _ = initial_mixture(initial, len(self.initial))
+            if weights @ np.abs(self.initial.conj() @ vectors) ** 2 < 1 - 1e-10:
+                return "it was built for another initial state"
+        return ""
+
+    def __str__(self) -> str:
+        against = f"against {self.determinants:,} determinants"
+        return f"MAE {'unknown' if math.isnan(self.error) else f'{self.error:.1e}'} {against}"
+
+    def to_tree(self) -> Tree:
+        """Return the record as it is stored."""
+        drives = {str(index): drive.to_tree() for index, drive in enumerate(self.drives)}
+        return {
+            "error": self.error,
+            "tolerance": self.tolerance,
+            "drives": drives,
+            "initial": self.initial,
+            "determinants": self.determinants,
+        }
+
+    @classmethod
+    def from_tree(cls, tree: Tree) -> Self:
+        """Return a stored record."""
+        drives = tuple(Drive(**tree["drives"][str(i)]) for i in range(len(tree["drives"])))
+        return cls(tree["error"], tree["tolerance"], drives, tree["initial"], tree["determinants"])
+
+
+def _close(first: Array | None, second: Array | None, allowed: float = 0.0) -> bool:
+    if first is None or second is None or first.shape != second.shape:
+        return first is second
+    scale = np.abs(first).max(initial=0.0)
+    return bool(np.abs(first - second).max(initial=0.0) <= allowed + 1e-10 * scale)
+
+
+def _same_field(measured: Drive, drive: Drive) -> bool:
+    """Compare two drives for as long as both last."""
+    end = min(measured.steps * measured.dt, drive.steps * drive.dt)
+    first, second = (each.until(round(end / each.dt)) for each in (measured, drive))
+    kicks = [
+        each.kicks * np.append(each.dt, np.ones(each.samples.shape[2])) for each in (first, second)
+    ]
+    if not (_close(first.operators, second.operators) and _close(*kicks[:2])):
+        return False
+    times = np.union1d(first.starts * first.dt, second.starts * second.dt) + 1e-6 * first.dt
+    values = [
+        each.samples[each.rows((times // each.dt).astype(np.int64))] for each in (first, second)
+    ]
+    if (first.dt, first.sampling) == (second.dt, second.sampling):
+        return end == 0 or _close(values[0], values[1])
+    # On another grid, the same field differs by as much as it changes in a step.
+    values = [each.mean(axis=1) for each in values]
+    change = sum(np.abs(np.diff(each, axis=0)).max(initial=0.0) for each in values)
+    return first.description == second.description and _close(values[0], values[1], change)
+
+
+def warn_outside_reduction(
+    reduction: Reduction | None, drive: Drive, initial: ArrayLike | None
+) -> None:
+    """Warn if a system came from `reduce`, and its error was not measured for this run."""
+    if reduction is not None and (objection := reduction.objection(drive, initial)):
+        warn(
+            f"the error of this reduced system against the full space is unknown here: {objection}"
+            "; call reduce with this run's field, steps and initial"
+        )

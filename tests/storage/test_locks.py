@@ -1,0 +1,87 @@
+import os
+import stat
+import subprocess
+import sys
+
+import pytest
+
+import rdmcore
+from rdmcore.storage import journal
+from rdmcore.storage.locks import owned
+from rdmcore.storage.replacing import replacing
+from tests.synthetic import PULSE, STEP, synthetic
+
+OPTIONS = {"dt": STEP, "steps": 100, "delay": 20, "stride": 2}
+
+
+def test_a_file_is_owned_before_it_exists_by_any_name(tmp_path):
+    path, link = tmp_path / "run.h5", tmp_path / "link.h5"
+    link.symlink_to(path)
+    with owned(path) as ours:
+        for name in (path, link):
+            with pytest.raises(OSError, match="being written"):
+                rdmcore.propagate_to(name, synthetic(2), PULSE, **OPTIONS)
+        synthetic(2).save(ours)
+    assert sorted(each.name for each in tmp_path.iterdir()) == ["link.h5", "run.h5"]
+    synthetic(3).save(link)
+    assert link.is_symlink()
+
+
+@pytest.mark.filterwarnings("ignore:.*unfinished")
+def test_a_running_writer_keeps_its_file_though_it_is_read(tmp_path, monkeypatch):
+    path, commit, refused = tmp_path / "run.h5", journal.Writer.commit, []
+    script = (
+        "import fcntl, sys; fcntl.lockf(open(sys.argv[1], 'rb+'), fcntl.LOCK_EX | fcntl.LOCK_NB)"
+    )
+
+    def intruding(*arguments):
+        monkeypatch.undo()
+        rdmcore.load(path)
+        os.link(path, tmp_path / "alias.h5")
+        for write in (
+            lambda: rdmcore.resume(path),
+            lambda: rdmcore.resume(tmp_path / "alias.h5"),
+            lambda: rdmcore.propagate_to(path, synthetic(3), PULSE, overwrite=True, **OPTIONS),
+            lambda: synthetic(3).save(path),
+        ):
+            with pytest.raises(OSError, match="being written"):
+                write()
+        other = subprocess.run([sys.executable, "-c", script, path], capture_output=True)
+        refused.append(b"BlockingIOError" in other.stderr)
+        commit(*arguments)
+
+    monkeypatch.setattr(journal.Writer, "commit", intruding)
+    result = rdmcore.load(rdmcore.propagate_to(path, synthetic(2), PULSE, **OPTIONS))
+    assert refused == [True]
+    assert (result.complete, result.system.n_states) == (True, synthetic(2).n_states)
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_a_replaced_file_keeps_its_mode_and_is_never_more_open(tmp_path, mode):
+    path = tmp_path / "private.h5"
+    path.touch()
+    path.chmod(mode)
+    with replacing(path) as temporary:
+        assert not stat.S_IMODE(temporary.stat().st_mode) & ~mode
+    rdmcore.propagate_to(path, synthetic(2), PULSE, overwrite=True, **OPTIONS)
+    assert stat.S_IMODE(path.stat().st_mode) == mode
+
+
+def test_the_longest_names_work_and_a_longer_one_is_refused(tmp_path):
+    for name in ("ℓ" * 82 + ".h5", "x" * 252 + ".h5"):
+        path = rdmcore.propagate_to(tmp_path / name, synthetic(2), PULSE, **OPTIONS)
+        assert rdmcore.load(path).complete
+    with pytest.raises(OSError, match="too long"), owned(tmp_path / ("x" * 256)):
+        pass
+
+
+def test_the_folder_is_synced_after_the_rename(tmp_path, monkeypatch):
+    path, synced = tmp_path / "new.txt", []
+
+    def record(descriptor):
+        synced.append((stat.S_ISDIR(os.fstat(descriptor).st_mode), path.exists()))
+
+    monkeypatch.setattr(os, "fsync", record)
+    with replacing(path) as temporary:
+        temporary.write_text("whole")
+    assert synced == [(False, False), (True, True)]
