@@ -24,6 +24,7 @@ from rdmcore.storage.locks import lock_contents
 from rdmcore.storage.replacing import replacing
 
 GROUP = "checkpoint"
+CHECKPOINT_SLOTS = 2  # One is current while the other is written.
 # Members of a slot that also stand at the top of the file, where a result saved whole has them.
 SHOWN = ("seconds", "warning")
 
@@ -90,7 +91,9 @@ def lay_out(
                     sums[name] = zlib.crc32(_bytes(piece[name], dataset.dtype), sums[name])
                 rows += count
             slot = _sealed(state, rows, sums)
-            changing = {f"{GROUP}/{i}/{name}": slot[name] for i in "01" for name in slot}
+            changing = {
+                f"{GROUP}/{i}/{name}": slot[name] for i in range(CHECKPOINT_SLOTS) for name in slot
+            }
             changing |= {name: slot[name] for name in SHOWN}
             changing[f"{GROUP}/current"] = np.array(0, dtype=np.int64)
             for name, value in changing.items():
@@ -147,7 +150,7 @@ def can_take(file: Any, state: Mapping[str, Array]) -> bool:
 
 
 def _changing(slot: Mapping[str, Array]) -> list[str]:
-    slots = [f"{GROUP}/{i}/{name}" for i in "01" for name in slot]
+    slots = [f"{GROUP}/{i}/{name}" for i in range(CHECKPOINT_SLOTS) for name in slot]
     return [*_row_sums(slot), *SHOWN, f"{GROUP}/current", *slots]
 
 
