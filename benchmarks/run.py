@@ -37,11 +37,13 @@ def machine():
 
 def main(wanted):
     import growth
+    import many_states
     import speed
     from common import publish
 
     tables = [machine, speed.against_the_svd, speed.second_thread, speed.window_kernels]
     tables += [growth.growth, growth.peak_memory, speed.pure_scheme, speed.sweeps]
+    tables += [many_states.many_states, many_states.pure_step]
     named = {table.__name__: table for table in tables}
     if unknown := set(wanted) - set(named):
         sys.exit(f"there is no table {unknown.pop()}; the tables are {', '.join(named)}")

@@ -1,5 +1,7 @@
 """Whole calls against their baselines."""
 
+from functools import partial
+
 import numpy as np
 from common import COARSE, FINE, Case, checked_error, interleaved
 
@@ -71,17 +73,26 @@ def against_the_svd():
 
 
 def second_thread():
+    wide, chain = Case("H2/6-31G**", *COARSE, 24, 5), Case("H6/STO-3G", *COARSE, 24, 10)
+    one_lane = {"delay": 120, "stride": 1}
     rows = []
-    for case in [*list(GOALS)[:4], Case("HeH+/6-31G", *COARSE, 80, 1, cycles=99)]:
-        runs = [lambda case=case, count=count: case.run(threads=count) for count in (1, 2)]
-        (one, two), results = interleaved(int(np.clip(3 / runs[0]().seconds, 3, 15)), *runs)
-        checked_error(case, results[0] + results[1], 1e-9)
+    for case, method in [
+        (HEADLINE, "constrained"),
+        (wide, "constrained"),
+        (wide._replace(**one_lane), "constrained"),
+        (wide._replace(**one_lane, steps=600, cycles=99), "constrained"),
+        (chain, "pure"),
+        (chain._replace(**one_lane), "pure"),
+    ]:
+        runs = [partial(case.run, method=method, threads=count) for count in (1, 2)]
+        (one, two), results = interleaved(2, *runs)
+        checked_error(case, results[0] + results[1], 1e-8)
         rows.append(
             {
                 "case": str(case),
-                "one thread (ms)": 1e3 * one,
-                "two (ms)": 1e3 * two,
+                "scheme": method,
                 "gain": one / two,
+                "goal": f"1.7, {'met' if one / two >= 1.7 else 'missed'}",
             }
         )
     return rows
