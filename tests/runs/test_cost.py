@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 import rdmcore
+from rdmcore.backends import cpu
 from rdmcore.base import progress
 from rdmcore.runs import attempts
-from rdmcore.runs.job import Job
 from rdmcore.runs.options import Options
+from rdmcore.runs.plan import Plan
 from rdmcore.runs.search import Search
 from tests.synthetic import PULSE, STEP, random_density, synthetic
 
@@ -51,17 +52,52 @@ def test_a_costly_window_has_lanes():
     assert rdmcore.choose_memory(synthetic(7, 16), wave, steps=2000, **options).stride > 1
 
 
+@pytest.mark.parametrize("factor", [1e-6, 1e6])
+def test_retuning_the_cost_model_changes_no_window(monkeypatch, factor):
+    def windows_and_seconds():
+        given = (synthetic(7, 16), rdmcore.SinePulse(0.4, 1.3, 999))
+        runs = [{"dt": STEP, "tolerance": 1e-4, "steps": steps} for steps in (60, 2000)]
+        choices = [rdmcore.choose_memory(*given, **run) for run in runs]
+        seconds = rdmcore.predict_cost(*given, backend="cpu", **runs[0]).seconds
+        return [(choice.delay, choice.stride) for choice in choices], seconds
+
+    windows, seconds = windows_and_seconds()
+    assert windows[0][1] == 1 < windows[1][1]  # One run counts as costly, and one does not.
+    for name in ("_STEP_SECONDS", "_SOLVE_SLOWDOWN", "_SVD_FLOPS"):
+        monkeypatch.setattr(cpu, name, factor * getattr(cpu, name))
+    rates = {name: rate / factor for name, rate in cpu._FLOPS_PER_CORE.items()}
+    monkeypatch.setattr(cpu, "_FLOPS_PER_CORE", rates)
+    retuned_windows, retuned_seconds = windows_and_seconds()
+    assert not 1e-3 < retuned_seconds / seconds < 1e3
+    assert retuned_windows == windows
+
+
+def test_a_run_predicts_its_cost_once_and_predict_cost_reads_that_plan(monkeypatch):
+    predictions = []
+    seconds = cpu.CpuBackend.seconds
+
+    def recorded(*arguments):
+        predictions.append(seconds(*arguments))
+        return predictions[-1]
+
+    monkeypatch.setattr(cpu.CpuBackend, "seconds", recorded)
+    options = {"delay": 20, "stride": 4, "backend": "cpu", **GRID}
+    rdmcore.propagate(synthetic(3), PULSE, **options)
+    (of_the_run,) = predictions
+    assert rdmcore.predict_cost(synthetic(3), PULSE, **options).seconds == of_the_run
+
+
 def test_the_shortest_window_serves_if_no_cheaper_one_fits_in_memory(monkeypatch):
-    def require_room(job, layout):
-        if layout.span > 12:
+    def require_room(plan):
+        if plan.layout.span > 12:
             raise rdmcore.TooLargeError("a window is too large", "shorten it")
 
     def shortest(search):
-        rung = [each.span for each in search.ladder].index(7)
-        assert search.passes(rung)
-        return rung
+        index = [each.span for each in search.windows].index(7)
+        assert search.passes(index)
+        return index
 
-    monkeypatch.setattr(Job, "require_room", require_room)
+    monkeypatch.setattr(Plan, "require_room", require_room)
     monkeypatch.setattr(Search, "_is_costly", lambda *_: True)
     monkeypatch.setattr(Search, "_shortest", shortest)
     assert rdmcore.choose_memory(synthetic(2), PULSE, tolerance=1e-4, **GRID).delay == 6

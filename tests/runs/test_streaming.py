@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import rdmcore
+from rdmcore.backends.cpu import CpuBackend
 from rdmcore.runs import results, streaming
-from rdmcore.runs.job import Job
 from rdmcore.runs.search import Search
 from rdmcore.schemes import scheme
 from rdmcore.storage import journal
@@ -248,7 +248,7 @@ def test_a_resumed_run_repeats_the_retries_of_automatic_memory(tmp_path, monkeyp
 
 
 def test_a_finished_run_announces_no_wait(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(Job, "seconds", lambda *_: 600.0)
+    monkeypatch.setattr(CpuBackend, "seconds", lambda *_: 600.0)
     path = rdmcore.propagate_to(tmp_path / "run.h5", synthetic(2), PULSE, **OPTIONS)
     assert "will take about 10 minutes" in capsys.readouterr().err
     rdmcore.resume(path)

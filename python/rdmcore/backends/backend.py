@@ -38,6 +38,16 @@ class Work(NamedTuple):
     moving: int = 0
     truncating: bool = False
 
+    @property
+    def equations(self) -> int:
+        """The rows of a window's matrix."""
+        return self.layout.blocks * self.observed
+
+    @property
+    def sliding(self) -> int:
+        """The windows whose factor is updated from a neighbour's."""
+        return self.driven + (self.steady if self.jacobians else 0) - self.moving
+
 
 class Backend(ABC):
     """A place where windows are solved."""

@@ -16,6 +16,9 @@ _SOLVE_SLOWDOWN = 4  # A triangular solve reads each entry once, and waits for m
 _SVD_FLOPS = 40  # Times p³, at the rate above.
 _PARALLEL_SHARE = 0.92
 _UNKNOWNS_WORTH_THREADS = 20
+# The search factors about 20 windows, and takes the SVD of 2 that are too short.
+_SURVEYED_WINDOWS = 20
+_SURVEYED_SVDS = 2
 
 
 def flop_rate(execution: Execution, most_threads: float = math.inf) -> float:
@@ -46,6 +49,14 @@ def sliding_factor_flops(work: Work) -> float:
     groups = [2**i for i in range(5) if i == 0 or (layout.aligned and 2**i <= layout.blocks / 4)]
     rows: float = min(size / 3 / g + work.observed * (math.log2(g) + 2) + 60 for g in groups)
     return 2.0 * size**2 * rows + (_SVD_FLOPS * size**3 if work.truncating else 0)
+
+
+def search_seconds(work: Work, execution: Execution) -> float:
+    """Return the time to choose a window like this one."""
+    flops = _SURVEYED_WINDOWS * fresh_factor_flops(work)
+    flops += _SURVEYED_SVDS * fresh_factor_flops(work._replace(truncating=True))
+    flops += 16.0 * work.n_states**3 * work.driven_steps
+    return flops / flop_rate(execution)
 
 
 def _fit_flops(work: Work) -> float:

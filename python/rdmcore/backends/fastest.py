@@ -25,19 +25,17 @@ def candidates(name: str, *, on_device: bool = False) -> list[Backend]:
     return [backend]
 
 
-def fastest(backends: list[Backend], work: Work, execution: Execution) -> Backend:
-    """Return the first back end, unless another can run and is predicted to be much faster."""
+def fastest(backends: list[Backend], work: Work, execution: Execution) -> tuple[Backend, float]:
+    """Return the first back end and its seconds, unless another can run and is much faster."""
     first, *others = backends
-
-    def is_worthwhile(other: Backend) -> bool:
-        return _WORTHWHILE_GAIN * other.seconds(work, execution) <= first.seconds(work, execution)
-
+    usual = first.seconds(work, execution)
     for other in others:
         # Looking for a GPU takes longer than a small run, so a fast one is assumed until then.
-        if is_worthwhile(other):
+        if _WORTHWHILE_GAIN * other.seconds(work, execution) <= usual:
             with suppress(BackendUnavailableError, TooLargeError):
                 other.require_available()
                 other.require_supported(work)
-                if is_worthwhile(other) and other.is_free(work):
-                    return other
-    return first
+                seconds = other.seconds(work, execution)  # Now for the GPU that was found.
+                if _WORTHWHILE_GAIN * seconds <= usual and other.is_free(work):
+                    return other, seconds
+    return first, usual

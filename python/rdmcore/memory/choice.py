@@ -11,9 +11,9 @@ from rdmcore.base.resources import allocating, single_threaded_blas
 from rdmcore.base.summary import Summarised, duration
 from rdmcore.base.types import IntArray, RealArray
 from rdmcore.fields.sampling import FieldLike
-from rdmcore.runs.job import prepare
 from rdmcore.runs.options import Options
-from rdmcore.runs.search import RUNGS_PER_DOUBLING, Search, no_window_is_enough
+from rdmcore.runs.plan import prepare
+from rdmcore.runs.search import WINDOWS_PER_DOUBLING, Search, no_window_is_enough
 from rdmcore.systems.system import System
 
 
@@ -94,28 +94,29 @@ def choose_memory(
         observables=observables, noise=noise, seed=seed, sampling=sampling, backend="cpu",
     )  # fmt: skip
     with single_threaded_blas():
-        job = prepare(system, field, options, in_memory=False)
-        with allocating("the choice of memory", job.advice):
-            search = Search(job, thorough=checks.boolean("scan", scan))
-            for rung in range(0, len(search.ladder), RUNGS_PER_DOUBLING) if scan else ():
-                search.passes(rung)
+        plan = prepare(system, field, options, in_memory=False)
+        with allocating("the choice of memory", plan.memory_advice):
+            search = Search(plan, thorough=checks.boolean("scan", scan))
+            if scan:
+                for index in range(0, len(search.windows), WINDOWS_PER_DOUBLING):
+                    search.passes(index)
             found = search.best()
+    chosen = len(search.windows) - 1 if found is None else found
     if found is None:
-        warn(no_window_is_enough(job, search.ladder[-1]))
-    chosen = len(search.ladder) - 1 if found is None else found
-    rungs = sorted(search.findings)
-    layouts = [search.ladder[rung] for rung in rungs]
-    findings = [search.findings[rung] for rung in rungs]
+        warn(no_window_is_enough(search.plan_of(chosen)))
+    examined = sorted(search.findings)
+    layouts = [search.windows[index] for index in examined]
+    findings = [search.findings[index] for index in examined]
     ranks, unseen, gains, errors, _ = map(np.array, zip(*findings, strict=True))
     return MemoryChoice(
-        delay=search.ladder[chosen].blocks - 1,
-        stride=search.ladder[chosen].stride,
-        memory=search.ladder[chosen].span * options.dt,
+        delay=search.windows[chosen].blocks - 1,
+        stride=search.windows[chosen].stride,
+        memory=search.windows[chosen].span * options.dt,
         sufficient=found is not None,
         estimated_error=search.findings[chosen].error,
         tolerance=options.largest_error,
-        method=job.scheme.name,
-        unknowns=job.scheme.unknowns,
+        method=plan.scheme.name,
+        unknowns=plan.scheme.unknowns,
         memories=np.array([layout.span for layout in layouts]) * options.dt,
         delays=np.array([layout.blocks - 1 for layout in layouts]),
         strides=np.array([layout.stride for layout in layouts]),

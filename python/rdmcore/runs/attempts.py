@@ -1,17 +1,16 @@
-"""Running a job: saying what it will cost, and trying again with more memory where that helps."""
+"""Running a plan: announcing a long wait, and trying again with a longer window if that helps."""
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import TypeVar
 
 from rdmcore.base.errors import warn
 from rdmcore.base.progress import LONG_SECONDS, announce, cheaper
 from rdmcore.base.resources import TooLargeError, allocating
-from rdmcore.runs.history import rounding_of
-from rdmcore.runs.job import Job
+from rdmcore.runs.history import rounding_unit
+from rdmcore.runs.plan import Plan
 from rdmcore.runs.run import Run
-from rdmcore.runs.search import Search, ladder, no_window_is_enough
+from rdmcore.runs.search import Search, candidate_windows, no_window_is_enough
 from rdmcore.schemes.conventions import other_convention
 from rdmcore.schemes.first_fit import NoPureFitError
 from rdmcore.schemes.methods import METHODS
@@ -22,124 +21,136 @@ from rdmcore.window.layout import Layout, checked_layout
 T = TypeVar("T")
 
 _RETRIES = 3
-_UNEXPECTED = 10  # A misfit so far above the declared noise has another cause.
+# A history's misfit has a cause other than noise if it is this many times the declared noise.
+_UNEXPECTED_MISFIT = 10
+_ASSUMED_NOISE = 1e-10  # Allowed to any history, for the other program's own rounding.
 
 
-def announced(job: Job, layout: Layout | None = None) -> Job:
-    """Say on standard error if the job will take long, with any scheme that would not."""
-    if job.announced or job.options.progress is False:
-        return job
-    seconds, advice = job.seconds(layout), ""
-    if seconds > LONG_SECONDS and (name := job.scheme.alternative):
-        (kind,) = METHODS[name]
-        other = job.using(kind)
-        if not kind.objection(job.scheme.model) and other.seconds(layout) < seconds / 2:
-            condition = "" if job.scheme.history is None else ", if the state is pure,"
-            advice = cheaper(f'method="{name}"{condition}', other.seconds(layout))
-    what = f"this run, with {job.scheme.unknowns:,} unknowns,"
-    return replace(job, announced=announce(what, seconds, advice=advice))
+def run_plan(
+    plan: Plan, attempt: Callable[[Run], T], resumed: tuple[Layout, int] | None = None
+) -> tuple[T, str]:
+    """Return what `attempt` makes of a run of the plan, and that run's warning.
+
+    A run's own error estimate is sharper than that of the search, which samples a few windows. So
+    if the window is automatic, a run that warns is repeated under a new plan with a longer one.
+
+    Args:
+        resumed: The automatic window and the `retry` of a checkpoint, in place of a search.
+    """
+    scheme = plan.scheme
+    options = plan.options
+    model = scheme.model
+    start = None if model.initial is None else initial_or_ground(model.system, options.initial)
+    warn_outside_reduction(model.system.reduction, model.drive, start)
+    with allocating(f"a run of {scheme.unknowns:,} unknowns", plan.memory_advice):
+        if not options.automatic:
+            _refuse_hopeless_window(plan)
+            plan.require_room()
+        quiet = options.progress is False or (resumed is None and announce_if_long(plan))
+        plan, windows = _first_plan(plan, resumed, quiet)
+        retry = 0 if resumed is None else resumed[1]
+        while True:
+            quiet = quiet or announce_if_long(plan)
+            longer = [window for window in windows if window.span > plan.layout.span]
+            is_last = not longer or retry == _RETRIES
+            run = Run(plan, retry=retry, may_give_up=not is_last, announced=quiet)
+            try:
+                outcome = attempt(run)
+            except NoPureFitError as error:  # A short window has many wrong minima.
+                _blame_history(plan, error)
+                if is_last or scheme.history is not None:
+                    raise
+            else:
+                warning, history_at_fault = _warning_of(run)
+                if history_at_fault and not is_last:
+                    retry = _RETRIES  # No window would help, so finish the run that gave up.
+                    continue
+                if warning and options.automatic and not longer and not history_at_fault:
+                    warning = f"{no_window_is_enough(plan)}. With {plan.layout}, {warning}"
+                if is_last or not warning:
+                    return outcome, warning
+            plan = plan.with_window(longer[min(2 * retry, len(longer) - 1)])
+            retry += 1
 
 
-def _refuse_a_hopeless_window(job: Job, layout: Layout) -> None:
+def announce_if_long(plan: Plan) -> bool:
+    """Say on standard error that a run will take long, and name a cheaper scheme. Return if so."""
+    scheme = plan.scheme
+    advice = ""
+    if plan.seconds > LONG_SECONDS and scheme.alternative:
+        (kind,) = METHODS[scheme.alternative]
+        seconds = math.inf if kind.objection(scheme.model) else plan.with_scheme(kind).seconds
+        if seconds < plan.seconds / 2:
+            condition = "" if scheme.history is None else ", if the state is pure,"
+            advice = cheaper(f'method="{scheme.alternative}"{condition}', seconds)
+    return announce(f"this run, with {scheme.unknowns:,} unknowns,", plan.seconds, advice=advice)
+
+
+def _refuse_hopeless_window(plan: Plan) -> None:
     """Refuse a window with too few equations, if none with enough could be held.
 
     Such a run takes an SVD of a huge matrix at each step, and hours to end in a warning.
     """
-    scheme, observed = job.scheme, job.scheme.model.observed
-    rows = layout.blocks * observed
-    if not scheme.alternative or math.isinf(job.options.largest_error) or rows >= scheme.unknowns:
+    scheme = plan.scheme
+    work = plan.work
+    has_tolerance = math.isfinite(plan.options.largest_error)
+    if not scheme.alternative or not has_tolerance or work.equations >= work.unknowns:
         return
+    shortest_enough = checked_layout(work.unknowns // max(work.observed, 1), 1, "aligned")
     try:
-        job.require_room(checked_layout(scheme.unknowns // max(observed, 1), 1, "aligned"))
+        plan.with_window(shortest_enough).require_room()
     except TooLargeError as error:
         if scheme.model.has_memory():
             raise TooLargeError(
-                f"{layout} give only {rows:,} equations, and {error.need}",
+                f"{plan.layout} give only {work.equations:,} equations, and {error.need}",
                 f'reduce the number of states, or use method="{scheme.alternative}". '
                 "tolerance=inf runs the short window all the same",
             ) from None
 
 
-def with_enough_memory(
-    job: Job, attempt: Callable[[Run], T], resumed: tuple[Layout, int] | None = None
-) -> tuple[T, str]:
-    """Return what `attempt` makes of a run of the job, and that run's warning.
-
-    Where the window is to be chosen, a run's own error estimate is sharper than that of sampled
-    windows. So a run that warns is repeated with more memory.
-
-    Args:
-        resumed: The window and the `retry` of an attempt to begin with, in place of a search.
-    """
-    model, initial = job.scheme.model, job.options.initial
-    start = None if model.initial is None else initial_or_ground(model.system, initial)
-    warn_outside_reduction(model.system.reduction, model.drive, start)
-    with allocating(f"a run of {job.scheme.unknowns:,} unknowns", job.advice):
-        if job.options.automatic:
-            return _retried(job, attempt, resumed)
-        _refuse_a_hopeless_window(job, job.options.layout)
-        job.require_room(job.options.layout)
-        outcome, warning, _ = _attempted(Run(announced(job), job.options.layout), attempt)
-        return outcome, warning
+def _first_plan(
+    plan: Plan, resumed: tuple[Layout, int] | None, announced: bool
+) -> tuple[Plan, list[Layout]]:
+    """Return the plan of the first attempt, and the windows that a retry may take."""
+    if plan.provisional and resumed is None:
+        search = Search(plan, announced=announced)
+        found = search.best()
+        return search.plan_of(len(search.windows) - 1 if found is None else found), search.windows
+    plan.scheme.study_history(plan.execution, plan.options.progress)
+    if resumed is not None:
+        return plan.with_window(resumed[0]), candidate_windows(plan)
+    # A history can show noise or empty sectors, and both change the cost.
+    return plan if plan.scheme.history is None else plan.with_window(plan.layout), []
 
 
-def _attempted(run: Run, attempt: Callable[[Run], T]) -> tuple[T, str, bool]:
-    """Return the outcome, its warning, and whether no other window could mend that."""
-    scheme, execution = run.scheme, run.job.execution
-    try:
-        outcome = attempt(run)
-    except NoPureFitError as error:
-        if scheme.history is None:
-            raise
-        if cause := other_convention(scheme.model, scheme.history, execution):
-            raise NoPureFitError(f"no pure state fits the history as it is: {cause}") from None
-        # Rounding need not show in the trace, so such a history has passed its check.
-        if (unit := rounding_of(scheme.history)) > max(scheme.noise, error.misfit / 3):
-            raise NoPureFitError(
-                f"no pure state fits the history, which is rounded: give noise={unit:.0e}"
-            ) from None
-        raise
+def _blame_history(plan: Plan, error: NoPureFitError) -> None:
+    """Raise a more helpful error if the history is in another convention, or was rounded."""
+    scheme = plan.scheme
+    if scheme.history is None:
+        return
+    if cause := other_convention(scheme.model, scheme.history, plan.execution):
+        raise NoPureFitError(f"no pure state fits the history as it is: {cause}") from None
+    unit = rounding_unit(scheme.history)  # Rounding can keep the trace, and so pass its check.
+    if unit > max(scheme.noise, error.misfit / 3):
+        raise NoPureFitError(
+            f"no pure state fits the history, which is rounded: give noise={unit:.0e}"
+        ) from None
+
+
+def _warning_of(run: Run) -> tuple[str, bool]:
+    """Return a run's warning, and whether its cause is the history, which no window can mend."""
+    scheme = run.scheme
     if scheme.host_windows and run.options.backend == "cuda":
         warn(
             f"{scheme.host_windows:,} windows ran on the CPU: a pure state's fit moved there, as "
             "noise makes it, and the GPU takes only those in which it has settled",
             UserWarning,
         )
-    warning, misfit = run.warning(), run.assessment.noise
-    if warning and scheme.history is not None and misfit > _UNEXPECTED * max(scheme.noise, 1e-10):
-        cause = other_convention(scheme.model, scheme.history, execution)
+    warning = run.warning()
+    if scheme.history is None:
+        return warning, False
+    if warning and run.assessment.noise > _UNEXPECTED_MISFIT * max(scheme.noise, _ASSUMED_NOISE):
+        cause = other_convention(scheme.model, scheme.history, run.plan.execution)
         if cause:
-            return outcome, run.warning(cause), True
-    return outcome, warning, scheme.history is not None and run.has_rivals()
-
-
-def _retried(
-    job: Job, attempt: Callable[[Run], T], resumed: tuple[Layout, int] | None
-) -> tuple[T, str]:
-    if resumed is None:
-        job = announced(job)
-        search = Search(job, thorough=False)
-        found, retry = search.best(), 0
-        rungs, layout = search.ladder, search.ladder[-1 if found is None else found]
-        del search  # It may hold many blocks.
-    else:
-        job.scheme.study_history(job.execution, job.options.progress)
-        rungs, (layout, retry) = ladder(job), resumed
-    while True:
-        job, longer = announced(job, layout), [rung for rung in rungs if rung.span > layout.span]
-        is_last = not longer or retry == _RETRIES
-        run = Run(job, layout, retry, may_give_up=not is_last)
-        try:
-            outcome, warning, is_final = _attempted(run, attempt)
-        except NoPureFitError:  # A short window has many wrong minima.
-            if is_last or job.scheme.history is not None:
-                raise
-        else:
-            if is_final and run.may_give_up:  # It stopped early, and is to be finished.
-                retry = _RETRIES
-                continue
-            if warning and not longer and not is_final:
-                warning = f"{no_window_is_enough(job, layout)}. With {layout}, {warning}"
-            if is_last or not warning:
-                return outcome, warning
-        layout, retry = longer[min(2 * retry, len(longer) - 1)], retry + 1
+            return run.warning(cause), True
+    return warning, run.assessment.has_rivals(run.options.largest_error)

@@ -6,8 +6,8 @@ from typing import Any
 from rdmcore.base.resources import single_threaded_blas
 from rdmcore.base.summary import Summarised
 from rdmcore.fields.sampling import FieldLike
-from rdmcore.runs.job import prepare
 from rdmcore.runs.options import Options
+from rdmcore.runs.plan import prepare
 from rdmcore.systems.system import System
 
 
@@ -40,10 +40,7 @@ def predict_cost(system: System, field: FieldLike, **options: Any) -> Cost:
     """Return the time and the memory that `propagate` would take with these arguments."""
     checked = Options.named(options)
     with single_threaded_blas():
-        job = prepare(system, field, checked, in_memory=False)
-    scheme, layout = job.scheme, job.likely_layout()
-    entries = system.n_orbitals**2 + 3 + checked.keep_state * system.n_states**scheme.state_axes
-    result_bytes = 16.0 * entries * (checked.steps // checked.every + 1)
-    backend = job.backend_for(scheme.work(layout))
-    peak = job.peak_bytes(layout) + result_bytes
-    return Cost(job.seconds(), peak, scheme.name, backend.name, scheme.unknowns)
+        plan = prepare(system, field, checked, in_memory=False)
+    result_bytes = 16.0 * checked.rows * checked.row_entries(system, plan.scheme.state_axes)
+    peak = plan.solver_bytes + result_bytes
+    return Cost(plan.seconds, peak, plan.scheme.name, plan.backend.name, plan.work.unknowns)

@@ -42,7 +42,7 @@ def history_from_ao(system: System, densities: ArrayLike) -> ComplexArray:
     return np.asarray(duals.conj().T @ given @ duals, dtype=np.complex128)
 
 
-def rounding_of(given: Array) -> float:
+def rounding_unit(given: Array) -> float:
     """Return the unit of the last decimal to which all entries were rounded, or 0."""
     entries = np.concatenate([given.real.ravel()[:4096], given.imag.ravel()[:4096]])
     for decimals in range(2, 11):
@@ -79,7 +79,7 @@ def checked_history(history: ArrayLike, system: System, noise: float) -> Complex
     asymmetry = float(np.abs(matrices - matrices.conj().swapaxes(1, 2)).max())
     error, advice = max(asymmetry, _trace_error(matrices, system)), ""
     if allowed < error <= _LARGEST_NOISE:
-        needed = max(rounding_of(given), 10.0 ** math.ceil(math.log10(error / size / 3)))
+        needed = max(rounding_unit(given), 10.0 ** math.ceil(math.log10(error / size / 3)))
         advice = f"; if it was rounded or is noisy, give noise={needed:.0e}"
     if asymmetry > allowed:
         raise ValueError(

@@ -13,6 +13,7 @@ from rdmcore.base import checks
 from rdmcore.base.resources import thread_count
 from rdmcore.fields.sampling import NODES, checked_grid
 from rdmcore.schemes.methods import METHODS
+from rdmcore.systems.system import System
 from rdmcore.window.layout import Layout, checked_layout, checked_r_tol
 
 AUTO_TOLERANCE = 1e-8
@@ -99,6 +100,20 @@ class Options:
         if self.tolerance is not None:
             return float(self.tolerance)  # type: ignore[arg-type]
         return AUTO_TOLERANCE if self.automatic else FIXED_TOLERANCE
+
+    @property
+    def rows(self) -> int:
+        """The number of times that the result keeps."""
+        return self.steps // self.every + 1
+
+    def row_entries(self, system: System, state_axes: int) -> int:
+        """Return the complex numbers of one such time: Q, the state, and 3 for the diagnostics."""
+        state: int = system.n_states**state_axes if self.keep_state else 0
+        return system.n_orbitals**2 + state + 3
+
+    def of_scheme(self) -> dict[str, Any]:
+        """Return the keyword arguments of a `Scheme`."""
+        return {"r_tol": self.r_tol, "noise": self.noise, "seed": self.seed}
 
     def inputs(self) -> dict[str, Any]:
         """Return what a result records of them, beside its own attributes."""

@@ -1,7 +1,9 @@
 """Q(t) from its own past."""
 
 import importlib
+import threading
 import time
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,9 +13,9 @@ from rdmcore.base import checks
 from rdmcore.base.errors import warn
 from rdmcore.base.resources import single_threaded_blas
 from rdmcore.fields.sampling import FieldLike
-from rdmcore.runs.attempts import with_enough_memory
-from rdmcore.runs.job import Job, prepare
+from rdmcore.runs.attempts import announce_if_long, run_plan
 from rdmcore.runs.options import Options
+from rdmcore.runs.plan import ModelCache, prepare
 from rdmcore.runs.results import Propagation
 from rdmcore.runs.run import Run
 from rdmcore.systems.system import System
@@ -95,17 +97,35 @@ def propagate(
         backend=backend, threads=threads, every=every, progress=progress,
     )  # fmt: skip
     with single_threaded_blas():
-        result = solve(prepare(system, field, options))
-    if result.warning:
-        warn(result.warning)
+        result, warning = run_plan(prepare(system, field, options), _in_memory)
+    if warning:
+        warn(warning)
     on_device = checks.is_device_array(history)
     rdm = importlib.import_module("cupy").asarray(result.rdm) if on_device else result.rdm
-    return replace(result, rdm=rdm, seconds=time.perf_counter() - started)
+    return replace(result, rdm=rdm, warning=warning, seconds=time.perf_counter() - started)
 
 
-def solve(job: Job) -> Propagation:
-    """Run a job in memory. A warning is recorded in the result, and not raised."""
-    result, warning = with_enough_memory(job, _in_memory)
+def propagate_point(
+    system: System,
+    field: FieldLike,
+    options: Options,
+    *,
+    cache: ModelCache,
+    report: Callable[[int], None],
+    announced: threading.Event | None,
+) -> Propagation:
+    """Run one of many related propagations. Its warning is recorded in the result, not raised.
+
+    Args:
+        cache: Shares the model, with its propagators, between the points that have the same one.
+        report: Is called as steps finish, and may raise to cancel the run.
+        announced: Is set once a point has been announced as long. With None, no point is.
+    """
+    plan = prepare(system, field, options, cache=cache)
+    if announced is not None and not announced.is_set() and announce_if_long(plan):
+        announced.set()
+    reporting = replace(plan, execution=plan.execution._replace(report=report))
+    result, warning = run_plan(reporting, _in_memory)
     return replace(result, warning=warning)
 
 

@@ -12,11 +12,11 @@ from rdmcore.base.errors import recorded, warn
 from rdmcore.base.progress import Progress
 from rdmcore.base.types import Array, ComplexArray, RealArray
 from rdmcore.dynamics.dense import kept_rows
-from rdmcore.runs.job import Job
+from rdmcore.runs.plan import Plan
 from rdmcore.schemes.assessment import Assessment
 from rdmcore.schemes.pieces import Carry, Piece, Task
 from rdmcore.schemes.rivals import Rivals
-from rdmcore.window.layout import Layout, first_computed_step
+from rdmcore.window.layout import first_computed_step
 
 DIAGNOSTICS = ("residual", "condition", "rank", "error_estimate")
 
@@ -27,31 +27,35 @@ class Run:
     Attributes:
         retry: How many shorter windows were tried before, or None if the window was given.
         may_give_up: Whether to stop once the estimate exceeds the tolerance, for a longer window.
+        announced: Whether the user has been told of a long wait, or wants no such news.
         carry: The state after the last segment, or None before the first.
     """
 
     def __init__(
-        self, job: Job, layout: Layout, retry: int | None = None, may_give_up: bool = False
+        self, plan: Plan, *, retry: int = 0, may_give_up: bool = False, announced: bool = False
     ) -> None:
-        self.job, self.layout, self.retry, self.may_give_up = job, layout, retry, may_give_up
-        self.scheme, self.options = job.scheme, job.options
-        given = job.scheme.history
-        self.start = first_computed_step(
-            layout, job.options.steps, None if given is None else len(given)
-        )
-        job.scheme.study_history(job.execution, job.options.progress)
-        self.model = job.scheme.model
-        job.require_room(layout)
-        self.backend = job.backend_for(job.scheme.work(layout))
+        self.plan = plan
+        self.scheme = plan.scheme
+        self.model = plan.scheme.model
+        self.options = plan.options
+        self.layout = plan.layout
+        self.backend = plan.backend
+        self.retry = retry if plan.options.automatic else None
+        self.may_give_up = may_give_up
+        self.announced = announced
+        given = plan.scheme.history
+        length = None if given is None else len(given)
+        self.start = first_computed_step(plan.layout, plan.options.steps, length)
+        plan.require_room()
         self.history: ComplexArray = (
-            self.model.true_history(self.start, job.execution) if given is None else given
+            self.model.true_history(self.start, plan.execution) if given is None else given
         )
         self.carry: Carry | None = None
         self.assessment = Assessment()
 
     def columns(self) -> dict[str, tuple[tuple[int, ...], Any, Any]]:
         """Return the shape, the type and the value before `start` of each array of the result."""
-        rows = self.options.steps // self.options.every + 1
+        rows = self.options.rows
         columns: dict[str, tuple[tuple[int, ...], Any, Any]] = {
             "rdm": ((rows, *self.model.mean.shape), np.complex128, np.nan)
         }
@@ -77,11 +81,11 @@ class Run:
 
     def first_carry(self) -> Carry:
         """Return the state before the first segment."""
-        carry: Carry = self.scheme.first_carry(self.layout, self.history, self.job.execution)
+        carry: Carry = self.scheme.first_carry(self.layout, self.history, self.plan.execution)
         return carry
 
     def _pieces(self, bar: Progress) -> Iterator[tuple[Piece, Carry | None]]:
-        scheme, layout, execution = self.scheme, self.layout, self.job.execution
+        scheme, layout, execution = self.scheme, self.layout, self.plan.execution
         if isinstance(self.backend, ReferenceBackend):
             pieces = scheme.printed(self.backend.arrays, layout, self.history, execution)
             yield from ((piece, None) for piece in pieces)
@@ -107,7 +111,7 @@ class Run:
 
     def _fallen_back(self, failure: Exception) -> CompiledBackend:
         """A back end that the user did not ask for must not end a run that another can finish."""
-        first = self.job.backends[0]
+        first = self.plan.backends[0]
         if self.backend is first or not isinstance(first, CompiledBackend):
             raise failure
         warn(f'{failure}; the run goes on with backend="{first.name}"', UserWarning)
@@ -116,12 +120,12 @@ class Run:
 
     def segments(self, rdm: ComplexArray | None = None) -> Iterator[tuple[int, dict[str, Array]]]:
         """Yield `(first row, arrays)` for each segment. Q goes into `rdm` if that is given."""
-        model, options, execution = self.model, self.options, self.job.execution
+        model, options, execution = self.model, self.options, self.plan.execution
         if self._has_given_up():
             return
         rivals = Rivals(self.scheme, self.layout, self.history, execution)
         at_edge = False
-        what = None if self.job.announced else "the run"
+        what = None if self.announced else "the run"
         with Progress(options.steps + 1, shown=options.progress, what=what, even=False) as bar:
             pieces = self._pieces(bar)
             while not self._has_given_up():
@@ -170,10 +174,6 @@ class Run:
         onward = squares.reshape(-1, stride)[::-1].cumsum(axis=0)[::-1].ravel()
         affected = piece.diagnostics["residual"][: span - offset]
         affected[:] = np.hypot(affected, np.sqrt(onward[offset : offset + len(affected)]))
-
-    def has_rivals(self) -> bool:
-        """Tell whether another state that fits as well takes the run beyond its tolerance."""
-        return self.assessment.has_rivals(self.options.largest_error)
 
     def warning(self, cause: str = "") -> str:
         """Return the warning that the steps so far call for, with `cause` if that is known."""

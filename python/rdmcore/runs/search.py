@@ -1,140 +1,186 @@
-"""The search for the shortest window that meets a tolerance."""
+"""The search for the shortest window that meets a tolerance.
+
+Nothing here reads a predicted time, so neither the machine nor a kernel's tuning moves the choice.
+"""
 
 import math
 from contextlib import suppress
 
 import numpy as np
 
-from rdmcore.backends.cpu import CpuBackend
-from rdmcore.base.execution import Execution
+from rdmcore.backends.backend import Work
 from rdmcore.base.progress import Progress
 from rdmcore.base.resources import TooLargeError
-from rdmcore.runs.job import Job
+from rdmcore.runs.plan import Plan
 from rdmcore.schemes.survey import Findings, Survey
 from rdmcore.window.layout import Layout, checked_layout
 
-RUNGS_PER_DOUBLING = 3
+WINDOWS_PER_DOUBLING = 3
 
-_FIRST_GUESS = 2.0  # a.u. for the paper's molecules; the search goes both ways from it.
-_USUAL_SURVEYS = 8
-# In so large a run, the cost of a window counts beside its length. The time is that on a standard
-# core, so that every machine chooses the same window.
-_COSTLY_UNKNOWNS, _COSTLY_SECONDS, _STANDARD_CORE = 100, 1.0, Execution(1, "avx2")
+_FIRST_GUESS = 2.0  # The memory of the paper's molecules, in a.u. The search goes both ways.
+_USUAL_SURVEYS = 8  # The length of the progress bar.
+# Above both of these, a slightly longer window is preferred if its lanes can run in parallel.
+_COSTLY_UNKNOWNS = 100
+_COSTLY_OPERATIONS = 2e10
 _FEWEST_LANES = 4
 # Beyond this, rounding moves a pure fit enough to need a new linearisation, or even an SVD.
 _CHEAP_CONDITION = 1e7
+_SMALLEST_ANGLE = 1e-12  # Keeps a spectrum without width from dividing by zero.
 
 
-def ladder(job: Job) -> list[Layout]:
+def nominal_operations(work: Work) -> float:
+    """Return the size of a run, by a count that is part of the rule for choosing a window.
+
+    It predicts no time. Its weights are fixed, since changing one changes published results.
+    """
+    layout = work.layout
+    size = work.unknowns
+    rows = work.equations
+    if rows < size:  # Each window takes an SVD.
+        factor = update = 42 * rows**2 * size
+    else:
+        factor = 2 * rows * size**2
+        levels = [level for level in range(5) if layout.aligned and 2**level <= layout.blocks / 4]
+        folded = min(size / 3 / 2**level + work.observed * (level + 2) for level in levels or [0])
+        update = 2 * size**2 * (folded + 60)
+    block = 12 * work.observables * work.n_states ** (2 if work.jacobians else 3)
+    fit = 32 * size * (size + 5 * work.observables)
+    count = factor + 8 * work.n_states**3 * work.driven_steps + 2e4 * (work.driven + work.steady)
+    count += work.moving * 2 * (factor + layout.blocks * block)
+    if work.driven or work.jacobians:
+        count += work.sliding * (block + update + 4 * fit)
+        count += layout.span * block + min(layout.stride, work.sliding) * factor
+    return float(count if work.jacobians else count + work.steady * fit)
+
+
+def candidate_windows(plan: Plan) -> list[Layout]:
     """Return windows of growing memory, up to the history's length or most of the run."""
-    scheme, lags, longest = job.scheme, job.options.lags, job.longest_span
+    scheme = plan.scheme
+    lags = plan.options.lags
+    longest = scheme.longest_span
     observed = max(scheme.model.observed, 1)
-    filling = scheme.unknowns / observed  # Blocks for a square matrix.
+    square_blocks = scheme.unknowns / observed
     # A step costs the same at any delay, and more rows average rounding away.
-    usual = max(32, math.ceil(3 * filling))
-    # Beyond this spacing the fastest coherence is aliased.
-    widest = max(1.0, math.pi / max(np.ptp(scheme.model.evolution.angles), 1e-12))
-    fixed = job.options.stride or (1 if lags == "paper" else None)
-    costly = scheme.unknowns >= _COSTLY_UNKNOWNS
+    usual_blocks = max(32, math.ceil(3 * square_blocks))
+    # Beyond this stride the fastest coherence is aliased.
+    widest = max(1.0, math.pi / max(np.ptp(scheme.model.evolution.angles), _SMALLEST_ANGLE))
+    fixed_stride = plan.options.stride or (1 if lags == "paper" else None)
 
-    layouts = {checked_layout(0, fixed, lags)}
-    rungs = RUNGS_PER_DOUBLING * math.log2(longest)
-    for span in [*np.geomspace(1, longest, math.ceil(rungs) + 1), *range(1, min(longest, 8))]:
-        stride = int(min(span / usual, max(widest, span / (2 * usual))))
-        if costly:  # Only lanes share the fits between cores, so rows to spare go to more lanes.
-            stride = max(stride, int(min(_FEWEST_LANES, widest, span / (2 * filling))))
-        stride = fixed or max(stride, 1)
-        layouts.add(checked_layout(max(int(span + 1e-6) // stride - 1, 0), stride, lags))
-    ordered = sorted(layouts, key=lambda layout: (layout.span, layout.stride))
+    layouts = {checked_layout(0, fixed_stride, lags)}
+    count = math.ceil(WINDOWS_PER_DOUBLING * math.log2(longest)) + 1
+    for span in [*np.geomspace(1, longest, count), *range(1, min(longest, 8))]:
+        stride = int(min(span / usual_blocks, max(widest, span / (2 * usual_blocks))))
+        if scheme.unknowns >= _COSTLY_UNKNOWNS:  # Spare rows are traded for parallel lanes.
+            stride = max(stride, int(min(_FEWEST_LANES, widest, span / (2 * square_blocks))))
+        stride = fixed_stride or max(stride, 1)
+        whole_span = int(span + 1e-6)  # geomspace can fall just short of an integer.
+        layouts.add(checked_layout(max(whole_span // stride - 1, 0), stride, lags))
+    *shorter, last = sorted(layouts, key=lambda layout: (layout.span, layout.stride))
     # A fit with no equation to spare can have several solutions, unless one Q is enough.
     needed = scheme.equations_wanted / observed
-    return [layout for layout in ordered[:-1] if not 1 < layout.blocks < needed] + ordered[-1:]
+    return [layout for layout in shorter if not 1 < layout.blocks < needed] + [last]
 
 
 class Search:
-    """Bisects the ladder, on the assumption that more memory does not hurt."""
+    """Bisects the candidate windows, on the assumption that more memory does not hurt.
 
-    def __init__(self, job: Job, *, thorough: bool) -> None:
-        job.scheme.study_history(job.execution, job.options.progress)
-        self.job, self.ladder, self.survey = job, ladder(job), Survey(job.scheme, job.execution)
+    Attributes:
+        findings: What the survey found, by the index in `windows`.
+    """
+
+    def __init__(self, plan: Plan, *, thorough: bool = False, announced: bool = False) -> None:
+        plan.scheme.study_history(plan.execution, plan.options.progress)
+        self.windows = candidate_windows(plan)
         self.findings: dict[int, Findings] = {}
+        self._provisional = plan
+        self._scheme = plan.scheme
+        self._survey = Survey(plan.scheme, plan.execution)
+        self._plans: dict[int, Plan] = {}
         self._passed: dict[int, bool] = {}
-        self._give_up_above = np.inf if thorough else job.options.largest_error
-        what = None if job.announced else "the choice of memory"
-        self._bar = Progress(_USUAL_SURVEYS, "window", job.options.progress, what, even=False)
+        self._tolerance = plan.options.largest_error
+        self._give_up_above = np.inf if thorough else self._tolerance
+        what = None if announced else "the choice of memory"
+        self._bar = Progress(_USUAL_SURVEYS, "window", plan.options.progress, what, even=False)
 
-    def passes(self, rung: int) -> bool:
+    def plan_of(self, index: int) -> Plan:
+        """Return the plan for one of the windows."""
+        if index not in self._plans:
+            self._plans[index] = self._provisional.with_window(self.windows[index])
+        return self._plans[index]
+
+    def passes(self, index: int) -> bool:
         """Tell whether a window is predicted to meet the tolerance, and to have only one fit."""
-        if rung not in self.findings:
-            layout = self.ladder[rung]
-            self.job.require_room(layout)
-            found = self.findings[rung] = self.survey(layout, self._give_up_above)
-            accurate = found.error <= self.job.options.largest_error
-            self._passed[rung] = accurate and self.survey.determines_the_state(layout)
+        if index not in self.findings:
+            layout = self.windows[index]
+            self.plan_of(index).require_room()
+            self.findings[index] = self._survey(layout, self._give_up_above)
+            accurate = self.findings[index].error <= self._tolerance
+            self._passed[index] = accurate and self._survey.determines_the_state(layout)
             self._bar.reach(min(len(self.findings), _USUAL_SURVEYS - 1))
-        return self._passed[rung]
+        return self._passed[index]
 
     def best(self) -> int | None:
-        """Return the shortest rung that passes, or a slightly longer one that costs far less."""
+        """Return the shortest window that passes, or a slightly longer one that costs far less."""
         with self._bar:
-            rung = self._shortest()
-            if not rung or not self._is_costly(rung):
-                return rung
-            laned = [each for each in range(rung, len(self.ladder)) if self._has_lanes(each)]
-            with_lanes = []
+            shortest = self._shortest()
+            if not shortest or not self._is_costly(shortest):
+                return shortest
+            with_lanes = list(filter(self._has_lanes, range(shortest, len(self.windows))))
+            passing = []
             with suppress(TooLargeError):  # The shortest is slower, and may be all that fits.
-                for longer in filter(self.passes, laned[: RUNGS_PER_DOUBLING + 1]):
-                    if self._needs_no_svd(longer):
-                        return longer
-                    with_lanes.append(longer)
-            return with_lanes[0] if with_lanes else rung
+                for index in filter(self.passes, with_lanes[: WINDOWS_PER_DOUBLING + 1]):
+                    if self._needs_no_svd(index):
+                        return index
+                    passing.append(index)
+            return min(passing, default=shortest)
 
-    def _is_costly(self, rung: int) -> bool:
-        work = self.job.scheme.work(self.ladder[rung])
-        slow = CpuBackend().seconds(work, _STANDARD_CORE) > _COSTLY_SECONDS
-        return slow and work.unknowns >= _COSTLY_UNKNOWNS
+    def _is_costly(self, index: int) -> bool:
+        work = self.plan_of(index).work
+        return work.unknowns >= _COSTLY_UNKNOWNS and nominal_operations(work) > _COSTLY_OPERATIONS
 
-    def _has_lanes(self, rung: int) -> bool:
-        return self.ladder[rung].stride > 1 or self.ladder[-1].stride == 1
+    def _has_lanes(self, index: int) -> bool:
+        return self.windows[index].stride > 1 or self.windows[-1].stride == 1
 
-    def _needs_no_svd(self, rung: int) -> bool:
+    def _needs_no_svd(self, index: int) -> bool:
         """A linear scheme takes one SVD for all windows in a constant field, which is no cost."""
-        scheme, found = self.job.scheme, self.findings[rung]
-        cheap = found.rank == scheme.unknowns and found.condition < _CHEAP_CONDITION
-        return cheap or not scheme.jacobians
+        found = self.findings[index]
+        cheap = found.rank == self._scheme.unknowns and found.condition < _CHEAP_CONDITION
+        return cheap or not self._scheme.jacobians
 
     def _shortest(self) -> int | None:
-        scheme, top = self.job.scheme, len(self.ladder) - 1
-        full = [
-            rung
-            for rung, layout in enumerate(self.ladder)
-            if layout.blocks * scheme.model.observed >= scheme.unknowns
-        ]
-        if full:  # Refuse at once what no window of full rank could hold.
-            self.job.require_room(self.ladder[full[0]])
+        last = len(self.windows) - 1
+        equations = [layout.blocks * self._scheme.model.observed for layout in self.windows]
+        tall = [index for index, rows in enumerate(equations) if rows >= self._scheme.unknowns]
+        if tall:  # Refuse at once if no window of full rank could be held.
+            self.plan_of(tall[0]).require_room()
         if self.passes(0):  # Without interaction, one Q is enough.
             return 0
-        spans = np.array([layout.span for layout in self.ladder])
-        guess = int(np.searchsorted(spans, _FIRST_GUESS / self.job.options.dt))
-        failing, rung = 0, min(max(guess, full[0] + 3 if full else top), top)
-        while not self.passes(rung):
-            if rung == top:
+        spans = [layout.span for layout in self.windows]
+        guess = int(np.searchsorted(spans, _FIRST_GUESS / self._provisional.options.dt))
+        failing = 0
+        index = min(max(guess, tall[0] + WINDOWS_PER_DOUBLING), last) if tall else last
+        while not self.passes(index):
+            if index == last:
                 return None
-            failing, rung = rung, min(rung + 4, top)
-        while rung - failing > 1:
-            middle = max((failing + rung) // 2, rung - 6)
-            failing, rung = (failing, middle) if self.passes(middle) else (middle, rung)
-        return rung
+            failing, index = index, min(index + 4, last)
+        while index - failing > 1:
+            middle = max((failing + index) // 2, index - 2 * WINDOWS_PER_DOUBLING)
+            if self.passes(middle):
+                index = middle
+            else:
+                failing = middle
+        return index
 
 
-def no_window_is_enough(job: Job, longest: Layout) -> str:
-    """Return the advice for a job whose longest window fails."""
-    limit = "run" if job.scheme.history is None else "history"
+def no_window_is_enough(longest: Plan) -> str:
+    """Return the advice for a run whose longest window fails."""
+    scheme = longest.scheme
+    limit = "run" if scheme.history is None else "history"
     remedy = f"a longer {limit} or a larger tolerance"
-    if job.scheme.alternative:
-        remedy = f'method="{job.scheme.alternative}" if the state is pure, {remedy}'
+    if scheme.alternative:
+        remedy = f'method="{scheme.alternative}" if the state is pure, {remedy}'
     return (
         f"no window inside the {limit} is enough for a tolerance of "
-        f"{job.options.largest_error:.1e}, with {job.scheme.unknowns:,} unknowns and at most "
-        f"{longest.span * job.options.dt:.3g} a.u. of memory; use {remedy}"
+        f"{longest.options.largest_error:.1e}, with {scheme.unknowns:,} unknowns and at most "
+        f"{longest.layout.span * longest.options.dt:.3g} a.u. of memory; use {remedy}"
     )

@@ -13,9 +13,9 @@ from rdmcore.base.errors import FileFormatError, warn
 from rdmcore.base.resources import single_threaded_blas
 from rdmcore.fields.sampling import FieldLike
 from rdmcore.runs import checkpoint
-from rdmcore.runs.attempts import with_enough_memory
-from rdmcore.runs.job import prepare
+from rdmcore.runs.attempts import run_plan
 from rdmcore.runs.options import Options
+from rdmcore.runs.plan import prepare
 from rdmcore.runs.run import Run
 from rdmcore.storage import hdf5, journal
 from rdmcore.storage.locks import Owned, owned
@@ -63,8 +63,8 @@ def _stream(
     resumed: tuple[Layout, int] | None = None,
 ) -> None:
     with single_threaded_blas():
-        job = prepare(system, field, options, in_memory=False)
-        ended, warning = with_enough_memory(job, attempt, resumed)
+        plan = prepare(system, field, options, in_memory=False)
+        ended, warning = run_plan(plan, attempt, resumed)
     if ended is not None:
         with journal.Writer(path) as writer:
             for _ in "01":  # Both slots end alike, so that neither holds an unfinished run.

@@ -89,6 +89,13 @@ class Scheme(ABC, Generic[CarryT]):
         return self.noise
 
     @property
+    def longest_span(self) -> int:
+        """That of the longest window that may be chosen: the history, or most of the run."""
+        if self.history is None:
+            return max(1, self.model.drive.steps * 9 // 10)
+        return len(self.history)
+
+    @property
     def equations_wanted(self) -> int:
         """The fewest rows of a window that is chosen, unless one Q is enough."""
         return 0

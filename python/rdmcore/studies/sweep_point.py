@@ -1,22 +1,20 @@
 """One point of a sweep, on whichever worker gets it."""
 
-from dataclasses import replace
+import threading
 from typing import Any
 
 import numpy as np
 
 from rdmcore.analysis.error_measures import mae, rmse
 from rdmcore.base.errors import AccuracyWarning, recorded
-from rdmcore.runs.attempts import announced
-from rdmcore.runs.job import Job, prepare
+from rdmcore.runs.history import checked_history
 from rdmcore.runs.options import Options
-from rdmcore.runs.propagate import solve
+from rdmcore.runs.propagate import propagate_point
 from rdmcore.runs.tdci import tdci
-from rdmcore.schemes.model import Model
 from rdmcore.studies.solving import SOLVING, solved
 from rdmcore.studies.sweep_result import Outcome
 from rdmcore.studies.workers import Worker
-from rdmcore.systems.system import initial_or_ground
+from rdmcore.systems.system import initial_or_ground, require_system
 
 # No entry of a physical Q exceeds this.
 _DIVERGED = 2.0
@@ -37,28 +35,13 @@ def run_point(arguments: dict[str, Any], worker: Worker) -> Outcome:
     return outcome._replace(status=status, message="; ".join(texts))
 
 
-def _announce_once(job: Job, worker: Worker) -> None:
-    """Tell of the first long run of a worker, before any point has shown the sweep's pace."""
-    told: list[bool] = worker.once("announcement", (), list)
-    if not told and announced(replace(job, options=replace(job.options, progress=None))).announced:
-        told.append(True)
-
-
 def _compared(arguments: dict[str, Any], worker: Worker, announces: bool) -> Outcome:
     system, drive, initial = arguments["system"], arguments["field"], arguments.get("initial")
     if arguments.get("history") is not None:
         arguments["initial"] = None  # It then starts the true trajectory alone.
 
     options = Options.named({k: v for k, v in arguments.items() if k not in ("system", "field")})
-
-    def build_model() -> Model:
-        first = prepare(system, drive, options)
-        first.scheme.model.evolution.share_propagators(first.execution)
-        return first.scheme.model
-
-    job = prepare(system, drive, options, model=worker.once("model", MODEL_ARGUMENTS, build_model))
-    if announces:
-        _announce_once(job, worker)
+    require_system(system)
     start = initial_or_ground(system, initial)
     grid = {"dt": drive.dt, "steps": drive.steps, "every": options.every}
     truth = worker.once(
@@ -66,15 +49,22 @@ def _compared(arguments: dict[str, Any], worker: Worker, announces: bool) -> Out
         _TRUTH_ARGUMENTS,
         lambda: tdci(system, drive, initial=start, progress=False, **grid),
     )
-    if job.scheme.history is not None and initial is None:
-        distance = mae(job.scheme.history[:1], truth.rdm[:1])[0]
+    if options.history is not None and initial is None:
+        history = checked_history(options.history, system, options.noise)
+        distance = mae(history[:1], truth.rdm[:1])[0]
         if distance > max(1e-6, 10 * options.noise):
             raise ValueError(
                 f"history starts {distance:.1e} from the ground state; give initial for the truth"
             )
 
-    execution = job.execution._replace(report=worker.stop_if_asked)
-    result = solve(replace(job, execution=execution))
+    result = propagate_point(
+        system,
+        drive,
+        options,
+        cache=lambda build: worker.once("model", MODEL_ARGUMENTS, build),
+        report=worker.stop_if_asked,
+        announced=worker.once("announcement", (), threading.Event) if announces else None,
+    )
     worst, computed = float(mae(result, truth).max()), result.rank >= 0
     return Outcome(
         "diverged" if worst > _DIVERGED else "inaccurate" if result.warning else "ok",
