@@ -53,7 +53,7 @@ def test_a_window_of_expectation_values():
 @pytest.mark.parametrize(
     ("name", "basis", "delay", "stride", "late"),
     [
-        ("H2", "6-31g", 220, 7, 19_000),
+        pytest.param("H2", "6-31g", 220, 7, 19_000, marks=pytest.mark.slow),
         ("HeH+", "sto-3g", 16, 40, 19_000),
         ("HeH+", "sto-3g", 8, 10, 9000),
     ],

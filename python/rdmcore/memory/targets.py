@@ -9,33 +9,35 @@ from rdmcore.base.types import Array, ComplexArray
 from rdmcore.dynamics.equation import Equation
 from rdmcore.schemes.model import Model
 
-NAMES = ("rdm", "two_body", "correlation")
+_NAMES = ("rdm", "two_body", "correlation")
+_ASYMMETRY = 1e-12  # Operators are Hermitian if O − O† is below this share of their largest entry.
 
 
-class Target:
+class KernelTarget:
     """Values tr(O P) of operators O among a model's states.
 
     Attributes:
         name: `"two_body"`, `"correlation"` or `"observable"`.
         shape: That of the values.
         real: Whether the operators are Hermitian.
-        equation: For `"correlation"`, what gives the mean-field term that is left to subtract.
+        mean_field: For `"correlation"`, the function of Q that is left to subtract. Else None.
     """
 
     def __init__(self, target: str | ArrayLike, model: Model) -> None:
-        system, self._model = model.system, model
-        self.equation: Equation | None = None
+        self._model = model
         self._fixed: Array | None = None
         if isinstance(target, str):
-            self.name, self.shape, self.real = target, model.mean.shape, False
-            self._equation = Equation(system, model.drive, f"target={target!r}")
-            self._couplings = system.couplings(model.drive.directions, model.drive.operators)
-            self.equation = self._equation if target == "correlation" else None
+            self.name = target
+            self.shape = model.mean.shape
+            self.real = False
+            self._equation = Equation(model.system, model.drive, f"target={target!r}")
+            self._couplings = model.system.couplings(model.drive.directions, model.drive.operators)
         else:
             self.name = "observable"
             self._fixed, self.shape = _observables(checks.array("target", target), model)
             asymmetry = np.abs(self._fixed - self._fixed.conj().swapaxes(1, 2)).max()
-            self.real = bool(asymmetry <= 1e-12 * np.abs(self._fixed).max())
+            self.real = bool(asymmetry <= _ASYMMETRY * np.abs(self._fixed).max())
+        self.mean_field = self._equation.mean_field if self.name == "correlation" else None
         count = int(np.prod(self.shape))
         require_memory(
             128.0 * count * model.n_states**2,
@@ -44,14 +46,16 @@ class Target:
         )
 
     def operators(self, step: int) -> tuple[Array, float]:
-        """Return O as `(count, r, r)` at a step, and the size to which its rounding is relative."""
+        """Return O as `(count, r, r)` at a step, and the size of the terms that cancel in it."""
         if self._fixed is not None:
             return self._fixed, float(np.linalg.norm(self._fixed))
-        model, system, equation = self._model, self._model.system, self._equation
-        strengths = equation.strengths(np.array([step]))
-        whole = np.diag(system.energies - system.energies.min())
+        # The two-body term is the whole of dQ/dt, less its one-body term −i [h, Q].
+        model = self._model
+        strengths = self._equation.strengths(np.array([step]))
+        whole = np.diag(model.system.energies - model.system.energies.min())
         whole = whole - np.tensordot(strengths[0], self._couplings, axes=1)
-        hamiltonian, h = model.basis.conj().T @ whole @ model.basis, equation.driven(strengths)[0]
+        hamiltonian = model.basis.conj().T @ whole @ model.basis
+        h = self._equation.driven(strengths)[0]
         b = model.b_tensor
         one_body = (-1j * (h @ b - b @ h)).transpose(2, 3, 1, 0)
         entries = b.transpose(2, 3, 1, 0)  # Q[b,c] = tr(entries[b,c] P).
@@ -65,24 +69,24 @@ class Target:
         return np.asarray(values.real if self.real else values)
 
 
-def checked_target(target: str | ArrayLike, model: Model) -> Target | None:
+def checked_target(target: str | ArrayLike, model: Model) -> KernelTarget | None:
     """Return the target, or None if it is Q itself."""
-    if isinstance(target, str) and checks.choice("target", target, NAMES) == "rdm":
+    if isinstance(target, str) and checks.choice("target", target, _NAMES) == "rdm":
         return None
-    return Target(target, model)
+    return KernelTarget(target, model)
 
 
 def _observables(given: Array, model: Model) -> tuple[Array, tuple[int, ...]]:
     """Return the matrices `(count, r, r)` of two-electron operators, or of ones among states."""
-    system, basis = model.system, model.basis
-    orbitals, states = (system.n_orbitals,) * 4, (system.n_states,) * 2
+    orbitals = (model.system.n_orbitals,) * 4
+    states = (model.system.n_states,) * 2
     if given.ndim in (2, 3) and given.shape[-2:] == states and given.size:
-        return basis.conj().T @ given.reshape(-1, *states) @ basis, given.shape[:-2]
+        return model.basis.conj().T @ given.reshape(-1, *states) @ model.basis, given.shape[:-2]
     if given.ndim not in (4, 5) or given.shape[-4:] != orbitals or not given.size:
         raise ValueError(
-            f"target must be one of {NAMES}, a two-electron operator of shape {orbitals}, a matrix "
-            f"{states} among the states, or a stack of either, got shape {given.shape}"
+            f"target must be one of {_NAMES}, a two-electron operator of shape {orbitals}, a "
+            f"matrix {states} among the states, or a stack of either, got shape {given.shape}"
         )
-    pairs = Equation(system, model.drive, "a two-electron target").pairs
-    vectors = system.over_determinants(basis).T
+    pairs = Equation(model.system, model.drive, "a two-electron target").pairs
+    vectors = model.system.over_determinants(model.basis).T
     return pairs.operator_matrices(vectors, given.reshape(-1, *orbitals)), given.shape[:-4]

@@ -1,7 +1,7 @@
-"""A molecule's windows at chosen steps, and the kernels that they give."""
+"""The linear equations of a molecule's windows, and the memory kernels that solve them."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +13,7 @@ from rdmcore.base.types import Array, IntArray, RealArray
 from rdmcore.fields.drive import Drive
 from rdmcore.fields.potential import separated
 from rdmcore.fields.sampling import FieldLike, sample
-from rdmcore.memory.targets import Target, checked_target
+from rdmcore.memory.targets import KernelTarget, checked_target
 from rdmcore.runs.results import Propagation, Trajectory
 from rdmcore.schemes.linear import HeisenbergBlocks, state_coordinates
 from rdmcore.schemes.model import Model
@@ -24,11 +24,12 @@ from rdmcore.window import kernel
 from rdmcore.window.kernel import MemoryKernel
 from rdmcore.window.layout import Layout, checked_r_tol
 
-# A target below this share of its terms is their rounding, which no window needs to see.
-_NEGLIGIBLE = 1e-6
+# A target below this share of the terms that cancel in it is rounding, which no window must see.
+_NEGLIGIBLE_TARGET = 1e-6
+_DUALS_R_TOL = 1e-10  # Observables are dependent below this share of their largest singular value.
 
 
-class Unknowns(NamedTuple):
+class SchemeArguments(NamedTuple):
     """The arguments of `propagate` that say what a window holds and solves for."""
 
     method: str
@@ -36,22 +37,8 @@ class Unknowns(NamedTuple):
     states: ArrayLike | None
     observables: ArrayLike | str | None
 
-    @classmethod
-    def of(
-        cls,
-        result: Trajectory,
-        method: str,
-        states: ArrayLike | None = None,
-        observables: ArrayLike | str | None = None,
-    ) -> "Unknowns":
-        """Take the initial state from a result, and its `states` unless others are given."""
-        states = result.inputs.get("states") if states is None else states
-        if states is None and result.inputs.get("history_given"):
-            states = np.arange(require_system(result.system).n_states)
-        return cls(method, result.inputs.get("initial"), states, observables)
-
     def model(self, system: System, drive: Drive) -> Model:
-        """Return the model of a linear scheme. The pure one is not affine."""
+        """Return the model of a linear scheme. The pure scheme is nonlinear and has no kernel."""
         return build_model(
             system,
             drive,
@@ -63,16 +50,25 @@ class Unknowns(NamedTuple):
         )
 
 
+def selected_states(result: Trajectory) -> ArrayLike | None:
+    """Return the `states` of a run. A run from a history may be in any of the system's."""
+    states: ArrayLike | None = result.inputs.get("states")
+    if states is None and result.inputs.get("history_given"):
+        return np.arange(require_system(result.system).n_states)
+    return states
+
+
 def has_hidden_populations(result: Propagation) -> bool:
-    """Tell whether a linear scheme left out the weight of a group of states that Q hides."""
-    known = int(result.method != "raw")  # The trace.
+    """Tell whether a linear scheme left out the population of a group of states that Q hides."""
+    constraints = 0 if result.method == "raw" else 1  # The trace.
     if result.state is None or result.state.ndim == 2:
         return False
-    if result.unknowns >= result.kept_states**2 - known:
+    if result.unknowns >= result.kept_states**2 - constraints:
         return False
-    unknowns = Unknowns.of(result, "constrained" if known else "raw")
-    model = unknowns.model(require_system(result.system), result.drive)
-    return len(state_coordinates(model).diagonals) < model.n_states - known
+    method = "constrained" if constraints else "raw"
+    scheme = SchemeArguments(method, result.inputs.get("initial"), selected_states(result), None)
+    model = scheme.model(require_system(result.system), result.drive)
+    return len(state_coordinates(model).diagonals) < model.n_states - constraints
 
 
 def drive_until(field: FieldLike, dt: float, steps: int, sampling: str) -> Drive:
@@ -81,12 +77,16 @@ def drive_until(field: FieldLike, dt: float, steps: int, sampling: str) -> Drive
         return sample(field, dt, field.steps, sampling)
     electric, potentials = separated(field)
     terms = (*electric, *(potential.strength for potential in potentials))
-    lengths = [shape[0] for term in terms if (shape := np.shape(checks.to_host(term)))]
-    return sample(field, dt, lengths[0] if lengths else max(steps, 0), sampling)
+    shapes = [np.shape(checks.to_host(term)) for term in terms]
+    length = next((shape[0] for shape in shapes if shape), max(steps, 0))
+    return sample(field, dt, length, sampling)
 
 
-class Windows:
-    """The windows of a molecule at `steps`."""
+class WindowEquations:
+    """The equations M x = y of the window before each of `steps`.
+
+    x holds the real coordinates of the state P at the window's newest time, and y those of each Q.
+    """
 
     def __init__(
         self,
@@ -94,20 +94,22 @@ class Windows:
         drive: Drive,
         steps: ArrayLike,
         layout: Layout,
-        unknowns: Unknowns,
+        scheme: SchemeArguments,
         r_tol: float,
         target: str | ArrayLike = "rdm",
     ) -> None:
-        self.layout, self.r_tol = layout, checked_r_tol(r_tol)
+        self.layout = layout
+        self.r_tol = checked_r_tol(r_tol)
         self.steps: IntArray = kernel.checked_steps(steps, layout.span, drive.steps)
-        self.model = model = unknowns.model(require_system(system), drive)
+        self.model = model = scheme.model(require_system(system), drive)
         self.target = checked_target(target, model)
-        self._coordinates, self._knows_trace = state_coordinates(model), unknowns.method != "raw"
+        self._coordinates = state_coordinates(model)
+        self._known_trace = 0.0 if scheme.method == "raw" else 1.0
         self.operators = self._duals = None
-        if unknowns.observables is not None:
-            self.operators = checked_observables(unknowns.observables, system)
+        if scheme.observables is not None:
+            self.operators = checked_observables(scheme.observables, system)
             flat = self.operators.reshape(len(self.operators), -1).conj()
-            self._duals = np.linalg.pinv(flat, 1e-10).T.reshape(self.operators.shape)
+            self._duals = np.linalg.pinv(flat, _DUALS_R_TOL).T.reshape(self.operators.shape)
         size = self._coordinates.size
         window = len(model.operators) * size * 6 + model.n_states**2 * 4
         predicted = model.mean.size + (np.prod(self.target.shape) if self.target else 0)
@@ -117,38 +119,37 @@ class Windows:
             "reduce the delay, the number of states or the number of steps",
         )
 
-    def held(self, rdm: Array) -> Array:
+    def observed_part(self, rdm: Array) -> Array:
         """Return the part of matrices Q `(..., K, K)` that the observables see."""
         if self.operators is None or self._duals is None:
             return rdm
         values = np.tensordot(rdm, self.operators, axes=((-2, -1), (2, 1))).real
         return np.tensordot(values, self._duals, axes=1)
 
-    def _propagators(self, step: int) -> Array:
-        """Return those from the window's newest time to `step`, and then to each of its entries."""
-        times = step - np.append(0, self.layout.lags)
-        propagators = self.model.evolution.propagators(times, core_execution(1))
-        moved: Array = propagators @ propagators[1].conj().T
-        return moved
-
-    def _blocks(self, propagators: Array) -> tuple[RealArray, RealArray]:
-        blocks = HeisenbergBlocks(self.model, self._coordinates, core_execution(1)).of(propagators)
-        return blocks[0], blocks[1:, : self.model.observed]
+    def _blocks(self, step: int) -> tuple[RealArray, RealArray, Array]:
+        """Return the map from x to Q(step), the blocks of M, and the propagator on to `step`."""
+        execution = core_execution(1)
+        from_start = self.model.evolution.propagators(step - np.r_[0, self.layout.lags], execution)
+        propagators = from_start @ from_start[1].conj().T
+        blocks = HeisenbergBlocks(self.model, self._coordinates, execution).of(propagators)
+        return blocks[0], blocks[1:, : self.model.observed], propagators[0]
 
     def matrix(self, step: int) -> RealArray:
-        """Return the blocks of the window's matrix M."""
-        return self._blocks(self._propagators(step))[1]
+        """Return the blocks of M."""
+        return self._blocks(step)[1]
 
     def kernel(self, step: int) -> MemoryKernel:
         """Return the kernel of the target."""
-        model, propagators = self.model, self._propagators(step)
-        predicted, window = self._blocks(propagators)
+        model = self.model
+        predicted, window, onward = self._blocks(step)
         solved = kernel.solve_kernel(predicted, window, self.r_tol)
         flat = model.directions.reshape(len(model.directions), model.mean.size)
+        blocks, offset = self._affine(flat.T @ solved.blocks, model.mean)
         first, last = model.drive.rows(np.array([step - self.layout.span, step - 1]))
-        constant = first == last and step - 1 not in model.drive.kicks[:, 0] // 1
+        constant = first == last and step - 1 not in np.floor(model.drive.kicks[:, 0])
         of_rdm = MemoryKernel(
-            **vars(solved) | self._affine(flat.T @ solved.blocks, model.mean),
+            **vars(replace(solved, blocks=blocks)),
+            offset=offset,
             step=step,
             dt=model.drive.dt,
             lag_steps=self.layout.lags,
@@ -158,37 +159,35 @@ class Windows:
         )
         if self.target is None:
             return of_rdm
-        return self._of_target(self.target, of_rdm, step, propagators[0], window)
+        return self._of_target(self.target, of_rdm, onward, window)
 
-    def _affine(self, blocks: Array, mean: Array) -> dict[str, Any]:
-        """Return `blocks` and `offset` for a window of Q, from blocks on its coordinates y."""
+    def _affine(self, blocks: Array, mean: Array) -> tuple[Array, Array]:
+        """Return the blocks and the offset for a window of Q, from blocks on its coordinates y."""
         model = self.model
         blocks = blocks @ model.directions[: model.observed].reshape(-1, model.mean.size).conj()
         offset = mean - (blocks.sum(axis=0) @ model.mean.ravel()).reshape(mean.shape)
-        shape = (len(blocks), *mean.shape, *model.mean.shape)
-        return {"blocks": blocks.reshape(shape), "offset": np.asarray(offset)}
+        return blocks.reshape(len(blocks), *mean.shape, *model.mean.shape), np.asarray(offset)
 
     def _of_target(
-        self, target: Target, of_rdm: MemoryKernel, step: int, onward: Array, window: RealArray
+        self, target: KernelTarget, of_rdm: MemoryKernel, onward: Array, window: RealArray
     ) -> MemoryKernel:
-        operators, scale = target.operators(step)
-        size, coordinates = self.model.n_states, self._coordinates
-        mean = np.trace(operators, axis1=1, axis2=2) * (self._knows_trace / size)
+        operators, scale = target.operators(of_rdm.step)
+        size = self.model.n_states
+        mean = np.trace(operators, axis1=1, axis2=2) * (self._known_trace / size)
         varying = onward.conj().T @ operators @ onward - mean[:, None, None] * np.eye(size)
         adjoint = varying.conj().swapaxes(1, 2)
-        parts = coordinates.of((varying + adjoint) / 2), coordinates.of((varying - adjoint) / 2j)
-        rows = parts[0] + 1j * parts[1]
+        real = self._coordinates.of((varying + adjoint) / 2)
+        imaginary = self._coordinates.of((varying - adjoint) / 2j)
+        rows = real + 1j * imaginary
         solved = kernel.solve_kernel(rows, window, self.r_tol)
-        # The target may also depend on parts of P that are no unknowns, since Q never shows them.
-        outside = varying - coordinates.matrices(parts[0]) - 1j * coordinates.matrices(parts[1])
-        missed = np.hypot(solved.unseen * np.linalg.norm(rows), np.linalg.norm(outside))
-        unseen = float(missed / max(float(np.linalg.norm(varying)), _NEGLIGIBLE * scale, 1e-300))
-        equation = target.equation
-        return replace(
-            of_rdm,
-            **self._affine(solved.blocks, mean.reshape(target.shape)),
-            target=target.name,
-            unseen=unseen if equation is None else max(unseen, of_rdm.unseen),
-            _real=target.real,
-            _subtracted=None if equation is None else (equation.mean_field, of_rdm),
-        )
+        # The target may also depend on parts of P that x leaves out, since Q never shows them.
+        inside = self._coordinates.matrices(real) + 1j * self._coordinates.matrices(imaginary)
+        missed = np.hypot(solved.unseen * np.linalg.norm(rows), np.linalg.norm(varying - inside))
+        whole = max(float(np.linalg.norm(varying)), _NEGLIGIBLE_TARGET * scale, 1e-300)
+        blocks, offset = self._affine(solved.blocks, mean.reshape(target.shape))
+        unseen = float(missed / whole)
+        found = replace(of_rdm, blocks=blocks, offset=offset, target=target.name, _real=target.real)
+        if target.mean_field is None:
+            return replace(found, unseen=unseen)
+        subtracted = (target.mean_field, of_rdm)
+        return replace(found, unseen=max(unseen, of_rdm.unseen), _subtracted=subtracted)

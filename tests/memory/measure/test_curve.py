@@ -55,7 +55,7 @@ def test_molecules_have_their_known_curves(name, basis, expected):
 def test_a_complex_system_matches_plain_conditioning(noise, coherent, observed):
     random, system = np.random.default_rng(1), synthetic(3)
     prior = random_density(random, 6) if coherent else falling(6)
-    operators = observed and random_hermitian(random, observed, 3)
+    operators = None if observed is None else random_hermitian(random, observed, 3)
     settings, memories = {"noise": noise, "horizon": 2.0}, [3.0, 0.0, 0.4]
     curve = memory_curve(system, prior, memories=memories, observables=operators, **settings)
     expected = [plain.error(system, prior, t, operators=operators, **settings) for t in memories]
@@ -63,7 +63,7 @@ def test_a_complex_system_matches_plain_conditioning(noise, coherent, observed):
 
 
 @pytest.mark.parametrize(("noise", "coherent"), [(1e-4, False), (1e-7, False), (1e-4, True)])
-def test_the_form_over_data_matches_plain_conditioning(noise, coherent):
+def test_the_dual_formulation_matches_plain_conditioning(noise, coherent):
     random, system = np.random.default_rng(2), synthetic(7, 26)
     prior = random_density(random, 26) if coherent else falling(26, 0.8)
     operators = random_hermitian(random, 3, 7) / 7

@@ -22,16 +22,16 @@ def drawn(system, prior, times, driven, count):
     )
 
 
-@pytest.mark.parametrize("case", ["populations", "coherent", "driven", "dipole", "over data"])
+@pytest.mark.parametrize("case", ["populations", "coherent", "driven", "dipole", "dual"])
 def test_the_measured_error_of_forecasts_is_the_curve(case):
     random = np.random.default_rng(4)
-    system = synthetic(7, 26) if case == "over data" else synthetic(3)
+    system = synthetic(7, 26) if case == "dual" else synthetic(3)
     prior = random.dirichlet(np.ones(system.n_states))
     if case == "coherent":
         prior = random_density(random, 6)
     operators = {
         "dipole": system.dipole_integrals(),
-        "over data": random_hermitian(random, 2, 7) / 7,
+        "dual": random_hermitian(random, 2, 7) / 7,
     }.get(case)
     curve = memory_curve(
         system,
@@ -42,7 +42,7 @@ def test_the_measured_error_of_forecasts_is_the_curve(case):
         observables=operators,
         **{"field": PULSE, "time": 3} if case == "driven" else {},
     )
-    past = np.linspace(-MEMORY, 0, 21 if case == "over data" else 201)
+    past = np.linspace(-MEMORY, 0, 21 if case == "dual" else 201)
     future, weights = plain.gauss(0, HORIZON, (), 12)
     paths = drawn(system, prior, np.append(past, future), case == "driven", DRAWS)
     sizes = NOISE * np.append(np.full(len(past) - 1, (past[1] - past[0]) ** -0.5), 1)

@@ -1,9 +1,9 @@
 """The error of the best linear forecast of Q, against the length of its memory."""
 
+import contextlib
 import math
-from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +14,7 @@ from rdmcore.base.resources import TooLargeError
 from rdmcore.base.summary import Summarised, duration
 from rdmcore.base.types import Array, RealArray
 from rdmcore.fields.sampling import FieldLike
-from rdmcore.memory.measure.forecast import Forecaster, Problem
+from rdmcore.memory.measure.forecast import Forecaster, ForecastInputs
 from rdmcore.memory.measure.forecast_kernel import ForecastKernel
 from rdmcore.memory.measure.prior import checked_prior, populations_of, warn_beyond_reduction
 from rdmcore.memory.measure.resolved_field import ResolvedField
@@ -23,9 +23,9 @@ from rdmcore.storage import hdf5, kinds
 from rdmcore.systems.observable_sets import checked_observables
 from rdmcore.systems.system import System, require_system
 
-_ARRAYS = ("memories", "errors", "floor", "dropped_bound")
-# `time` searches beyond the curve up to this many horizons, while the unknowns stay this few.
-_SEARCHED_HORIZONS, _SEARCHED_UNKNOWNS = 200, 4000
+_SEARCHED_HORIZONS = 200  # How far `time` searches beyond the curve.
+_MANY_UNKNOWNS = 4000  # With more, each trial is slow, and it stops at the default 4 horizons.
+_SMALLEST_TARGET = 1e-3  # As a share of the noise. It guards `time` where the floor is zero.
 
 
 class MemoryCurve(Summarised):
@@ -40,42 +40,66 @@ class MemoryCurve(Summarised):
         system, prior, noise, horizon: As given. `prior` is an array.
         observables: The operators `(m, K, K)` that are observed, or None for all of Q.
         present: The argument `time`, or None if the field is off.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=1.0).solve(spin="singlet")
+        >>> curve = rdmcore.memory_curve(system, [0.6, 0.3, 0.1], noise=1e-4, horizon=5)
+        >>> print(f"{curve.memoryless_error:.4f} electrons, over a floor of {curve.floor[0]:.1e}")
+        0.5251 electrons, over a floor of 1.7e-04
     """
 
-    memories: RealArray
-    errors: RealArray
-    floor: RealArray
-    dropped_bound: RealArray
-    memoryless_error: float
-
-    def __init__(self, problem: Problem, found: hdf5.Tree, solved: Forecaster | None) -> None:
-        self.system, self.prior, self.observables = (
-            problem.system,
-            problem.prior,
-            problem.observables,
-        )
-        self.noise, self.horizon, self.present = problem.noise, problem.horizon, problem.time
-        self._problem, self._found, self._solved = problem, found, solved
+    def __init__(
+        self, problem: ForecastInputs, found: hdf5.Tree, solved: Forecaster | None
+    ) -> None:
+        self.system = problem.system
+        self.prior = problem.prior
+        self.observables = problem.observables
+        self.noise = problem.noise
+        self.horizon = problem.horizon
+        self.present = problem.time
+        self.memories: RealArray = found["memories"]
+        self.errors: RealArray = found["errors"]
+        self.floor: RealArray = found["floor"]
+        self.dropped_bound: RealArray = found["dropped_bound"]
+        self.memoryless_error: float = found["memoryless_error"]
+        self._inputs = problem
+        self._found = found
+        self._solved = solved
         self._field = problem.field if solved is None else solved.field
-        for name in (*_ARRAYS, "memoryless_error"):
-            setattr(self, name, found[name])
 
     def _forecaster(self, memory: float) -> Forecaster:
         if self._solved is None or memory > self._solved.reach:
-            if isinstance(self._problem.field, ResolvedField) and memory > self.memories.max():
+            if isinstance(self._inputs.field, ResolvedField) and memory > self.memories.max():
                 raise ValueError(
                     f"a saved curve holds its field for a memory of {self.memories.max():g} a.u., "
                     f"got {memory:g}; call memory_curve with longer memories"
                 )
-            self._solved = Forecaster(self._problem, max(memory, float(self.memories.max())))
+            self._solved = Forecaster(self._inputs, max(memory, float(self.memories.max())))
         return self._solved
 
     def error(self, memory: float) -> float:
-        """Return ε at any memory, computed and not interpolated."""
+        """Return ε at any memory, computed and not interpolated.
+
+        Examples:
+            >>> import rdmcore
+            >>> system = rdmcore.models.hubbard(2, u=1.0).solve(spin="singlet")
+            >>> curve = rdmcore.memory_curve(system, [0.6, 0.3, 0.1], noise=1e-4, horizon=5)
+            >>> print(f"{curve.error(1.0):.2e}")
+            6.89e-04
+        """
         return self.kernel(memory).error
 
     def kernel(self, memory: float) -> ForecastKernel:
-        """Return the forecast from a memory of this length, in a.u."""
+        """Return the forecast from a memory of this length, in a.u.
+
+        Examples:
+            >>> import rdmcore
+            >>> system = rdmcore.models.hubbard(2, u=1.0).solve(spin="singlet")
+            >>> curve = rdmcore.memory_curve(system, [0.6, 0.3, 0.1], noise=1e-4, horizon=5)
+            >>> print(f"{curve.kernel(5.0).error:.1e}")
+            1.1e-04
+        """
         memory = checks.real("memory", memory, minimum=0.0)
         return ForecastKernel(self._forecaster(memory), memory)
 
@@ -84,6 +108,13 @@ class MemoryCurve(Summarised):
 
         It is a root of ε itself, so it does not depend on `memories` and may lie beyond them. With
         a warning, it is NaN if the noise hides it, and infinite if it is too long to find.
+
+        Examples:
+            >>> import rdmcore
+            >>> system = rdmcore.models.hubbard(2, u=1.0).solve(spin="singlet")
+            >>> curve = rdmcore.memory_curve(system, [0.6, 0.3, 0.1], noise=1e-4, horizon=5)
+            >>> print(f"{curve.time(0.1):.3f} a.u.")
+            0.177 a.u.
         """
         from scipy.optimize import brentq
 
@@ -91,22 +122,22 @@ class MemoryCurve(Summarised):
             raise ValueError(f"share must be above 0 and at most 1, got {share}")
         if share == 1:
             return 0.0
-        target, floor = share * self.memoryless_error, self._found["memoryless_floor"]
-        if target <= math.sqrt(2) * floor or target <= 1e-3 * self.noise:
+        target = share * self.memoryless_error
+        floor = self._found["memoryless_floor"]
+        # Below √2 times the floor, the noise makes up more than half of ε².
+        if target <= max(math.sqrt(2) * floor, _SMALLEST_TARGET * self.noise):
             warn(
                 f"the noise hides the memory time: {share:g} of ε(0) is {target:.3g}, and noise = "
                 f"{self.noise:g} alone costs {floor:.3g}; lower noise or raise share"
             )
             return math.nan
         known = {0.0: self.memoryless_error} | dict(zip(self.memories, self.errors, strict=True))
-        while min(known.values()) > target:
+        with contextlib.suppress(TooLargeError):
+            while min(known.values()) > target and self._can_search_beyond(max(known)):
+                longer = max(2 * max(known), self.horizon)
+                known[longer] = self.error(longer)
+        if min(known.values()) > target:
             longest = max(known)
-            try:
-                if longer := self._longer(longest):
-                    known[longer] = self.error(longer)
-                    continue
-            except TooLargeError:
-                pass
             warn(
                 f"ε is still {known[longest] / self.memoryless_error:.3g} of ε(0) at a memory of "
                 f"{longest:g} a.u., above share = {share:g}; give longer memories"
@@ -120,31 +151,27 @@ class MemoryCurve(Summarised):
 
         return float(brentq(excess, low, high, xtol=1e-12 * high, rtol=1e-6))
 
-    def _longer(self, memory: float) -> float | None:
-        """Return the next memory to try, if one is affordable."""
-        if isinstance(self._problem.field, ResolvedField):
-            return None
-        large = self._forecaster(memory).signal.unknowns > _SEARCHED_UNKNOWNS
-        if memory >= (4 if large else _SEARCHED_HORIZONS) * self.horizon:
-            return None
-        return max(2 * memory, self.horizon)
+    def _can_search_beyond(self, memory: float) -> bool:
+        if isinstance(self._inputs.field, ResolvedField):
+            return False
+        large = self._forecaster(memory).model.unknowns > _MANY_UNKNOWNS
+        return memory < (4 if large else _SEARCHED_HORIZONS) * self.horizon
 
     def summary(self) -> dict[str, str]:
-        system, last = self.system, int(self.memories.argmax())
+        last = int(self.memories.argmax())
         populations = populations_of(self.prior)
-        field = (
-            "off" if self._field is None else f"{self._field.description}, at t = {self.present:g}"
-        )
-        reduced = "; reduced for one run, so this is not the curve of the whole molecule" * (
-            system.reduction is not None
-        )
+        system = self.system.size_text()
+        if self.system.reduction is not None:
+            system += "; reduced for one run, so this is not the curve of the whole molecule"
+        observed = "all of Q" if self.observables is None else f"{len(self.observables)} values"
+        field = "off"
+        if isinstance(self._field, ResolvedField):
+            field = f"{self._field.description}, at t = {self.present:g}"
         return {
-            "system": f"{system.size_text()}{reduced}",
+            "system": system,
             "prior": f"{(populations > 1e-6).sum()} states above 1e-6, the largest at "
             f"{populations.max():.4g}",
-            "observed": "all of Q"
-            if self.observables is None
-            else f"{len(self.observables)} values",
+            "observed": observed,
             "field": field,
             "noise": f"{self.noise:g}",
             "horizon": duration(self.horizon),
@@ -157,24 +184,34 @@ class MemoryCurve(Summarised):
         }
 
     def save(self, path: str | Path) -> None:
-        """Write the curve, its inputs and its system to an HDF5 file, which `load` reads."""
+        """Write the curve, its inputs and its system to an HDF5 file, which `load` reads.
+
+        Examples:
+            >>> import rdmcore
+            >>> system = rdmcore.models.hubbard(2, u=1.0).solve(spin="singlet")
+            >>> curve = rdmcore.memory_curve(system, [0.6, 0.3, 0.1], noise=1e-4, horizon=5)
+            >>> curve.save("dimer.h5")
+            >>> print(f"{rdmcore.load('dimer.h5').memoryless_error:.4f}")
+            0.5251
+        """
         hdf5.save(path, "memory_curve", self.to_tree())
 
     def to_tree(self) -> hdf5.Tree:
         """Return the curve as it is stored."""
         field = None if self._field is None else vars(self._field)
-        inputs = vars(self._problem) | {"field": field}
+        inputs = vars(self._inputs) | {"field": field}
         del inputs["system"]
         return self._found | {"system": self.system.to_tree(), "inputs": inputs}
 
     @classmethod
     def from_tree(cls, tree: hdf5.Tree) -> Self:
         """Return a stored curve."""
-        problem = Problem(System.from_tree(tree["system"]), **tree["inputs"])
-        if problem.field is not None:
-            problem = replace(problem, field=ResolvedField(**problem.field))
-        names = (*_ARRAYS, "memoryless_error", "memoryless_floor", "form", "unknowns")
-        return cls(problem, {name: tree[name] for name in names}, None)
+        inputs = tree["inputs"]
+        if inputs.get("field") is not None:
+            inputs = inputs | {"field": ResolvedField(**inputs["field"])}
+        names = ("memories", "errors", "floor", "dropped_bound", "form", "unknowns")
+        found = {name: tree[name] for name in (*names, "memoryless_error", "memoryless_floor")}
+        return cls(ForecastInputs(System.from_tree(tree["system"]), **inputs), found, None)
 
 
 kinds.register_tree("memory_curve", MemoryCurve.from_tree)
@@ -193,16 +230,18 @@ def memory_curve(
 ) -> MemoryCurve:
     """ε(T)² = tr(F J(T)⁻¹), with J(T) = I + [W(0)ᵀW(0) + ∫ W(s)ᵀW(s) ds] / σ² over [−T, 0].
 
-    The present state is P = ρ̄ + √ρ̄ X √ρ̄, where the Hermitian X has standard normal coordinates,
-    given that tr P = 1. W(s) maps X to Q(s), and F is the mean of WᵀW over [0, τ]. ε is the
-    root-mean-square Frobenius error of the best linear forecast of Q over the horizon.
+    This measures how much a forecast of Q gains from having watched Q for a time T, its memory.
+    The present many-electron state is P = ρ̄ + √ρ̄ X √ρ̄, where the Hermitian X has standard normal
+    coordinates, given that tr P = 1. W(s) maps X to Q at the time s from the present, and F is the
+    mean of WᵀW over [0, τ]. ε is the root-mean-square Frobenius error of the best linear forecast
+    of Q over that time. The curve's `errors` has one entry for each of `memories`.
 
     Args:
         system: The molecule.
         prior: ρ̄: populations `(n,)`, a density matrix `(n, n)`, or a result, which gives its last
             populations.
         noise: σ, the standard error of each coordinate of Q(0), and of its mean over 1 a.u.
-        horizon: τ, in a.u.
+        horizon: τ, how far ahead the forecast reaches, in a.u.
         memories: The T, in a.u. By default 0, and 29 from τ/500 to 4τ in equal ratios.
         observables: What is observed and forecast in place of Q: a name as in `observable_set`,
             such as `"density"` or `"dipole"`, or Hermitian operators `(m, K, K)`. The noise and ε
@@ -211,26 +250,30 @@ def memory_curve(
         field: A field that is on, of any kind but an array. It is read from `time` − T to
             `time` + τ, even before 0. It may be a result's `drive`.
         time: The present, on the field's clock. By default the last time of a result as prior.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=1.0).solve(spin="singlet")
+        >>> prior = [0.6, 0.3, 0.1]
+        >>> curve = rdmcore.memory_curve(system, prior, noise=1e-4, horizon=5, memories=[0, 1, 5])
+        >>> print(*(f"{error:.1e}" for error in curve.errors))
+        5.3e-01 6.9e-04 1.1e-04
     """
     require_system(system)
-    noise, horizon = checks.positive("noise", noise), checks.positive("horizon", horizon)
-    if not 1e-100 < noise < 1e100:
+    noise = checks.positive("noise", noise)
+    horizon = checks.positive("horizon", horizon)
+    if not 1e-100 < noise < 1e100:  # So that its square neither overflows nor vanishes.
         raise ValueError(f"noise must lie between 1e-100 and 1e100, got {noise:g}")
     lengths = _checked_memories(memories, horizon)
     operators = None if observables is None else _operators(observables, system)
-    problem = Problem(
-        system,
-        checked_prior(prior, system),
-        noise,
-        horizon,
-        operators,
-        field,
-        _present(field, time, prior),
-    )
-    warn_beyond_reduction(system, problem.prior, noise, field)
-    solved = Forecaster(problem, float(lengths.max()))
+    mean_state = checked_prior(prior, system)
+    present = _present(field, time, prior)
+    inputs = ForecastInputs(system, mean_state, noise, horizon, operators, field, present)
+    warn_beyond_reduction(system, mean_state, noise, field)
+    solved = Forecaster(inputs, float(lengths.max()))
     with_zero = np.append(lengths, 0.0)
-    errors, floor = solved.errors(with_zero), solved.floor(with_zero)
+    errors = solved.errors(with_zero)
+    floor = solved.floor(with_zero)
     found = {
         "memories": lengths,
         "errors": errors[:-1],
@@ -239,9 +282,9 @@ def memory_curve(
         "memoryless_error": float(errors[-1]),
         "memoryless_floor": float(floor[-1]),
         "form": solved.form,
-        "unknowns": solved.signal.unknowns,
+        "unknowns": solved.model.unknowns,
     }
-    return MemoryCurve(problem, found, solved)
+    return MemoryCurve(inputs, found, solved)
 
 
 def _checked_memories(memories: ArrayLike | None, horizon: float) -> RealArray:
@@ -258,17 +301,20 @@ def _checked_memories(memories: ArrayLike | None, horizon: float) -> RealArray:
 def _operators(observables: ArrayLike | str, system: System) -> Array:
     operators = checked_observables(observables, system)
     size = system.n_orbitals
-    if len(operators) == size * (size + 1) // 2 and np.array_equal(
-        operators, checked_observables("real", system)
-    ):  # Orthonormal, or the curve would change under a rotation of the orbitals.
+    has_real_count = len(operators) == size * (size + 1) // 2
+    if has_real_count and np.array_equal(operators, checked_observables("real", system)):
+        # They are made orthonormal, or the curve would change under a rotation of the orbitals.
         return np.asarray(operators / np.linalg.norm(operators, axis=(1, 2), keepdims=True))
     return operators
 
 
-def _present(field: FieldLike, time: float | None, prior: Any) -> float | None:
+def _present(field: FieldLike, time: float | None, prior: object) -> float | None:
+    """Return the moment of the forecast on the field's clock, or None if the field is off."""
     present = None if time is None else checks.real("time", time)
     if field is None:
         return None
-    if present is None and not isinstance(prior, Trajectory):
-        raise ValueError("field needs time, the moment of the forecast on the field's clock")
-    return float(prior.times[-1]) if present is None else present
+    if present is not None:
+        return present
+    if isinstance(prior, Trajectory):
+        return float(prior.times[-1])
+    raise ValueError("field needs time, the moment of the forecast on the field's clock")

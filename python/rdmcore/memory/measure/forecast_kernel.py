@@ -10,11 +10,11 @@ from rdmcore.base import checks
 from rdmcore.base.resources import require_memory
 from rdmcore.base.summary import Summarised, duration
 from rdmcore.base.types import Array, RealArray
-from rdmcore.memory.measure.forecast import Forecaster, absorb
+from rdmcore.memory.measure.forecast import Forecaster, qr_update
 from rdmcore.memory.measure.observations import chunks, observed
 from rdmcore.window.coordinates import Coordinates
 
-_SLACK = 1 + 1e-9
+_SLACK = 1 + 1e-9  # A time may exceed its limit by this factor, since both are rounded.
 
 
 class ForecastKernel(Summarised):
@@ -25,11 +25,22 @@ class ForecastKernel(Summarised):
     Attributes:
         memory, horizon, noise: As in `memory_curve`.
         error: ε, the root-mean-square error of this forecast.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=1.0).solve(spin="singlet")
+        >>> curve = rdmcore.memory_curve(system, [0.6, 0.3, 0.1], noise=1e-4, horizon=5)
+        >>> kernel = curve.kernel(1.0)
+        >>> print(f"{kernel.error:.2e}")
+        6.89e-04
     """
 
     def __init__(self, forecaster: Forecaster, memory: float) -> None:
-        self._forecaster, self._problem = forecaster, forecaster.problem
-        self.memory, self.horizon, self.noise = memory, self._problem.horizon, self._problem.noise
+        self._forecaster = forecaster
+        self._inputs = forecaster.inputs
+        self.memory = memory
+        self.horizon = forecaster.inputs.horizon
+        self.noise = forecaster.inputs.noise
 
     @cached_property
     def error(self) -> float:
@@ -52,41 +63,77 @@ class ForecastKernel(Summarised):
 
         They are tr(O Q) for each of the curve's observables. Without any, they are √2 Re Q[a, b]
         and √2 Im Q[a, b] for each a < b, and then the diagonal.
+
+        Examples:
+            >>> import rdmcore
+            >>> system = rdmcore.models.hubbard(2, u=1.0).solve(spin="singlet")
+            >>> curve = rdmcore.memory_curve(system, [0.6, 0.3, 0.1], noise=1e-4, horizon=5)
+            >>> kernel = curve.kernel(1.0)
+            >>> print(kernel.coordinates([[1.5, 0.5], [0.5, 0.5]]).round(4).tolist())
+            [0.7071, 0.0, 1.5, 0.5]
         """
-        matrices, size = checks.array("rdm", rdm), self._problem.system.n_orbitals
+        matrices = checks.array("rdm", rdm)
+        size = self._inputs.system.n_orbitals
         if matrices.shape[-2:] != (size, size):
             raise ValueError(f"rdm must have shape (..., {size}, {size}), got {matrices.shape}")
-        return observed(matrices, self._problem.observables).real
+        return observed(matrices, self._inputs.observables).real
 
     def mean(self, times: ArrayLike) -> RealArray:
-        """Return ȳ as `(..., m)`, at times from −`memory` to `horizon`."""
+        """Return ȳ as `(..., m)`, at times from −`memory` to `horizon`.
+
+        Examples:
+            >>> import rdmcore
+            >>> system = rdmcore.models.hubbard(2, u=1.0).solve(spin="singlet")
+            >>> curve = rdmcore.memory_curve(system, [0.6, 0.3, 0.1], noise=1e-4, horizon=5)
+            >>> kernel = curve.kernel(1.0)
+            >>> print(f"{kernel.mean(0.0)[-1]:.4f} electrons on the second site")
+            1.0000 electrons on the second site
+        """
         given = _within("times", times, -self.memory, self.horizon)
-        return self._forecaster.signal.mean(given.ravel()).reshape(*given.shape, -1)
+        return self._forecaster.model.mean(given.ravel()).reshape(*given.shape, -1)
 
     def weights(self, lags: ArrayLike, ahead: float | None = None) -> RealArray:
-        """Return S(`ahead`, lag) as `(..., m, m)`, per a.u. By default `ahead` is the horizon."""
-        basis = self._forecaster.signal.basis
+        """Return S(`ahead`, lag) as `(..., m, m)`, per a.u. By default `ahead` is the horizon.
+
+        Examples:
+            >>> import rdmcore
+            >>> system = rdmcore.models.hubbard(2, u=1.0).solve(spin="singlet")
+            >>> curve = rdmcore.memory_curve(system, [0.6, 0.3, 0.1], noise=1e-4, horizon=5)
+            >>> kernel = curve.kernel(1.0)
+            >>> kernel.weights([0.0, 0.5, 1.0], ahead=2.0).shape
+            (3, 4, 4)
+        """
+        basis = self._forecaster.model.basis
         require_memory(
             16.0 * np.size(lags) * basis.shape[1] ** 2, "the kernel", "ask for fewer lags at once"
         )
         return np.asarray(basis.T @ self._blocks(lags, ahead) @ basis)
 
     def norms(self, lags: ArrayLike, ahead: float | None = None) -> RealArray:
-        """Return the Frobenius norm of `weights` at each lag."""
+        """Return the Frobenius norm of `weights` at each lag.
+
+        Examples:
+            >>> import rdmcore
+            >>> system = rdmcore.models.hubbard(2, u=1.0).solve(spin="singlet")
+            >>> curve = rdmcore.memory_curve(system, [0.6, 0.3, 0.1], noise=1e-4, horizon=5)
+            >>> kernel = curve.kernel(1.0)
+            >>> print(f"{kernel.norms(0.5):.2f}")
+            2.68
+        """
         return np.asarray(np.linalg.norm(self._blocks(lags, ahead), axis=(-2, -1)))
 
     def _blocks(self, lags: ArrayLike, ahead: float | None) -> RealArray:
-        signal, given = self._forecaster.signal, _within("lags", lags, 0.0, self.memory)
-        future = signal.rows(
-            self._ahead(ahead if ahead is None else [checks.real("ahead", ahead)]).ravel()
-        )[0]
+        model = self._forecaster.model
+        given = _within("lags", lags, 0.0, self.memory)
+        later = self._checked_ahead(None if ahead is None else checks.real("ahead", ahead))
+        future = model.rows(later.ravel())[0]
         gain = scipy.linalg.cho_solve((self._factor, False), future.T).T / self.noise**2
         blocks = np.empty((given.size, len(gain), len(gain)))
         for part in chunks(given.size, gain.size):
-            blocks[part] = gain @ signal.rows(-given.ravel()[part]).swapaxes(1, 2)
+            blocks[part] = gain @ model.rows(-given.ravel()[part]).swapaxes(1, 2)
         return blocks.reshape(*given.shape, len(gain), len(gain))
 
-    def _ahead(self, ahead: ArrayLike | None) -> RealArray:
+    def _checked_ahead(self, ahead: ArrayLike | None) -> RealArray:
         return _within("ahead", self.horizon if ahead is None else ahead, 0.0, self.horizon)
 
     def __call__(
@@ -94,9 +141,9 @@ class ForecastKernel(Summarised):
     ) -> Array:
         """Return the forecast from a history at even times, the last of which is the present.
 
-        The last entry counts as having the noise σ, and the others σ/√dt. The weights are the best
-        for these times. They tend to `weights` · dt, and so does their error to `error`, while a
-        plain sum over `weights` would amplify its own error as it does the noise.
+        The last entry counts as having the noise σ, and the others σ/√dt. The weights are fitted to
+        these times, and tend to `weights` · dt as dt shrinks. Prefer this call to a sum over
+        `weights`, which are large and would amplify the sum's own error.
 
         Args:
             history: Q as `(..., times, K, K)`, oldest first. For a curve of observables, also
@@ -107,33 +154,44 @@ class ForecastKernel(Summarised):
 
         Returns:
             Q as `(..., *ahead.shape, K, K)`, or the values of the observables.
+
+        Examples:
+            >>> import rdmcore
+            >>> system = rdmcore.models.hubbard(2, u=1.0).solve(spin="singlet")
+            >>> curve = rdmcore.memory_curve(system, [0.6, 0.3, 0.1], noise=1e-4, horizon=5)
+            >>> kernel = curve.kernel(1.0)
+            >>> run = rdmcore.tdci(system, None, dt=0.02, steps=150, initial=[0.8, 0.6, 0])
+            >>> forecast = kernel(run.rdm[:51], ahead=2.0, dt=0.02)
+            >>> print(f"{forecast[0, 1].real:.3f} {run.rdm[150, 0, 1].real:.3f}")
+            0.621 0.621
         """
-        forecaster, signal = self._forecaster, self._forecaster.signal
-        later = self._ahead(ahead)
+        model = self._forecaster.model
+        later = self._checked_ahead(ahead)
         values, spacing = self._window(self._values(history), dt)
-        times = spacing * np.arange(1 - values.shape[-2], 1)
-        weights = np.append(np.full(len(times) - 1, spacing), 1.0) / self.noise**2
-        data = (values - signal.mean(times)) @ signal.basis.T * np.sqrt(weights)[:, None]
+        *batch, count, _ = values.shape
+        times = spacing * np.arange(1 - count, 1)
+        weights = np.append(np.full(count - 1, spacing), 1.0) / self.noise**2
+        data = (values - model.mean(times)) @ model.basis.T * np.sqrt(weights)[:, None]
         data = data.reshape(-1, *data.shape[-2:])
 
-        factor: RealArray = np.eye(signal.unknowns)
-        fitted: RealArray = np.zeros((signal.unknowns, len(data)))
-        for part, rows in forecaster.weighted_rows(times, weights):
-            factor, top = absorb(factor, rows, (fitted, data[:, part].reshape(len(data), -1).T))
-            assert top is not None
-            fitted = top
+        # Least squares by QR, a few times at once. The prior adds the rows of the identity.
+        factor: RealArray = np.eye(model.unknowns)
+        fitted = np.zeros((model.unknowns, len(data)))
+        for part, rows in self._forecaster.weighted_rows(times, weights):
+            factor, reflectors, block = qr_update(factor, rows)
+            sides = data[:, part].reshape(len(data), -1).T
+            fitted = scipy.linalg.lapack.dtpmqrt(0, reflectors, block, fitted, sides, trans="T")[0]
         unknowns = scipy.linalg.solve_triangular(factor, fitted)
-        moved = np.moveaxis(signal.rows(later.ravel()) @ unknowns, 2, 0) @ signal.basis
-        forecast = (signal.mean(later.ravel()) + moved).reshape(
-            *values.shape[:-2], *later.shape, -1
-        )
-        if self._problem.observables is None:
-            return Coordinates.complete(self._problem.system.n_orbitals).matrices(forecast)
+        forecast = np.moveaxis(model.rows(later.ravel()) @ unknowns, 2, 0) @ model.basis
+        forecast = (forecast + model.mean(later.ravel())).reshape(*batch, *later.shape, -1)
+        if self._inputs.observables is None:
+            return Coordinates.complete(self._inputs.system.n_orbitals).matrices(forecast)
         return np.asarray(forecast)
 
     def _values(self, history: ArrayLike) -> RealArray:
-        given, size = checks.array("history", history), self._problem.system.n_orbitals
-        operators = self._problem.observables
+        given = checks.array("history", history)
+        size = self._inputs.system.n_orbitals
+        operators = self._inputs.observables
         if given.size and given.ndim >= 3 and given.shape[-2:] == (size, size):
             return self.coordinates(given)
         if given.size and operators is not None:

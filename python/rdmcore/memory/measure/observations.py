@@ -6,26 +6,26 @@ subtracting tr(ρ̄² O) / tr(ρ̄²) from each observed operator O.
 """
 
 import math
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from rdmcore.base.resources import require_memory
+from rdmcore.base.thresholds import NO_COUPLING
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
 from rdmcore.fields.values import spanned_directions
-from rdmcore.memory.measure.motion import Motion
+from rdmcore.memory.measure.motion import CollocatedStates
 from rdmcore.memory.measure.resolved_field import ResolvedField
 from rdmcore.systems import subspace
 from rdmcore.systems.system import System
 from rdmcore.window.coordinates import Coordinates, split_range
 
-_CHUNK_ENTRIES = 2**21
-_ROUNDING = 1e-14
-# Couplings below this share of the largest are an eigensolver's rounding.
-_NO_COUPLING = 1e-12
+_ENTRIES_AT_ONCE = 2**21  # Keeps a temporary array to 32 MB of complex numbers.
+FACTOR_ROUNDING = 1e-14  # What a factorisation cannot tell from zero, as a share of the largest.
 
 
-class Signal(Protocol):
+class ObservationModel(Protocol):
     """The model of the observed values, in coordinates that leave out the constant ones.
 
     Attributes:
@@ -44,7 +44,7 @@ class Signal(Protocol):
         """Return W, as `(len(times), m, unknowns)`."""
 
     def sample(self, times: RealArray) -> RealArray:
-        """Return W x for one fixed draw of x. What resolves it resolves W, at far less cost."""
+        """Return W x for one random x. It is cheap, and panels that resolve it resolve W."""
 
     def mean(self, times: RealArray) -> RealArray:
         """Return the values of the mean state, as `(len(times), values)`."""
@@ -61,12 +61,16 @@ def observed(matrices: Array, operators: Array | None) -> ComplexArray:
 
 def chunks(count: int, entries: int) -> list[slice]:
     """Cut `count` items of so many entries each into pieces of a modest size."""
-    length = max(_CHUNK_ENTRIES // entries, 1)
+    length = max(_ENTRIES_AT_ONCE // entries, 1)
     return [slice(first, first + length) for first in range(0, count, length)]
 
 
-def _heavy_pairs(variances: RealArray, allowance: float) -> tuple[IntArray, IntArray, float]:
-    """Drop the lightest pairs k ≤ l. Return k and l of the rest, and the variance dropped."""
+def _kept_pairs(variances: RealArray, allowance: float) -> tuple[IntArray, IntArray, float]:
+    """Drop the pairs k ≤ l of least variance, up to `allowance` in all.
+
+    Returns:
+        k and l of the other pairs, and the variance that was dropped.
+    """
     first, second = np.triu_indices(len(variances))
     weights = variances[first, second] * np.where(first == second, 1, 2)
     order = np.argsort(weights, kind="stable")
@@ -75,11 +79,14 @@ def _heavy_pairs(variances: RealArray, allowance: float) -> tuple[IntArray, IntA
     return first[kept], second[kept], float(weights[order[:count]].sum())
 
 
-def _varying_basis(amplitudes: ComplexArray, negligible: float) -> RealArray:
-    """Return orthonormal rows that span the real and imaginary parts of `amplitudes` (rows)."""
+def _varying_basis(amplitudes: ComplexArray, allowance: float) -> RealArray:
+    """Return orthonormal rows that span the real and imaginary parts of the rows `amplitudes`.
+
+    A direction is left out if it is below 1% of the standard deviation that `allowance` permits.
+    """
     columns = np.vstack([amplitudes.real, amplitudes.imag])
     sizes = np.linalg.norm(columns, axis=0)
-    negligible = max(negligible, _ROUNDING * sizes.max())
+    negligible = max(math.sqrt(allowance) / 100, FACTOR_ROUNDING * sizes.max())
     used = np.flatnonzero(sizes > negligible / math.sqrt(len(sizes)))
     spanning = split_range(columns[:, used].T, negligible)[0]
     if len(spanning) == 0:
@@ -89,13 +96,13 @@ def _varying_basis(amplitudes: ComplexArray, negligible: float) -> RealArray:
     return basis
 
 
-def _draw(*shape: int) -> ComplexArray:
+def _fixed_normal_draw(*shape: int) -> ComplexArray:
     real, imaginary = np.random.default_rng(0).standard_normal((2, *shape))
     return np.asarray(real + 1j * imaginary)
 
 
-class Stationary:
-    """The signal of populations of stationary states, with the field off.
+class StationaryModel:
+    """The observations where the prior has no coherences and the field is off.
 
     A pair's two columns of W(s) are the real and imaginary parts of amplitude · exp(−i ω s).
     """
@@ -103,18 +110,18 @@ class Stationary:
     def __init__(
         self, system: System, populations: RealArray, operators: Array | None, allowance: float
     ) -> None:
-        b, each = system.b_tensor, np.arange(system.n_states)
-        diagonal = observed(b[each, each], operators)
+        b = system.b_tensor
+        diagonal = observed(np.einsum("kkbc->kbc", b), operators)
         self._mean = populations @ diagonal.real
         diagonal -= populations**2 @ diagonal / (populations @ populations)
         squares = np.zeros(b.shape[:2])
         for state in np.flatnonzero(populations):
-            later = b[state, state:]  # The coordinates of Q are orthonormal.
+            later = b[state, state:]  # Q's entries have the same norm as its coordinates.
             values = later if operators is None else observed(later, operators)
             squares[state, state:] = (np.abs(values.reshape(len(values), -1)) ** 2).sum(axis=1)
-        squares[each, each] = (np.abs(diagonal) ** 2).sum(axis=1)
+        np.fill_diagonal(squares, (np.abs(diagonal) ** 2).sum(axis=1))
         weights = np.outer(populations, populations)
-        first, second, self.dropped = _heavy_pairs(weights * squares, allowance)
+        first, second, self.dropped = _kept_pairs(weights * squares, allowance)
 
         require_memory(
             64.0 * len(first) * diagonal.shape[1],
@@ -126,12 +133,12 @@ class Stationary:
             amplitudes[part] = math.sqrt(2) * observed(b[first[part], second[part]], operators)
         amplitudes[first == second] = diagonal[first[first == second]].real
         amplitudes *= np.sqrt(weights[first, second])[:, None]
-        self.basis = _varying_basis(amplitudes, math.sqrt(allowance) / 100)
+        self.basis = _varying_basis(amplitudes, allowance)
         self.amplitudes = np.ascontiguousarray(self.basis @ amplitudes.T)
         self.frequencies = system.energies[first] - system.energies[second]
         self.unknowns = 2 * len(first)
         self.breaks: RealArray = np.zeros(0)
-        self._sampled = (self.amplitudes * _draw(len(first))).T
+        self._sampled = (self.amplitudes * _fixed_normal_draw(len(first))).T
 
     def _phases(self, times: RealArray) -> ComplexArray:
         return np.exp(-1j * np.outer(times, self.frequencies))
@@ -146,9 +153,29 @@ class Stationary:
     def mean(self, times: RealArray) -> RealArray:
         return np.tile(self._mean, (len(times), 1))
 
+    @cached_property
+    def _products(self) -> tuple[ComplexArray, ComplexArray]:
+        return self.amplitudes.conj().T @ self.amplitudes, self.amplitudes.T @ self.amplitudes
 
-class Moving:
-    """The signal of a mean state that moves, through its coherences or a field.
+    def mean_gram(self, end: float) -> RealArray:
+        """Return the mean of WᵀW between the times 0 and `end`, in closed form."""
+        angles = self.frequencies * end / 2
+        phases = np.exp(-1j * angles)
+        # The terms that oscillate at the differences of two frequencies, and at their sums.
+        beats = self._products[0] * np.outer(phases.conj(), phases / 2)
+        beats *= np.sinc(np.subtract.outer(angles, angles) / np.pi)
+        sums = self._products[1] * np.outer(phases, phases / 2)
+        sums *= np.sinc(np.add.outer(angles, angles) / np.pi)
+        mean = np.empty((self.unknowns, self.unknowns))
+        mean[0::2, 0::2] = sums.real + beats.real
+        mean[0::2, 1::2] = sums.imag + beats.imag
+        mean[1::2, 0::2] = sums.imag - beats.imag
+        mean[1::2, 1::2] = beats.real - sums.real
+        return mean
+
+
+class EvolvingModel:
+    """The observations where the mean state evolves, through its coherences or a field.
 
     Args:
         prior: The mean state at the present.
@@ -170,7 +197,8 @@ class Moving:
         couplings = system.couplings(directions, None if field is None else field.operators)
 
         # No pair of unit vectors has a larger Σ |⟨k|O|l⟩|² than the largest eigenvalue of Σ O².
-        size, squared = system.n_states, np.zeros(system.b_tensor.shape[:2], dtype=np.complex128)
+        size = system.n_states
+        squared = np.zeros((size, size), dtype=np.complex128)
         centre = observed(np.trace(system.b_tensor) / size, operators).real
         for state in range(size):
             values = observed(system.b_tensor[:, state], operators)
@@ -178,12 +206,14 @@ class Moving:
             squared += values @ values.conj().T
         largest = np.linalg.eigvalsh(squared)[-1] * (1 + 3 * np.eye(len(prior.weights)))
         variances = np.outer(prior.weights, prior.weights) * largest
-        first, second, self.dropped = _heavy_pairs(variances, allowance)
-        present, places = np.unique([first, second], return_inverse=True)
+        first, second, self.dropped = _kept_pairs(variances, allowance)
+        populated, places = np.unique([first, second], return_inverse=True)
         self._first, self._second = places.reshape(2, -1)
-        self._populations, vectors = prior.weights[present], prior.vectors[:, present]
+        self._populations = prior.weights[populated]
+        vectors = prior.vectors[:, populated]
 
-        labels = subspace.components(subspace.links(couplings, _NO_COUPLING))
+        # Only the states that the field connects to the prior take part.
+        labels = subspace.components(subspace.links(couplings, NO_COUPLING))
         used = np.flatnonzero(np.isin(labels, labels[vectors.any(axis=1)]))
         require_memory(
             80.0 * len(used) ** 2 * len(centre),
@@ -193,24 +223,21 @@ class Moving:
         table = observed(system.b_tensor[np.ix_(used, used)], operators)
         self._centre = np.trace(table).real / len(used)
         table -= np.eye(len(used))[:, :, None] * self._centre
-        self.basis = _varying_basis(table[np.triu_indices(len(used))], math.sqrt(allowance) / 100)
+        self.basis = _varying_basis(table[np.triu_indices(len(used))], allowance)
         self._table = np.tensordot(self.basis, table, axes=(1, 2))
-        self._motion = Motion(
-            system.energies[used],
-            vectors[used] * np.sqrt(self._populations),
-            field,
-            directions,
-            couplings[:, used][:, :, used],
-        )
+        root = vectors[used] * np.sqrt(self._populations)
+        couplings = couplings[:, used][:, :, used]
+        self._states = CollocatedStates(system.energies[used], root, field, directions, couplings)
         self.unknowns = 2 * len(first)
         self.breaks = np.zeros(0) if field is None else field.breaks
-        self._drawn = _draw(len(present), len(present))
+        self._drawn = _fixed_normal_draw(len(populated), len(populated))
 
     def rows(self, times: RealArray) -> RealArray:
         rows = np.empty((len(times), len(self.basis), len(self._first)), dtype=np.complex128)
-        populations, own = self._populations, self._first == self._second
+        populations = self._populations
+        own = self._first == self._second  # The pairs of a state with itself.
         for part in chunks(len(times), self._table.size):
-            states = self._motion(times[part])[:, None]
+            states = self._states(times[part])[:, None]
             between = states.swapaxes(2, 3) @ (self._table @ states.conj())
             diagonal = np.diagonal(between, axis1=2, axis2=3).real
             centres = diagonal @ populations / (populations @ populations)
@@ -220,11 +247,11 @@ class Moving:
         return rows.view(np.float64)
 
     def _values(self, times: RealArray, middle: Array) -> RealArray:
-        """Return the coordinates of Z `middle` Z†."""
+        """Return the coordinates of Z `middle` Z†, where Z Z† is the mean state at each time."""
         values = np.empty((len(times), len(self.basis)))
         table = self._table.reshape(len(self.basis), -1).T
         for part in chunks(len(times), len(table)):
-            states = self._motion(times[part])
+            states = self._states(times[part])
             matrices = states @ middle @ states.conj().swapaxes(1, 2)
             values[part] = (matrices.reshape(len(states), -1) @ table).real
         return values

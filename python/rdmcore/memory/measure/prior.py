@@ -1,25 +1,27 @@
 """The mean state of a forecast's prior."""
 
-from typing import Any
-
 import numpy as np
 
 from rdmcore.base import checks
 from rdmcore.base.errors import warn
 from rdmcore.base.execution import core_execution
+from rdmcore.base.thresholds import INPUT_ROUNDING, ROUNDING
 from rdmcore.base.types import Array, RealArray
 from rdmcore.dynamics.evolution import Evolution
+from rdmcore.fields.sampling import FieldLike
 from rdmcore.memory.measure.resolved_field import field_description
 from rdmcore.runs.results import Propagation, Trajectory
 from rdmcore.runs.tdci import tdci
 from rdmcore.systems.subspace import Mixture
 from rdmcore.systems.system import System
 
-_SLACK = 1e-6
-_ROUNDING = 1e-15
+_EIGENVALUE_ROUNDING = 1e-10  # How far below zero an eigenvalue of a density matrix may lie.
+_SAME_ENERGY = 1e-8  # In hartree. Systems with energies this close are taken to share their states.
+_SAME_INTEGRAL = 1e-9  # In hartree. The same for one-body integrals, and their orbitals.
+_NEGLIGIBLE_POPULATION = 1e-4  # As a share of the noise's variance.
 
 
-def checked_prior(prior: Any, system: System) -> Array:
+def checked_prior(prior: object, system: System) -> Array:
     """Return populations `(n,)`, or a density matrix `(n, n)` if it has coherences."""
     size = system.n_states
     if isinstance(prior, Trajectory):
@@ -31,15 +33,15 @@ def checked_prior(prior: Any, system: System) -> Array:
             f"system's {size} states, or a result, got shape {given.shape}"
         )
     if given.ndim == 2:
-        given = checks.hermitian("prior", given, _SLACK)
+        given = checks.hermitian("prior", given, INPUT_ROUNDING)
         if not (given - np.diag(np.diagonal(given))).any():
             given = np.diagonal(given)
     weights = checks.real_array("prior", given) if given.ndim == 1 else np.linalg.eigvalsh(given)
-    if weights.min() < (-_ROUNDING if given.ndim == 1 else -1e-10):
+    if weights.min() < (-ROUNDING if given.ndim == 1 else -_EIGENVALUE_ROUNDING):
         raise ValueError(f"prior must have no negative population, got {weights.min():.3g}")
-    if abs(weights.sum() - 1) > _SLACK:
+    if abs(weights.sum() - 1) > INPUT_ROUNDING:
         raise ValueError(f"prior must have populations that sum to 1, got {weights.sum():.8g}")
-    if np.sort(weights)[:-1].sum() <= _ROUNDING * size:
+    if np.sort(weights)[:-1].sum() <= ROUNDING * size:
         warn(
             "the prior is one pure state, which leaves nothing to forecast; give the populations "
             "of several states"
@@ -77,27 +79,28 @@ def _last_state(result: Trajectory) -> Array:
 
 def _last_populations(result: Trajectory, system: System) -> RealArray:
     other = result.system.as_system
-    last = _last_state(result) if _same_states(other, system) else _projected(result, system)
-    return populations_of(np.abs(last) ** 2 if last.ndim == 1 else last).clip(0)
-
-
-def _same_states(other: System | None, system: System) -> bool:
-    return other is system or (
+    same_states = other is system or (
         other is not None
         and other.b_tensor.shape == system.b_tensor.shape
-        and np.allclose(other.energies, system.energies, rtol=0, atol=1e-8)
+        and np.allclose(other.energies, system.energies, rtol=0, atol=_SAME_ENERGY)
     )
+    last = _last_state(result) if same_states else _projected(result, system)
+    return populations_of(np.abs(last) ** 2 if last.ndim == 1 else last).clip(0)
 
 
 def _projected(result: Trajectory, system: System) -> Array:
     """Return the last state of a run in other states of the same determinants."""
-    other, own, theirs = result.system, system.hamiltonian, result.system.hamiltonian
+    other = result.system
+    own, theirs = system.hamiltonian, other.hamiltonian
     fault = f"a result as prior must be a run of {system.title()}, got one of {other.title()}"
-    if own is None or theirs is None or own.one_body.shape != theirs.one_body.shape:
-        raise ValueError(fault)
-    same_space = np.array_equal(own.integrals.reference, theirs.integrals.reference)
-    same_space = same_space and np.array_equal(own.ci, theirs.ci)
-    if not (same_space and np.allclose(own.one_body, theirs.one_body, rtol=0, atol=1e-9)):
+    if (
+        own is None
+        or theirs is None
+        or own.one_body.shape != theirs.one_body.shape
+        or not np.array_equal(own.integrals.reference, theirs.integrals.reference)
+        or not np.array_equal(own.ci, theirs.ci)
+        or not np.allclose(own.one_body, theirs.one_body, rtol=0, atol=_SAME_INTEGRAL)
+    ):
         raise ValueError(fault)
     last = _last_state(result)
     if last.ndim == 2 or not other.has_ci_vectors:
@@ -113,9 +116,9 @@ def populations_of(prior: Array) -> RealArray:
     return prior if prior.ndim == 1 else np.diagonal(prior).real
 
 
-def warn_beyond_reduction(system: System, prior: Array, noise: float, field: Any) -> None:
+def warn_beyond_reduction(system: System, prior: Array, noise: float, field: FieldLike) -> None:
     """Warn where a system from `reduce` is asked about more than the run that it was built for."""
-    reduction, hamiltonian, vectors = system.reduction, system.hamiltonian, system.ci_vectors
+    reduction = system.reduction
     if reduction is None:
         return
     known = [drive.description for drive in reduction.drives]
@@ -123,20 +126,23 @@ def warn_beyond_reduction(system: System, prior: Array, noise: float, field: Any
         warn(f"this reduced system was built for another field, {known[0]:.200}; use solve")
 
     visited = np.zeros(system.n_states)
-    for drive in reduction.drives if np.isfinite(reduction.error) else ():
+    drives = reduction.drives if np.isfinite(reduction.error) else ()
+    for drive in drives:
         couplings = system.couplings(drive.directions, drive.operators)
         evolution = Evolution(system.energies, couplings, drive)
-        for _, states in evolution.trajectory(
-            reduction.initial[None], 0, drive.steps, core_execution(1)
-        ):
+        run = evolution.trajectory(reduction.initial[None], 0, drive.steps, core_execution(1))
+        for _, states in run:
             visited = np.maximum(visited, (np.abs(states) ** 2).max(axis=(0, 1), initial=0.0))
-    # A state matters if the prior has more of it than the run had, and H moves it elsewhere.
-    excess, leak = populations_of(prior) - 2 * visited, 0.0
-    for state in np.argsort(-excess)[: np.count_nonzero(excess > 1e-4 * noise**2)]:
+    # A state matters if the prior has over twice what the run had of it, and H moves it elsewhere.
+    excess = populations_of(prior) - 2 * visited
+    leak = 0.0
+    relevant = np.count_nonzero(excess > _NEGLIGIBLE_POPULATION * noise**2)
+    for state in np.argsort(-excess)[:relevant]:
         residual = 1.0
-        if hamiltonian is not None and vectors is not None:
-            moved = hamiltonian.apply(vectors[:, state])
-            residual = float(np.linalg.norm(moved - system.energies[state] * vectors[:, state]))
+        if system.hamiltonian is not None and system.ci_vectors is not None:
+            vector = system.ci_vectors[:, state]
+            moved = system.hamiltonian.apply(vector)
+            residual = float(np.linalg.norm(moved - system.energies[state] * vector))
         leak += excess[state] * residual**2
         if leak > noise**2:
             warn(
@@ -150,10 +156,10 @@ def warn_beyond_reduction(system: System, prior: Array, noise: float, field: Any
 def mixture_of(prior: Array) -> Mixture:
     """Return the eigenvectors of a checked prior that have any population."""
     if prior.ndim == 1:
-        present = np.flatnonzero(prior)
-        return Mixture(np.eye(len(prior))[:, present], prior[present], pure=False)
+        populated = np.flatnonzero(prior)
+        return Mixture(np.eye(len(prior))[:, populated], prior[populated], pure=False)
     used = np.flatnonzero(prior.any(axis=0))
     weights, inside = np.linalg.eigh(prior[np.ix_(used, used)])
     vectors = np.zeros((len(prior), len(used)), dtype=inside.dtype)
     vectors[used] = inside
-    return Mixture(vectors[:, weights > _ROUNDING], weights[weights > _ROUNDING], pure=False)
+    return Mixture(vectors[:, weights > ROUNDING], weights[weights > ROUNDING], pure=False)

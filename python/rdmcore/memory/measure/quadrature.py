@@ -13,14 +13,9 @@ from numpy.polynomial import chebyshev, legendre
 
 from rdmcore.base.types import Array, RealArray
 
-_COUNTS = (16, 40, 96, 224)
-_MOST_NODES = 200_000
-
-
-@cache
-def _gauss(count: int) -> tuple[RealArray, RealArray]:
-    points, weights = scipy.special.roots_legendre(count)
-    return points, weights
+_TRIAL_SIZES = (16, 40, 96, 224)  # The numbers of points that are tried before a panel is halved.
+_MOST_NODES = 200_000  # Ends the bisection of a function that is nowhere smooth.
+_gauss: Callable[[int], tuple[RealArray, RealArray]] = cache(scipy.special.roots_legendre)
 
 
 class Panel(NamedTuple):
@@ -28,33 +23,26 @@ class Panel(NamedTuple):
 
     start: float
     end: float
-    size: int
+    size: int = 0
 
-    def at(self, points: RealArray) -> RealArray:
+    def times_of(self, points: RealArray) -> RealArray:
         """Return the times of points in [−1, 1]."""
         return (self.start + self.end) / 2 + (self.end - self.start) / 2 * points
 
-    def points(self, times: RealArray) -> RealArray:
+    def points_of(self, times: RealArray) -> RealArray:
         """Return the points in [−1, 1] of times."""
         return (2 * times - self.start - self.end) / (self.end - self.start)
 
-    def halves(self) -> list["Panel"]:
-        middle = (self.start + self.end) / 2
-        return [self._replace(end=middle), self._replace(start=middle)]
-
-    @property
-    def nodes(self) -> RealArray:
-        return self.at(_gauss(self.size)[0])
-
-    @property
-    def weights(self) -> RealArray:
-        return _gauss(self.size)[1] * (self.end - self.start) / 2
+    def split(self, count: int) -> list["Panel"]:
+        """Return so many equal parts, in order."""
+        cuts = np.linspace(self.start, self.end, count + 1).tolist()
+        return [Panel(start, end) for start, end in itertools.pairwise(cuts)]
 
     def interpolation(self, times: RealArray) -> RealArray:
         """Return the matrix that takes a function at the nodes to its values at `times`."""
-        points, degree = _gauss(self.size)[0], self.size - 1
-        wanted = legendre.legvander(self.points(times), degree)
-        return np.linalg.solve(legendre.legvander(points, degree).T, wanted.T).T
+        at_nodes = legendre.legvander(_gauss(self.size)[0], self.size - 1)
+        at_times = legendre.legvander(self.points_of(times), self.size - 1)
+        return np.linalg.solve(at_nodes.T, at_times.T).T
 
 
 def chebyshev_points(count: int) -> RealArray:
@@ -82,21 +70,22 @@ def resolving_panels(
 
     The function is smooth between `edges`, except at a few places that bisection finds.
     """
-    pending = [Panel(start, end, 0) for start, end in itertools.pairwise(edges.tolist())][::-1]
-    panels, total = [], 0
+    pending = [Panel(start, end) for start, end in itertools.pairwise(edges.tolist())][::-1]
+    panels = []
+    total = 0
     while pending:
         panel = pending.pop()
         # A short panel has little weight in an integral.
         allowed = tolerance / math.sqrt(min(panel.end - panel.start, 1.0))
-        for count in _COUNTS:
-            series = chebyshev_series(function(panel.at(chebyshev_points(count))))
+        for count in _TRIAL_SIZES:
+            series = chebyshev_series(function(panel.times_of(chebyshev_points(count))))
             size = terms_above(series, allowed)
-            if size <= count - 3 - count // 16:
+            if size <= count - 3 - count // 16:  # The last few terms are all negligible.
                 panels.append(panel._replace(size=size))
                 total += size
                 break
         else:
-            pending += panel.halves()[::-1]
+            pending += panel.split(2)[::-1]
         if total > _MOST_NODES:
             raise ValueError(
                 f"the quadrature over {edges[-1] - edges[0]:g} a.u. needs more than "
@@ -106,8 +95,7 @@ def resolving_panels(
 
 
 def nodes_and_weights(panels: list[Panel]) -> tuple[RealArray, RealArray]:
-    """Return the rule of all the panels together."""
-    return (
-        np.concatenate([panel.nodes for panel in panels]),
-        np.concatenate([panel.weights for panel in panels]),
-    )
+    """Return Gauss's rule on all the panels together."""
+    nodes = [panel.times_of(_gauss(panel.size)[0]) for panel in panels]
+    weights = [_gauss(panel.size)[1] * (panel.end - panel.start) / 2 for panel in panels]
+    return np.concatenate(nodes), np.concatenate(weights)

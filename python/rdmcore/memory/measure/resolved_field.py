@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -16,20 +16,23 @@ from rdmcore.fields.field import Field
 from rdmcore.fields.potential import operators_of, separated
 from rdmcore.fields.pulses import Kick
 from rdmcore.fields.sampled import SampledField
-from rdmcore.fields.sampling import NODES
+from rdmcore.fields.sampling import NODES, FieldLike
 from rdmcore.fields.values import field_at, field_vectors
 from rdmcore.memory.measure.quadrature import Panel, chebyshev_points, chebyshev_series
 
-_TERMS = 16
+_TERMS = 16  # The length of each panel's Chebyshev series.
 _WIDEST = 2.0  # So that a function is read at least every 0.2 a.u.
-_MOST_PANELS, _MOST_HALVINGS = 50_000, 10_000
-# Times that differ by less than this share of their size are the same time, rounded twice.
+_MOST_PANELS = 50_000  # Before any is halved. This bounds the time and the memory of a fit.
+_MOST_HALVINGS = 10_000  # Ends the bisection of a function that is nowhere smooth.
+# Times that differ by less than this share of their size are the gap time, rounded twice.
 SAME_TIME = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class ResolvedField:
     """The strength of each term of a drive, against the time from the present.
+
+    A saved curve stores these attributes under their names.
 
     Attributes:
         edges: `(panels + 1,)`. One of them is 0, and each kick is on one.
@@ -47,15 +50,15 @@ class ResolvedField:
     operators: Array | None = None
 
 
-class _Source(NamedTuple):
+class _FieldReader(NamedTuple):
     read: Callable[[RealArray], RealArray]  # From times to `(times, terms)`.
     breaks: list[float]
     kicks: RealArray
-    shapes: list[Field]
+    pulses: list[Field]
     operators: Array | None
 
 
-def _source_of_drive(drive: Drive, end: float) -> _Source:
+def _reader_of_drive(drive: Drive, end: float) -> _FieldReader:
     last = drive.steps * drive.dt
     if end > last * (1 + SAME_TIME):
         raise ValueError(
@@ -67,32 +70,35 @@ def _source_of_drive(drive: Drive, end: float) -> _Source:
         steps, shares = np.divmod(times / drive.dt, 1)
         samples = drive.samples[drive.rows(steps.astype(np.int64).clip(0))]
         values = samples[:, 0]
-        if len(nodes := NODES[drive.sampling]) == 2:
+        nodes = NODES[drive.sampling]
+        if len(nodes) == 2:  # A step with two samples holds the line through them.
             along = (shares - nodes[0]) / (nodes[1] - nodes[0])
             values = values + along[:, None] * (samples[:, 1] - values)
         return np.where(times[:, None] < 0, 0.0, values)
 
     kicks = np.hstack([drive.kicks[:, :1] * drive.dt, drive.kicks[:, 1:]])
-    return _Source(read, (drive.starts * drive.dt).tolist(), kicks, [], drive.operators)
+    return _FieldReader(read, (drive.starts * drive.dt).tolist(), kicks, [], drive.operators)
 
 
-def _source_of_field(field: Any) -> _Source:
+def _reader_of_field(field: FieldLike) -> _FieldReader:
     electric, potentials = separated(field)
     terms = 3 + len(potentials)
-    placed = [(source, np.eye(3, terms)) for source in electric] + [
-        (potential.strength, np.outer((0, 0, 1), np.eye(terms)[term]))
-        for term, potential in enumerate(potentials, start=3)
-    ]
+    # Each source gives a vector, and its matrix places that among the terms. A number lies along z.
+    placed = [(source, np.eye(3, terms)) for source in electric]
+    for term, potential in enumerate(potentials, start=3):
+        placed.append((potential.strength, np.outer((0, 0, 1), np.eye(terms)[term])))
     breaks: list[float] = []
-    kicks, shapes = [], []
+    kicks = []
+    pulses = []
     for source, placing in placed:
         if not callable(source) and np.ndim(source):
             raise ValueError(
                 "field must have a value at every time, and an array has no time step; give "
                 "rdmcore.SampledField(times, values), or the drive of a result that used the array"
             )
-        for part in source.parts if isinstance(source, Field) else ():
-            shapes.append(part)
+        parts = source.parts if isinstance(source, Field) else ()
+        for part in parts:
+            pulses.append(part)
             breaks += part.times.tolist() if isinstance(part, SampledField) else part.support
             if isinstance(part, Kick):
                 kicks.append((part.time, *part.impulse @ placing))
@@ -107,76 +113,79 @@ def _source_of_field(field: Any) -> _Source:
         return total
 
     kicked = np.array(kicks).reshape(-1, 1 + terms)
-    return _Source(read, breaks, kicked, shapes, operators_of(potentials))
+    return _FieldReader(read, breaks, kicked, pulses, operators_of(potentials))
 
 
-def _merged(times: RealArray, start: float, end: float, same: float) -> RealArray:
-    """Return `start`, 0, `end`, and those of `times` between them that are distinct."""
-    inside = np.sort(times[(times > start + same) & (times < end - same) & (np.abs(times) > same)])
-    return np.union1d(inside[np.diff(inside, prepend=-np.inf) > same], [start, 0.0, end])
+def _distinct_times(times: RealArray, start: float, end: float, gap: float) -> RealArray:
+    """Return `start`, 0, `end`, and the `times` between them that are more than `gap` apart."""
+    inside = np.sort(times[(times > start + gap) & (times < end - gap) & (np.abs(times) > gap)])
+    return np.union1d(inside[np.diff(inside, prepend=-np.inf) > gap], [start, 0.0, end])
 
 
-def resolve(field: Any, time: float, start: float, end: float, tolerance: float) -> ResolvedField:
+def resolve(
+    field: FieldLike, time: float, start: float, end: float, tolerance: float
+) -> ResolvedField:
     """Fit a field from `time + start` to `time + end`, to `tolerance` in each panel's integral."""
-    source = (
-        _source_of_drive(field, time + end) if isinstance(field, Drive) else _source_of_field(field)
+    if isinstance(field, Drive):
+        reader = _reader_of_drive(field, time + end)
+    else:
+        reader = _reader_of_field(field)
+    gap = SAME_TIME * max(abs(time), end - start)
+    kicks = reader.kicks - time * np.eye(1, reader.kicks.shape[1])
+    kicks = kicks[(kicks[:, 0] > start + gap) & (kicks[:, 0] < end - gap)]
+    breaks = _distinct_times(
+        np.append(np.array(reader.breaks) - time, kicks[:, 0]), start, end, gap
     )
-    same = SAME_TIME * max(abs(time), end - start)
-    kicks = source.kicks - time * np.eye(1, source.kicks.shape[1])
-    kicks = kicks[(kicks[:, 0] > start + same) & (kicks[:, 0] < end - same)]
-    breaks = _merged(np.append(np.array(source.breaks) - time, kicks[:, 0]), start, end, same)
     kicks[:, 0] = [breaks[np.abs(breaks - kick).argmin()] for kick in kicks[:, 0]]
 
     pending: list[Panel] = []
     for low, high in itertools.pairwise(breaks.tolist()):
         middle = time + (low + high) / 2
-        on = [part for part in source.shapes if part.support[0] < middle < part.support[1]]
+        on = [part for part in reader.pulses if part.support[0] < middle < part.support[1]]
         count = math.ceil((high - low) / min([_WIDEST, *(2 * part.timescale for part in on)]))
-        _require_few(len(pending) + count)
-        cuts = np.linspace(low, high, count + 1).tolist()
-        pending += [Panel(*ends, _TERMS) for ends in itertools.pairwise(cuts)]
+        _limit_panels(len(pending) + count)
+        pending += Panel(low, high).split(count)
 
     # The ends are read too, so that no jump hides beyond the outermost point.
     points = np.append(chebyshev_points(_TERMS), [-1 + 1e-9, 1 - 1e-9])
-    edges, fitted = [start], []
+    edges = [start]
+    fitted = []
     pending.reverse()
     most = len(pending) + _MOST_HALVINGS
     while pending:
         panel = pending.pop()
         width = panel.end - panel.start
-        margin = min(same, width / 1000)
-        times = panel.at(points).clip(panel.start + margin, panel.end - margin)
-        values = source.read(time + times)
+        margin = min(gap, width / 1000)
+        times = panel.times_of(points).clip(panel.start + margin, panel.end - margin)
+        values = reader.read(time + times)
         series = chebyshev_series(values[:-2])
-        at_ends = chebyshev.chebvander(panel.points(times[-2:]), _TERMS - 1)
+        at_ends = chebyshev.chebvander(panel.points_of(times[-2:]), _TERMS - 1)
         misfit = max(np.abs(series[-2:]).max(), np.abs(at_ends @ series - values[-2:]).max())
         # The times are rounded, and so is a function of them, in proportion to its slope.
         slope = np.median(np.abs(np.diff(values[:-2], axis=0)).max(axis=1)) * _TERMS / width
         rounding = 4 * np.spacing(abs(time) + abs(panel.start) + width) * slope
-        if misfit <= max(tolerance / width, rounding) or width < 4 * same:
+        if misfit <= max(tolerance / width, rounding) or width < 4 * gap:
             edges.append(panel.end)
             fitted.append(series)
         else:
-            pending += panel.halves()[::-1]
-        _require_few(len(fitted) + len(pending), most)
-    description = field_description(field)
-    return ResolvedField(
-        np.array(edges), np.array(fitted), breaks, kicks, description, source.operators
-    )
+            pending += panel.split(2)[::-1]
+        _limit_panels(len(fitted) + len(pending), most)
+    text = field_description(field)
+    return ResolvedField(np.array(edges), np.array(fitted), breaks, kicks, text, reader.operators)
 
 
-def field_description(field: Any) -> str:
-    """Return the field in the words of its `Drive`."""
+def field_description(field: FieldLike) -> str:
+    """Return the `description` that a `Drive` of this field has."""
     if isinstance(field, Drive):
         return field.description
     if isinstance(field, Field):
         return repr(field)
     if callable(field):
         return "a function of time"
-    return "an array" if np.ndim(field) else f"the constant {checks.real('field', field):g}"
+    return "an array" if np.asarray(field).ndim else f"the constant {checks.real('field', field):g}"
 
 
-def _require_few(panels: int, most: int = _MOST_PANELS) -> None:
+def _limit_panels(panels: int, most: int = _MOST_PANELS) -> None:
     if panels > most:
         raise ValueError(
             f"field must be smooth on at most {most:,} pieces of the memory and the "
