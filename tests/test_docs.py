@@ -1,8 +1,11 @@
 """The manual's examples run, its links lead somewhere, and its reference is whole."""
 
+import contextlib
+import itertools
 import re
 import runpy
 import shlex
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +21,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIALS = runpy.run_path(str(ROOT / "docs/tools/tutorials.py"))
 BLOCK = re.compile(r"(?:<!-- ([^\n]*) -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
+NUMBER = re.compile(r"(-?\d+(?:\.\d+)?(?:e[+-]\d+)?)( s\b)?")  # Its unit too, if that is seconds.
+SLOW_PAGES = ("clusters.md", "command-line.md", "theory.md")
 
 
 @pytest.fixture
@@ -30,12 +35,15 @@ def elsewhere(tmp_path, monkeypatch):
 @pytest.mark.usefixtures("elsewhere")
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if page.name not in TUTORIALS["TUTORIALS"]],
-    ids=lambda page: page.name,
+    [
+        pytest.param(page, id=page.name, marks=pytest.mark.slow if page.name in SLOW_PAGES else ())
+        for page in PAGES
+        if page.name not in TUTORIALS["TUTORIALS"]
+    ],
 )
 def test_a_page(page):
-    text, namespace = page.read_text(encoding="utf-8"), {}
-    for mark, language, code in BLOCK.findall(text):
+    namespace = {}
+    for mark, language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
         if mark.startswith("file: "):
             Path(mark.removeprefix("file: ")).write_text(code)
         elif language == "python" and mark != "not run":
@@ -45,12 +53,80 @@ def test_a_page(page):
                 assert main(shlex.split(line.removeprefix("$ rdmcore"))) == 0
 
 
-@pytest.mark.usefixtures("elsewhere")
-@pytest.mark.parametrize("name", TUTORIALS["TUTORIALS"])
-def test_a_tutorial_prints_what_it_shows_but_for_its_numbers(name):
-    text = (ROOT / "docs" / name).read_text(encoding="utf-8")
-    number = re.compile(r"[ -]*\d[\d.,]*(e[+-]\d+)? *")
-    assert number.sub("#", TUTORIALS["with_outputs"](text)) == number.sub("#", text)
+def numbers_agree(shown, printed):
+    """A printed number must be the one shown, with two allowances for another processor.
+
+    An error below 1e-11 is rounding, and may be up to ten times larger or smaller. A decimal with
+    three digits or more may round the other way, by one in its last digit.
+    """
+    shown, printed = Decimal(shown), Decimal(printed)
+    if 0 < shown < Decimal("1e-11"):
+        return shown / 10 <= printed <= shown * 10
+    _, digits, exponent = shown.as_tuple()
+    may_round = exponent < 0 and len(digits) >= 3
+    return abs(printed - shown) <= (Decimal(10) ** exponent if may_round else 0)
+
+
+def lines_agree(shown, printed):
+    """The words must be the same, and each number but an elapsed time must agree."""
+    if NUMBER.sub(r"#\2", shown) != NUMBER.sub(r"#\2", printed):
+        return False
+    pairs = zip(NUMBER.findall(shown), NUMBER.findall(printed), strict=True)
+    return all(seconds or numbers_agree(old, new) for (old, seconds), (new, _) in pairs)
+
+
+def disagreements(shown, printed):
+    pairs = itertools.zip_longest(shown.splitlines(), printed.splitlines(), fillvalue="(no line)")
+    return [(old, new) for old, new in pairs if old != new and not lines_agree(old, new)]
+
+
+@pytest.fixture(scope="module", params=TUTORIALS["TUTORIALS"])
+def tutorial(request, tmp_path_factory):
+    """A tutorial as it stands, and with what its code prints on this machine."""
+    text = (ROOT / "docs" / request.param).read_text(encoding="utf-8")
+    with contextlib.chdir(tmp_path_factory.mktemp("tutorial")):
+        printed = TUTORIALS["with_outputs"](text)
+    pyplot.close("all")
+    return text, printed
+
+
+def test_a_tutorial_prints_what_it_shows(tutorial):
+    assert disagreements(*tutorial) == []
+
+
+def test_each_changed_digit_of_a_tutorial_is_caught(tutorial):
+    text, printed = tutorial
+    # The only digits that may change: those of an elapsed time, and of an error at rounding.
+    fixed = re.sub(r"[\d.]+( s,|e-1\d)", lambda found: " " * len(found[0]), text)
+    outputs = [found.span(3) for found in BLOCK.finditer(text) if found[2] == "text"]
+    places = [at for span in outputs for at in range(*span) if fixed[at].isdigit()]
+    assert len(places) > 40
+    for at in places:
+        changed = f"{text[:at]}{(int(text[at]) + 5) % 10}{text[at + 1 :]}"
+        assert len(disagreements(changed, printed)) == 1, changed[at - 30 : at + 1]
+
+
+@pytest.mark.parametrize(
+    ("shown", "printed", "agree"),
+    [
+        ("dipole 1.604", "dipole 1.605", True),
+        ("dipole 1.604", "dipole 1.606", False),
+        ("dipole 1.604", "dipole -1.604", False),
+        ("dipole 1.604", "dipole nan", False),
+        ("dipole 1.604", "energy 1.604", False),
+        ("dipole 1.604", "dipole 1.604\nand more", False),
+        ("step 100", "step 101", False),
+        ("charge 0.01", "charge 0.02", False),
+        ("time 0.145 s, cpu", "time 12 s, cpu", True),
+        ("16 states", "17 states", False),
+        ("MAE 2.6e-13", "MAE 8.1e-14", True),
+        ("MAE 2.6e-13", "MAE 2.6e-11", False),
+        ("MAE 2.6e-13", "MAE 0.0e+00", False),
+        ("MAE 1e-08", "MAE 2e-08", False),
+    ],
+)
+def test_what_may_differ_between_machines(shown, printed, agree):
+    assert (disagreements(shown, printed) == []) == agree
 
 
 def test_the_links():
@@ -60,6 +136,7 @@ def test_the_links():
             assert (page.parent / target).exists(), page.name
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("elsewhere")
 def test_the_examples(capsys):
     errors = runpy.run_path(str(ROOT / "examples/mori_zwanzig.py"))["errors"]

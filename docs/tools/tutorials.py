@@ -32,7 +32,8 @@ def with_outputs(text: str) -> str:
 def draw_window(path: Path, delay: int = 3, stride: int = 4) -> None:
     """Draw one entry of Q, with the steps of a window and the step that they predict."""
     steps = np.arange(23)
-    values, target = np.sin(steps / 4.2) + 0.25 * np.sin(steps / 1.7), 20
+    values = np.sin(steps / 4.2) + 0.25 * np.sin(steps / 1.7)
+    target = 20
     window = target - stride * np.arange(1, delay + 2)
     figure, ax = plt.subplots(figsize=(7, 3), layout="constrained")
     ax.plot(steps[:target], values[:target], "o", color="0.75", ms=4, label="other steps")
