@@ -7,7 +7,7 @@ from pathlib import Path, PurePosixPath
 
 
 def _mounts(root: Path, controller: str) -> Iterator[tuple[bool, PurePosixPath, Path]]:
-    """Yield each hierarchy with the controller: whether it is version 2, its top, its folder."""
+    """Yield `(is version 2, top group, mount point)` for each hierarchy with this controller."""
     for line in (root / "proc/self/mountinfo").read_text().splitlines():
         mount, _, filesystem = line.partition(" - ")
         kind, *_, options = filesystem.split()
@@ -17,16 +17,15 @@ def _mounts(root: Path, controller: str) -> Iterator[tuple[bool, PurePosixPath, 
 
 
 def _folders(root: Path, controller: str) -> list[Path]:
-    """Return the folder of this process's group and of each group above it, which bind it too."""
+    """Return the folders of this process's group and of its ancestors, whose limits apply too."""
     folders = []
     with suppress(OSError, ValueError):
-        groups = [
-            line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().split("\n")
-        ]
-        for unified, top, mounted in _mounts(root, controller):
+        lines = (root / "proc/self/cgroup").read_text().split("\n")
+        groups = [line.split(":", 2) for line in lines if line.count(":") >= 2]
+        for is_version_2, top, mounted in _mounts(root, controller):
             folders.append(mounted)
-            for _, controllers, name in (group for group in groups if len(group) == 3):
-                ours = not controllers if unified else controller in controllers.split(",")
+            for _, controllers, name in groups:
+                ours = controllers == "" if is_version_2 else controller in controllers.split(",")
                 if ours and PurePosixPath(name).is_relative_to(top):
                     inner = PurePosixPath(name).relative_to(top)
                     folders += [mounted / part for part in (inner, *inner.parents)]

@@ -11,11 +11,17 @@ import numpy as np
 
 from rdmcore.base.types import Array, RealArray
 
+# A longer integer is close to overflowing a float, whose range ends at 2¹⁰²⁴.
+_MAX_INTEGER_BITS = 1000
+
+
+def _scalar(value: object) -> object:
+    return value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
+
 
 def integer(name: str, value: object, *, minimum: int | None = None) -> int:
     """Return `value` as an int. Floats and booleans are refused."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
+    value = _scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         error = ValueError if isinstance(value, float | np.floating) else TypeError
         raise error(f"{name} must be an integer, got {reprlib.repr(value)}")
@@ -26,20 +32,19 @@ def integer(name: str, value: object, *, minimum: int | None = None) -> int:
 
 def boolean(name: str, value: object) -> bool:
     """Return `value` as a bool. Text is refused, since "false" and "no" would count as true."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if value is not None and not (isinstance(value, np.bool_ | int | np.integer)):
+    value = _scalar(value)
+    if not isinstance(value, np.bool_ | int | np.integer | None):
         raise TypeError(f"{name} must be true or false, got {reprlib.repr(value)}")
     return bool(value)
 
 
 def real(name: str, value: object, *, minimum: float | None = None) -> float:
     """Return `value` as a finite float."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
+    value = _scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, got {reprlib.repr(value)}")
-    if (isinstance(value, int) and value.bit_length() > 1000) or not math.isfinite(value):
+    is_huge = isinstance(value, int) and value.bit_length() > _MAX_INTEGER_BITS
+    if is_huge or not math.isfinite(value):
         raise ValueError(f"{name} must be finite, got {value!s:.30}")
     if minimum is not None and float(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value}")
@@ -56,9 +61,8 @@ def positive(name: str, value: object) -> float:
 
 def tolerance(value: object) -> float:
     """Return a positive tolerance. Infinity turns its warning off."""
-    return (
-        math.inf if isinstance(value, float) and value == math.inf else positive("tolerance", value)
-    )
+    is_infinite = isinstance(value, float) and value == math.inf
+    return math.inf if is_infinite else positive("tolerance", value)
 
 
 def suggestion(word: object, options: Iterable[str]) -> str:
@@ -123,5 +127,4 @@ def hermitian(name: str, matrices: Array, tolerance: float) -> Array:
             f"{name} must be Hermitian to {tolerance:.1e}, "
             f"got entries that differ from their mirror image by {asymmetry:.3g}"
         )
-    result: Array = (matrices + adjoint) / 2
-    return result
+    return np.asarray((matrices + adjoint) / 2)

@@ -12,7 +12,20 @@ _PACKAGE_DIRECTORY = str(Path(__file__).parent.parent)
 
 
 class AccuracyWarning(UserWarning):
-    """The computation finished, and its result should not be trusted."""
+    """The computation finished, but its result may be wrong. The message says why.
+
+    Examples:
+        Make it an error, as is wise in a script that runs unattended:
+
+        >>> import warnings
+        >>> import rdmcore
+        >>> dimer = rdmcore.models.hubbard(2, u=1.0).solve()
+        >>> pulse = rdmcore.SinePulse(amplitude=0.1, omega=5.0)
+        >>> with warnings.catch_warnings(action="error", category=rdmcore.AccuracyWarning):
+        ...     rdmcore.tdci(dimer, pulse, dt=1.0, steps=10)  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        rdmcore.base.errors.AccuracyWarning: the field ... is not resolved with dt = 1; ...
+    """
 
 
 class FileFormatError(ValueError):
@@ -26,20 +39,22 @@ class FileFormatError(ValueError):
         return f"{path}: {cause}" if line is None else f"{path}, line {line}: {cause}"
 
 
-_recording: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar(
-    "recording", default=None
-)
+_Warnings = list[tuple[str, type[Warning]]]
+_recording: ContextVar[_Warnings | None] = ContextVar("recording", default=None)
 
 
 @contextmanager
-def recorded() -> Iterator[list[tuple[str, type[Warning]]]]:
-    """Yield a list that receives this thread's warnings, which Python's filters cannot do."""
-    raised: list[tuple[str, type[Warning]]] = []
+def recorded_warnings() -> Iterator[_Warnings]:
+    """Collect this thread's warnings in a list. Python's own filters would affect all threads."""
+    raised: _Warnings = []
     token = _recording.set(raised)
     try:
         yield raised
     finally:
         _recording.reset(token)
+
+
+recorded = recorded_warnings  # RENAMED
 
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:

@@ -1,4 +1,4 @@
-"""Dense linear algebra that several layers share."""
+"""Dense linear algebra that several rooms share."""
 
 import numpy as np
 import scipy.linalg
@@ -47,6 +47,6 @@ def combine_in_place(mixing: Array, rows: Array) -> None:
 
 
 def read_only(values: Array) -> Array:
-    """Return `values`, locked against changes."""
+    """Make `values` read-only, and return it."""
     values.flags.writeable = False
     return values

@@ -7,14 +7,13 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
 
 import psutil
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 from rdmcore.base import cgroups, checks
 
-# The fits of a lane run in sequence, so more threads than this only wait.
+# Each fit needs the prediction of an earlier one, so more threads than this only wait.
 MAX_THREADS = 32
 
 
@@ -28,7 +27,8 @@ class TooLargeError(MemoryError, ValueError):
 
     def __init__(self, need: str = "", advice: str = "") -> None:
         super().__init__(f"{need}; {advice}" if advice else need)
-        self.need, self.advice = need, advice
+        self.need = need
+        self.advice = advice
 
 
 @cache
@@ -43,22 +43,20 @@ def memory_limit() -> int:
         cap = resource.getrlimit(kind)[0]
         if cap != resource.RLIM_INFINITY:
             # These count address space, of which libraries and threads have taken much already.
-            limit = min(limit, max(cap - getattr(psutil.Process().memory_info(), usage, 0), 0))
+            used = getattr(psutil.Process().memory_info(), usage, 0)
+            limit = min(limit, max(cap - used, 0))
     return limit
 
 
-def _size(count: float) -> str:
+def _size_text(count: float) -> str:
     return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:,.0f} MB"
 
 
 def require_memory(needed_bytes: float, what: str, advice: str) -> None:
     """Refuse a task whose estimated size exceeds the memory that this process may use."""
     if needed_bytes > (limit := memory_limit()):
-        raise TooLargeError(
-            f"{what} needs about {_size(needed_bytes)} of memory and this process may use "
-            f"{_size(limit)}",
-            advice,
-        )
+        need = f"{what} needs about {_size_text(needed_bytes)} of memory"
+        raise TooLargeError(f"{need} and this process may use {_size_text(limit)}", advice)
 
 
 @contextmanager
@@ -69,22 +67,19 @@ def allocating(what: str, advice: str) -> Iterator[None]:
     except TooLargeError:
         raise
     except MemoryError as error:
-        raise TooLargeError(
-            f"{what} ran out of memory, of which this process may use {_size(memory_limit())}",
-            advice,
-        ) from error
+        need = (
+            f"{what} ran out of memory, of which this process may use {_size_text(memory_limit())}"
+        )
+        raise TooLargeError(need, advice) from error
 
 
-@cache
-def _whole_cores_of_quota() -> float:
-    quota = cgroups.cpu_quota()
-    return math.ceil(quota) if math.isfinite(quota) else quota
+_cpu_quota = cache(cgroups.cpu_quota)
 
 
 def available_cores() -> int:
     """Return the number of cores that this process may run on, and has the quota to keep busy."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return int(min(cores or 1, _whole_cores_of_quota()))
+    return math.ceil(min(cores or 1, _cpu_quota()))
 
 
 def thread_count(threads: int | None) -> int:
@@ -94,17 +89,16 @@ def thread_count(threads: int | None) -> int:
 
 
 @cache
-def _blas_libraries() -> Any:
+def _blas_libraries() -> list[LibController]:
     import scipy.linalg  # noqa: F401  The controller sees only libraries that are loaded.
 
-    return ThreadpoolController().select(user_api="blas")
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
 def _set_blas_threads(counts: list[int]) -> list[int]:
     """Set each BLAS library's threads, and return the former numbers."""
-    libraries = _blas_libraries().lib_controllers
-    former = [library.num_threads for library in libraries]
-    for library, count, before in zip(libraries, counts, former, strict=True):
+    former = [library.num_threads for library in _blas_libraries()]
+    for library, count, before in zip(_blas_libraries(), counts, former, strict=True):
         if count != before:
             library.set_num_threads(count)
             # threadpoolctl reserves the limit for the first thread that sets it, and here one
@@ -121,14 +115,14 @@ class _BlasLimit:
         self.reset()
 
     def reset(self) -> None:
+        """Start afresh, as a forked process must: the threads that held the limit are gone."""
         self.lock = threading.Lock()
         self.holders = 0
         self.former: list[int] = []
 
 
 _blas_limit = _BlasLimit()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_blas_limit.reset)
+os.register_at_fork(after_in_child=_blas_limit.reset)
 
 
 @contextmanager
@@ -136,7 +130,7 @@ def single_threaded_blas() -> Iterator[None]:
     """Hold BLAS to one thread while the core runs threads of its own."""
     with _blas_limit.lock:
         if _blas_limit.holders == 0:
-            _blas_limit.former = _set_blas_threads([1] * len(_blas_libraries().lib_controllers))
+            _blas_limit.former = _set_blas_threads([1] * len(_blas_libraries()))
         _blas_limit.holders += 1
     try:
         yield

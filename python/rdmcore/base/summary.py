@@ -17,10 +17,10 @@ def aligned(title: str, rows: dict[str, str]) -> str:
 
 
 class Summarised:
-    """Gives a class both of its printed forms from one table."""
+    """A base class that prints `summary()` as text at a terminal, and as a table in a notebook."""
 
     def summary(self) -> dict[str, str]:
-        """Return the rows of the table."""
+        """Return the rows of the printed table, as text by their labels."""
         raise NotImplementedError
 
     def __repr__(self) -> str:

@@ -9,3 +9,6 @@ NO_COUPLING = 1e-12
 
 # By how much a user's array may miss its norm, trace or symmetry. Single precision passes.
 INPUT_ROUNDING = 1e-6
+
+# A floor under a norm that may be zero, so that a division by it or its logarithm stays finite.
+TINY = 1e-300

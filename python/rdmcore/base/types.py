@@ -9,3 +9,4 @@ Array: TypeAlias = NDArray[Any]
 RealArray: TypeAlias = NDArray[np.floating[Any]]
 ComplexArray: TypeAlias = NDArray[Any]  # NumPy's stubs lose track of what is complex.
 IntArray: TypeAlias = NDArray[np.int64]
+Shape: TypeAlias = tuple[int, ...]

@@ -24,42 +24,90 @@ _NM_TIMES_OMEGA = 2 * math.pi * SPEED_OF_LIGHT * ANGSTROM_PER_BOHR / 10
 
 
 def from_ev(energy: Quantity) -> Quantity:
-    """Return an energy or angular frequency in a.u., from eV."""
+    """Convert an energy, or a photon's ħω, from eV to hartree. It may be a number or an array.
+
+    Examples:
+        >>> import rdmcore
+        >>> print(f"{rdmcore.units.from_ev(13.6057):.4f}")
+        0.5000
+    """
     return energy / EV_PER_HARTREE
 
 
 def to_ev(energy: Quantity) -> Quantity:
-    """Return an energy or angular frequency in eV, from a.u."""
+    """Convert an energy, or a photon's ħω, from hartree to eV. It may be a number or an array.
+
+    Examples:
+        >>> import rdmcore
+        >>> print(f"{rdmcore.units.to_ev(0.5):.4f}")
+        13.6057
+    """
     return energy * EV_PER_HARTREE
 
 
 def from_nm(wavelength: Quantity) -> Quantity:
-    """Return the angular frequency in a.u. of light with this wavelength in vacuum."""
+    """Return ω = 2πc / λ in a.u., for a wavelength λ in vacuum in nm (a number or an array).
+
+    Examples:
+        >>> import rdmcore
+        >>> print(f"{rdmcore.units.from_nm(800):.4f}")
+        0.0570
+    """
     return _NM_TIMES_OMEGA / wavelength
 
 
 def to_nm(omega: Quantity) -> Quantity:
-    """Return the wavelength in nm of light with this angular frequency in a.u."""
+    """Return the wavelength in vacuum λ = 2πc / ω in nm, for ω in a.u. (a number or an array).
+
+    Examples:
+        >>> import rdmcore
+        >>> print(f"{rdmcore.units.to_nm(0.375):.1f}")
+        121.5
+    """
     return _NM_TIMES_OMEGA / omega
 
 
 def from_fs(time: Quantity) -> Quantity:
-    """Return a time in a.u., from fs."""
+    """Convert a time from femtoseconds to atomic units. It may be a number or an array.
+
+    Examples:
+        >>> import rdmcore
+        >>> print(f"{rdmcore.units.from_fs(1.0):.2f}")
+        41.34
+    """
     return time / FS_PER_AU
 
 
 def to_fs(time: Quantity) -> Quantity:
-    """Return a time in fs, from a.u."""
+    """Convert a time from atomic units to femtoseconds. It may be a number or an array.
+
+    Examples:
+        >>> import rdmcore
+        >>> print(f"{rdmcore.units.to_fs(1000.0):.2f}")
+        24.19
+    """
     return time * FS_PER_AU
 
 
 def from_w_cm2(intensity: float) -> float:
-    """Return the field amplitude in a.u. of a wave with this cycle-averaged intensity."""
+    """Return the field amplitude E in a.u., for one cycle-averaged intensity ½ ε₀ c E² in W/cm².
+
+    Examples:
+        >>> import rdmcore
+        >>> print(f"{rdmcore.units.from_w_cm2(1e14):.4f}")
+        0.0534
+    """
     if intensity < 0:
         raise ValueError(f"intensity must be at least 0, got {intensity}")
     return math.sqrt(intensity / W_CM2_PER_AU)
 
 
 def to_w_cm2(amplitude: Quantity) -> Quantity:
-    """Return the cycle-averaged intensity in W/cm² of a wave with this amplitude in a.u."""
+    """Return the cycle-averaged intensity ½ ε₀ c E² in W/cm², for amplitudes E in a.u.
+
+    Examples:
+        >>> import rdmcore
+        >>> print(f"{rdmcore.units.to_w_cm2(1.0):.2e}")
+        3.51e+16
+    """
     return amplitude * amplitude * W_CM2_PER_AU

@@ -3,15 +3,20 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from rdmcore.base.errors import FileFormatError
 from rdmcore.base.resources import require_memory
+from rdmcore.base.types import Array, Shape
 from rdmcore.base.versions import installed_version
 from rdmcore.storage import checksums
 from rdmcore.storage.replacing import replacing
+
+if TYPE_CHECKING:
+    from h5py import Dataset, File, Group
 
 Tree: TypeAlias = dict[str, Any]
 
@@ -29,7 +34,7 @@ _UNITS = {
 }
 
 
-def label_units(dataset: Any) -> None:
+def label_units(dataset: "Dataset") -> None:
     """Give a dataset its attribute `units`, if it has any."""
     name = dataset.name.rpartition("/")[2]
     if name in _UNITS:
@@ -37,23 +42,22 @@ def label_units(dataset: Any) -> None:
 
 
 def _storable(text: str) -> str:
-    """HDF5 ends text at a null, and a file's name in a message need not be UTF-8."""
+    """Replace what HDF5 cannot store: nulls, and bytes of a file's name that are not UTF-8."""
     return text.replace("\0", " ").encode(errors="backslashreplace").decode()
 
 
-def create_dataset(group: Any, name: str, shape: tuple[int, ...], dtype: Any) -> Any:
+def create_dataset(group: "Group", name: str, shape: Shape, dtype: DTypeLike) -> "Dataset":
     """Return a new dataset with a checksum and its units."""
-    if shape:
-        options = checksums.dataset_options(shape, dtype)
-        dataset = group.create_dataset(name, shape, dtype, **options)
-    else:
-        dataset = checksums.create_scalar(group, name, dtype)
+    dataset = checksums.create_dataset(group, name, shape, dtype)
     label_units(dataset)
     return dataset
 
 
-def write_tree(group: Any, tree: Tree) -> None:
-    """Write dictionaries as groups, arrays as datasets, and numbers and text as attributes."""
+def write_tree(group: "Group", tree: Tree) -> None:
+    """Write dictionaries as groups, arrays as datasets, and numbers and text as attributes.
+
+    None is left out. An integer of more than 64 bits is stored in hexadecimal digits.
+    """
     import h5py
 
     for name, value in tree.items():
@@ -71,7 +75,7 @@ def write_tree(group: Any, tree: Tree) -> None:
 
 
 @contextmanager
-def new_file(path: Path, kind: str) -> Iterator[Any]:
+def new_file(path: Path, kind: str) -> Iterator["File"]:
     """Yield a new HDF5 file that has its header."""
     import h5py
 
@@ -84,7 +88,7 @@ def new_file(path: Path, kind: str) -> Iterator[Any]:
         "versions": {name: installed_version(name) for name in packages},
     }
     # Through a Python stream, a full disk is an OSError; HDF5's own driver can crash on closing.
-    # Without a cache of chunks, it is raised by the write, and not lost when a dataset is freed.
+    # With no chunk cache, the write itself raises that error; a cache would lose it when freed.
     options = {"libver": checksums.HDF5_FORMAT, "rdcc_nbytes": 0}
     with path.open("wb+") as stream, h5py.File(stream, "w", **options) as file:
         write_tree(file, header)
@@ -98,7 +102,7 @@ def save(path: str | Path, kind: str, tree: Tree) -> None:
         write_tree(file, tree)
 
 
-def _require_our_format(file: Any, path: str | Path) -> None:
+def _require_our_format(file: "File", path: str | Path) -> None:
     if str(attributes(file).get("format")) != "rdmcore":
         raise FileFormatError(path, "this HDF5 file was not written by rdmcore")
     if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
@@ -110,7 +114,7 @@ def _require_our_format(file: Any, path: str | Path) -> None:
 
 
 @contextmanager
-def opened(path: str | Path) -> Iterator[Any]:
+def opened(path: str | Path) -> Iterator["File"]:
     """Yield one of our files for reading. Damage becomes an error that names the file.
 
     Read its text with `kind_of`, `attributes`, `read_array` or `read_tree`, which verify it.
@@ -128,10 +132,10 @@ def opened(path: str | Path) -> Iterator[Any]:
         except (FileFormatError, MemoryError):
             raise
         except (OSError, RuntimeError, TypeError, ValueError, LookupError, OverflowError) as error:
-            raise FileFormatError(path, _damage(error)) from None
+            raise FileFormatError(path, _damage_message(error)) from None
 
 
-def _damage(error: Exception) -> str:
+def _damage_message(error: Exception) -> str:
     if "checksum" in str(error) or "filter returned failure" in str(error):
         return f"the file is damaged: a checksum does not match its contents ({error})"
     if isinstance(error, KeyError):
@@ -139,24 +143,25 @@ def _damage(error: Exception) -> str:
     return f"the file is cut off or damaged: {error}"
 
 
-def _plain(value: Any) -> Any:
+def _python_value(value: object) -> object:
     if isinstance(value, bytes) and value.startswith((b"0x", b"-0x")):
         return int(value, 16)
     return value.item() if isinstance(value, np.generic) else value
 
 
-def attributes(group: Any, text: Tree | None = None) -> Tree:
+def attributes(group: "Group", text: Tree | None = None) -> Tree:
     """Return a group's attributes. `text` is the file's copy of its text, if that was read."""
     copy = (checksums.copied_text(group.file) if text is None else text).get(group.name, {})
-    return {name: copy[name] if name in copy else _plain(group.attrs[name]) for name in group.attrs}
+    stored = group.attrs
+    return {name: copy[name] if name in copy else _python_value(stored[name]) for name in stored}
 
 
-def kind_of(file: Any) -> str:
+def kind_of(file: "File") -> str:
     """Return what an open file holds, such as `"system"` or `"sweep"`."""
     return str(attributes(file)["kind"])
 
 
-def read_array(dataset: Any, rows: slice | None = None, text: Tree | None = None) -> Any:
+def read_array(dataset: "Dataset", rows: slice | None = None, text: Tree | None = None) -> Array:
     """Return a dataset, or some of its rows, if they fit in memory."""
     import h5py
 
@@ -173,7 +178,7 @@ def read_array(dataset: Any, rows: slice | None = None, text: Tree | None = None
     return np.asarray(np.array(copy, dtype=str).reshape(dataset.shape)[selection])
 
 
-def read_tree(group: Any, skip: tuple[str, ...] = (), text: Tree | None = None) -> Tree:
+def read_tree(group: "Group", skip: tuple[str, ...] = (), text: Tree | None = None) -> Tree:
     """Return a group as `write_tree` was given it, without the members named in `skip`."""
     import h5py
 

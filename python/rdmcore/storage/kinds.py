@@ -33,6 +33,13 @@ def load(path: str | Path) -> Any:
 
     Raises:
         FileFormatError: If the file is damaged, or of another format.
+
+    Examples:
+        >>> import rdmcore
+        >>> rdmcore.models.hubbard(2, u=4.0).solve().save("dimer.h5")
+        >>> system = rdmcore.load("dimer.h5")
+        >>> print(f"{system.energies[0]:.4f}")  # 2 − √8
+        -0.8284
     """
     with hdf5.opened(path) as file:
         kind = hdf5.kind_of(file)

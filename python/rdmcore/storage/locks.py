@@ -1,7 +1,8 @@
 """One writer owns a file, from before it is created until it is finished.
 
 The lock is on a hidden file beside it, since the file itself may not exist yet, or may be replaced.
-It belongs to an open descriptor, so it ends with a killed process and not with a reader's `close`.
+The lock belongs to an open descriptor. So it is released when its process is killed, and is kept
+when a reader in the same process closes the file.
 """
 
 import errno
@@ -18,7 +19,7 @@ _held: set[int] = set()
 
 
 class Owned(str):
-    """The name of a file that `owned` has locked. Whoever is handed it may write the file."""
+    """The name of a file that `owned` has locked. A function that receives it may write."""
 
 
 def _close_inherited() -> None:
@@ -49,13 +50,13 @@ def _destination(path: str | Path) -> Path:
 def _refusing_if_held(path: str | Path) -> Iterator[None]:
     try:
         yield
-    except OSError as error:  # Some cluster file systems have no locks, which is no fault.
+    except OSError as error:  # Other errors are ignored: some cluster file systems have no locks.
         if error.errno in (errno.EACCES, errno.EAGAIN):
             raise FileExistsError(f"{path} is being written by another process or thread") from None
 
 
 def lock_contents(descriptor: int, path: str | Path) -> None:
-    """Lock an open file itself, against a writer that knows it by another name."""
+    """Lock an open file itself, against a writer that reaches it by another name."""
     with _refusing_if_held(path):
         if hasattr(fcntl, "F_OFD_SETLK"):
             whole_file = struct.pack("hhqqi4x", fcntl.F_WRLCK, os.SEEK_SET, 0, 0, 0)
@@ -73,7 +74,7 @@ def _acquire(lock: Path, path: str | Path) -> int | None:
             if error.errno not in (errno.EACCES, errno.EROFS):
                 raise
             try:
-                descriptor = os.open(lock, os.O_RDONLY | os.O_NOFOLLOW)  # Another user's.
+                descriptor = os.open(lock, os.O_RDONLY | os.O_NOFOLLOW)  # Another user made it.
             except OSError:
                 return None
         try:

@@ -36,13 +36,13 @@ def replacing(path: str | Path) -> Iterator[Path]:
             yield temporary
             _sync(temporary)
             if former is not None:
-                for user in (former.st_uid, -1):  # Only root may keep the user.
+                for user in (former.st_uid, -1):  # Only root may set the user; −1 sets the group.
                     with suppress(OSError):
                         os.chown(temporary, user, former.st_gid)
                 with suppress(OSError):  # Not every file system has modes.
                     temporary.chmod(stat.S_IMODE(former.st_mode))
             temporary.replace(destination)
-            with suppress(OSError):  # Nor can every one sync a folder.
+            with suppress(OSError):  # Not every file system can sync a folder.
                 _sync(destination.parent)
         finally:
             temporary.unlink(missing_ok=True)
