@@ -12,7 +12,9 @@ A, R, Z = -1j * random_hermitian(RANDOM, 6), random_complex(RANDOM, 2, 6), rando
 CHANGE = 0.2 * random_complex(RANDOM, 6, 6)
 
 
-@pytest.mark.parametrize(("delay", "spacing"), [(8, 0.4321), (160, 0.0217)])
+@pytest.mark.parametrize(
+    ("delay", "spacing"), [(8, 0.4321), pytest.param(160, 0.0217, marks=pytest.mark.slow)]
+)
 def test_fourth_order_with_delays_longer_and_shorter_than_the_step(delay, spacing):
     def a(t):
         return A + np.sin(t) * CHANGE
@@ -36,6 +38,7 @@ def test_fourth_order_with_delays_longer_and_shorter_than_the_step(delay, spacin
     assert 3.6 < np.log2(errors[0] / errors[1]) < 5
 
 
+@pytest.mark.slow
 def test_a_growing_mode_is_measured_and_warned_of():
     def run(delay):
         return linear.propagate_continuous(

@@ -17,10 +17,12 @@ def test_time_delayed_dmd_learns_the_derived_kernel(delay):
     np.testing.assert_allclose(kernel(other[-2::-1]), other[-1], atol=1e-11)
 
 
-def test_the_growth_rate_is_that_of_the_companion_matrix():
+# The longer window is too large for a dense matrix, and takes Arnoldi's method.
+@pytest.mark.parametrize("stride", [2, pytest.param(9, marks=pytest.mark.slow)])
+def test_the_growth_rate_is_that_of_the_companion_matrix(stride):
     a, r, _ = unitary_system(12, 4)
-    kernel = linear.memory_kernel(a, r, delay=20, stride=9, lags="paper")
-    companion = np.eye(4 * 181, k=-4, dtype=complex)
+    kernel = linear.memory_kernel(a, r, delay=20, stride=stride, lags="paper")
+    companion = np.eye(4 * (20 * stride + 1), k=-4, dtype=complex)
     for lag, block in zip(kernel.lag_steps, kernel.blocks, strict=True):
         companion[:4, 4 * (lag - 1) : 4 * lag] = block
     assert kernel.growth_rate == pytest.approx(

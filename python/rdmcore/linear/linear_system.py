@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import lru_cache
+from itertools import repeat
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,9 +13,12 @@ from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array
 from rdmcore.window.layout import Layout
 
+# One matrix, one for each step, or a function of the step (an int) or of the time (a float).
 Matrices: TypeAlias = ArrayLike | Callable[[Any], ArrayLike]
 
-_BATCH_ENTRIES = 2**22
+BATCH_ENTRIES = 2**22  # Blocks are built about this many entries at a time, to bound their memory.
+# If ‖A†A − I‖ is below this, no singular value of A is below √0.1, and so no SVD is needed.
+_NEARLY_UNITARY = 0.9
 
 
 def checked_reduction(r: ArrayLike) -> Array:
@@ -37,36 +41,36 @@ class LinearSystem:
     """A(t) and R. Each A is checked as it is first needed, and kept for a window's length."""
 
     def __init__(self, a: Matrices, r: ArrayLike, steps: int, layout: Layout) -> None:
-        self.r, self.layout = checked_reduction(r), layout
+        self.r = checked_reduction(r)
+        self.layout = layout
         rows, size = self.r.shape
-        self.batch = max(1, min(4 * layout.span, _BATCH_ENTRIES // (layout.blocks * self.r.size)))
+        self.batch = max(1, min(4 * layout.span, BATCH_ENTRIES // (layout.blocks * self.r.size)))
         require_memory(
             16.0 * (self.batch + layout.span + 1) * (size + 2 * rows) * size
             + 160.0 * layout.blocks * self.r.size,
             f"a window of {size:,} unknowns with {layout}",
             "reduce the delay or the stride",
         )
+        self._given = a if callable(a) else checks.array("a", a)
         self.constant = False
-        self._source: Callable[[int], ArrayLike]
-        if callable(a):
-            self._source = a
-        else:
-            table = checks.array("a", a)
-            if table.ndim not in (2, 3) or (table.ndim == 3 and len(table) < steps):
+        if isinstance(self._given, np.ndarray):
+            shape = self._given.shape
+            if len(shape) not in (2, 3) or (len(shape) == 3 and shape[0] < steps):
                 raise ValueError(
                     f"a must be one matrix, {steps} of them (one a step) or a function of the "
-                    f"step, got shape {table.shape}"
+                    f"step, got shape {shape}"
                 )
-            self.constant = table.ndim == 2
-            self._source = lambda step: table if self.constant else table[step]
+            self.constant = len(shape) == 2
+            self._given = self._given[None] if self.constant else self._given
         self._cached = lru_cache(self.batch + layout.span + 1)(self._checked)
 
     def _checked(self, step: int) -> Array:
         name = "a" if self.constant else f"a at step {step}"
-        matrix = checked_square(name, self._source(step), self.r.shape[1]).copy()
+        given = self._given(step) if callable(self._given) else self._given[step]
+        matrix = checked_square(name, given, self.r.shape[1]).copy()
         with np.errstate(over="ignore", invalid="ignore"):
-            if np.linalg.norm(matrix.conj().T @ matrix - np.eye(len(matrix))) < 0.9:
-                return matrix  # It is near a unitary one, which is far cheaper to tell.
+            if np.linalg.norm(matrix.conj().T @ matrix - np.eye(len(matrix))) < _NEARLY_UNITARY:
+                return matrix
         sigma = np.linalg.svd(matrix, compute_uv=False)
         if not sigma[-1] > len(sigma) * np.finfo(float).eps * sigma[0]:
             raise ValueError(
@@ -80,24 +84,26 @@ class LinearSystem:
         return self._cached(0 if self.constant else step)
 
     def windows(self, first: int, last: int) -> Iterator[Array]:
-        """For each predicted step from `first` to `last`, yield its block and then its window's.
+        """Yield blocks `(ℓ + 2, m, n)` for each predicted step from `first` to `last`.
 
-        They are R A(t − 1) ⋯ A(oldest): in the frame of the window's oldest time. No inverse is
-        taken, and nothing grows or decays for longer than one window.
+        The first block is the predicted step's, and the window's follow. That of time t is
+        R A(t − 1) ⋯ A(oldest), which acts on z at the window's oldest time. So no inverse is taken,
+        and nothing grows or decays for longer than one window.
         """
         span = self.layout.span
         places = span - np.append(0, self.layout.lags)
         if self.constant:
             powers = [self.r]
             with np.errstate(over="ignore", invalid="ignore"):
-                powers.extend(powers[-1] @ self.a(0) for _ in range(span))
-            blocks = _finite(np.array(powers)[places], first)
-            yield from (blocks for _ in range(first, last + 1))
+                for _ in range(span):
+                    powers.append(powers[-1] @ self.a(0))
+            yield from repeat(_finite(np.array(powers)[places], first), last + 1 - first)
             return
         for begin in range(first, last + 1, self.batch):
             end = min(begin + self.batch, last + 1) - 1
             matrices = [self.a(step) for step in range(begin - span, end)]
-            rows, found = self.r, []  # Those of every later time, moved back to `oldest`.
+            rows = self.r  # The blocks of all later times, which act on z(oldest).
+            found = []
             for oldest in range(end - 1, begin - span - 1, -1):
                 with np.errstate(over="ignore", invalid="ignore"):
                     moved = rows[: span * len(self.r)] @ matrices[oldest - begin + span]

@@ -14,6 +14,8 @@ from rdmcore.base.summary import Summarised
 from rdmcore.base.types import Array
 from rdmcore.linear.linear_system import checked_reduction, checked_square
 
+_LARGEST_GROWTH = 1e8  # Terms that grow by more, and then cancel, lose half of y's digits.
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MoriZwanzig(Summarised):
@@ -36,17 +38,17 @@ class MoriZwanzig(Summarised):
     b22: Array
 
     def summary(self) -> dict[str, str]:
-        terms = {name: getattr(self, name) for name in ("markov", "memory", "closure")}
-        return {
+        rows = {
             "steps": f"{len(self.y) - 1:,} of {self.y.shape[1]} observables",
             "spectral radius of B22": f"{self.spectral_radius:.4g}",
-            **{
-                f"last {name} term": f"{np.abs(term[-1]).max():.2e}" for name, term in terms.items()
-            },
         }
+        for name in ("markov", "memory", "closure"):
+            rows[f"last {name} term"] = f"{np.abs(getattr(self, name)[-1]).max():.2e}"
+        return rows
 
 
 def _completed(r: Array, completion: str | ArrayLike, seed: int) -> Array:
+    """Return the invertible matrix [R; R̃]."""
     rows, size = r.shape
     if rows >= size or np.linalg.matrix_rank(r) < rows:
         raise ValueError(
@@ -81,10 +83,13 @@ def mori_zwanzig(
 ) -> MoriZwanzig:
     """y(t+1) = B₁₁ y(t) + Σ_s B₁₂ B₂₂ˢ B₂₁ y(t − 1 − s) + B₁₂ B₂₂ᵗ ỹ(0), with ỹ = R̃ z.
 
+    The rows R̃ complete R to an invertible matrix, and B = [R; R̃] A [R; R̃]⁻¹. The three terms are
+    the Markov, the memory and the closure term. The sum runs from s = 0 to t − 1.
+
     Args:
         a: One matrix `(n, n)`.
         r: `(m, n)`, with independent rows.
-        initial: z(0), of which the closure term needs the unobserved part.
+        initial: `(n,)`, z(0), of which the closure term needs the unobserved part.
         completion: R̃: `"orthonormal"` rows orthogonal to R's, `"random"` ones, or `(n − m, n)`.
         cut: Keep this many terms of the sum, which is the memory of `delay=cut`.
         closure: Whether to keep the last term.
@@ -92,10 +97,21 @@ def mori_zwanzig(
 
     Warns:
         AccuracyWarning: If powers of B₂₂ grow enough to swamp y with rounding errors.
+
+    Examples:
+        One coordinate of a point that turns in a plane:
+
+        >>> import numpy as np
+        >>> import rdmcore
+        >>> rotation = [[np.cos(0.3), -np.sin(0.3)], [np.sin(0.3), np.cos(0.3)]]
+        >>> terms = rdmcore.linear.mori_zwanzig(rotation, [[1, 0]], [1, 0], steps=2)
+        >>> print(f"{terms.y[2, 0]:.4f} = {terms.markov[2, 0]:.4f} {terms.memory[2, 0]:+.4f}")
+        0.8253 = 0.9127 -0.0873
     """
     reduction = checked_reduction(r)
     rows, size = reduction.shape
-    matrix, state = checked_square("a", a, size), checks.array("initial", initial)
+    matrix = checked_square("a", a, size)
+    state = checks.array("initial", initial)
     if state.shape != (size,):
         raise ValueError(f"initial must be z(0), of shape ({size},), got {state.shape}")
     steps = checks.integer("steps", steps, minimum=0)
@@ -103,31 +119,37 @@ def mori_zwanzig(
     require_memory(16.0 * rows * (4 * steps + (terms or 0) * rows), f"{steps:,} steps", "use fewer")
     completed = _completed(reduction, completion, seed)
     b = np.linalg.solve(completed.T, (completed @ matrix).T).T
-    b11, b12, b21, b22 = b[:rows, :rows], b[:rows, rows:], b[rows:, :rows], b[rows:, rows:]
+    b11, b12 = np.hsplit(b[:rows], [rows])
+    b21, b22 = np.hsplit(b[rows:], [rows])
 
-    y, markov, memory, last = np.zeros((4, steps + 1, rows), dtype=np.result_type(b, state))
-    y[0], hidden = reduction @ state, completed[rows:] @ state
+    y, markov, memory, closing = np.zeros((4, steps + 1, rows), dtype=np.result_type(b, state))
+    y[0] = reduction @ state
+    from_initial = completed[rows:] @ state  # B₂₂ᵗ ỹ(0)
+    from_past = np.zeros(size - rows, dtype=y.dtype)  # Σ B₂₂ˢ B₂₁ y(t − 1 − s), without a cut.
+    kernels = np.zeros((terms or 0, rows, rows), dtype=b.dtype)  # B₁₂ B₂₂ˢ B₂₁, with a cut.
+    power = b21
     with np.errstate(over="ignore", invalid="ignore"):
-        kernels, power = np.zeros((terms or 0, rows, rows), dtype=b.dtype), b21
-        for term in kernels:
-            term[:], power = b12 @ power, b22 @ power
-        summed = np.zeros(size - rows, dtype=y.dtype)  # The whole sum obeys a recursion.
+        for kernel in kernels:
+            kernel[:] = b12 @ power
+            power = b22 @ power
         for step in range(steps):
             markov[step + 1] = b11 @ y[step]
             if terms is None:
-                memory[step + 1], summed = b12 @ summed, b22 @ summed + b21 @ y[step]
+                memory[step + 1] = b12 @ from_past
+                from_past = b22 @ from_past + b21 @ y[step]
             else:
                 past = y[:step][::-1][:terms]
                 memory[step + 1] = np.einsum("sij,sj->i", kernels[: len(past)], past)
             if closure:
-                last[step + 1], hidden = b12 @ hidden, b22 @ hidden
-            y[step + 1] = markov[step + 1] + memory[step + 1] + last[step + 1]
+                closing[step + 1] = b12 @ from_initial
+                from_initial = b22 @ from_initial
+            y[step + 1] = markov[step + 1] + memory[step + 1] + closing[step + 1]
 
     radius = float(np.abs(np.linalg.eigvals(b22)).max())
     highest_power = steps if closure or terms is None else terms
-    if radius > 1 and highest_power * math.log(radius) > math.log(1e8):
+    if radius > 1 and highest_power * math.log(radius) > math.log(_LARGEST_GROWTH):
         warn(
             f"B22 has spectral radius {radius:.3g}, so the terms grow as its powers and y is "
             "lost to rounding. For a unitary A, the orthonormal completion keeps it at 1 or below"
         )
-    return MoriZwanzig(y, markov, memory, last, radius, b11, b12, b21, b22)
+    return MoriZwanzig(y, markov, memory, closing, radius, b11, b12, b21, b22)

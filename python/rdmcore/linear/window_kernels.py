@@ -47,7 +47,18 @@ def memory_kernel(
 ) -> MemoryKernel:
     """S(t) = R A ⋯ M(t)⁺, the linear map from the window (newest first) to y at `step`.
 
-    By default `step` is the first that has a whole window. Lags and rates are in steps.
+    The arguments are those of `linear.propagate`. By default `step` is the first that has a whole
+    window. The kernel's blocks are `(ℓ + 1, m, m)`, and its lags and rates are in steps.
+
+    Examples:
+        A cosine obeys y(t) = 2 cos(0.3) y(t − 1) − y(t − 2):
+
+        >>> import numpy as np
+        >>> import rdmcore
+        >>> rotation = [[np.cos(0.3), -np.sin(0.3)], [np.sin(0.3), np.cos(0.3)]]
+        >>> kernel = rdmcore.linear.memory_kernel(rotation, [[1, 0]], delay=1)
+        >>> print(kernel.blocks.ravel().round(4))
+        [ 1.9107 -1.    ]
     """
     found = _kernel(*_system_at(a, r, step, delay, stride, lags), r_tol)
     kernel.warn_if_inexact([found])
@@ -65,8 +76,24 @@ def kernel_dataset(
     lags: str = "aligned",
     r_tol: float = 1e-12,
 ) -> KernelDataset:
-    """Return the kernel, the window and the target at each of `steps`, from a trajectory `y`."""
-    layout, values = checked_layout(delay, stride, lags), checks.array("y", y)
+    """Return the kernel, the window and the target at each of `steps`, from a trajectory `y`.
+
+    Args:
+        y: `(count, m)`, the observables at steps 0, 1, …
+        steps: The steps to predict. The other arguments are those of `linear.propagate`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import rdmcore
+        >>> rotation = [[np.cos(0.3), -np.sin(0.3)], [np.sin(0.3), np.cos(0.3)]]
+        >>> y = np.cos(0.3 * np.arange(20))[:, None]
+        >>> data = rdmcore.linear.kernel_dataset(rotation, [[1, 0]], y, steps=[5, 10], delay=1)
+        >>> predicted = np.einsum("sjab,sjb->sa", data.blocks, data.windows)
+        >>> print(predicted.ravel().round(4), data.targets.ravel().round(4))
+        [ 0.0707 -0.99  ] [ 0.0707 -0.99  ]
+    """
+    layout = checked_layout(delay, stride, lags)
+    values = checks.array("y", y)
     chosen = kernel.checked_steps(steps, layout.span, len(np.atleast_1d(values)) - 1)
     system = LinearSystem(a, r, int(chosen.max()), layout)
     if values.shape[1:] != (len(system.r),):
@@ -96,10 +123,23 @@ def rank_profile(
     lags: str = "aligned",
     r_tol: float = 1e-12,
 ) -> RankProfile:
-    """Return the singular values and rank of M at `step`, for each ℓ up to `delay`."""
+    """Return the singular values and rank of M at `step`, for each ℓ up to `delay`.
+
+    M = [R; R A⁻¹; R A⁻²; …] for a constant A and a stride of 1. At rank n, the window determines z.
+    The arguments are those of `linear.memory_kernel`.
+
+    Examples:
+        Three values pass in turn through one that is observed, so each delay reveals another:
+
+        >>> import numpy as np
+        >>> import rdmcore
+        >>> cycle = np.roll(np.eye(3), 1, axis=0)
+        >>> print(rdmcore.linear.rank_profile(cycle, [[1, 0, 0]], delay=3).ranks)
+        [1 2 3 3]
+    """
     system, step = _system_at(a, r, step, delay, stride, lags)
     blocks = _paper_blocks(system, step)
-    return rank.rank_profile(blocks, 1.0 * system.layout.lags, checked_r_tol(r_tol))
+    return rank.rank_profile(blocks, system.layout.lags.astype(float), checked_r_tol(r_tol))
 
 
 def schur_criterion(
@@ -112,6 +152,21 @@ def schur_criterion(
     lags: str = "aligned",
     r_tol: float = 1e-12,
 ) -> SchurCriterion:
-    """Return the Schur complement of R's best columns in M at `step`, and its rank."""
+    """Return the Schur complement of R's best columns in M at `step`, and its rank.
+
+    Write M = [B₁ B₂; D₁ D₂], where [B₁ B₂] is R with its columns ordered so that B₁ is invertible.
+    M has full rank if and only if the complement D₂ − D₁ B₁⁻¹ B₂, of shape `(ℓ m, n − m)`, has.
+    The arguments are those of `linear.memory_kernel`.
+
+    Examples:
+        With two of three values observed, one earlier step suffices:
+
+        >>> import numpy as np
+        >>> import rdmcore
+        >>> cycle = np.roll(np.eye(3), 1, axis=0)
+        >>> criterion = rdmcore.linear.schur_criterion(cycle, [[1, 0, 0], [0, 1, 0]])
+        >>> print(criterion.complement_rank, criterion.full_rank)
+        1 True
+    """
     blocks = _paper_blocks(*_system_at(a, r, step, delay, stride, lags))
     return rank.schur_criterion(blocks, checked_r_tol(r_tol))

@@ -33,17 +33,20 @@ class Coordinates(NamedTuple):
         coherences = math.sqrt(2) * matrices[..., self.pairs[:, 0], self.pairs[:, 1]]
         values = np.empty((*matrices.shape[:-2], self.size))
         end = 2 * len(self.pairs)
-        values[..., 0:end:2], values[..., 1:end:2] = coherences.real, coherences.imag
+        values[..., 0:end:2] = coherences.real
+        values[..., 1:end:2] = coherences.imag
         values[..., end:] = np.diagonal(matrices, axis1=-2, axis2=-1).real @ self.diagonals.T
         return values
 
     def matrices(self, values: RealArray) -> ComplexArray:
         """Return the Hermitian matrices that have these coordinates and no other component."""
-        size, end = self.diagonals.shape[1], 2 * len(self.pairs)
+        size = self.diagonals.shape[1]
+        end = 2 * len(self.pairs)
         matrices = np.zeros((*values.shape[:-1], size, size), dtype=np.complex128)
         coherences = (values[..., 0:end:2] + 1j * values[..., 1:end:2]) / math.sqrt(2)
         rows, columns = self.pairs.T
-        matrices[..., rows, columns], matrices[..., columns, rows] = coherences, coherences.conj()
+        matrices[..., rows, columns] = coherences
+        matrices[..., columns, rows] = coherences.conj()
         matrices[..., np.arange(size), np.arange(size)] = values[..., end:] @ self.diagonals
         return matrices
 

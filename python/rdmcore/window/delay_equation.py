@@ -8,9 +8,10 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
 from rdmcore.base.errors import warn
@@ -18,20 +19,30 @@ from rdmcore.base.linalg import truncated_svd
 from rdmcore.base.progress import Progress
 from rdmcore.base.resources import require_memory
 from rdmcore.base.summary import Summarised
+from rdmcore.base.thresholds import ROUNDING, TINY
 from rdmcore.base.types import Array, RealArray
 
-_POINTS = 6
-_FRAME_STEPS = 64
-# The Runge-Kutta method is unstable from 2.8 on, and the propagator's cost grows with it.
+# Values on the grid from time 0, or a function of time.
+History: TypeAlias = ArrayLike | Callable[[float], ArrayLike]
+_Propagators: TypeAlias = Callable[[RealArray], Array]  # From times to `(len(times), n, n)`.
+
+_POINTS = 6  # Of the interpolation.
+_FRAME_STEPS = 64  # One integration of the propagator serves at least this many steps.
+_PROPAGATOR_TOLERANCE = 1e-13  # Relative; SciPy accepts little less.
+# The largest dt × rate. Runge-Kutta is unstable from 2.8 on, and the propagator's cost grows.
 _LARGEST_ANGLE = 20.0
-_CALLS_PER_CHECK = 200
+_CALLS_PER_CHECK = 200  # That angle may need eigenvalues, so it is checked only now and then.
+_STEP_ROUNDING = 1e-9  # A window that rounding makes longer by so many steps needs no further one.
+_BLAMED_GROWTH = 30  # A perturbation that grows by this factor is named as an error's advice.
 
 
 class Flow(NamedTuple):
     """A linear system dX/dt = generator(t) X, and how its observables depend on the unknowns.
 
-    `rows(X)` takes propagators `(count, n, n)` to blocks `(count, m, unknowns)`. `rates(t, X)` is
-    the time derivative of one block. `moved(X, x)` takes unknowns along a propagator.
+    Attributes:
+        rows: From propagators `(count, n, n)` to blocks of M, `(count, m, unknowns)`.
+        rates: From a time and one propagator to the time derivative of its block.
+        moved: From a propagator and the unknowns to the unknowns at the later time.
     """
 
     generator: Callable[[float], Array]
@@ -50,7 +61,8 @@ class Delays(NamedTuple):
 
     @property
     def shortest_history(self) -> int:
-        return max(math.ceil(self.delay * self.spacing / self.dt - 1e-9) + 1, _POINTS)
+        """The number of grid points that cover one window, and suffice to interpolate."""
+        return max(math.ceil(self.delay * self.spacing / self.dt - _STEP_ROUNDING) + 1, _POINTS)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -99,11 +111,11 @@ def checked_delays(delay: int, spacing: float, dt: float, steps: int) -> Delays:
         )
     if not math.isfinite(delays.steps * delays.dt):
         raise ValueError(f"steps times dt must be finite, got {steps} and {dt}")
-    _require_room(delays, 1, 1)  # Before a history is made.
+    _require_run_memory(delays, 1, 1)  # Before a history is made.
     return delays
 
 
-def _require_room(delays: Delays, rows: int, unknowns: int) -> None:
+def _require_run_memory(delays: Delays, rows: int, unknowns: int) -> None:
     blocks = 4 * delays.delay + 2 * delays.shortest_history
     require_memory(
         16.0 * rows * (6 * delays.steps + 3 * _POINTS * delays.delay + blocks * unknowns),
@@ -112,7 +124,7 @@ def _require_room(delays: Delays, rows: int, unknowns: int) -> None:
     )
 
 
-def history_on_grid(history: Any, delays: Delays) -> Array:
+def history_on_grid(history: object, delays: Delays) -> Array:
     """Return a history, an array on the grid or a function of time, as an array."""
     if callable(history):
         history = [history(step * delays.dt) for step in range(delays.shortest_history)]
@@ -138,11 +150,12 @@ def _require_resolved(generator: Array, time: float, dt: float) -> None:
 
 def propagator_function(
     generator: Callable[[float], Array], first: float, last: float, dt: float
-) -> Callable[[RealArray], Array]:
+) -> _Propagators:
     """Return a function that gives the propagators from `first` to any times up to `last`."""
     from scipy.integrate import solve_ivp
 
-    size, calls = len(generator(first)), itertools.count()
+    size = len(generator(first))
+    calls = itertools.count()
 
     def slope(time: float, flat: Array) -> Array:
         matrix = generator(time)
@@ -156,102 +169,99 @@ def propagator_function(
         np.eye(size, dtype=np.complex128).ravel(),
         method="DOP853",
         dense_output=True,
-        rtol=1e-13,
-        atol=1e-15,
+        rtol=_PROPAGATOR_TOLERANCE,
+        atol=ROUNDING,
         max_step=4 * dt,
     )
-    dense: Any = solved.sol
-    if not solved.success:
+    dense = solved.sol
+    if not solved.success or dense is None:
         raise RuntimeError(f"the propagator could not be integrated: {solved.message}")
     return lambda times: dense(times).T.reshape(-1, size, size)
 
 
 def _interpolated(values: Array, positions: RealArray, known: int) -> Array:
-    """Return `values` at fractional steps, from the first `known` of them."""
+    """Return `values` at fractional steps, by Lagrange's formula on the first `known` of them."""
     first = np.clip(np.floor(positions).astype(int) - (_POINTS // 2 - 1), 0, known - _POINTS)
     nodes = np.arange(_POINTS)
     gaps = np.subtract.outer(nodes, nodes) + np.eye(_POINTS)
     factors = ((positions - first)[:, None, None] - nodes) / gaps
     factors[:, nodes, nodes] = 1
-    found: Array = np.einsum("jp,jpmc->jmc", factors.prod(axis=2), values[first[:, None] + nodes])
-    return found
+    weights = factors.prod(axis=2)
+    return np.asarray(np.einsum("jp,jpmc->jmc", weights, values[first[:, None] + nodes]))
 
 
 def integrate(
     flow: Flow, history: Array, probe: Array, delays: Delays, r_tol: float, tolerance: float
 ) -> ContinuousSolution:
     """Integrate from `history` `(count, m)`. `probe` holds random unknowns at time 0."""
-    dt, steps, start = delays.dt, delays.steps, len(history)
-    _require_room(delays, history.shape[1], len(probe))
-    lags = np.arange(delays.delay + 1) * delays.spacing / dt
-    # The columns are the data, the probe, and a perturbation of zero.
+    _, _, dt, steps = delays
+    start = len(history)
+    _require_run_memory(delays, history.shape[1], len(probe))
+    # Beside the data, a probe with a known trajectory shows the error, and noise shows any growth.
     values = np.zeros((steps + 1, history.shape[1], 3), dtype=np.complex128)
-    values[:start, :, 0] = history
-    values[:start, :, 2] = np.random.default_rng(0).standard_normal(history.shape)
-    truth = np.zeros(values.shape[:2], dtype=np.complex128)
+    data, probed, noise = np.moveaxis(values, 2, 0)
+    data[:start] = history
+    noise[:start] = np.random.default_rng(0).standard_normal(history.shape)
+    truth = np.zeros_like(probed)
 
-    # Each stretch has a frame of its own, as one from time 0 would overflow under damping.
+    # Each stretch has propagators from its own origin. Those from time 0 overflow under damping.
     reach = delays.shortest_history - 1
-    anchor, first = 0, start - 1
+    stretch = max(reach, _FRAME_STEPS)
+    origin = 0
     with Progress(steps) as bar:
-        while first < steps:
-            last = min(first + max(reach, _FRAME_STEPS), steps)
-            at = propagator_function(flow.generator, anchor * dt, last * dt, dt)
-            truth[anchor : last + 1] = flow.rows(at(np.arange(anchor, last + 1) * dt)) @ probe
+        for first in range(start - 1, steps, stretch):
+            last = min(first + stretch, steps)
+            at = propagator_function(flow.generator, origin * dt, last * dt, dt)
+            truth[origin : last + 1] = flow.rows(at(np.arange(origin, last + 1) * dt)) @ probe
             if first == start - 1:
-                values[:start, :, 1] = truth[:start]
+                probed[:start] = truth[:start]
             with np.errstate(over="ignore", invalid="ignore"):
-                _runge_kutta(flow, at, values, range(first, last), lags, dt, r_tol)
-            probe = flow.moved(at(np.array([(last - reach) * dt]))[0], probe)
-            anchor, first = last - reach, last
+                _runge_kutta(flow, at, values, range(first, last), delays, r_tol)
+            origin = last - reach
+            probe = flow.moved(at(np.array([origin * dt]))[0], probe)
             bar.reach(last)
 
     with np.errstate(over="ignore", invalid="ignore"):
-        peak = np.maximum.accumulate(np.linalg.norm(truth, axis=1)).clip(1e-300)
-        errors = np.nan_to_num(np.linalg.norm(values[:, :, 1] - truth, axis=1) / peak, nan=np.inf)
-        perturbation = np.linalg.norm(values[start:, :, 2], axis=1)
+        peak = np.maximum.accumulate(np.linalg.norm(truth, axis=1)).clip(TINY)
+        errors = np.nan_to_num(np.linalg.norm(probed - truth, axis=1) / peak, nan=np.inf)
+        perturbation = np.linalg.norm(noise[start:], axis=1)
     errors[:start] = np.nan
     rate = _growth_rate(perturbation, dt)
     worst = errors[start:].max()
-    if not np.isfinite(values[:, :, 0]).all() or worst > tolerance:
-        cause = "Use a smaller dt, or a larger delay or spacing"
-        if rate * (steps - start) * dt > math.log(30):
-            cause = (
+    if not np.isfinite(data).all() or worst > tolerance:
+        advice = "Use a smaller dt, or a larger delay or spacing"
+        if rate * (steps - start) * dt > math.log(_BLAMED_GROWTH):
+            advice = (
                 f"A mode grows as exp({rate:.3g} t), as it can in the continuous equation. Use "
                 "another delay or spacing, or the discrete scheme with aligned lags"
             )
-        warn(f"the estimated relative error reaches {worst:.1e}, above {tolerance:.1e}. {cause}")
-    return ContinuousSolution(
-        np.arange(steps + 1) * dt, values[:, :, 0].copy(), start, errors, rate
-    )
+        warn(f"the estimated relative error reaches {worst:.1e}, above {tolerance:.1e}. {advice}")
+    return ContinuousSolution(np.arange(steps + 1) * dt, data.copy(), start, errors, rate)
 
 
 def _runge_kutta(
-    flow: Flow,
-    at: Callable[[RealArray], Array],
-    values: Array,
-    steps: range,
-    lags: RealArray,
-    dt: float,
-    r_tol: float,
+    flow: Flow, at: _Propagators, values: Array, steps: range, delays: Delays, r_tol: float
 ) -> None:
+    """Fill `values` after each of `steps`. Positions and lags are counted in steps."""
+    dt = delays.dt
+    lags = np.arange(delays.delay + 1) * delays.spacing / dt
+
     def kernel(position: float) -> Array:
         propagators = at((position - lags) * dt)
         blocks = flow.rows(propagators)
         left, sigma, right = truncated_svd(blocks.reshape(-1, blocks.shape[2]), r_tol)
         rates = flow.rates(position * dt, propagators[0])
-        matrix: Array = dt * (rates @ right.conj().T / sigma) @ left.conj().T
-        return matrix
+        return np.asarray(dt * (rates @ right.conj().T / sigma) @ left.conj().T)
 
     def change(matrix: Array, position: float, present: Array, known: int) -> Array:
         delayed = _interpolated(values, position - lags[1:], known).reshape(-1, present.shape[1])
-        slope: Array = matrix @ np.vstack([present, delayed])
-        return slope
+        return np.asarray(matrix @ np.vstack([present, delayed]))
 
     end = kernel(steps.start)
     for step in steps:
-        begin, middle, end = end, kernel(step + 0.5), kernel(step + 1)
-        k1 = change(begin, step, values[step], step + 1)
+        k1 = change(end, step, values[step], step + 1)  # The step begins where the last one ended.
+        middle = kernel(step + 0.5)
+        end = kernel(step + 1)
         k2 = change(middle, step + 0.5, values[step] + k1 / 2, step + 1)
         k3 = change(middle, step + 0.5, values[step] + k2 / 2, step + 1)
         k4 = change(end, step + 1, values[step] + k3, step + 1)
@@ -264,5 +274,5 @@ def _growth_rate(sizes: RealArray, dt: float) -> float:
     quarter = len(sizes) // 4
     if quarter == 0:
         return math.nan
-    early, late = (max(sizes[i * quarter : (i + 1) * quarter].max(), 1e-300) for i in (1, 3))
-    return (math.log(late) - math.log(early)) / (2 * quarter * dt)
+    peaks = sizes[: 4 * quarter].reshape(4, quarter).max(axis=1).clip(TINY)
+    return (math.log(peaks[3]) - math.log(peaks[1])) / (2 * quarter * dt)

@@ -1,4 +1,4 @@
-"""The error of a prediction, from the columns that every solve carries beside the data."""
+"""The error of a prediction, from the probes and the noise that are solved beside the data."""
 
 import math
 
@@ -12,10 +12,10 @@ SAFETY = 2.0
 
 
 def history_noise(residual: RealArray, rank: Array, layout: Layout, observed: int) -> float:
-    """Return the noise of one value of a history, from the diagnostics of a run's first windows."""
+    """Estimate the noise in one value of a history, from the residuals of the first windows."""
     opening = slice(layout.lead)  # These windows hold nothing but the history.
-    spare = np.maximum(layout.blocks * observed - rank[opening], 1)
-    return float((residual[opening] / np.sqrt(spare)).max())
+    degrees_of_freedom = np.maximum(layout.blocks * observed - rank[opening], 1)
+    return float((residual[opening] / np.sqrt(degrees_of_freedom)).max())
 
 
 def estimated_error(

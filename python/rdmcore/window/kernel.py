@@ -14,12 +14,13 @@ from rdmcore.base import checks
 from rdmcore.base.errors import warn
 from rdmcore.base.linalg import truncated_svd
 from rdmcore.base.summary import Summarised
+from rdmcore.base.thresholds import TINY
 from rdmcore.base.types import Array, IntArray, RealArray
 from rdmcore.base.versions import installed_version
 from rdmcore.storage.replacing import replacing
 from rdmcore.window.growth import growth_per_step
 
-_UNSEEN_LIMIT = 1e-6
+_UNSEEN_LIMIT = 1e-6  # Warn when a window misses more than this share of what its prediction needs.
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -51,12 +52,12 @@ class MemoryKernel(Summarised):
     condition: float
     unseen: float
     target: str = "rdm"
-    # The blocks among the window's own coordinates, where the dynamics is constant.
-    _recursion: Array | None = field(default=None)
-    # The matrices that have unit expectation value for one of the user's observables alone.
-    _duals: Array | None = field(default=None)
+    # The blocks in the window's own coordinates, for `growth_rate`. None if the dynamics varies.
+    _recursion: Array | None = None
+    # The dual basis of the user's observables, which turns their values into a window of Q.
+    _duals: Array | None = None
     _real: bool = False
-    # A function, and the kernel that predicts its argument.
+    # For the target "correlation": the mean-field term, and the kernel that predicts its Q.
     _subtracted: "tuple[Callable[[Array], Array], MemoryKernel] | None" = None
 
     @property
@@ -67,8 +68,7 @@ class MemoryKernel(Summarised):
     @property
     def norms(self) -> RealArray:
         """The Frobenius norm of each block."""
-        norms: RealArray = np.linalg.norm(self.blocks.reshape(len(self.blocks), -1), axis=1)
-        return norms
+        return np.asarray(np.linalg.norm(self.blocks.reshape(len(self.blocks), -1), axis=1))
 
     @property
     def matrix(self) -> Array:
@@ -91,11 +91,20 @@ class MemoryKernel(Summarised):
         return growth_per_step(self._recursion, self.lag_steps, self.rank) / self.dt
 
     def __call__(self, window: ArrayLike) -> Array:
-        """Return the prediction from a window, or from its observables' values `(ℓ + 1, m)`."""
-        given, shape = (
-            checks.array("window", window),
-            (len(self.blocks), *self.blocks.shape[1 + self.offset.ndim :]),
-        )
+        """Return the prediction from a window, or from its observables' values `(ℓ + 1, m)`.
+
+        Examples:
+            A kernel for y(t) = cos(0.3 t) predicts y(2) from y(1) and y(0):
+
+            >>> import numpy as np
+            >>> import rdmcore
+            >>> rotation = [[np.cos(0.3), -np.sin(0.3)], [np.sin(0.3), np.cos(0.3)]]
+            >>> kernel = rdmcore.linear.memory_kernel(rotation, [[1, 0]], delay=1)
+            >>> print(f"{kernel([[np.cos(0.3)], [1.0]])[0]:.4f} {np.cos(0.6):.4f}")
+            0.8253 0.8253
+        """
+        given = checks.array("window", window)
+        shape = (len(self.blocks), *self.blocks.shape[1 + self.offset.ndim :])
         if self._duals is not None and given.shape == (shape[0], len(self._duals)):
             given = np.tensordot(given, self._duals, axes=1)
         if given.shape != shape:
@@ -105,14 +114,15 @@ class MemoryKernel(Summarised):
         return prediction.real if self._real else prediction
 
     def offset_at(self, window: Array) -> Array:
-        """Return all of a prediction that the blocks do not give."""
+        """Return the prediction less its linear part: `offset`, minus any mean-field term."""
         if self._subtracted is None:
             return self.offset
-        function, argument = self._subtracted
-        return self.offset - function(argument(window))
+        mean_field, rdm_kernel = self._subtracted
+        return self.offset - mean_field(rdm_kernel(window))
 
     def summary(self) -> dict[str, str]:
-        return ({} if self.target == "rdm" else {"target": self.target}) | {
+        rows = {} if self.target == "rdm" else {"target": self.target}
+        return rows | {
             "step": f"{self.step:,}, from {len(self.blocks)} blocks with lags of "
             f"{self.lags[0]:.4g} to {self.lags[-1]:.4g}",
             "rank": f"{self.rank} of {self.unknowns}, condition number {self.condition:.1e}",
@@ -123,7 +133,7 @@ class MemoryKernel(Summarised):
 
 @dataclass(frozen=True)
 class Solution:
-    """S as blocks `(ℓ + 1, predicted, observed)`, and what its pseudoinverse showed."""
+    """S as blocks `(ℓ + 1, predicted, observed)`, and the diagnostics of `MemoryKernel`."""
 
     blocks: Array
     rank: int
@@ -136,7 +146,7 @@ def solve_kernel(target: Array, window: Array, r_tol: float) -> Solution:
     count, observed, unknowns = window.shape
     left, sigma, right = truncated_svd(window.reshape(count * observed, unknowns), r_tol)
     seen = target @ right.conj().T
-    unseen = np.linalg.norm(target - seen @ right) / max(float(np.linalg.norm(target)), 1e-300)
+    unseen = np.linalg.norm(target - seen @ right) / max(float(np.linalg.norm(target)), TINY)
     blocks = ((seen / sigma) @ left.conj().T).reshape(len(target), count, observed).swapaxes(0, 1)
     return Solution(blocks, len(sigma), sigma[0] / sigma[-1] if len(sigma) else 1.0, float(unseen))
 
@@ -186,7 +196,18 @@ class KernelDataset(Summarised):
         return {name: values for name, values in vars(self).items() if name != "settings"}
 
     def save(self, path: str | Path) -> None:
-        """Write the arrays and the settings under their names to an `.npz` file."""
+        """Write the arrays and the settings under their names to an `.npz` file.
+
+        Examples:
+            >>> import numpy as np
+            >>> import rdmcore
+            >>> y = 0.9 ** np.arange(6)[:, None]
+            >>> data = rdmcore.linear.kernel_dataset([[0.9]], [[1]], y, steps=[1, 2], delay=0)
+            >>> data.save("kernels.npz")
+            >>> with np.load("kernels.npz") as file:
+            ...     print(file["targets"].ravel().round(2))
+            [0.9  0.81]
+        """
         with replacing(path) as temporary, temporary.open("wb") as stream:
             np.savez(stream, **{**self._arrays(), **self.settings})
 
@@ -212,9 +233,12 @@ def dataset(
     kernels: Sequence[MemoryKernel],
     values: Array,
     targets: Array | None = None,
-    settings: Mapping[str, Any] | None = None,
+    settings: Mapping[str, object] | None = None,
 ) -> KernelDataset:
-    """Pair each kernel with its window from the trajectory `values`, by default its target too."""
+    """Pair each kernel with its window from the trajectory `values`, and with its target.
+
+    The targets are by default those of `values`.
+    """
     warn_if_inexact(kernels)
     steps = np.array([kernel.step for kernel in kernels])
     windows = values[steps[:, None] - kernels[0].lag_steps]

@@ -27,7 +27,7 @@ class Layout(NamedTuple):
 
     @property
     def aligned(self) -> bool:
-        """Whether the run is `stride` independent recursions."""
+        """Whether every lag is a multiple of the stride, which gives independent recursions."""
         return self.lead == self.stride
 
     def __str__(self) -> str:
@@ -44,7 +44,7 @@ def checked_layout(delay: object, stride: object, lags: str) -> Layout:
 
 
 def checked_r_tol(r_tol: float) -> float:
-    """Validate the relative cut of the pseudoinverse."""
+    """Validate the share of the largest singular value below which the others are dropped."""
     if not 0 <= checks.real("r_tol", r_tol) < 1:
         raise ValueError(f"r_tol must be at least 0 and below 1, got {r_tol}")
     return float(r_tol)

@@ -39,12 +39,13 @@ class RankProfile(Summarised):
 def rank_profile(blocks: Array, lags: RealArray, r_tol: float) -> RankProfile:
     """Return the spectra of the first 1, 2, … of `blocks`, which are newest first."""
     count, _, unknowns = blocks.shape
-    spectra, triangle = np.zeros((count, unknowns)), blocks[0, :0]
-    for spectrum, block in zip(spectra, blocks, strict=True) if unknowns else ():
-        triangle = triangular_factor(np.vstack([triangle, block]))
-        spectrum[: len(triangle)] = scipy.linalg.svd(
-            triangle, compute_uv=False, lapack_driver="gesvd"
-        )
+    spectra = np.zeros((count, unknowns))
+    triangle = np.zeros((0, unknowns))  # R of the blocks so far, which has their singular values.
+    for delay, block in enumerate(blocks):
+        if block.size:
+            triangle = triangular_factor(np.vstack([triangle, block]))
+            sigma = scipy.linalg.svd(triangle, compute_uv=False, lapack_driver="gesvd")
+            spectra[delay, : len(sigma)] = sigma
     ranks = (spectra > r_tol * spectra[:, :1]).sum(axis=1)
     return RankProfile(np.arange(count), lags, spectra, ranks, unknowns, r_tol)
 
@@ -52,6 +53,8 @@ def rank_profile(blocks: Array, lags: RealArray, r_tol: float) -> RankProfile:
 @dataclass(frozen=True, eq=False, repr=False)
 class SchurCriterion(Summarised):
     """M = [B; D] has full rank if and only if D₂ − D₁ B₁⁻¹ B₂ has, for invertible columns B₁.
+
+    B is the newest block of the window's matrix M, and D holds the older ones.
 
     Attributes:
         columns: The columns of B₁ and D₁, chosen by a pivoted QR factorisation.
@@ -92,11 +95,11 @@ def schur_criterion(blocks: Array, r_tol: float) -> SchurCriterion:
     left, sigma, _ = thin_svd(blocks[0])
     if (sigma > cut).sum() < len(blocks[0]):  # Keep independent observables only.
         blocks = left[:, sigma > cut].conj().T @ blocks
-    newest, older = blocks[0], blocks[1:].reshape(-1, unknowns)
+    newest = blocks[0]
+    older = blocks[1:].reshape(-1, unknowns)
     pivots = scipy.linalg.qr(newest, mode="r", pivoting=True)[1]
-    chosen, others = np.sort(pivots[: len(newest)]), np.sort(pivots[len(newest) :])
-    complement = older[:, others] - older[:, chosen] @ np.linalg.solve(
-        newest[:, chosen], newest[:, others]
-    )
+    chosen, others = map(np.sort, np.split(pivots, [len(newest)]))
+    eliminated = np.linalg.solve(newest[:, chosen], newest[:, others])
+    complement = older[:, others] - older[:, chosen] @ eliminated
     rank = int((thin_svd(complement)[1] > cut).sum())
     return SchurCriterion(chosen.astype(np.int64), complement, rank, len(newest), unknowns)

@@ -1,12 +1,14 @@
-"""What the window solver is handed."""
+"""The input of the compiled window solver."""
 
 from typing import NamedTuple
 
 from rdmcore.base.types import RealArray
 from rdmcore.window.layout import Layout
 
-# The four right-hand sides of every solve.
-DATA, PROBES, NOISE = 0, slice(1, 3), 3
+# The right-hand sides of every solve.
+DATA = 0
+PROBES = slice(1, 3)  # Two random states, whose known trajectories show the error.
+NOISE = 3  # A history of unit noise, which shows how much an error is amplified.
 COLUMNS = 4
 
 
