@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from rdmcore.base.types import Array, IntArray, RealArray
-from rdmcore.fields.values import spanned_directions
+
+# A direction whose singular value is below this share of the largest comes from rounding alone.
+_DIRECTION_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +21,8 @@ class Drive:
 
     Attributes:
         starts: The steps at which the samples change, from 0.
-        samples: `(len(starts), nodes, terms)`, which hold until the next start.
+        samples: `(len(starts), nodes, terms)`, which hold until the next start. The nodes are the
+            times within a step at which `sampling` reads the field.
         kicks: `(count, 1 + terms)`: a time in steps and each term's integral, in order of time.
         description: The field as its user gave it, as text.
         operators: The V_q as `(terms − 3, K, K)`, or None.
@@ -59,7 +62,7 @@ class Drive:
         return np.searchsorted(self.starts, steps, side="right") - 1
 
     def until(self, steps: int) -> "Drive":
-        """Return the drive of the first so many steps."""
+        """Return the drive of the first `steps` steps."""
         rows = int(np.searchsorted(self.starts, max(steps, 1)))
         return dataclasses.replace(
             self,
@@ -69,21 +72,26 @@ class Drive:
             kicks=self.kicks[self.kicks[:, 0] < steps],
         )
 
+    def _held_between(self, first: int, last: int) -> tuple[RealArray, IntArray]:
+        """Return the samples of a range of steps, and the edges between which each one holds."""
+        low, high = self.rows(np.array([first, last - 1]))
+        edges = np.concatenate([[first], self.starts[low + 1 : high + 1], [last]])
+        return self.samples[low : high + 1], edges
+
     def between(self, first: int, last: int) -> RealArray:
         """Return the components `(nodes, directions, steps)` of the steps `first` … `last` − 1."""
-        low, high = self.rows(np.array([first, last - 1]))
-        samples = self.samples[low : high + 1]
-        components = self.directions @ samples.transpose(1, 2, 0)
-        edges = np.concatenate([[first], self.starts[low + 1 : high + 1], [last]])
-        return components.repeat(np.diff(edges), axis=2)
+        samples, edges = self._held_between(first, last)
+        return (self.directions @ samples.transpose(1, 2, 0)).repeat(np.diff(edges), axis=2)
 
     def stretches(self, first: int, last: int, shortest: int) -> list[tuple[int, int, bool]]:
-        """Cut a range of steps into `(first, last, constant)`. No constant one is shorter."""
-        low, high = self.rows(np.array([first, last - 1]))
-        edges = np.concatenate([[first], self.starts[low + 1 : high + 1], [last]])
+        """Cut a range of steps into `(first, last, constant)`.
+
+        A stretch counts as constant only if one sample holds for at least `shortest` steps.
+        """
+        _, edges = self._held_between(first, last)
         pieces: list[tuple[int, int, bool]] = []
         for index in np.flatnonzero(np.diff(edges) >= max(shortest, 2)):
-            start, end = int(edges[index]), int(edges[index + 1])
+            start, end = edges[index : index + 2].tolist()
             if start > first:
                 pieces.append((first, start, False))
             pieces.append((start, end, True))
@@ -94,3 +102,15 @@ class Drive:
 def row_sizes(samples: RealArray) -> RealArray:
     """Sum each row's absolute values. NumPy's own sums are slow over so short an axis."""
     return np.abs(samples).reshape(len(samples), -1) @ np.ones(samples[0].size)
+
+
+def spanned_directions(vectors: RealArray) -> RealArray:
+    """Return orthonormal rows that span the rows of `vectors` `(count, terms)`."""
+    axes = np.flatnonzero([column.any() for column in vectors.T])
+    if len(axes) <= 1:
+        return np.eye(vectors.shape[1])[axes]
+    _, sizes, rows = np.linalg.svd(vectors[:, axes], full_matrices=False)
+    rank = int((sizes > _DIRECTION_ROUNDING * sizes[0]).sum())
+    directions = np.zeros((rank, vectors.shape[1]))
+    directions[:, axes] = np.eye(rank) if rank == len(axes) else rows[:rank]
+    return directions

@@ -1,8 +1,9 @@
 """What every electric field E(t) provides, and their sums. It enters as H(t) = H0 − E(t)·μ."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +13,15 @@ from rdmcore.base.types import Array, RealArray
 
 
 class Field:
-    """Calling a field on times `(...)` gives vectors `(..., 3)`. Fields add with `+`."""
+    """Calling a field on times `(...)` gives vectors `(..., 3)`. Fields add with `+`.
+
+    Examples:
+        >>> import rdmcore
+        >>> along_x = rdmcore.ConstantField(0.5, polarization="x")
+        >>> print((along_x + rdmcore.ConstantField(0.25, start=5.0))([1.0, 6.0]))
+        [[0.5  0.   0.  ]
+         [0.5  0.   0.25]]
+    """
 
     __array_ufunc__ = None  # So that an array on the left of `+` leaves the sum to the field.
 
@@ -56,27 +65,47 @@ class Field:
         return (self,)
 
     def delayed(self, delay: float) -> Self:
-        """Return the same field, later by `delay`."""
+        """Return the field E(t − delay), with `delay` in a.u.
+
+        Examples:
+            >>> import rdmcore
+            >>> print(rdmcore.ConstantField(0.1, duration=10.0).delayed(90).support)
+            (90.0, 100.0)
+        """
         raise NotImplementedError
 
-    def _joined(self, other: object) -> "Field | None":
+    def _as_term(self, other: object) -> "Field | None":
         """Return `other` as a field, if it can be added to this one."""
         return other if isinstance(other, Field) else None
 
     def __add__(self, other: object) -> "FieldSum":
-        term = self._joined(other)
+        term = self._as_term(other)
         return NotImplemented if term is None else FieldSum(self.parts + term.parts)
 
     def __radd__(self, other: object) -> "Field":
         if isinstance(other, int) and other == 0:  # For sum().
             return self
-        term = self._joined(other)
+        term = self._as_term(other)
         return NotImplemented if term is None else FieldSum(term.parts + self.parts)
+
+
+# A pulse object or a function of time. A function gives a number, which means z, or a 3-vector.
+TimeFunction: TypeAlias = Field | Callable[[float], ArrayLike]
+# The same, or a constant, or an array with one entry a step.
+FieldSource: TypeAlias = TimeFunction | ArrayLike
 
 
 @dataclass(frozen=True)
 class FieldSum(Field):
-    """The sum of fields, as `first + second.delayed(90)` builds it."""
+    """E(t) = Σ E_i(t), the sum of fields that `+` builds.
+
+    Examples:
+        >>> import rdmcore
+        >>> pump = rdmcore.Sin2Pulse(amplitude=0.05, omega=0.5, cycles=2)
+        >>> pump_and_probe = pump + rdmcore.Kick(1e-3).delayed(90)
+        >>> print(len(pump_and_probe.terms), pump_and_probe.support)
+        2 (0.0, 90.0)
+    """
 
     terms: tuple[Field, ...]
 
@@ -102,8 +131,9 @@ class FieldSum(Field):
     def _is_on(self, times: RealArray) -> Array:
         return np.ones(times.shape, dtype=bool)  # Each term knows its own edges.
 
-    def _joined(self, other: object) -> Field | None:
-        return next(filter(None, (term._joined(other) for term in self.terms)), None)
+    def _as_term(self, other: object) -> Field | None:
+        candidates = (term._as_term(other) for term in self.terms)
+        return next((field for field in candidates if field is not None), None)
 
     @property
     def directions(self) -> RealArray:

@@ -2,21 +2,19 @@
 
 import math
 import numbers
-from collections.abc import Callable
-from typing import Any, Self
+from typing import Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
+from rdmcore.base.thresholds import INPUT_ROUNDING
 from rdmcore.base.types import Array, RealArray
-from rdmcore.fields.field import Field, FieldSum
-
-_ASYMMETRY = 1e-6  # Of the largest entry, so that single precision passes.
+from rdmcore.fields.field import Field, FieldSource, FieldSum, TimeFunction
 
 
-class _Term(Field):
-    """A term of a sum that the drive samples on its own. It has no part in E(t)."""
+class _SeparateTerm(Field):
+    """A term of a sum that the drive samples separately. Calling it gives zeros."""
 
     @property
     def support(self) -> tuple[float, float]:
@@ -29,27 +27,28 @@ class _Term(Field):
     def _vectors(self, times: RealArray) -> RealArray:
         return np.zeros((len(times), 3))
 
-    def _joined(self, other: object) -> Field | None:
+    def _as_term(self, other: object) -> Field | None:
         if isinstance(other, Field):
             return other
-        plain = callable(other) or isinstance(other, numbers.Real | np.ndarray | list | tuple)
-        return PlainField(other) if plain else None
+        if callable(other) or isinstance(other, numbers.Real | np.ndarray | list | tuple):
+            return PlainField(other)
+        return None
 
 
-class PlainField(_Term):
+class PlainField(_SeparateTerm):
     """An electric field given as a function, a number or an array, beside a `Potential`."""
 
-    def __init__(self, values: Any) -> None:
-        self.values = values if callable(values) else checks.real_array("field", values).copy()
+    def __init__(self, values: object) -> None:
+        self.values = _checked_source("field", values)
 
     def __repr__(self) -> str:
-        return _described(self.values)
+        return described(self.values)
 
     def delayed(self, delay: float) -> Self:
         return type(self)(_delayed(self.values, delay))
 
 
-class Potential(_Term):
+class Potential(_SeparateTerm):
     """Adds strength(t) · Σ operator[p,q] p† q to H. It adds to other fields with `+`.
 
     Args:
@@ -57,40 +56,51 @@ class Potential(_Term):
             `(K,)`, such as an energy for each site. It does not act on a frozen core.
         strength: A function of time; a number, for a constant; an array with one entry a step; or a
             pulse object with the default polarisation, such as `Sin2Pulse` or `Kick`.
+
+    Examples:
+        Raising the first site of a dimer pushes charge to the second:
+
+        >>> import rdmcore
+        >>> dimer = rdmcore.models.hubbard(2, u=0.0).solve()
+        >>> run = rdmcore.tdci(dimer, rdmcore.Potential([1.0, 0.0], 1.5), dt=0.1, steps=10)
+        >>> print(run.rdm[-1].diagonal().real.round(3))
+        [0.135 1.865]
     """
 
-    def __init__(
-        self, operator: ArrayLike, strength: Field | Callable[[float], Any] | ArrayLike
-    ) -> None:
+    def __init__(self, operator: ArrayLike, strength: FieldSource) -> None:
         given = checks.array("operator", operator)
         matrix = np.diag(given) if given.ndim == 1 else given
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
             raise ValueError(f"operator must have shape (K, K) or (K,), got {given.shape}")
-        self.operator: Array = checks.hermitian(
-            "operator", matrix, _ASYMMETRY * np.abs(matrix).max()
-        )
+        self.operator = checks.hermitian("operator", matrix, INPUT_ROUNDING * np.abs(matrix).max())
+        self.strength = _checked_source("strength", strength)
         if isinstance(strength, Field):
-            if any(isinstance(part, _Term) for part in strength.parts) or np.any(
-                strength.directions[:, :2]
-            ):
+            if _has_separate_terms(strength) or strength.directions[:, :2].any():
                 raise ValueError(
                     "strength must be one number at each time, so a pulse must keep its default "
                     f"polarization along z, got {strength!r:.100}"
                 )
-        elif not callable(strength):
-            strength = checks.real_array("strength", strength).copy()
-            if strength.ndim > 1:
-                raise ValueError(f"strength must have one entry a step, got shape {strength.shape}")
-        self.strength: Any = strength
+        elif not callable(self.strength) and self.strength.ndim > 1:
+            shape = self.strength.shape
+            raise ValueError(f"strength must have one entry a step, got shape {shape}")
 
     def __repr__(self) -> str:
-        return f"Potential(on {len(self.operator)} orbitals, {_described(self.strength)})"
+        return f"Potential(on {len(self.operator)} orbitals, {described(self.strength)})"
 
     def delayed(self, delay: float) -> Self:
         return type(self)(self.operator, _delayed(self.strength, delay))
 
 
-def _described(values: Any) -> str:
+def _checked_source(name: str, values: object) -> TimeFunction | RealArray:
+    return values if callable(values) else checks.real_array(name, values).copy()
+
+
+def _has_separate_terms(field: Field) -> bool:
+    return any(isinstance(part, _SeparateTerm) for part in field.parts)
+
+
+def described(values: TimeFunction | RealArray) -> str:
+    """Return the words for a field or a strength, as results and messages show it."""
     if isinstance(values, Field):
         return repr(values)
     if callable(values):
@@ -98,7 +108,7 @@ def _described(values: Any) -> str:
     return "an array" if values.ndim else f"the constant {float(values):g}"
 
 
-def _delayed(values: Any, delay: float) -> Any:
+def _delayed(values: TimeFunction | RealArray, delay: float) -> FieldSource:
     """A function or a constant begins at time 0, so it is zero until the delay has passed."""
     if isinstance(values, Field):
         return values.delayed(delay)
@@ -110,18 +120,18 @@ def _delayed(values: Any, delay: float) -> Any:
     return lambda time: function(time - delay) if time >= delay else 0.0
 
 
-def separated(field: Any) -> tuple[list[Any], list[Potential]]:
-    """Return the electric fields, each of a kind that is sampled whole, and the potentials."""
-    if not isinstance(field, Field):
-        return [0.0 if field is None else field], []
-    if not any(isinstance(part, _Term) for part in field.parts):
-        return [field], []
-    pulses = tuple(part for part in field.parts if not isinstance(part, _Term))
-    plain = [part.values for part in field.parts if isinstance(part, PlainField)]
+def separated(field: object) -> tuple[list[FieldSource], list[Potential]]:
+    """Split a field into its electric sources and its potentials. All pulses make one source."""
+    if not isinstance(field, Field) or not _has_separate_terms(field):
+        return [0.0 if field is None else cast(FieldSource, field)], []
+    pulses = tuple(part for part in field.parts if not isinstance(part, _SeparateTerm))
+    electric: list[FieldSource] = [FieldSum(pulses)] if pulses else []
+    electric += [part.values for part in field.parts if isinstance(part, PlainField)]
     potentials = [part for part in field.parts if isinstance(part, Potential)]
-    if len(sizes := {len(potential.operator) for potential in potentials}) > 1:
+    sizes = {len(potential.operator) for potential in potentials}
+    if len(sizes) > 1:
         raise ValueError(f"potentials must act on the same orbitals, got sizes {sorted(sizes)}")
-    return ([FieldSum(pulses)] if pulses else []) + plain, potentials
+    return electric, potentials
 
 
 def operators_of(potentials: list[Potential]) -> Array | None:

@@ -29,23 +29,12 @@ _NAMED_POLARIZATIONS = {
 _GAUSSIAN_REACH = 9.2
 # A time within this share of a pulse's edge lies on it: step × dt and start + duration both round.
 _EDGE = 2e-15
-
-
-def _unit_vector(polarization: Polarization, *, oscillating: bool) -> Array:
-    if isinstance(polarization, str):
-        name = checks.choice("polarization", polarization, _NAMED_POLARIZATIONS)
-        polarization = _NAMED_POLARIZATIONS[name]
-    vector = checks.array("polarization", polarization)
-    if vector.shape != (3,) or not vector.any():
-        raise ValueError(f"polarization must be a nonzero 3-vector or a name, got {polarization}")
-    if not oscillating and vector.imag.any():
-        raise ValueError(f"polarization must be linear for this field, got {polarization}")
-    unit: Array = (vector if oscillating else vector.real) / np.linalg.norm(vector)
-    return unit
+# A pulse jumps at an edge where it exceeds this share of its amplitude. Less is a rounded zero.
+_JUMP = 1e-9
 
 
 @dataclass(frozen=True)
-class _Shape(Field):
+class _PolarizedField(Field):
     """A field with one polarisation, which its subclass gives an envelope."""
 
     _: KW_ONLY
@@ -58,12 +47,12 @@ class _Shape(Field):
         for names, check in ((real, checks.real), (positive, checks.positive)):
             for name in names:
                 object.__setattr__(self, name, check(name, getattr(self, name)))
-        self._unit  # noqa: B018  It raises for a bad polarisation.
+        self._unit_vector()  # It raises for a bad polarisation.
         if not isinstance(self.polarization, str):
             object.__setattr__(self, "polarization", tuple(np.asarray(self.polarization).tolist()))
 
     def _is_on(self, times: RealArray) -> Array:
-        """From the start, and up to but not at the end, wherever rounding puts a grid point."""
+        """A field that jumps is on at its start and off at its end, even if the times round."""
         if not self._jumps():
             return super()._is_on(times)
         start, end = self.support
@@ -74,13 +63,20 @@ class _Shape(Field):
         """Tell whether it is switched on or off at once, so that its edges matter."""
         return True
 
-    @property
-    def _unit(self) -> Array:
-        return _unit_vector(self.polarization, oscillating=self._oscillating)
+    def _unit_vector(self) -> Array:
+        given = self.polarization
+        if isinstance(given, str):
+            given = _NAMED_POLARIZATIONS[checks.choice("polarization", given, _NAMED_POLARIZATIONS)]
+        vector = checks.array("polarization", given)
+        if vector.shape != (3,) or not vector.any():
+            raise ValueError(f"polarization must be a nonzero 3-vector or a name, got {given}")
+        if not self._oscillating and vector.imag.any():
+            raise ValueError(f"polarization must be linear for this field, got {given}")
+        return np.asarray((vector if self._oscillating else vector.real) / np.linalg.norm(vector))
 
     def _carrier(self, envelope: RealArray | float, angles: RealArray) -> RealArray:
         """Return envelope × Im(ε exp(i angle)), which is ε sin(angle) for a real ε."""
-        unit = self._unit
+        unit = self._unit_vector()
         vectors = np.outer(unit.real, envelope * np.sin(angles))
         if unit.imag.any():
             vectors += np.outer(unit.imag, envelope * np.cos(angles))
@@ -88,7 +84,7 @@ class _Shape(Field):
 
     @property
     def directions(self) -> RealArray:
-        return np.array([self._unit.real, self._unit.imag])
+        return np.array([self._unit_vector().real, self._unit_vector().imag])
 
     def delayed(self, delay: float) -> Self:
         name = self._time_parameter
@@ -97,7 +93,7 @@ class _Shape(Field):
 
 
 @dataclass(frozen=True)
-class SinePulse(_Shape):
+class SinePulse(_PolarizedField):
     """E(t) = amplitude · sin(ω (t − start) + phase), for `cycles` periods from `start`.
 
     Args:
@@ -107,6 +103,16 @@ class SinePulse(_Shape):
         polarization: `"x"`, `"y"`, `"z"` or any 3-vector, which is normalised. A complex vector ε
             gives the elliptical field amplitude · Im(ε exp(iωt)). `"xy"` is the circular one that
             turns from x toward y, and likewise for any two axes.
+
+    Examples:
+        A pulse of 800 nm and 10¹⁴ W/cm², and its field after a quarter of a period:
+
+        >>> import math
+        >>> import rdmcore
+        >>> omega = rdmcore.units.from_nm(800)
+        >>> pulse = rdmcore.SinePulse(rdmcore.units.from_w_cm2(1e14), omega, cycles=3)
+        >>> print(pulse(math.pi / 2 / omega).round(4))
+        [0.     0.     0.0534]
     """
 
     amplitude: float
@@ -131,7 +137,7 @@ class SinePulse(_Shape):
 
     def _jumps(self) -> bool:
         at_edges = np.abs(self._vectors(np.array(self.support))).max()
-        return bool(at_edges > 1e-9 * abs(self.amplitude))
+        return bool(at_edges > _JUMP * abs(self.amplitude))
 
     def _envelope(self, angles: RealArray) -> RealArray | float:
         return self.amplitude
@@ -143,18 +149,32 @@ class SinePulse(_Shape):
 
 @dataclass(frozen=True)
 class Sin2Pulse(SinePulse):
-    """A `SinePulse` under the envelope sin²(π (t − start) / duration)."""
+    """A `SinePulse` under the envelope sin²(π (t − start) / duration), of duration 2π cycles / ω.
+
+    Examples:
+        >>> import math
+        >>> import rdmcore
+        >>> pulse = rdmcore.Sin2Pulse(amplitude=0.1, omega=1.0, cycles=1)
+        >>> print(f"{pulse(math.pi / 2)[2]:.4f}")  # The envelope has reached a half.
+        0.0500
+    """
 
     def _envelope(self, angles: RealArray) -> RealArray:
         return np.asarray(self.amplitude * np.sin(angles / (2 * self.cycles)) ** 2)
 
 
 @dataclass(frozen=True)
-class GaussianPulse(_Shape):
+class GaussianPulse(_PolarizedField):
     """E(t) = amplitude · exp(−(t − center)² / 2 width²) · cos(ω (t − center) + phase).
 
     `width` is the standard deviation of the field's envelope; the intensity's full width at half
     maximum is 2 √(ln 2) times that. `omega` may be 0. The rest is as in `SinePulse`.
+
+    Examples:
+        >>> import rdmcore
+        >>> pulse = rdmcore.GaussianPulse(amplitude=0.1, omega=0.0, center=50.0, width=10.0)
+        >>> print(pulse([50.0, 60.0])[:, 2].round(4))
+        [0.1    0.0607]
     """
 
     amplitude: float
@@ -173,10 +193,8 @@ class GaussianPulse(_Shape):
 
     @property
     def support(self) -> tuple[float, float]:
-        return (
-            self.center - _GAUSSIAN_REACH * self.width,
-            self.center + _GAUSSIAN_REACH * self.width,
-        )
+        reach = _GAUSSIAN_REACH * self.width
+        return self.center - reach, self.center + reach
 
     @property
     def timescale(self) -> float:
@@ -192,8 +210,15 @@ class GaussianPulse(_Shape):
 
 
 @dataclass(frozen=True)
-class ConstantField(_Shape):
-    """E(t) = amplitude from `start` on, for `duration` or for ever."""
+class ConstantField(_PolarizedField):
+    """E(t) = amplitude from `start` on, for `duration` or for ever.
+
+    Examples:
+        >>> import rdmcore
+        >>> field = rdmcore.ConstantField(0.01, start=1.0, duration=2.0)
+        >>> print(field([0.0, 1.0, 2.0, 3.0])[:, 2])
+        [0.   0.01 0.01 0.  ]
+    """
 
     amplitude: float
     _: KW_ONLY
@@ -216,15 +241,24 @@ class ConstantField(_Shape):
         return self.duration or math.inf
 
     def _vectors(self, times: RealArray) -> RealArray:
-        return np.outer(np.full(len(times), self.amplitude), self._unit)
+        return np.outer(np.full(len(times), self.amplitude), self._unit_vector())
 
 
 @dataclass(frozen=True)
-class Kick(_Shape):
+class Kick(_PolarizedField):
     """E(t) = strength · δ(t − time), applied exactly, as exp(i strength ε·μ).
 
     A kick on a grid point acts just after it, so Q at that step is still the one before the kick.
     Calling a kick gives zeros: it has no value to sample.
+
+    Examples:
+        A kick sets the charge of a dimer swinging:
+
+        >>> import rdmcore
+        >>> dimer = rdmcore.models.hubbard(2, u=0.0).solve()
+        >>> run = rdmcore.tdci(dimer, rdmcore.Kick(0.1), dt=0.1, steps=10)
+        >>> print(f"{rdmcore.dipole(run)[-1, 2]:.4f}")  # sin(0.1) sin(2t) at t = 1
+        0.0908
     """
 
     strength: float
@@ -242,7 +276,7 @@ class Kick(_Shape):
     @property
     def impulse(self) -> RealArray:
         """The vector ∫E dt."""
-        return np.asarray(self.strength * self._unit)
+        return np.asarray(self.strength * self._unit_vector())
 
     def _vectors(self, times: RealArray) -> RealArray:
         return np.zeros((len(times), 3))

@@ -13,6 +13,7 @@ from rdmcore.fields.values import field_vectors
 
 # A sample's influence on a spline at least halves from knot to knot, so these many hold all of it.
 _SPLINE_REACH = 80
+_END_SLACK = 1e-9  # A grid point may round past an end, by up to this share of the duration.
 
 
 class SampledField(Field):
@@ -22,6 +23,12 @@ class SampledField(Field):
         times: Ascending, in a.u.
         values: `(len(times),)`, which means along z, or `(len(times), 3)`.
         interpolation: `"linear"`, or `"cubic"` for a spline, which `sampling="magnus4"` needs.
+
+    Examples:
+        >>> import rdmcore
+        >>> ramp = rdmcore.SampledField([0.0, 10.0, 20.0], [0.0, 0.02, 0.02])
+        >>> print(ramp([5.0, 15.0, 25.0])[:, 2].round(4))
+        [0.01 0.02 0.  ]
     """
 
     def __init__(self, times: ArrayLike, values: ArrayLike, interpolation: str = "linear") -> None:
@@ -33,10 +40,9 @@ class SampledField(Field):
                 f"times must have one entry for each of at least 2 values, got shapes "
                 f"{self.times.shape} and {np.shape(values)}"
             )
-        if not (np.diff(self.times) > 0).all():
-            raise ValueError(
-                f"times must ascend, got a fall at index {np.diff(self.times).argmin()}"
-            )
+        gaps = np.diff(self.times)
+        if not (gaps > 0).all():
+            raise ValueError(f"times must ascend, got a fall at index {gaps.argmin()}")
 
     def __repr__(self) -> str:
         first, last = self.times[[0, -1]]
@@ -44,8 +50,9 @@ class SampledField(Field):
 
     @property
     def support(self) -> tuple[float, float]:
-        slack = 1e-9 * float(self.times[-1] - self.times[0])  # A grid point may round past an end.
-        return float(self.times[0]) - slack, float(self.times[-1]) + slack
+        first, last = self.times[[0, -1]].tolist()
+        slack = _END_SLACK * (last - first)
+        return first - slack, last + slack
 
     @property
     def directions(self) -> RealArray:
@@ -64,7 +71,8 @@ class SampledField(Field):
             return np.zeros((0, 3))
         first, last = np.searchsorted(self.times, [times.min(), times.max()])
         near = slice(max(first - _SPLINE_REACH, 0), last + _SPLINE_REACH)
-        knots, values = self.times[near], self.values[near]
+        knots = self.times[near]
+        values = self.values[near]
         if self.interpolation == "linear":
             return np.stack([np.interp(times, knots, column) for column in values.T], -1)
         from scipy.interpolate import CubicSpline

@@ -2,26 +2,26 @@
 
 import math
 import reprlib
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from collections.abc import Iterator
+from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
 from rdmcore.base.errors import warn
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import IntArray, RealArray
 from rdmcore.fields.drive import Drive, row_sizes
-from rdmcore.fields.field import Field
-from rdmcore.fields.potential import Potential, operators_of, separated
+from rdmcore.fields.field import Field, FieldSource, TimeFunction
+from rdmcore.fields.potential import Potential, described, operators_of, separated
 from rdmcore.fields.pulses import Kick
 from rdmcore.fields.values import field_at, field_vectors
 
-FieldLike: TypeAlias = Field | Callable[[float], Any] | ArrayLike | Drive | None
-_Reader: TypeAlias = Callable[[IntArray], RealArray]  # From steps to `(steps, nodes, 3)`.
+# All that a run accepts as its field: also the drive of an earlier result, or None for no field.
+FieldLike: TypeAlias = FieldSource | Drive | None
+_Chunks: TypeAlias = Iterator[tuple[IntArray, RealArray]]  # Steps, and `(steps, nodes, 3)`.
 
-# Where in a step the field is read. The last two are Gauss's nodes.
+# Where in a step the field is read. Those of "magnus4" are the nodes of Gauss's quadrature.
 NODES = {
     "left": (0.0,),
     "midpoint": (0.5,),
@@ -29,18 +29,22 @@ NODES = {
 }
 MAX_STEPS = 10**9
 
-_CHUNK = 2**16
-# A weaker field moves no state by a rounding error, and would only hide that it is off.
-_NO_FIELD = 1e-24
+_CHUNK_STEPS = 2**16  # A field is read this many steps at a time, to bound the memory.
+_NO_FIELD = 1e-24  # A weaker field changes no state even by rounding, so it counts as off.
+_ON_GRID = 1e-9  # A kick within so many steps of a grid point is on it, since time / dt rounds.
 # An irrational share of a step, so that no frequency can look constant there and on the grid.
 _BETWEEN = (3 - math.sqrt(5)) / 2
+# Warn if a function leaves the range of two neighbouring samples by this share of its peak.
+_OVERSHOOT = 0.125
+_ONSET = 1e-12  # For the advice on a delay, a pulse begins at this share of its ∫E² dt.
 # A Gaussian that is centred 2.6 widths after time 0 loses this share of its ∫E² dt.
 _NEGLIGIBLE_LOSS = 1e-4
 
 
 def checked_grid(dt: float, steps: int) -> tuple[float, int]:
     """Validate a time step and a number of steps."""
-    dt, steps = checks.positive("dt", dt), checks.integer("steps", steps, minimum=0)
+    dt = checks.positive("dt", dt)
+    steps = checks.integer("steps", steps, minimum=0)
     if steps > MAX_STEPS:
         raise ValueError(f"steps must be at most {MAX_STEPS:,}, got {steps:,}")
     return dt, steps
@@ -55,11 +59,13 @@ def sample(field: FieldLike, dt: float, steps: int, sampling: str) -> Drive:
     electric, potentials = separated(field)
     sources = [*electric, *(potential.strength for potential in potentials)]
     drives = [_sampled(source, dt, steps, sampling) for source in sources]
-    return _joined(drives, potentials, repr(field)) if potentials or drives[1:] else drives[0]
+    if len(drives) == 1 and not potentials:
+        return drives[0]
+    return _joined(drives, potentials, repr(field))
 
 
 def _reused(drive: Drive, dt: float, steps: int, sampling: str) -> Drive:
-    """A drive keeps its own sampling, so the default one does not contradict it."""
+    """Return a result's drive for a new run. The default sampling, "left", accepts any drive."""
     if dt != drive.dt or steps > drive.steps or sampling not in ("left", drive.sampling):
         raise ValueError(
             f"a result's drive holds the field only on its own grid, of dt = {drive.dt:g}, "
@@ -70,10 +76,12 @@ def _reused(drive: Drive, dt: float, steps: int, sampling: str) -> Drive:
 
 
 def _joined(drives: list[Drive], potentials: list[Potential], description: str) -> Drive:
-    """Add the drives of electric fields, and give each of the last ones a term of its own."""
-    first, terms = drives[0], 3 + len(potentials)
+    """Add the electric drives. The potentials' drives, which come last, each get a term."""
+    first = drives[0]
+    terms = 3 + len(potentials)
     starts = np.unique(np.concatenate([drive.starts for drive in drives]))
-    samples, kicks = np.zeros((len(starts), first.samples.shape[1], terms)), []
+    samples = np.zeros((len(starts), first.samples.shape[1], terms))
+    kicks = []
     for term, drive in enumerate(drives, start=terms - len(drives)):
         placing = np.eye(3, terms)
         if term >= 3:
@@ -92,7 +100,8 @@ def _ranges(intervals: list[tuple[float, float]], dt: float, steps: int) -> list
     """Return disjoint ranges of steps that cover the intervals, and a step on either side."""
     ranges: list[list[int]] = []
     for start, end in sorted(np.clip(np.array(intervals), 0, steps * dt).tolist()):
-        first, last = max(int(start / dt) - 1, 0), min(int(end / dt) + 3, steps)
+        first = max(int(start / dt) - 1, 0)
+        last = min(int(end / dt) + 3, steps)
         if ranges and first <= ranges[-1][1]:
             ranges[-1][1] = max(last, ranges[-1][1])
         else:
@@ -100,69 +109,73 @@ def _ranges(intervals: list[tuple[float, float]], dt: float, steps: int) -> list
     return ranges
 
 
-def _sampled(field: Any, dt: float, steps: int, sampling: str) -> Drive:
-    nodes, kicks = np.array(NODES[sampling]), _kicks(field, dt, steps)
+def _sampled(field: FieldSource, dt: float, steps: int, sampling: str) -> Drive:
+    """Return the drive of one electric field, or of one strength along z."""
+    nodes = np.array(NODES[sampling])
+    source = field if callable(field) else _step_values(field, steps)
+    description = described(source)
     ranges = [[0, steps]]
-    if isinstance(field, Field):
-        ranges = _ranges(field.changes, dt, steps)
-        read, description = _reader(field, dt, nodes), repr(field)
-    elif callable(field):
-        read = _watching_between_steps(_reader(field, dt, nodes), field, dt, nodes[0])
-        description = "a function of time"
-    else:
-        table = _step_values(field, steps)
-        read, description = _table_reader(table, len(nodes)), "an array"
-        if table.strides == (0,):
-            ranges, description = [[0, min(steps, 1)]], f"the constant {table[:1].sum():g}"
+    kicks: RealArray = np.zeros((0, 4))
+    if isinstance(source, Field):
+        kicks = _kicks(source, dt, steps)
+        ranges = _ranges(source.changes, dt, steps)
+    elif not callable(source) and source.strides == (0,):  # One number, repeated for each step.
+        ranges = [[0, min(steps, 1)]]
+        description = f"the constant {source[:1].sum():g}"
     varying = sum(last - first for first, last in ranges)
     require_memory(
         3.0 * varying * (8 + 24 * len(nodes)),
         f"a field that changes during {varying:,} steps",
         "use a larger dt, fewer steps, or a pulse object that ends",
     )
-    if isinstance(field, Field):
-        _warn_of_unresolved_parts(field, dt, steps)
-        _warn_of_parts_before_time_zero(field)
+    chunks = _chunks(source, ranges, dt, nodes)
+    if isinstance(source, Field):
+        _warn_of_unresolved_parts(source, dt, steps)
+        _warn_of_parts_before_time_zero(source)
+    elif callable(source):
+        chunks = _checked_between_steps(chunks, source, dt, nodes[0])
 
-    starts, samples = [np.zeros(1, dtype=np.int64)], [np.zeros((1, len(nodes), 3))]
+    starts, samples = _changes(chunks, len(nodes))
+    if len(kicks):  # A step with a kick is a stretch of its own.
+        kicked = kicks[:, 0].astype(np.int64)
+        edges = np.union1d(starts, np.append(kicked, kicked + 1))
+        samples = samples[np.searchsorted(starts, edges, side="right") - 1]
+        starts = edges
+    kept = (starts < max(steps, 1)) & np.append(np.diff(starts) > 0, True)
+    samples = samples.compress(kept, axis=0)
+    return Drive(dt, steps, sampling, starts[kept], samples, kicks, description)
+
+
+def _chunks(
+    source: TimeFunction | RealArray, ranges: list[list[int]], dt: float, nodes: RealArray
+) -> _Chunks:
     for first, last in ranges:
-        for begin in range(first, last, _CHUNK):
-            chunk = np.arange(begin, min(begin + _CHUNK, last))
-            values = read(chunk)
-            values[np.abs(values) < _NO_FIELD] = 0
-            changed = row_sizes(np.diff(values, axis=0, prepend=samples[-1][-1:])) > 0
-            if changed.any():
-                starts.append(chunk[changed])
-                samples.append(values.compress(changed, axis=0))
-
-    # A step with a kick is a stretch of its own.
-    changes = np.concatenate(starts)
-    kicked = kicks[:, 0].astype(np.int64)
-    edges = np.union1d(changes, np.append(kicked, kicked + 1)) if len(kicks) else changes
-    rows = np.searchsorted(changes, edges, side="right") - 1 if len(kicks) else slice(None)
-    kept = (edges < max(steps, 1)) & np.append(np.diff(edges) > 0, True)
-    found = np.concatenate(samples)[rows].compress(kept, axis=0)
-    return Drive(dt, steps, sampling, edges[kept], found, kicks, description)
+        for begin in range(first, last, _CHUNK_STEPS):
+            chunk = np.arange(begin, min(begin + _CHUNK_STEPS, last))
+            if callable(source):
+                times = (chunk[:, None] + nodes) * dt
+                yield chunk, field_at(source, times.ravel()).reshape(*times.shape, 3)
+            else:
+                yield chunk, field_vectors(source[chunk])[:, None].repeat(len(nodes), axis=1)
 
 
-def _reader(function: Callable[[Any], Any], dt: float, nodes: RealArray) -> _Reader:
-    def read(chunk: IntArray) -> RealArray:
-        times = (chunk[:, None] + nodes) * dt
-        return field_at(function, times.ravel()).reshape(*times.shape, 3)
-
-    return read
-
-
-def _table_reader(table: RealArray, nodes: int) -> _Reader:
-    return lambda chunk: field_vectors(table[chunk])[:, None].repeat(nodes, axis=1)
+def _changes(chunks: _Chunks, nodes: int) -> tuple[IntArray, RealArray]:
+    """Return the steps at which the samples change, and those samples, after zeros at step 0."""
+    starts = [np.zeros(1, dtype=np.int64)]
+    samples = [np.zeros((1, nodes, 3))]
+    for chunk, values in chunks:
+        values[np.abs(values) < _NO_FIELD] = 0
+        changed = row_sizes(np.diff(values, axis=0, prepend=samples[-1][-1:])) > 0
+        if changed.any():
+            starts.append(chunk[changed])
+            samples.append(values.compress(changed, axis=0))
+    return np.concatenate(starts), np.concatenate(samples)
 
 
 def _step_values(field: object, steps: int) -> RealArray:
     if isinstance(field, str | dict):
-        raise TypeError(
-            "field must be a pulse object, a function of time or an array, got "
-            f"{reprlib.repr(field)}"
-        )
+        got = reprlib.repr(field)
+        raise TypeError(f"field must be a pulse object, a function of time or an array, got {got}")
     table = checks.real_array("field", field)
     if table.ndim == 0:
         return np.broadcast_to(table, (steps,))
@@ -174,12 +187,13 @@ def _step_values(field: object, steps: int) -> RealArray:
     return table
 
 
-def _kicks(field: object, dt: float, steps: int) -> RealArray:
+def _kicks(field: Field, dt: float, steps: int) -> RealArray:
+    """Return `(count, 4)`: the time in steps and the impulse of each kick within the run."""
     rows = []
-    for part in field.parts if isinstance(field, Field) else ():
+    for part in field.parts:
         if isinstance(part, Kick):
             position = part.time / dt
-            if position < steps + 1 and abs(position - round(position)) < 1e-9:
+            if position < steps + 1 and abs(position - round(position)) < _ON_GRID:
                 position = round(position)
             if position < 0:
                 raise ValueError(f"a kick's time must be at least 0, got {part.time}")
@@ -204,43 +218,37 @@ def _warn_of_parts_before_time_zero(field: Field) -> None:
         start, end = part.support
         if not -math.inf < start < 0 or math.isinf(end):
             continue
-        # Time 0 is an edge, so that a field that is on from there, to rounding, loses nothing.
+        # Time 0 is an edge of the cells, so a field that starts there, to rounding, loses nothing.
         edges = np.append(np.linspace(start, min(end, 0), 2050), np.linspace(0, max(end, 0), 2050))
         times = (edges[1:] + edges[:-1]) / 2
         squares = np.diff(edges) * (part(times) ** 2).sum(axis=1)
         lost = squares[times < 0].sum()
         if lost > _NEGLIGIBLE_LOSS * squares.sum():
-            rise = times[np.argmax(squares.cumsum() > 1e-12 * squares.sum())]
+            rise = times[np.argmax(squares.cumsum() > _ONSET * squares.sum())]
             warn(
                 f"a run starts at t = 0, and {100 * lost / squares.sum():.2g}% of the field "
                 f"{part!r} lies before that and is dropped; .delayed({math.ceil(-rise)}) keeps it"
             )
 
 
-def _watching_between_steps(
-    read: _Reader, function: Callable[[float], Any], dt: float, node: float
-) -> _Reader:
-    """Also read a function between its samples, where a resolved one stays near their range."""
-    peak, warned = 0.0, False
-
-    def checked_read(chunk: IntArray) -> RealArray:
-        nonlocal peak, warned
-        values = read(chunk)
-        if warned or len(chunk) < 2:
-            return values
-        before, after = values[:-1, 0], values[1:, 0]
-        between = field_at(function, (chunk[:-1] + node + _BETWEEN) * dt)
-        excess = np.maximum(
-            between - np.maximum(before, after), np.minimum(before, after) - between
-        )
-        peak = max(peak, np.abs(between).max(), np.abs(values).max())
-        if excess.max() > max(0.125 * peak, _NO_FIELD):
-            warned = True
-            warn(
-                f"dt = {dt:g} does not resolve the field: near t = "
-                f"{chunk[excess.max(axis=1).argmax()] * dt:.4g} it changes between grid points; "
-                "use a smaller dt, or rdmcore.Kick for an impulse"
-            )
-        return values
-
-    return checked_read
+def _checked_between_steps(
+    chunks: _Chunks, function: TimeFunction, dt: float, node: float
+) -> _Chunks:
+    """Pass the chunks on, and warn once if the function strays from them between the steps."""
+    peak = 0.0
+    warned = False
+    for chunk, values in chunks:
+        if not warned and len(chunk) > 1:
+            lower = np.minimum(values[:-1, 0], values[1:, 0])
+            upper = np.maximum(values[:-1, 0], values[1:, 0])
+            between = field_at(function, (chunk[:-1] + node + _BETWEEN) * dt)
+            excess = np.maximum(between - upper, lower - between)
+            peak = max(peak, np.abs(between).max(), np.abs(values).max())
+            if excess.max() > max(_OVERSHOOT * peak, _NO_FIELD):
+                warned = True
+                warn(
+                    f"dt = {dt:g} does not resolve the field: near t = "
+                    f"{chunk[excess.max(axis=1).argmax()] * dt:.4g} it changes between grid "
+                    "points; use a smaller dt, or rdmcore.Kick for an impulse"
+                )
+        yield chunk, values

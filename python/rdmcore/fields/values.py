@@ -1,14 +1,13 @@
 """The values and the directions of a field of any kind, without a time grid."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 import scipy.linalg
 
 from rdmcore.base import checks
 from rdmcore.base.types import Array, RealArray
-from rdmcore.fields.field import Field
+from rdmcore.fields.drive import Drive
+from rdmcore.fields.drive import spanned_directions as spanned_directions  # RENAMED
+from rdmcore.fields.field import Field, FieldSource, TimeFunction
 from rdmcore.fields.potential import operators_of, separated
 
 
@@ -24,7 +23,7 @@ def field_vectors(values: object) -> RealArray:
     return given
 
 
-def field_at(field: Callable[[Any], Any], times: RealArray) -> RealArray:
+def field_at(field: TimeFunction, times: RealArray) -> RealArray:
     """Return a pulse object's or a function's vectors `(len(times), 3)`."""
     if isinstance(field, Field):
         return field(times)
@@ -38,37 +37,24 @@ def field_at(field: Callable[[Any], Any], times: RealArray) -> RealArray:
     return field_vectors(values)
 
 
-def terms_at(field: Any, time: float) -> RealArray:
+def terms_at(field: object, time: float) -> RealArray:
     """Return the strength of each term of a `Drive` at one time. No term may be an array."""
 
-    def vector(source: Any) -> RealArray:
-        if not callable(source) and np.ndim(source):
+    def vector(source: FieldSource) -> RealArray:
+        if callable(source):
+            return field_at(source, np.array([time])).ravel()
+        if np.ndim(source):
             raise ValueError("field must be a pulse or a function, to have a value at every time")
-        value: RealArray = (
-            field_at(source, np.array([time])) if callable(source) else field_vectors([source])
-        )[0]
-        return value
+        return field_vectors([source]).ravel()
 
     electric, potentials = separated(field)
     total = sum(map(vector, electric), start=np.zeros(3))
     return np.append(total, [vector(potential.strength)[2] for potential in potentials])
 
 
-def spanned_directions(vectors: RealArray) -> RealArray:
-    """Return orthonormal rows that span the rows of `vectors` `(count, terms)`."""
-    axes = np.flatnonzero([column.any() for column in vectors.T])
-    if len(axes) <= 1:
-        return np.eye(vectors.shape[1])[axes]
-    _, sizes, rows = np.linalg.svd(vectors[:, axes], full_matrices=False)
-    rank = int((sizes > 1e-14 * sizes[0]).sum())
-    directions = np.zeros((rank, vectors.shape[1]))
-    directions[:, axes] = np.eye(rank) if rank == len(axes) else rows[:rank]
-    return directions
-
-
-def possible_directions(field: Any, axes: str) -> tuple[RealArray, Array | None]:
+def possible_directions(field: object, axes: str) -> tuple[RealArray, Array | None]:
     """Return `directions` and `operators` that cover those of the field's `Drive` on any grid."""
-    if hasattr(field, "samples"):  # It is a drive already.
+    if isinstance(field, Drive):
         return field.directions, field.operators
     electric, potentials = separated(field)
     vectors = np.vstack([np.zeros((0, 3)), *(_vectors_of(source, axes) for source in electric)])
@@ -76,9 +62,9 @@ def possible_directions(field: Any, axes: str) -> tuple[RealArray, Array | None]
     return rows, operators_of(potentials)
 
 
-def _vectors_of(field: Any, axes: str) -> RealArray:
-    if hasattr(field, "directions"):
-        return np.asarray(field.directions)
+def _vectors_of(field: FieldSource, axes: str) -> RealArray:
+    if isinstance(field, Field):
+        return field.directions
     if callable(field):  # Its values at other times are unknown, so a vector may point anywhere.
         used = "z" if np.ndim(field(0.0)) == 0 else axes
         return np.eye(3)[["xyz".index(axis) for axis in used]]

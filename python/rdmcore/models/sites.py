@@ -1,22 +1,38 @@
 """What all models share: orbitals that are sites, and a repulsion that is diagonal on them."""
 
+import math
+
 import numpy as np
 
+from rdmcore.base import checks
 from rdmcore.base.resources import require_memory
-from rdmcore.base.types import Array, RealArray
+from rdmcore.base.types import Array, RealArray, Shape
 from rdmcore.ci.integrals import Integrals, Orbitals, spin_counts
 from rdmcore.ci.repulsion import SiteRepulsion
 from rdmcore.ci.spaces.building import require_space
 from rdmcore.systems.hamiltonian import Hamiltonian
 
 
-def filling(sites: int, electrons: int | tuple[int, int]) -> Array:
-    """Return a determinant `(2, sites)` with these electrons, if their space can be held."""
+def reference_determinant(sites: int, electrons: int | tuple[int, int]) -> Array:
+    """Return occupations `(2, sites)` of the first sites. Refuse a CI space that is too large."""
     advice = "use fewer sites or points, or fewer electrons"
-    require_memory(200.0 * min(sites, 10**50) ** 2, f"a model of {sites:,} sites", advice)
+    entries = min(sites, 10**50) ** 2  # The cap keeps an absurd size within the range of a float.
+    require_memory(200.0 * entries, f"a model of {sites:,} sites", advice)
     counts = spin_counts(sites, electrons)
     require_space("fci", None, sites, *counts, advice=advice)
     return np.arange(sites) < np.array(counts)[:, None]
+
+
+def on_each_site(name: str, value: object, shape: Shape, noun: str = "sites") -> RealArray:
+    """Return `(sites,)` from one number, a flat array, or an array in the lattice's `shape`."""
+    values = checks.real_array(name, value)
+    size = math.prod(shape)
+    if values.shape not in ((), (size,), shape):
+        raise ValueError(
+            f"{name} must be one number, or one for each of the {size} {noun}, "
+            f"got shape {values.shape}"
+        )
+    return np.zeros(size) + values.ravel()
 
 
 def site_hamiltonian(
@@ -35,13 +51,8 @@ def site_hamiltonian(
         positions=positions,
         spacing=spacing,
     )
-    integrals = Integrals(
-        kinetic + np.diag(external),
-        SiteRepulsion(interaction),
-        0.0,
-        reference,
-        orbitals,
-        "xyz" if positions[:, :2].any() else "z",
-        external=external,
-    )
+    one_body = kinetic + np.diag(external)
+    repulsion = SiteRepulsion(interaction)
+    axes = "xyz" if positions[:, :2].any() else "z"
+    integrals = Integrals(one_body, repulsion, 0.0, reference, orbitals, axes, external=external)
     return Hamiltonian(integrals)
