@@ -67,9 +67,8 @@ def allocating(what: str, advice: str) -> Iterator[None]:
     except TooLargeError:
         raise
     except MemoryError as error:
-        need = (
-            f"{what} ran out of memory, of which this process may use {_size_text(memory_limit())}"
-        )
+        limit = _size_text(memory_limit())
+        need = f"{what} ran out of memory, of which this process may use {limit}"
         raise TooLargeError(need, advice) from error
 
 

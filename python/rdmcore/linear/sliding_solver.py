@@ -1,8 +1,8 @@
 """Hands the windows of a general linear system to the compiled window solver.
 
 The unknown of a window is z at its oldest time. Neighbouring windows can share their blocks R Φ(t)
-if they all solve for z at one earlier time instead, where Φ is the product of the A since then. We
-call that a shared frame. It changes no prediction if Φ is unitary, or if Φ is well conditioned and
+if they all solve for z at one earlier time instead, where Φ is the product of the A since then.
+That is a shared frame. It changes no prediction if Φ is unitary, or if Φ is well conditioned and
 no singular value is dropped. Elsewhere, each window is factored in a frame of its own. For a
 constant A, one factorisation serves all windows.
 """

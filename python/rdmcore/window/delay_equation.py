@@ -33,7 +33,7 @@ _PROPAGATOR_TOLERANCE = 1e-13  # Relative; SciPy accepts little less.
 _LARGEST_ANGLE = 20.0
 _CALLS_PER_CHECK = 200  # That angle may need eigenvalues, so it is checked only now and then.
 _STEP_ROUNDING = 1e-9  # A window that rounding makes longer by so many steps needs no further one.
-_BLAMED_GROWTH = 30  # A perturbation that grows by this factor is named as an error's advice.
+_BLAMED_GROWTH = 30  # A perturbation that grows by this factor is named as an error's cause.
 
 
 class Flow(NamedTuple):
@@ -194,7 +194,8 @@ def integrate(
     flow: Flow, history: Array, probe: Array, delays: Delays, r_tol: float, tolerance: float
 ) -> ContinuousSolution:
     """Integrate from `history` `(count, m)`. `probe` holds random unknowns at time 0."""
-    _, _, dt, steps = delays
+    dt = delays.dt
+    steps = delays.steps
     start = len(history)
     _require_run_memory(delays, history.shape[1], len(probe))
     # Beside the data, a probe with a known trajectory shows the error, and noise shows any growth.
