@@ -109,6 +109,7 @@ def test_a_grid_keeps_few_orbitals_and_answers_on_its_points(tmp_path):
     np.testing.assert_allclose(squares, rdmcore.density(ours) @ x**2, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_h8_needs_few_states_and_the_scheme_runs_in_them():
     atoms = [("H", (0, 0, 0.9 * i)) for i in range(8)]
     h8 = rdmcore.Hamiltonian.from_pyscf(gto.M(atom=atoms, basis="sto-3g", verbose=0))

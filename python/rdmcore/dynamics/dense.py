@@ -1,7 +1,9 @@
 """The full dynamics of a system, and Q from its states."""
 
+import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
 
@@ -10,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from rdmcore.base.execution import core_execution
 from rdmcore.base.linalg import real_matmul
+from rdmcore.base.thresholds import ROUNDING
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
 from rdmcore.dynamics.evolution import Evolution, phases_after
 from rdmcore.fields.drive import Drive
@@ -18,47 +21,47 @@ from rdmcore.systems.system import System
 
 # The first row of a result that it fills, Q at those times, and the states if they are kept.
 Chunk: TypeAlias = tuple[int, ComplexArray, ComplexArray | None]
+Report: TypeAlias = Callable[[int], None]  # It receives the number of steps that are done.
 
-_CHUNK_ENTRIES = 2**17
-_ROUNDING = 1e-15
+_CHUNK_ENTRIES = 2**17  # Of P at once, so that the temporaries stay small.
 # From so many states and times on, Q comes faster from the vectors than from P.
-_STATES_WITHOUT_P, _TIMES_WITHOUT_P = 48, 32
+_STATES_WITHOUT_P = 48
+_TIMES_WITHOUT_P = 32
 
 
 def kept_rows(step: int, every: int) -> tuple[int, slice]:
-    """For steps from `step` on, return the first kept one's row in a result, and those kept."""
+    """For a chunk that starts at `step`, return its first row in a result and the steps to keep."""
     return -(-step // every), slice(-step % every, None, every)
 
 
 def density_matrices(states: Array, weights: RealArray) -> ComplexArray:
     """Return P = Σ weights[i] a_i a_i† for states `(times, rows, n)`."""
     if len(weights) == 1:
-        outer: Array = states[:, 0, :, None] * (weights[0] * states[:, 0, None, :].conj())
-        return outer
-    mixed: ComplexArray = (states.swapaxes(1, 2) * weights) @ states.conj()
-    return mixed
+        return np.asarray(states[:, 0, :, None] * (weights[0] * states[:, 0, None, :].conj()))
+    return np.asarray((states.swapaxes(1, 2) * weights) @ states.conj())
 
 
-class Reducer:
+class _Contraction:
     """Q[b,c] = Σ P[k,l] B[k,l,b,c] for states `(times, rows, n)`, with B laid out only once."""
 
     def __init__(self, b: Array, threads: int = 1) -> None:
-        self._b, self._threads = b, threads
+        self._b = b
+        self._threads = threads
 
     def __call__(self, states: Array, weights: RealArray) -> ComplexArray:
         size = len(self._b)
         if size < _STATES_WITHOUT_P or len(weights) > 1 or len(states) < _TIMES_WITHOUT_P:
             return self._from_density(states, weights)
         rows, columns, table = self._upper
-        length = min(
-            max(64, _CHUNK_ENTRIES * 16 // table.shape[1]), -(-len(states) // self._threads)
-        )
+        per_thread = math.ceil(len(states) / self._threads)
+        length = min(max(64, _CHUNK_ENTRIES * 16 // table.shape[1]), per_thread)
         pieces = [states[first : first + length, 0] for first in range(0, len(states), length)]
         with ThreadPoolExecutor(self._threads) as pool:
             upper = weights[0] * np.concatenate(list(pool.map(self._from_vectors, pieces)))
         rdm = np.zeros((len(states), *self._b.shape[2:]), dtype=np.complex128)
         upper[:, rows == columns] = upper[:, rows == columns].real
-        rdm[:, columns, rows], rdm[:, rows, columns] = upper.conj(), upper
+        rdm[:, columns, rows] = upper.conj()
+        rdm[:, rows, columns] = upper
         return rdm
 
     def _from_density(self, states: Array, weights: RealArray) -> ComplexArray:
@@ -72,7 +75,8 @@ class Reducer:
             if np.iscomplexobj(table):
                 part[:] = flat @ table
             else:  # Two real products spare a complex copy of B.
-                part.real, part.imag = flat.real.copy() @ table, flat.imag.copy() @ table
+                part.real = flat.real.copy() @ table
+                part.imag = flat.imag.copy() @ table
         return rdm.reshape(-1, *self._b.shape[2:])
 
     @cached_property
@@ -82,81 +86,84 @@ class Reducer:
         flat = self._b.reshape(size * size, -1)
         # A few random combinations of the pairs of states show every entry that any pair has.
         probes = np.random.default_rng(0).random((3, size * size)) - 0.5
-        present = np.abs(probes @ flat).max(axis=0).reshape(orbitals, orbitals) > size * _ROUNDING
+        present = np.abs(probes @ flat).max(axis=0).reshape(orbitals, orbitals) > size * ROUNDING
         rows, columns = np.nonzero(np.triu(present))
         return rows, columns, flat.take(rows * orbitals + columns, axis=1).reshape(size, -1)
 
     def _from_vectors(self, vectors: Array) -> ComplexArray:
-        table, (count, size) = self._upper[2], vectors.shape
+        """Return the entries of Q that `_upper` lists, for vectors `(times, n)`, without P."""
+        table = self._upper[2]
+        count, size = vectors.shape
         if np.iscomplexobj(table):
-            return np.asarray(vectors.conj()[:, None] @ (vectors @ table).reshape(count, size, -1))[
-                :, 0
-            ]
+            half = (vectors @ table).reshape(count, size, -1)
+            return np.asarray(vectors.conj()[:, None] @ half)[:, 0]
         parts = np.stack([vectors.real, vectors.imag], axis=1)
         # sums[t, i, j] = Σ part i of a_k · B[k,l] · part j of a_l
         sums = parts[:, None] @ (parts.reshape(-1, size) @ table).reshape(count, 2, size, -1)
-        upper: ComplexArray = sums[:, 0, 0] + sums[:, 1, 1] + 1j * (sums[:, 1, 0] - sums[:, 0, 1])
-        return upper
+        return np.asarray(sums[:, 0, 0] + sums[:, 1, 1] + 1j * (sums[:, 1, 0] - sums[:, 0, 1]))
 
 
 def reduced_matrices(b: Array, states: Array, weights: RealArray) -> ComplexArray:
     """Return Q[b,c] = Σ P[k,l] B[k,l,b,c] for states `(times, rows, n)`."""
-    return Reducer(b)(states, weights)
+    return _Contraction(b)(states, weights)
 
 
-def true_chunks(
+def exact_chunks(
     system: System, drive: Drive, mixture: subspace.Mixture, every: int, keep_state: bool = False
 ) -> Iterator[Chunk]:
-    """Yield `(first row, Q, state)` for every `every`-th step, in chunks."""
+    """Yield `(first row, Q, state)` for every `every`-th step, in chunks.
+
+    Only the states that couplings join to the start are propagated. This run is the ground truth,
+    so it keeps every coupling above ROUNDING, also those that the schemes drop as NO_COUPLING.
+    """
     couplings = system.couplings(drive.directions, drive.operators)
-    labels = subspace.components(subspace.links(couplings, _ROUNDING))
+    labels = subspace.components(subspace.links(couplings, ROUNDING))
     used = np.flatnonzero(np.isin(labels, labels[mixture.vectors.any(axis=1)]))
     evolution = Evolution(system.energies[used], couplings[:, used][:, :, used], drive)
     b = system.b_tensor if len(used) == len(labels) else system.b_tensor[np.ix_(used, used)]
-    initial = mixture.vectors[used].T
     execution = core_execution(None if len(used) >= _STATES_WITHOUT_P else 1)
-    reduced = Reducer(b, execution.threads)
-    for steps, states in evolution.trajectory(initial, 0, drive.steps, execution):
+    contraction = _Contraction(b, execution.threads)
+    for steps, states in evolution.trajectory(mixture.vectors[used].T, 0, drive.steps, execution):
         row, kept = kept_rows(int(steps[0]), every)
-        steps, states = steps[kept], states[kept]
+        states = states[kept]
         state: ComplexArray | None = None
         if keep_state:
             embedded = np.zeros((*states.shape[:2], len(labels)), dtype=np.complex128)
             embedded[..., used] = states
             if mixture.pure:
-                state = embedded[:, 0] * phases_after(evolution.shift * drive.dt, steps)[:, None]
+                phases = phases_after(evolution.shift * drive.dt, steps[kept])
+                state = embedded[:, 0] * phases[:, None]
             else:
                 state = density_matrices(embedded, mixture.weights)
-        yield row, reduced(states, mixture.weights), state
+        yield row, contraction(states, mixture.weights), state
 
 
+true_chunks = exact_chunks  # RENAMED
+
+
+@dataclass
 class DenseDynamics:
     """The `FullDynamics` of a `System`. Its steps are exact to rounding."""
 
-    def __init__(self, system: System, drive: Drive) -> None:
-        self._system = system
-        self._drive = drive
+    system: System
+    drive: Drive
 
     def trajectory(
-        self,
-        initial: ArrayLike,
-        every: int,
-        keep_state: bool,
-        tolerance: float,
-        report: Callable[[int], None],
+        self, initial: ArrayLike, every: int, keep_state: bool, tolerance: float, report: Report
     ) -> Iterator[Chunk]:
-        mixture = subspace.initial_mixture(initial, self._system.n_states)
-        subspace.warn_of_default_start("tdci", initial, self._system.energies)
-        for row, rdm, states in true_chunks(self._system, self._drive, mixture, every, keep_state):
+        mixture = subspace.initial_mixture(initial, self.system.n_states)
+        subspace.warn_of_default_start("tdci", initial, self.system.energies)
+        for row, rdm, states in exact_chunks(self.system, self.drive, mixture, every, keep_state):
             yield row, rdm, states
-            report(min((row + len(rdm)) * every, self._drive.steps))
+            report(min((row + len(rdm)) * every, self.drive.steps))
 
     @cached_property
     def _couplings(self) -> Array:
-        return self._system.couplings(self._drive.directions, self._drive.operators)
+        return self.system.couplings(self.drive.directions, self.drive.operators)
 
     def rates(self, states: Array, strengths: RealArray) -> ComplexArray:
-        system = self._system
+        """Contract B with dP/dt = −i H P + its adjoint."""
+        system = self.system
         columns = states[:, :, None] if states.ndim == 2 else states
         moved = (system.energies - system.energies.min())[:, None] * columns
         for strength, coupling in zip(strengths.T, self._couplings, strict=True):
@@ -166,10 +173,8 @@ class DenseDynamics:
         table = system.b_tensor.reshape(system.n_states**2, -1)
         half = -1j * real_matmul(table.T, moved.reshape(len(moved), -1).T).T
         half = half.reshape(len(moved), *system.b_tensor.shape[2:])
-        rates: ComplexArray = half + half.conj().swapaxes(1, 2)
-        return rates
+        return half + half.conj().swapaxes(1, 2)
 
     def internal_energies(self, states: Array) -> RealArray:
         populations = np.abs(states) ** 2 if states.ndim == 2 else np.einsum("tkk->tk", states).real
-        energies: RealArray = populations @ self._system.energies
-        return energies
+        return np.asarray(populations @ self.system.energies)

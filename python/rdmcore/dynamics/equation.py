@@ -1,5 +1,8 @@
 """The terms of dQ/dt = −i[h(t), Q] − i[J − X/2, Q] + C(t).
 
+h(t) is the one-electron Hamiltonian, J and X are the Coulomb and exchange operators of Q, and C is
+the correlation term.
+
 The whole rate follows from the state by Schrödinger's equation, at the cost of one more Q. C is
 what the two commutators leave of it, so no two-electron density matrix is formed.
 """

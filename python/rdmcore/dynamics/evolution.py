@@ -15,11 +15,18 @@ from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
 from rdmcore.fields.drive import Drive
 from rdmcore.systems.subspace import components
 
-# A phase of this size has lost half of its digits.
+# In radians. A phase of this size has lost half of its digits.
 _LARGEST_ANGLE = 1e8
+# A chunk of a trajectory has about `_CHUNK_ENTRIES` amplitudes. For large states it grows towards
+# `_FEWEST_STEPS` times, but not beyond `_MOST_ENTRIES` amplitudes.
 _CHUNK_ENTRIES = 2**19
-_MOST_STEPS = 2**16
-_SHARED_BYTES = 2**24
+_MOST_ENTRIES = 2**24
+_FEWEST_STEPS = 64  # So many steps of a constant field are also worth diagonalising H.
+_MOST_STEPS = 2**16  # In one call of the core, which holds the coefficients of each.
+_SHARED_BYTES = 2**24  # For the propagators that the runs of a sweep share.
+
+# Magnus's second term in H·dt is this times dt² [H(later), H(earlier)], at Gauss's two nodes.
+MAGNUS_WEIGHT = -1j * math.sqrt(3) / 12
 
 
 class Steps(NamedTuple):
@@ -41,22 +48,31 @@ def phases_after(angles: RealArray | float, steps: IntArray | int) -> ComplexArr
     """Return exp(−i steps ⊗ angles), without the product's rounding, which grows with the steps."""
     leading = np.asarray(angles, dtype=np.float32).astype(np.float64)  # Its products are exact.
     rest = np.multiply.outer(steps, angles - leading)
-    phases: ComplexArray = np.exp(-1j * np.multiply.outer(steps, leading)) * np.exp(-1j * rest)
-    return phases
+    return np.asarray(np.exp(-1j * np.multiply.outer(steps, leading)) * np.exp(-1j * rest))
+
+
+def require_angle(angle: float, limit: float) -> None:
+    """Refuse a step that turns the state by `limit` radians or more, or by NaN."""
+    if not angle < limit:
+        raise ValueError(
+            f"dt times the energies and the field's coupling must be below {limit:g}, "
+            f"got {angle:.3g}; all three are in atomic units"
+        )
 
 
 def _next_times(time: int, end: int, most: int, wanted: IntArray | None) -> tuple[IntArray, int]:
-    """Return at most so many wanted times after `time`, and the last time that they cover."""
+    """Return up to `most` wanted times after `time`, and the last time that they cover."""
     if wanted is None:
         return np.arange(time + 1, min(time + most, end) + 1), min(time + most, end)
     times = wanted[slice(*np.searchsorted(wanted, [time + 1, end + 1]))]
-    return times[:most], int(times[most - 1]) if len(times) > most else end
+    stop = int(times[most - 1]) if len(times) > most else end
+    return times[:most], stop
 
 
 def _unitary(exponent: Array) -> ComplexArray:
+    """Return exp(−i exponent) of a Hermitian matrix."""
     angles, vectors = np.linalg.eigh(exponent)
-    unitary: ComplexArray = (vectors * np.exp(-1j * angles)) @ vectors.conj().T
-    return unitary
+    return np.asarray((vectors * np.exp(-1j * angles)) @ vectors.conj().T)
 
 
 class Evolution:
@@ -74,41 +90,35 @@ class Evolution:
         self._shared: ComplexArray | None = None
         self._couplings = couplings.astype(np.complex128)
         strongest = drive.strengths.max() * np.abs(couplings).max(initial=0.0)
-        largest = np.abs(self.angles).max() + strongest * drive.dt
-        if not largest < _LARGEST_ANGLE:
-            raise ValueError(
-                f"dt times the energies and the field's coupling must be below {_LARGEST_ANGLE:g}, "
-                f"got {largest:.3g}; all three are in atomic units"
-            )
+        require_angle(np.abs(self.angles).max() + strongest * drive.dt, _LARGEST_ANGLE)
 
     def among(self, kept: IntArray) -> "Evolution":
         """Return the evolution of some states, which no coupling joins to the others."""
         part = copy.copy(self)
-        part.angles, part._shared = self.angles[kept], None
+        part.angles = self.angles[kept]
+        part._shared = None
         part._couplings = self._couplings[:, kept][:, :, kept]
         return part
 
     def steps(self, first: int, last: int) -> Steps:
         """Return the steps from time `first` to time `last`."""
-        drive = self.drive
-        strengths = drive.between(first, last)
-        generators = list(-drive.dt * self._couplings)
-        columns = list(strengths.sum(axis=0) / len(strengths))
-        if len(strengths) == 2:  # Magnus's second term: −i (√3/12) dt² [H(later), H(earlier)].
+        strengths = self.drive.between(first, last)
+        dipoles = self.drive.dt * self._couplings
+        terms = list(zip(-dipoles, strengths.sum(axis=0) / len(strengths), strict=True))
+        if len(strengths) == 2:  # Magnus's commutator: H0 with each dipole, then their pairs.
             earlier, later = strengths
-            weight, dipoles = -1j * math.sqrt(3) / 12, drive.dt * self._couplings
-            generators += list(weight * np.subtract.outer(self.angles, self.angles) * dipoles)
-            columns += list(later - earlier)
+            gaps = np.subtract.outer(self.angles, self.angles)
+            terms += zip(MAGNUS_WEIGHT * gaps * dipoles, later - earlier, strict=True)
             for a, b in itertools.combinations(range(len(dipoles)), 2):
-                generators.append(weight * (dipoles[a] @ dipoles[b] - dipoles[b] @ dipoles[a]))
-                columns.append(later[a] * earlier[b] - later[b] * earlier[a])
-        smooth = self._packed(generators, columns, last - first)
+                generator = MAGNUS_WEIGHT * (dipoles[a] @ dipoles[b] - dipoles[b] @ dipoles[a])
+                terms.append((generator, later[a] * earlier[b] - later[b] * earlier[a]))
+        smooth = self._packed(terms, last - first)
 
-        kicked = sorted({int(position) for position in drive.kicks[:, 0]})
-        for step in (step for step in kicked if first <= step < last):
-            generators.append(self._kick_generator(step, smooth.exponent(step - first)))
-            columns.append((np.arange(first, last) == step).astype(np.float64))
-        return self._packed(generators, columns, last - first) if len(kicked) else smooth
+        kicked = sorted({int(time) for time in self.drive.kicks[:, 0] if first <= time < last})
+        for step in kicked:
+            generator = self._kick_generator(step, smooth.exponent(step - first))
+            terms.append((generator, np.arange(first, last) == step))
+        return self._packed(terms, last - first) if kicked else smooth
 
     def share_propagators(self, execution: Execution) -> None:
         """Keep the propagators of the first steps, for many runs that all start at time 0."""
@@ -122,14 +132,13 @@ class Evolution:
             return steps
         return steps._replace(propagators=self._shared[: last + 1])
 
-    def _packed(self, generators: list[Array], columns: list[Array], count: int) -> Steps:
-        used = [index for index, column in enumerate(columns) if column.any()]
+    def _packed(self, terms: list[tuple[Array, Array]], count: int) -> Steps:
+        """Return `count` steps from generators with their coefficients, less the idle ones."""
+        used = [term for term in terms if term[1].any()]
         size = len(self.angles)
-        return Steps(
-            self.angles,
-            np.array([generators[i] for i in used], np.complex128).reshape(-1, size, size),
-            np.array([columns[i] for i in used], np.float64).reshape(len(used), count).T.copy(),
-        )
+        generators = np.array([generator for generator, _ in used], np.complex128)
+        columns = np.array([column for _, column in used], np.float64).reshape(len(used), count)
+        return Steps(self.angles, generators.reshape(-1, size, size), columns.T.copy())
 
     def _kick_generator(self, step: int, exponent: Array) -> ComplexArray:
         """Return what turns a step's exponent into that of the step with its kicks."""
@@ -142,8 +151,7 @@ class Evolution:
         unitary = _unitary((1 - reached) * exponent) @ unitary
         triangle, vectors = scipy.linalg.schur(unitary, output="complex")
         logarithm = (vectors * -np.angle(np.diagonal(triangle))) @ vectors.conj().T
-        change: ComplexArray = (logarithm + logarithm.conj().T) / 2 - exponent
-        return change
+        return np.asarray((logarithm + logarithm.conj().T) / 2 - exponent)
 
     def eigenframe(self, step: int) -> tuple[RealArray, Array]:
         """Return the eigenvalues and eigenvectors of H·dt. Uncoupled states stay unmixed."""
@@ -151,7 +159,8 @@ class Evolution:
         if len(steps.generators) == 0:
             return self.angles, np.eye(len(self.angles))
         exponent = steps.exponent(0)
-        angles, vectors = np.empty(len(exponent)), np.zeros_like(exponent)
+        angles = np.empty(len(exponent))
+        vectors = np.zeros_like(exponent)
         labels = components(exponent != 0)
         for label in np.unique(labels):
             block = np.ix_(labels == label, labels == label)
@@ -171,25 +180,29 @@ class Evolution:
         With `wanted`, distinct ascending times from `first`, only those are yielded.
         """
         yield np.array([first]), states[None].astype(np.complex128)
-        chunk = max(_CHUNK_ENTRIES // states.size, min(64, 32 * _CHUNK_ENTRIES // states.size), 1)
-        for start, end, constant in self.drive.stretches(first, last, 64) if last > first else ():
-            angles, vectors = self.eigenframe(start) if constant else (self.angles, None)
-            if constant and angles is self.angles:
-                vectors = None
-            amplitudes, time = states if vectors is None else states @ vectors.conj(), start
+        if last <= first:
+            return
+        fewest = min(_FEWEST_STEPS, _MOST_ENTRIES // states.size)
+        chunk = max(_CHUNK_ENTRIES // states.size, fewest, 1)
+        for start, end, constant in self.drive.stretches(first, last, _FEWEST_STEPS):
+            if constant:
+                angles, vectors = self.eigenframe(start)
+                field_free = angles is self.angles
+                amplitudes = states if field_free else states @ vectors.conj()
+            time = start
             while time < end:
                 # Each call of the core tabulates the step anew, so it takes as many as it can.
-                times, stop = _next_times(
-                    time, end if constant else min(end, time + _MOST_STEPS), chunk, wanted
-                )
+                limit = end if constant else min(end, time + _MOST_STEPS)
+                times, stop = _next_times(time, limit, chunk, wanted)
                 reached = times if stop in times[-1:] else np.append(times, stop)
                 if constant:
                     piece = phases_after(angles, reached - start)[:, None] * amplitudes
-                    if vectors is not None:
+                    if not field_free:
                         piece = (piece.reshape(-1, len(angles)) @ vectors.T).reshape(piece.shape)
                 else:
                     piece = _core.evolve(self.steps(time, stop), states, execution, reached - time)
-                states, time = piece[-1].copy(), stop
+                states = piece[-1].copy()
+                time = stop
                 yield times, piece[: len(times)]
 
     def states_at(
@@ -197,11 +210,10 @@ class Evolution:
     ) -> ComplexArray:
         """Return what the states `(rows, n)` at `first` become at distinct, ascending times."""
         wanted = np.union1d(times, [first])
-        found, done = np.empty((len(wanted), *states.shape), dtype=np.complex128), 0
+        found = np.empty((len(wanted), *states.shape), dtype=np.complex128)
         quiet = execution._replace(report=None)
         for steps, chunk in self.trajectory(states, first, int(wanted[-1]), quiet, wanted):
-            found[done : done + len(steps)] = chunk
-            done += len(steps)
+            found[np.searchsorted(wanted, steps)] = chunk
         return found[len(wanted) - len(times) :]
 
     def propagators(self, times: IntArray, execution: Execution) -> ComplexArray:

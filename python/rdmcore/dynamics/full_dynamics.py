@@ -1,12 +1,12 @@
 """What the full dynamics provides, among a `System`'s states or over all determinants."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Protocol
 
 from numpy.typing import ArrayLike
 
 from rdmcore.base.types import Array, ComplexArray, RealArray
-from rdmcore.dynamics.dense import Chunk, DenseDynamics
+from rdmcore.dynamics.dense import Chunk, DenseDynamics, Report
 from rdmcore.dynamics.matrix_free import MatrixFreeDynamics
 from rdmcore.fields.drive import Drive
 from rdmcore.systems.hamiltonian import Hamiltonian
@@ -20,14 +20,9 @@ class FullDynamics(Protocol):
     """
 
     def trajectory(
-        self,
-        initial: ArrayLike,
-        every: int,
-        keep_state: bool,
-        tolerance: float,
-        report: Callable[[int], None],
+        self, initial: ArrayLike, every: int, keep_state: bool, tolerance: float, report: Report
     ) -> Iterator[Chunk]:
-        """Find the start, and return the chunks of the run. `report` receives the steps done."""
+        """Find the start, and return the chunks of the run. The arguments are as in `tdci`."""
 
     def rates(self, states: Array, strengths: RealArray) -> ComplexArray:
         """Return dQ/dt of each state, under the drive's `strengths` `(times, directions)`."""
@@ -38,6 +33,6 @@ class FullDynamics(Protocol):
 
 def full_dynamics(problem: System | Hamiltonian, drive: Drive) -> FullDynamics:
     """Return the dense dynamics of a `System`, or the matrix-free one of a `Hamiltonian`."""
-    if isinstance(problem, System):
-        return DenseDynamics(problem, drive)
-    return MatrixFreeDynamics(problem, drive)
+    if problem.as_system is None:
+        return MatrixFreeDynamics(problem, drive)
+    return DenseDynamics(problem, drive)

@@ -5,16 +5,17 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from rdmcore.base.thresholds import ROUNDING
 from rdmcore.base.types import Array, ComplexArray, RealArray
 from rdmcore.ci.spaces.space import Product
 
-DIMENSION = 16
+DIMENSION = 16  # The most vectors in a basis. Each takes the memory of a CI vector.
 
-# The times at which the defect is read, as shares of the longest.
+# The times at which the defect is read, as shares of the longest: six for each factor of two.
 _SHARES = 2.0 ** (np.arange(-95, 1) / 6)
 _LAST_SHARES = 16  # These tell whether a basis that can still grow is enough.
-_LONGEST_ANGLE = 1e3
-_ROUNDING = 1e-15
+_LONGEST_ANGLE = 1e3  # In radians. It caps the longest time, so that the shortest stays short.
+_REACH_MARGIN = 1.5  # Beyond this times the last full basis's reach, no smaller one is tried.
 
 
 class Lanczos:
@@ -28,18 +29,23 @@ class Lanczos:
     def __init__(self, size: int, rate: float) -> None:
         self._basis = np.empty((DIMENSION, size), dtype=np.complex128)
         self._rate = rate
-        self._first_checked, self._full_reach = 1, np.inf
+        self._first_checked = 1
+        self._full_reach = np.inf
 
     def evolve(
         self,
         product: Product,
         vector: Array,
         times: RealArray,
-        cleaned: Product,
+        symmetrise: Product,
         report: Callable[[float], None],
     ) -> Iterator[ComplexArray]:
-        """Yield the vector at ascending `times`. `cleaned` takes rounding errors out of each."""
-        now, given = 0.0, 0
+        """Yield the vector at ascending `times`, and `report` each time that a basis is used up.
+
+        `symmetrise` removes the part of each vector that its symmetry forbids, and rounding adds.
+        """
+        now = 0.0
+        given = 0
         while given < len(times):
             remaining = float(times[-1] - now)
             energies, mixing, reach = self._expand(product, vector, remaining)
@@ -47,10 +53,11 @@ class Lanczos:
             stops = times[given:end] if end > given else np.array([now + reach])
             for stop in stops:
                 weights = mixing @ (np.exp(-1j * (stop - now) * energies) * mixing[0])
-                vector = cleaned(weights @ self._basis[: len(energies)])
+                vector = symmetrise(weights @ self._basis[: len(energies)])
                 if end > given:
                     yield vector
-            now, given = float(stops[-1]), max(int(end), given)
+            now = float(stops[-1])
+            given = max(int(end), given)
             report(now)
 
     def _expand(
@@ -58,10 +65,12 @@ class Lanczos:
     ) -> tuple[RealArray, RealArray, float]:
         """Build the basis. Return T's eigenvalues and eigenvectors, and how long they serve."""
         flat = self._basis.view(np.float64)
-        diagonal, couplings = np.zeros(DIMENSION), np.zeros(DIMENSION)
+        diagonal, couplings = np.zeros((2, DIMENSION))
         np.multiply(vector, 1 / np.linalg.norm(vector), out=self._basis[0])
         # The last bases tell where it is worth asking whether this one is large enough.
-        first_checked = DIMENSION if span > 1.5 * self._full_reach else self._first_checked
+        first_checked = (
+            DIMENSION if span > _REACH_MARGIN * self._full_reach else self._first_checked
+        )
         for size in range(1, DIMENSION + 1):
             last = size - 1
             image = product(self._basis[last]).view(np.float64)
@@ -71,28 +80,26 @@ class Lanczos:
             image = blas.daxpy(flat[last], image, a=-diagonal[last])
             couplings[last] = np.sqrt(blas.ddot(image, image))
             if size >= first_checked or couplings[last] <= self._rate:
-                energies, mixing, reach = self._serves(diagonal[:size], couplings[:size], span)
+                energies, mixing, reach = self._solve(diagonal[:size], couplings[:size], span)
                 if reach >= span or size == DIMENSION or couplings[last] <= self._rate:
                     break
             np.multiply(image, 1 / couplings[last], out=flat[size])
-        if reach < span:
-            self._first_checked, self._full_reach = DIMENSION // 2, reach
-        else:
-            self._first_checked, self._full_reach = size - 1, np.inf
+        self._first_checked = DIMENSION // 2 if reach < span else size - 1
+        self._full_reach = reach if reach < span else np.inf
         return energies, mixing, reach
 
-    def _serves(
+    def _solve(
         self, diagonal: RealArray, couplings: RealArray, span: float
     ) -> tuple[RealArray, RealArray, float]:
+        """Diagonalise T, and find up to which time within `span` the defect stays below `rate`."""
         if not np.isfinite(couplings[-1]):
             raise ValueError("the field or the Hamiltonian is so large that H·ψ overflows")
-        relative, mixing, _ = lapack.dstev(
-            diagonal - diagonal[0], couplings[: len(diagonal) - 1 or 1]
-        )
+        off_diagonal = couplings[: max(len(diagonal) - 1, 1)]  # SciPy refuses an empty one.
+        relative, mixing, _ = lapack.dstev(diagonal - diagonal[0], off_diagonal)
         if couplings[-1] <= self._rate:
             return relative + diagonal[0], mixing, span
         shares = _SHARES if len(diagonal) == DIMENSION else _SHARES[-_LAST_SHARES:]
         times = shares * min(span, _LONGEST_ANGLE / max(np.ptp(relative), couplings[-1]))
         defects = np.abs(np.exp(-1j * np.outer(times, relative)) @ (mixing[0] * mixing[-1]))
-        good = np.logical_and.accumulate(defects <= max(self._rate / couplings[-1], _ROUNDING))
+        good = np.logical_and.accumulate(defects <= max(self._rate / couplings[-1], ROUNDING))
         return relative + diagonal[0], mixing, float(times[good].max(initial=times[0] / 2))

@@ -15,12 +15,13 @@ from rdmcore.systems.grid_orbitals import to_kept_orbitals, to_points
 def commutator_rate(operators: Array, rdm: Array) -> ComplexArray:
     """Return −i[operator, Q], for stacks of Hermitian matrices."""
     product = -1j * (operators @ rdm)
-    rate: ComplexArray = product + product.conj().swapaxes(-1, -2)
-    return rate
+    return np.asarray(product + product.conj().swapaxes(-1, -2))
 
 
 class MeanField:
     """The one-electron Hamiltonian under a drive, and the Coulomb and exchange operators of a Q.
+
+    J[p,q] = Σ (pq|rs) Q[s,r] and X[p,q] = Σ (ps|rq) Q[s,r].
 
     Args:
         kept: `(points, K)`, if Q is in fewer orbitals than its grid has points.
@@ -45,13 +46,11 @@ class MeanField:
     def strengths(self, steps: IntArray) -> RealArray:
         """Return `(len(steps), directions)`: the drive during the steps that start there."""
         terms = self.drive.samples[self.drive.rows(steps)].mean(axis=1)
-        strengths: RealArray = terms @ self.drive.directions.T
-        return strengths
+        return np.asarray(terms @ self.drive.directions.T)
 
     def driven(self, strengths: RealArray) -> Array:
         """Return h(t) as `(times, K, K)`."""
-        driven: Array = self.one_body - np.tensordot(strengths, self.operators, axes=1)
-        return driven
+        return np.asarray(self.one_body - np.tensordot(strengths, self.operators, axes=1))
 
     def coulomb_exchange(self, rdm: Array) -> tuple[Array, Array]:
         """Return J and X of matrices Q `(..., K, K)`."""

@@ -4,6 +4,7 @@ import numpy as np
 
 from rdmcore.base.linalg import combine_in_place
 from rdmcore.base.types import Array
+from rdmcore.reduction.snapshots import DEPENDENT_WEIGHT
 from rdmcore.systems.grid_orbitals import EMPTY_OCCUPATION, mean_rdm, natural_orbitals_above
 from rdmcore.systems.hamiltonian import Hamiltonian
 
@@ -21,18 +22,24 @@ def orbitals_along_run(
 
 
 def confined_to_orbitals(hamiltonian: Hamiltonian, rows: Array, orbitals: Array) -> Array:
-    """Return orthonormal rows, in their order, for what has every electron in `orbitals`."""
+    """Project `rows` on the states with every electron in `orbitals`, and orthonormalise them.
+
+    With n the number of electrons outside, the projector is the product of 1 − n/m for m = 1 … N.
+    Gram-Schmidt then keeps the order of the rows. It works on their overlaps, and so changes the
+    long rows themselves only once.
+    """
     outside = hamiltonian.space.one_body(np.eye(len(orbitals)) - orbitals @ orbitals.conj().T)
     rows = rows.copy()
-    for row in rows:  # `outside` counts electrons, so its eigenvalues are 0 to N.
+    for row in rows:
         for count in range(hamiltonian.n_electrons, 0, -1):
             row -= outside(row) / count
-    overlap, mixing = rows @ rows.conj().T, np.zeros((0, len(rows)), rows.dtype)
+    overlap = rows @ rows.conj().T
+    mixing = np.zeros((0, len(rows)), rows.dtype)
     for unit in np.eye(len(rows)):
         rest = unit - (unit @ overlap @ mixing.conj().T) @ mixing
         rest = rest - (rest @ overlap @ mixing.conj().T) @ mixing
         weight = (rest @ overlap @ rest.conj()).real
-        if weight > 1e-2:
+        if weight > DEPENDENT_WEIGHT:
             mixing = np.vstack([mixing, rest / np.sqrt(weight)])
     combine_in_place(mixing, rows)
     return rows[: len(mixing)]

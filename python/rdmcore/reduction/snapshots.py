@@ -5,9 +5,14 @@ import numpy as np
 from rdmcore.base.linalg import CHUNK_ENTRIES, combine_in_place, thin_svd, triangular_factor
 from rdmcore.base.types import Array
 
-BATCH = 32
+BATCH = 32  # So many vectors are handled in one matrix product.
 # A Gram matrix shows singular values down to this share of the largest.
 _RESOLVED = 1e-5
+# A unit vector that keeps less weight than this, once it is made orthogonal to others, depends on
+# them and is dropped. If all keep `_CLEAN_WEIGHT`, little has cancelled, and one pass is enough.
+DEPENDENT_WEIGHT = 1e-2
+_CLEAN_WEIGHT = 0.9
+_GROWTH = 1.3  # The basis is compressed again when it has grown by this factor and a batch.
 
 
 class Snapshots:
@@ -22,7 +27,9 @@ class Snapshots:
     def __init__(self, fixed: Array, threshold: float, capacity: int) -> None:
         self._rows = np.array(fixed, order="C")
         self._fixed = self._compressed = len(fixed)
-        self._threshold, self._capacity, self.limited = threshold, capacity, False
+        self._threshold = threshold
+        self._capacity = capacity
+        self.limited = False
         # The triangular factor of all snapshots' coefficients, which has their singular values.
         self._factor = np.zeros((0, len(fixed)), fixed.dtype)
         self._batch = np.empty((BATCH, fixed.shape[1]), fixed.dtype)
@@ -30,7 +37,8 @@ class Snapshots:
 
     def add(self, vector: Array) -> None:
         """Take in one snapshot."""
-        for part in (vector,) if np.iscomplexobj(self._rows) else (vector.real, vector.imag):
+        parts = [vector] if np.iscomplexobj(self._rows) else [vector.real, vector.imag]
+        for part in parts:
             self._batch[self._waiting] = part
             self._waiting += 1
         if self._waiting == BATCH:
@@ -44,42 +52,47 @@ class Snapshots:
         return self._rows
 
     def _resize(self, count: int) -> None:
-        """In place, so that the basis is never held twice. No view of it outlives a method."""
+        """Resize in place, so that the basis is never held twice. No view of it may be alive."""
         self._rows.resize((count, self._rows.shape[1]), refcheck=False)
 
     def _absorb(self) -> None:
-        rest, self._waiting = self._batch[: self._waiting], 0
-        coefficients = _take_out(rest, self._rows)
+        """Extend the basis until it holds the waiting snapshots."""
+        rest = self._batch[: self._waiting]
+        self._waiting = 0
+        coefficients = _project_out(rest, self._rows)
         while len(self._rows) < self._rows.shape[1]:
             squares, mixing = np.linalg.eigh(rest @ rest.conj().T)
             kept = squares > max(self._threshold**2, _RESOLVED**2 * squares[-1])
             if not kept.any():
                 break
             new = (mixing[:, kept] / np.sqrt(squares[kept])).conj().T @ rest
-            for _ in range(2):
-                _take_out(new, self._rows)
-                weights, turn = np.linalg.eigh(new @ new.conj().T)
-                new = (turn[:, weights > 0.01] / np.sqrt(weights[weights > 0.01])).conj().T @ new
-                if weights[0] > 0.9 or len(new) == 0:
+            for _ in range(2):  # A second pass mends what cancellation did to the first.
+                _project_out(new, self._rows)
+                weights, mixing = np.linalg.eigh(new @ new.conj().T)
+                kept = weights > DEPENDENT_WEIGHT
+                new = (mixing[:, kept] / np.sqrt(weights[kept])).conj().T @ new
+                if weights[0] > _CLEAN_WEIGHT or len(new) == 0:
                     break
             if len(new) == 0:
                 break
-            coefficients = np.hstack([coefficients, _take_out(rest, new)])
+            coefficients = np.hstack([coefficients, _project_out(rest, new)])
             self._resize(len(self._rows) + len(new))
             self._rows[-len(new) :] = new
         padded = np.pad(self._factor, ((0, 0), (0, len(self._rows) - self._factor.shape[1])))
         self._factor = triangular_factor(np.vstack([padded, coefficients]))
-        if len(self._rows) > min(1.3 * self._compressed + BATCH, self._capacity):
+        if len(self._rows) > min(_GROWTH * self._compressed + BATCH, self._capacity):
             self._compress()
 
     def _compress(self) -> None:
+        """Keep the singular vectors above the threshold, which rises if they do not fit."""
         fixed = self._fixed
         if len(self._rows) == fixed:
             return
         left, sizes, right = thin_svd(self._factor[:, fixed:])
         count = int((sizes > self._threshold).sum())
         if fixed + count > self._capacity:
-            count, self.limited = max(self._capacity - fixed, 0), True
+            count = max(self._capacity - fixed, 0)
+            self.limited = True
             self._threshold = float(sizes[count])
         combine_in_place(right[:count], self._rows[fixed:])
         self._compressed = fixed + count
@@ -87,7 +100,7 @@ class Snapshots:
         self._factor = np.hstack([self._factor[:, :fixed], left[:, :count] * sizes[:count]])
 
 
-def _take_out(vectors: Array, rows: Array) -> Array:
+def _project_out(vectors: Array, rows: Array) -> Array:
     """Subtract from `vectors` their part along orthonormal `rows`, and return its coefficients."""
     coefficients: Array = (vectors.conj() @ rows.T).conj()
     width = max(1, CHUNK_ENTRIES // len(vectors))

@@ -1,7 +1,7 @@
 """A `System` from a file of any format, which is told from the content."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,11 +13,10 @@ from rdmcore.base import checks
 from rdmcore.base.errors import FileFormatError
 from rdmcore.base.types import Array
 from rdmcore.chemistry.core_potentials import Names
-from rdmcore.ci.determinants import DeterminantList
 from rdmcore.ci.integrals import checked_integrals
 from rdmcore.ci.reference_determinant import reference_determinant
 from rdmcore.ci.selection import Selection
-from rdmcore.ci.spaces.building import checked_ci, require_space
+from rdmcore.ci.spaces.building import Ci, checked_ci, require_space
 from rdmcore.readers import array_files, fcidump, xyz
 from rdmcore.readers.text import read_text
 from rdmcore.storage import hdf5
@@ -26,7 +25,10 @@ from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.system import System, with_details
 
 _SELECTION = ("spin", "symmetry", "max_energy", "count")
-_PSI4_KEYS, _OWN_KEYS = ("ham", "CIdimatz", "Bten"), ("energies", "dipole", "b_tensor")
+# The two sets of names under which an .npz archive may hold the arguments of `System`.
+_PSI4_KEYS = ("ham", "CIdimatz", "Bten")
+_OWN_KEYS = ("energies", "dipole", "b_tensor")
+_HEADER_CHARACTERS = 10_000  # An FCIDUMP's header is looked for within so many.
 
 
 def load_system(
@@ -37,7 +39,7 @@ def load_system(
     charge: int | None = None,
     spin: int | str | None = None,
     unit: str | None = None,
-    ci: str | DeterminantList | None = None,
+    ci: Ci | None = None,
     symmetry: str | Sequence[str] | None = None,
     max_energy: float | None = None,
     count: int | None = None,
@@ -47,7 +49,7 @@ def load_system(
     dipole: ArrayLike | str | Path | None = None,
     position: ArrayLike | str | Path | None = None,
 ) -> System:
-    """Read an XYZ, FCIDUMP or `.npz` file, or a saved system or result.
+    r"""Read an XYZ, FCIDUMP or `.npz` file, or a saved system or result.
 
     Args:
         basis: For XYZ: the name of a basis set, or one for each element.
@@ -64,6 +66,14 @@ def load_system(
         dipole: For FCIDUMP: one electron's dipole −⟨p|r|q⟩ in the same orbitals, `(3, K, K)` or
             `(K, K)` for z alone; an array, an `.npy` file, or a text file of 3K or K rows.
         position: In place of `dipole`: +⟨p|r|q⟩, as PySCF's `int1e_r` gives it.
+
+    Examples:
+        >>> import rdmcore
+        >>> with open("h2.xyz", "w") as file:
+        ...     print(2, "hydrogen", "H 0 0 0", "H 0 0 0.74", sep="\n", file=file)
+        >>> system = rdmcore.load_system("h2.xyz", "sto-3g", spin="singlet")
+        >>> print(system.n_states, f"{system.energies[0]:.4f}")
+        3 -1.1373
     """
     options = _given(
         basis=basis, ecp=ecp, charge=charge, spin=spin, unit=unit, ci=ci, symmetry=symmetry,
@@ -72,7 +82,8 @@ def load_system(
     )  # fmt: skip
     if _is_solved(path):
         _require_applicable(path, "a solved system", options, _SELECTION)
-        system = _solved(path)
+        is_hdf5 = array_files.first_bytes(path) == hdf5.SIGNATURE
+        system = _from_hdf5(path) if is_hdf5 else _from_npz(path)
         return system.select(**options) if options else system
     selection = Selection(spin, symmetry, max_energy, count)
     return System.solved(_unsolved(path, options, selection), selection)
@@ -84,9 +95,16 @@ def load_hamiltonian(path: str | Path, basis: Names | None = None, **options: An
     The arguments are those of `load_system`, without `max_energy` and `count`. `spin` is that of
     the states which an index in `initial` counts, if the lowest state has another. `symmetry=True`
     labels the orbitals, so that `solve` can select by symmetry.
+
+    Examples:
+        >>> import rdmcore
+        >>> rdmcore.models.hubbard(2, u=4.0).solve(count=1).save("ground.h5")
+        >>> rdmcore.load_hamiltonian("ground.h5").solve().n_states
+        4
     """
     known = inspect.signature(load_system).parameters.keys() - {"max_energy", "count"}
-    for name in options.keys() - known:
+    if unknown := options.keys() - known:
+        name = min(unknown)
         raise TypeError(f"load_hamiltonian takes no {name}{checks.suggestion(name, known)}")
     options = _given(basis=basis, **options)
     if not _is_solved(path):
@@ -106,6 +124,7 @@ def _given(**options: Any) -> dict[str, Any]:
 
 
 def _is_solved(path: str | Path) -> bool:
+    """Tell whether the file is HDF5 or an .npz archive, and not text."""
     start = array_files.first_bytes(path)
     if start.startswith(array_files.NPY_SIGNATURE):
         cause = "this is a single .npy array, whatever its name. An .npz archive is needed, with "
@@ -117,34 +136,31 @@ def _is_solved(path: str | Path) -> bool:
     return False
 
 
-def _solved(path: str | Path) -> System:
-    return _saved(path) if array_files.first_bytes(path) == hdf5.SIGNATURE else _from_npz(path)
-
-
 def _unsolved(
     path: str | Path, options: dict[str, Any], selection: Selection | None
 ) -> Hamiltonian:
     text = read_text(path)
     options = {key: value for key, value in options.items() if key not in ("max_energy", "count")}
-    if fcidump.HEADER_START.search(text, 0, 10_000) or "fcidump" in Path(path).name.lower():
+    named_fcidump = "fcidump" in Path(path).name.lower()
+    if fcidump.HEADER_START.search(text, 0, _HEADER_CHARACTERS) or named_fcidump:
         allowed = ("ci", "spin", "repulsion", "dipole", "position")
         _require_applicable(path, "an FCIDUMP file", options, allowed)
         return _from_fcidump(text, path, selection, **options)
     geometry = xyz.read_geometry(path, options.pop("unit", None))
-    _require_applicable(path, "an XYZ file", options, [*options.keys() - {"dipole", "position"}])
+    _require_applicable(path, "an XYZ file", options, options.keys() - {"dipole", "position"})
     if "basis" not in options:
         raise ValueError(f"{path} is an XYZ file, so basis must be given, such as '6-31g'")
     return hamiltonian_of_geometry(geometry, selection=selection, **options)
 
 
 def _require_applicable(
-    path: str | Path, kind: str, options: dict[str, Any], allowed: Sequence[str]
+    path: str | Path, kind: str, options: Collection[str], allowed: Collection[str]
 ) -> None:
-    for name in options.keys() - set(allowed):
-        raise ValueError(f"{name} does not apply to {path}, which is {kind}")
+    if unused := set(options) - set(allowed):
+        raise ValueError(f"{min(unused)} does not apply to {path}, which is {kind}")
 
 
-def _saved(path: str | Path) -> System:
+def _from_hdf5(path: str | Path) -> System:
     with hdf5.opened(path) as file:
         if "system" not in file:
             raise FileFormatError(path, "this file holds no single system")
@@ -164,9 +180,8 @@ def _from_npz(path: str | Path) -> System:
     try:
         system = System(energies, dipole, b, overlap=arrays.get("overlap"))
     except ValueError as error:
-        raise FileFormatError(
-            path, f"with {', '.join(keys)} as the system's arrays, {error}"
-        ) from None
+        cause = f"with {', '.join(keys)} as the system's arrays, {error}"
+        raise FileFormatError(path, cause) from None
     if "C" in arrays and "overlap" not in arrays and arrays["C"].shape[1:] == b.shape[3:]:
         orbitals = replace(system.orbitals, coefficients=arrays["C"], overlap=arrays.get("S"))
         return with_details(system, orbitals=orbitals)
@@ -181,10 +196,11 @@ def _from_fcidump(
     dipole: ArrayLike | str | Path | None = None,
     position: ArrayLike | str | Path | None = None,
     repulsion: float = 1.0,
-    ci: str | DeterminantList = "fci",
+    ci: Ci = "fci",
     spin: int | str | None = None,
 ) -> Hamiltonian:
-    header, ci = fcidump.parse_header(text, path), checked_ci(ci)
+    header = fcidump.parse_header(text, path)
+    ci = checked_ci(ci)
     require_space(ci, selection, header.orbitals, *header.electrons)
     records = fcidump.parse_records(text, header, path)
     if (dipole is None) == (position is None):
@@ -192,15 +208,12 @@ def _from_fcidump(
             f"{path} holds no dipole integrals, so exactly one of dipole (−r) and position (+r) "
             "must be given"
         )
-    size = header.orbitals
+    two_body = checks.real("repulsion", repulsion) * records.two_body
+    if dipole is None:
+        dipole = -_operator("position", position, header.orbitals)
+    dipole = _operator("dipole", dipole, header.orbitals)
     integrals = checked_integrals(
-        records.one_body,
-        checks.real("repulsion", repulsion) * records.two_body,
-        dipole=-_integrals("position", position, size)
-        if dipole is None
-        else _integrals("dipole", dipole, size),
-        electrons=header.electrons,
-        constant=records.constant,
+        records.one_body, two_body, dipole, header.electrons, records.constant
     )
     if ci in ("cis", "cisd"):
         reference = reference_determinant(
@@ -210,7 +223,8 @@ def _from_fcidump(
     return Hamiltonian(replace(integrals, twice_spin=Selection(spin).twice_spin()), ci)
 
 
-def _integrals(name: str, source: object, size: int) -> Array:
+def _operator(name: str, source: object, size: int) -> Array:
+    """Return integrals from an array or a file, with 3K rows split into x, y and z."""
     values = array_files.read_array_file(source) if isinstance(source, str | Path) else source
     integrals = checks.array(name, values)
     return integrals.reshape(3, size, size) if integrals.shape == (3 * size, size) else integrals

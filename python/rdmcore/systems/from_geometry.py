@@ -16,19 +16,11 @@ from rdmcore.systems.system import System
 
 
 def system_of_geometry(
-    geometry: Geometry,
-    *,
-    spin: int | str | None = None,
-    symmetry: str | Sequence[str] | None = None,
-    max_energy: float | None = None,
-    count: int | None = None,
-    **options: Any,
+    geometry: Geometry, *, max_energy: float | None = None, count: int | None = None, **options: Any
 ) -> System:
     """Solve a molecule. The arguments are as in `load_system`."""
-    selection = Selection(spin, symmetry, max_energy, count)
-    hamiltonian = hamiltonian_of_geometry(
-        geometry, spin=spin, symmetry=symmetry, selection=selection, **options
-    )
+    selection = Selection(options.get("spin"), options.get("symmetry"), max_energy, count)
+    hamiltonian = hamiltonian_of_geometry(geometry, selection=selection, **options)
     return System.solved(hamiltonian, selection)
 
 
@@ -50,12 +42,13 @@ def hamiltonian_of_geometry(
 
     The other arguments are as in `load_hamiltonian`.
     """
-    ci, factor = checked_ci(ci), checks.real("repulsion", repulsion)
+    ci = checked_ci(ci)
+    factor = checks.real("repulsion", repulsion)
     labelled = symmetry is not None and symmetry is not False
-    source = mol = build_molecule(geometry, basis, charge, spin, labelled, ecp)
-    averaged = checks.integer(
-        "casscf", int(casscf) if isinstance(casscf, bool) else casscf, minimum=0
-    )
+    mol = build_molecule(geometry, basis, charge, spin, labelled, ecp)
+    casscf = int(casscf) if isinstance(casscf, bool) else casscf
+    averaged = checks.integer("casscf", casscf, minimum=0)
+    source = mol
     if active_space is not None:
         orbitals, electrons = active_spaces.checked_size(mol, active_space)
         require_space(ci, selection, orbitals, *electrons)
@@ -64,9 +57,8 @@ def hamiltonian_of_geometry(
         source = active_spaces.casci_of(mol, orbitals, electrons)
         if averaged:
             irreps = None if isinstance(symmetry, bool) else symmetry
-            source = active_spaces.optimise_orbitals(
-                source, Selection(mol.spin, irreps, count=averaged)
-            )
+            states = Selection(mol.spin, irreps, count=averaged)
+            source = active_spaces.optimise_orbitals(source, states)
     elif averaged:
         raise ValueError("casscf needs active_space = (orbitals, electrons)")
     integrals, ci = molecular_integrals(source, ci, factor, selection)

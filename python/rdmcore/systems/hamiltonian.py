@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +22,7 @@ from rdmcore.ci.stationary_states import stationary_states
 from rdmcore.fields.sampling import FieldLike
 from rdmcore.storage.hdf5 import Tree
 from rdmcore.systems.problem import Problem
+from rdmcore.systems.subspace import unit_vector
 
 if TYPE_CHECKING:
     from rdmcore.systems.system import System
@@ -38,22 +39,42 @@ class Hamiltonian(Problem):
         n_electrons: N, the trace of Q. It leaves out a frozen core.
         integrals, orbitals, dipole_axes: What it was built from, and as in `System`.
         ci: The name of the space, or its occupations.
+
+    Examples:
+        >>> import rdmcore
+        >>> chain = rdmcore.models.hubbard(4, u=4.0)
+        >>> print(chain.n_determinants, f"{chain.solve(count=1).energies[0]:.4f}")
+        36 -1.9531
     """
+
+    as_system: None = None  # Its stationary states are not known. A `System` gives itself.
+    ground_index = 0
+    has_ci_vectors = True
 
     def __init__(self, integrals: Integrals, ci: Ci = "fci") -> None:
         ci = building.checked_ci(ci)
-        shape = (len(integrals.one_body), *(int(n) for n in integrals.reference.sum(axis=1)))
-        building.require_space(ci, None, *shape)
-        self.integrals, self.orbitals = integrals, integrals.orbitals
-        self.dipole_axes, self.n_electrons = integrals.dipole_axes, sum(shape[1:])
+        alpha, beta = integrals.reference.sum(axis=1).tolist()
+        self.integrals = integrals
+        building.require_space(ci, None, self.n_orbitals, alpha, beta)
+        self.orbitals = integrals.orbitals
+        self.dipole_axes = integrals.dipole_axes
+        self.n_electrons = alpha + beta
         self.ci = ci if isinstance(ci, str) else building.listed_occupations(ci, integrals)
-        self.n_determinants = building.count_determinants(ci, *shape)
+        self.n_determinants = building.count_determinants(ci, self.n_orbitals, alpha, beta)
         self._lowest: Eigenstates | None = None
         integrals.one_body.flags.writeable = False  # Products are built from it only once.
 
     @classmethod
-    def from_pyscf(cls, obj: Any, ci: Ci = "fci", *, repulsion: float = 1.0) -> Self:
-        """Return the Hamiltonian of a molecule. The arguments are as in `System.from_pyscf`."""
+    def from_pyscf(cls, obj: object, ci: Ci = "fci", *, repulsion: float = 1.0) -> Self:
+        """Return the Hamiltonian of a molecule. The arguments are as in `System.from_pyscf`.
+
+        Examples:
+            >>> import rdmcore
+            >>> from pyscf import gto
+            >>> h2 = gto.M(atom="H 0 0 0; H 0 0 0.74", basis="sto-3g", verbose=0)
+            >>> print(f"{rdmcore.Hamiltonian.from_pyscf(h2).solve().energies[0]:.4f}")
+            -1.1373
+        """
         return cls(*molecular_integrals(obj, ci, repulsion, None))
 
     @classmethod
@@ -67,7 +88,15 @@ class Hamiltonian(Problem):
         constant: float = 0.0,
         ci: Ci = "fci",
     ) -> Self:
-        """Return the Hamiltonian of integrals. The arguments are as in `System.from_integrals`."""
+        """Return the Hamiltonian of integrals. The arguments are as in `System.from_integrals`.
+
+        Examples:
+            >>> import rdmcore
+            >>> rdmcore.Hamiltonian.from_integrals(
+            ...     [[0, -1], [-1, 0]], dipole=[[0.5, 0], [0, -0.5]], electrons=2
+            ... )
+            Hamiltonian(4 determinants, 2 orbitals, 2 electrons)
+        """
         return cls(checked_integrals(one_body, two_body, dipole, electrons, constant), ci)
 
     def solve(
@@ -82,6 +111,12 @@ class Hamiltonian(Problem):
 
         With `count` or `max_energy`, a large space is solved by iteration. On a grid, the system
         keeps only the orbitals that its states use.
+
+        Examples:
+            >>> import rdmcore
+            >>> system = rdmcore.models.hubbard(2, u=4.0).solve(count=2, spin="singlet")
+            >>> print(*(f"{energy:.4f}" for energy in system.energies))
+            -0.8284 4.0000
         """
         from rdmcore.systems.system import System
 
@@ -101,7 +136,8 @@ class Hamiltonian(Problem):
         """Return a small `System` whose TDCI under `field` is within `tolerance` of the full one.
 
         It runs the full dynamics once for each field, keeps the directions that the state takes,
-        and measures the MAE of Q that they give. The result's `reduction` records that.
+        and measures the mean absolute error (MAE) of the entries of Q that they give. The result's
+        `reduction` records that.
 
         Args:
             field: As in `tdci`, or a list of fields, for a system that serves each of them.
@@ -109,12 +145,17 @@ class Hamiltonian(Problem):
             initial: An eigenstate's index, which the system's state of that index then is; or a
                 CI vector, whose amplitudes `system.state` then gives.
             tolerance: On the largest MAE of Q.
-        """
-        from rdmcore.reduction.reduce import reduced_system, sampled_fields
 
-        tolerance = checks.positive("tolerance", tolerance)
-        drives = sampled_fields(field, dt, steps, sampling)
-        return reduced_system(self, drives, initial, tolerance, progress)
+        Examples:
+            >>> import rdmcore
+            >>> chain = rdmcore.models.hubbard(4, u=4.0)
+            >>> system = chain.reduce(rdmcore.Kick(0.01), dt=0.1, steps=100)
+            >>> system.n_states < chain.n_determinants, system.reduction.error < 1e-6
+            (True, True)
+        """
+        from rdmcore.reduction.reduce import reduced_system
+
+        return reduced_system(self, field, dt, steps, initial, tolerance, sampling, progress)
 
     @property
     def hamiltonian(self) -> Self:
@@ -122,20 +163,8 @@ class Hamiltonian(Problem):
         return self
 
     @property
-    def as_system(self) -> None:
-        """None, since its stationary states are not known. A `System` gives itself."""
-
-    @property
     def n_orbitals(self) -> int:
         return len(self.one_body)
-
-    @property
-    def ground_index(self) -> int:
-        return 0
-
-    @property
-    def has_ci_vectors(self) -> bool:
-        return True
 
     def over_determinants(self, states: Array) -> Array:
         return states
@@ -194,18 +223,33 @@ class Hamiltonian(Problem):
         return self.space.occupations()
 
     def dipole_integrals(self) -> Array:
-        """Return `(3, K, K)` operators d whose tr(d Q) is the correlated electrons' dipole."""
+        """Return `(3, K, K)` operators d whose tr(d Q) is the correlated electrons' dipole.
+
+        Examples:
+            >>> import rdmcore
+            >>> print(rdmcore.models.hubbard(2, u=4.0).dipole_integrals()[2].diagonal())
+            [ 0.5 -0.5]
+        """
         assert self.orbitals.dipole is not None
         return self.orbitals.dipole.copy()
 
     def apply(self, vector: ArrayLike, operator: Array | None = None) -> Array:
-        """Return H, plus a one-electron `operator` `(K, K)`, times a CI vector, as `(D,)`."""
+        """Return H, plus a one-electron `operator` `(K, K)`, times a CI vector, as `(D,)`.
+
+        Examples:
+            Two electrons on one site have the energy U:
+
+            >>> import rdmcore
+            >>> print(f"{rdmcore.models.hubbard(2, u=4.0).apply([1, 0, 0, 0])[0]:.4f}")
+            4.0000
+        """
         flat = self.flat_vector("vector", vector)
         return self.space.hamiltonian(operator)(flat) + self.constant * flat
 
     def flat_vector(self, name: str, vector: ArrayLike) -> Array:
         """Return a CI vector as `(D,)`, from that or from PySCF's matrix."""
-        given, size = checks.array(name, vector), self.n_determinants
+        given = checks.array(name, vector)
+        size = self.n_determinants
         matrix = getattr(self.space, "shape", (size,))
         if given.shape not in ((size,), matrix):
             also = f" or {matrix}" if len(matrix) == 2 else ""
@@ -216,25 +260,24 @@ class Hamiltonian(Problem):
 
     def states(self, selection: Selection) -> Eigenstates:
         """Return the selected stationary states, as CI vectors."""
-        electrons = (int(count) for count in self.integrals.reference.sum(axis=1))
-        building.require_space(self.ci, selection, self.n_orbitals, *electrons)
+        alpha, beta = self.integrals.reference.sum(axis=1).tolist()
+        building.require_space(self.ci, selection, self.n_orbitals, alpha, beta)
         return stationary_states(self.space, selection)
 
     def start(self, initial: ArrayLike) -> tuple[Array, Array | None]:
         """Return `initial` as a CI vector and, for an index, the eigenstates up to its level."""
         if np.ndim(checks.to_host(initial)):
-            vector = self.flat_vector("initial", initial)
-            norm = np.linalg.norm(vector)
-            if abs(norm - 1) > 1e-6:
-                raise ValueError(f"initial must be a vector of norm 1, got norm {norm:.8g}")
-            return vector / norm, None
-        index, size = checks.integer("initial", initial, minimum=0), self.n_determinants
-        if index < size and (self._lowest is None or index >= len(self._lowest.energies)):
-            self._lowest = self.states(Selection(count=index + 1, whole_levels=True))
-        if self._lowest is None or index >= len(self._lowest.energies):
-            size = size if index >= size or self._lowest is None else len(self._lowest.energies)
-            raise ValueError(f"initial must be a state's index below {size}, got {index}")
-        energies, vectors = self._lowest.energies, self._lowest.vectors.T
+            return unit_vector(self.flat_vector("initial", initial)), None
+        index = checks.integer("initial", initial, minimum=0)
+        count = self.n_determinants
+        if index < count:
+            if self._lowest is None or index >= len(self._lowest.energies):
+                self._lowest = self.states(Selection(count=index + 1, whole_levels=True))
+            count = len(self._lowest.energies)  # Those of the wanted spin may be too few.
+        if self._lowest is None or index >= count:
+            raise ValueError(f"initial must be a state's index below {count}, got {index}")
+        energies = self._lowest.energies
+        vectors = self._lowest.vectors.T
         level = np.flatnonzero(np.abs(energies - energies[index]) < SAME_LEVEL)
         if len(level) > 1:
             warn(
@@ -248,10 +291,10 @@ class Hamiltonian(Problem):
         return f"{self.n_determinants:,} determinants, {super().size_text()}"
 
     def __getstate__(self) -> Tree:
-        """Tables and eigenstates are rebuilt where they are needed."""
-        return {key: value for key, value in vars(self).items() if key != "space"} | {
-            "_lowest": None
-        }
+        """Leave the space's tables and the eigenstates out of a pickle. They can be rebuilt."""
+        state = vars(self) | {"_lowest": None}
+        state.pop("space", None)
+        return state
 
     def to_tree(self) -> Tree:
         """Return the Hamiltonian as it is stored."""

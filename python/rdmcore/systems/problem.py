@@ -21,7 +21,10 @@ _EDGE_SHARE = 0.05
 class Problem(Summarised, ABC):
     """Electrons whose Q is written in K orthonormal orbitals.
 
+    Q[b,c] = ⟨c† b⟩, summed over spin, is the one-electron reduced density matrix.
+
     Code that serves a `System` and a `Hamiltonian` alike asks these members, and never the type.
+    Both also have `as_system` and `hamiltonian`, which each annotates with its own types.
     """
 
     orbitals: Orbitals
@@ -78,14 +81,13 @@ class Problem(Summarised, ABC):
         return to_points(self.kept_orbitals, rdm)
 
     def site_density(self, rdm: Array, sites: Array | slice = slice(None)) -> RealArray:
-        """Return the diagonal of `on_sites(rdm)`."""
+        """Return the diagonal of `on_sites(rdm)`, as `(..., sites)`."""
         kept = self.kept_orbitals
         if kept is None:
             return np.diagonal(rdm, axis1=-2, axis2=-1).real[..., sites].copy()
         pairs = kept[sites, :, None] * kept[sites, None, :].conj()
-        table = pairs.reshape(len(pairs), -1).T
-        density: RealArray = (rdm.reshape(*rdm.shape[:-2], -1) @ table).real.copy()
-        return density
+        density = rdm.reshape(*rdm.shape[:-2], -1) @ pairs.reshape(len(pairs), -1).T
+        return np.array(density.real)
 
     def warn_of_edge(self, rdm: Array, times: RealArray | None = None) -> None:
         """Warn if the density of Q `(times, K, K)` reaches an end of a grid."""
@@ -104,7 +106,7 @@ class Problem(Summarised, ABC):
             )
 
     def require_terms(self, directions: RealArray, operators: Array | None) -> None:
-        """Refuse a drive along an axis that is unknown, or on other orbitals."""
+        """Refuse a drive along an axis with no known dipole, or operators of the wrong size."""
         for index, axis in enumerate("xyz"):
             if axis not in self.dipole_axes and directions[:, index].any():
                 raise ValueError(
@@ -127,6 +129,7 @@ class Problem(Summarised, ABC):
         return f"{self.n_orbitals} orbitals{grid}, {self.n_electrons} electrons"
 
     def summary(self) -> dict[str, str]:
+        """Return the charge and the core potential, where they are known."""
         orbitals = self.orbitals
         rows = {} if orbitals.charge is None else {"charge": f"{orbitals.charge:g}"}
         if orbitals.core_potential:

@@ -13,6 +13,13 @@ from rdmcore.fields.drive import Drive
 from rdmcore.storage.hdf5 import Tree
 from rdmcore.systems.subspace import initial_mixture
 
+# Relative differences that rounding alone explains: between two products of steps and dt, and
+# between the samples of one field or the amplitudes of one state.
+_SAME_TIME = 1e-9
+_SAME_VALUE = 1e-10
+# Fields are compared this share of a step after each change, lest rounding pick the step before.
+_INTO_STEP = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
@@ -24,6 +31,12 @@ class Reduction:
         drives: The fields under which it was measured, as the steps saw them.
         initial: `(n,)`, the amplitudes from which it was measured.
         determinants: The size of the full space.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=4.0).reduce(rdmcore.Kick(0.1), dt=0.1, steps=50)
+        >>> print(f"{system.reduction.tolerance:g} up to t = {system.reduction.time:g}")
+        1e-06 up to t = 5
     """
 
     error: float
@@ -44,28 +57,27 @@ class Reduction:
         if not any(_same_field(measured, drive) for measured in self.drives):
             fields = " or ".join(dict.fromkeys(measured.description for measured in self.drives))
             return f"it was built for another field, {fields:.300}"
-        if drive.steps * drive.dt > self.time * (1 + 1e-9):
+        if drive.steps * drive.dt > self.time * (1 + _SAME_TIME):
             return (
                 f"it was built for times up to {self.time:g}, and this run goes past that, to "
                 f"{drive.steps * drive.dt:g}"
             )
         if initial is not None:
             vectors, weights, _ = initial_mixture(initial, len(self.initial))
-            if weights @ np.abs(self.initial.conj() @ vectors) ** 2 < 1 - 1e-10:
+            if weights @ np.abs(self.initial.conj() @ vectors) ** 2 < 1 - _SAME_VALUE:
                 return "it was built for another initial state"
         return ""
 
     def __str__(self) -> str:
-        against = f"against {self.determinants:,} determinants"
-        return f"MAE {'unknown' if math.isnan(self.error) else f'{self.error:.1e}'} {against}"
+        error = "unknown" if math.isnan(self.error) else f"{self.error:.1e}"
+        return f"MAE {error} against {self.determinants:,} determinants"
 
     def to_tree(self) -> Tree:
         """Return the record as it is stored."""
-        drives = {str(index): drive.to_tree() for index, drive in enumerate(self.drives)}
         return {
             "error": self.error,
             "tolerance": self.tolerance,
-            "drives": drives,
+            "drives": {str(index): drive.to_tree() for index, drive in enumerate(self.drives)},
             "initial": self.initial,
             "determinants": self.determinants,
         }
@@ -81,22 +93,20 @@ def _close(first: Array | None, second: Array | None, allowed: float = 0.0) -> b
     if first is None or second is None or first.shape != second.shape:
         return first is second
     scale = np.abs(first).max(initial=0.0)
-    return bool(np.abs(first - second).max(initial=0.0) <= allowed + 1e-10 * scale)
+    return bool(np.abs(first - second).max(initial=0.0) <= allowed + _SAME_VALUE * scale)
 
 
 def _same_field(measured: Drive, drive: Drive) -> bool:
     """Compare two drives for as long as both last."""
     end = min(measured.steps * measured.dt, drive.steps * drive.dt)
-    first, second = (each.until(round(end / each.dt)) for each in (measured, drive))
-    kicks = [
-        each.kicks * np.append(each.dt, np.ones(each.samples.shape[2])) for each in (first, second)
-    ]
-    if not (_close(first.operators, second.operators) and _close(*kicks[:2])):
+    both = [each.until(round(end / each.dt)) for each in (measured, drive)]
+    first, second = both
+    # A kick's first entry is its time in steps, which becomes a time in a.u. here.
+    kicks = [each.kicks * np.append(each.dt, np.ones(each.samples.shape[2])) for each in both]
+    if not (_close(first.operators, second.operators) and _close(kicks[0], kicks[1])):
         return False
-    times = np.union1d(first.starts * first.dt, second.starts * second.dt) + 1e-6 * first.dt
-    values = [
-        each.samples[each.rows((times // each.dt).astype(np.int64))] for each in (first, second)
-    ]
+    times = np.union1d(first.starts * first.dt, second.starts * second.dt) + _INTO_STEP * first.dt
+    values = [each.samples[each.rows((times // each.dt).astype(np.int64))] for each in both]
     if (first.dt, first.sampling) == (second.dt, second.sampling):
         return end == 0 or _close(values[0], values[1])
     # On another grid, the same field differs by as much as it changes in a step.
@@ -109,7 +119,8 @@ def warn_outside_reduction(
     reduction: Reduction | None, drive: Drive, initial: ArrayLike | None
 ) -> None:
     """Warn if a system came from `reduce`, and its error was not measured for this run."""
-    if reduction is not None and (objection := reduction.objection(drive, initial)):
+    objection = "" if reduction is None else reduction.objection(drive, initial)
+    if objection:
         warn(
             f"the error of this reduced system against the full space is unknown here: {objection}"
             "; call reduce with this run's field, steps and initial"

@@ -1,4 +1,4 @@
-"""Subspaces of the CI states that the dynamics never leaves."""
+"""Initial states, and the subspaces of the CI states that the dynamics never leaves."""
 
 from typing import NamedTuple
 
@@ -10,11 +10,15 @@ from scipy.sparse.csgraph import connected_components
 from rdmcore.base import checks
 from rdmcore.base.errors import warn
 from rdmcore.base.linalg import real_matmul
+from rdmcore.base.thresholds import INPUT_ROUNDING
 from rdmcore.base.types import Array, IntArray, RealArray
 
-# Couplings below this share of the dipole's largest entry are an eigensolver's rounding.
-_NO_COUPLING = 1e-10
-_NO_AMPLITUDE = 1e-13
+# A coupling below this share of the largest reaches no state. It is above NO_COUPLING, since the
+# search chains couplings, and one rounding error would bring in a whole forbidden symmetry.
+_UNREACHABLE_COUPLING = 1e-10
+_NO_AMPLITUDE = 1e-13  # In an initial state of norm 1, a smaller amplitude is rounding.
+_EIGH_ROUNDING = 1e-14  # What a dense eigensolver leaves, as a share of the largest eigenvalue.
+_DEGENERATE_GAP = 1e-11  # In hartree. States this close, beyond that rounding, form one level.
 # The weight that a CI vector may have outside the kept states: what PySCF's solvers leave.
 _MISSING_WEIGHT = 1e-8
 
@@ -44,6 +48,14 @@ class Mixture(NamedTuple):
     pure: bool
 
 
+def unit_vector(initial: Array) -> Array:
+    """Return an initial vector with norm 1 exactly, if it misses that only by rounding."""
+    norm = np.linalg.norm(initial)
+    if abs(norm - 1) > INPUT_ROUNDING:
+        raise ValueError(f"initial must be a vector of norm 1, got norm {norm:.8g}")
+    return np.asarray(initial / norm)
+
+
 def initial_mixture(initial: ArrayLike, states: int) -> Mixture:
     """Validate a state's index, a normalised vector or a density matrix."""
     if np.ndim(checks.to_host(initial)) == 0:
@@ -53,29 +65,27 @@ def initial_mixture(initial: ArrayLike, states: int) -> Mixture:
         return Mixture(np.eye(states, 1, -index), np.ones(1), pure=True)
     given = checks.array("initial", initial)
     if given.shape == (states,):
-        norm = np.linalg.norm(given)
-        if abs(norm - 1) > 1e-6:
-            raise ValueError(f"initial must be a vector of norm 1, got norm {norm:.8g}")
-        return Mixture(given[:, None] / norm, np.ones(1), pure=True)
+        return Mixture(unit_vector(given)[:, None], np.ones(1), pure=True)
     if given.shape != (states, states):
         raise ValueError(
             f"initial must be an index, a vector ({states},) or a density matrix "
             f"({states}, {states}), got shape {given.shape}"
         )
-    weights, vectors = np.linalg.eigh(checks.hermitian("initial", given, 1e-6))
-    if abs(weights.sum() - 1) > 1e-6:
+    weights, vectors = np.linalg.eigh(checks.hermitian("initial", given, INPUT_ROUNDING))
+    if abs(weights.sum() - 1) > INPUT_ROUNDING:
         raise ValueError(f"initial must be a density matrix of trace 1, got {weights.sum():.8g}")
-    if weights[0] < -1e-6:
+    if weights[0] < -INPUT_ROUNDING:
         raise ValueError(
             f"initial must be positive semidefinite, got an eigenvalue {weights[0]:.3g}"
         )
-    present = np.abs(weights) > 1e-14
+    present = np.abs(weights) > _EIGH_ROUNDING
     return Mixture(vectors[:, present], weights[present] / weights[present].sum(), pure=False)
 
 
 def _levels(energies: RealArray) -> list[IntArray]:
+    """Return the indices of the states in each degenerate level, lowest first."""
     order = np.argsort(energies, kind="stable")
-    same = 1e-11 + 1e-14 * np.abs(energies).max()
+    same = _DEGENERATE_GAP + _EIGH_ROUNDING * np.abs(energies).max()
     return np.split(order, np.flatnonzero(np.diff(energies[order]) > same) + 1)
 
 
@@ -86,21 +96,22 @@ def reachable_basis(energies: RealArray, couplings: Array, seeds: Array) -> Arra
     """
     levels = _levels(energies)
     scale = np.abs(couplings).max(initial=0.0) or 1.0
+    seeds = seeds * (_UNREACHABLE_COUPLING / _NO_AMPLITUDE)  # One threshold then serves for both.
     basis = seeds[:, :0]
     while True:
         # Every round starts afresh, so that the strongest couplings set each level's directions.
-        images = np.hstack([seeds * (_NO_COUPLING / _NO_AMPLITUDE), *(couplings @ basis / scale)])
+        images = np.hstack([seeds, *(couplings @ basis / scale)])
         weights = np.linalg.norm(images, axis=1)
         grown = np.zeros((len(energies), len(energies)), dtype=images.dtype)
         size = 0
         for level in levels:
             if len(level) == 1:
-                if weights[level[0]] > _NO_COUPLING:
+                if weights[level[0]] > _UNREACHABLE_COUPLING:
                     grown[level[0], size] = 1
                     size += 1
                 continue
             directions, sizes, _ = np.linalg.svd(images[level], full_matrices=False)
-            rank = int((sizes > _NO_COUPLING).sum())
+            rank = int((sizes > _UNREACHABLE_COUPLING).sum())
             inside = np.eye(rank) if rank == len(level) else directions[:, :rank]
             grown[level, size : size + rank] = inside
             size += rank
@@ -125,16 +136,15 @@ def components(linked: Array) -> IntArray:
 def links(matrices: Array, negligible: float) -> Array:
     """Tell which entries of any of `matrices` exceed that share of the largest."""
     sizes = np.abs(matrices).max(axis=0, initial=0.0)
-    linked: Array = sizes > negligible * sizes.max()
-    return linked
+    return np.asarray(sizes > negligible * sizes.max())
 
 
 def given_basis(name: str, states: ArrayLike, size: int) -> Array:
     """Return the orthonormal columns that indices or a basis `(size, r)` stand for."""
     given = np.asarray(checks.to_host(states))
     if given.ndim == 1:
-        valid = given.dtype.kind in "iu" and len(given) and given.min() >= 0 and given.max() < size
-        if not valid or len(np.unique(given)) < len(given):
+        in_range = given.dtype.kind in "iu" and np.all((given >= 0) & (given < size))
+        if not in_range or len(given) == 0 or len(np.unique(given)) < len(given):
             raise ValueError(
                 f"{name} must be distinct integers in 0..{size - 1}, got {given.tolist()}"
             )
@@ -144,10 +154,10 @@ def given_basis(name: str, states: ArrayLike, size: int) -> Array:
         raise ValueError(f"{name} must be indices or a basis ({size}, r), got shape {basis.shape}")
     overlap = basis.conj().T @ basis
     error = np.abs(overlap - np.eye(len(overlap))).max()
-    if error > 1e-6:
+    if error > INPUT_ROUNDING:
         raise ValueError(f"{name} must have orthonormal columns, got overlaps off by {error:.3g}")
-    polished: Array = basis @ (1.5 * np.eye(len(overlap)) - 0.5 * overlap)
-    return polished
+    # This is overlap^(−1/2) to first order, which squares the error.
+    return np.asarray(basis @ (1.5 * np.eye(len(overlap)) - 0.5 * overlap))
 
 
 def diagonalised(energies: RealArray, basis: Array) -> tuple[RealArray, Array]:
@@ -155,7 +165,7 @@ def diagonalised(energies: RealArray, basis: Array) -> tuple[RealArray, Array]:
     shift = energies.min()
     projected = basis.conj().T @ ((energies - shift)[:, None] * basis)
     diagonal = np.diagonal(projected).real
-    if np.abs(projected - np.diag(diagonal)).max() <= 1e-14 * np.ptp(energies):
+    if np.abs(projected - np.diag(diagonal)).max() <= _EIGH_ROUNDING * np.ptp(energies):
         return diagonal + shift, basis
     values, rotation = np.linalg.eigh(projected)
     return values + shift, basis @ rotation
@@ -180,5 +190,4 @@ def amplitudes_within(states: Array, vector: Array) -> Array:
             f"{1 - weight:.3g} is missing; keep more states, or give it as initial to "
             "Hamiltonian.reduce"
         )
-    normalised: Array = amplitudes / np.sqrt(weight)
-    return normalised
+    return np.asarray(amplitudes / np.sqrt(weight))

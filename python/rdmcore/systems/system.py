@@ -4,7 +4,7 @@ import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal, Self, TypeAlias, TypedDict, TypeVar, Unpack
+from typing import Literal, Self, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,10 +14,11 @@ from rdmcore.base.linalg import read_only, real_matmul
 from rdmcore.base.types import Array, IntArray, RealArray
 from rdmcore.chemistry.molecule import molecular_integrals
 from rdmcore.ci.b_tensor import operator_matrices, rotated_b_tensor
-from rdmcore.ci.determinants import DeterminantList
 from rdmcore.ci.eigenstates import Eigenstates
 from rdmcore.ci.integrals import Orbitals, cartesian_operator
 from rdmcore.ci.selection import Selection, spin_names, warn_of_cut_level
+from rdmcore.ci.spaces.building import Ci
+from rdmcore.fields.sampling import FieldLike
 from rdmcore.fields.values import possible_directions
 from rdmcore.storage import hdf5, kinds
 from rdmcore.systems import grid_orbitals, subspace, validation
@@ -28,25 +29,18 @@ from rdmcore.systems.reduction_record import Reduction
 Origin: TypeAlias = Literal["solved", "reduced", "bare"]
 AnySystem = TypeVar("AnySystem", bound="System")
 
-
-class Details(TypedDict, total=False):
-    """What a system may know beside its energies, its dipole and B."""
-
-    orbitals: Orbitals
-    spins: IntArray | None
-    symmetries: Array | None
-    hamiltonian: Hamiltonian | None
-    ci_vectors: Array | None
-    reduction: Reduction | None
-
-
-_FIELDS = ("energies", "dipole", "b_tensor", "dipole_axes", "n_electrons", *Details.__annotations__)
+# What a system holds. These names are the file format: another needs a new `FORMAT_VERSION`.
+_FIELDS = (
+    "energies", "dipole", "dipole_axes", "b_tensor", "n_electrons", "orbitals", "spins",
+    "symmetries", "hamiltonian", "ci_vectors", "reduction",
+)  # fmt: skip
 
 
 class System(Problem):
     """H(t) = diag(energies) − E(t)·dipole and Q[b,c] = Σ P[k,l] B[k,l,b,c], in atomic units.
 
-    A system never changes. `select` returns a new one.
+    P is the density matrix over n stationary states, and Q the one-electron reduced density matrix
+    over K orbitals. A system never changes. `select` returns a new one.
 
     Args:
         energies: `(n,)`, the energies of the stationary states.
@@ -64,6 +58,17 @@ class System(Problem):
         hamiltonian: The `Hamiltonian` that it was solved from, or None.
         ci_vectors: `(D, n)`, the states over that Hamiltonian's determinants, or None.
         reduction: If it came from `Hamiltonian.reduce`, its error, fields and time. Else None.
+
+    Examples:
+        One electron in two orbitals, where each state fills one of them:
+
+        >>> import numpy as np
+        >>> import rdmcore
+        >>> b = np.eye(4).reshape(2, 2, 2, 2)
+        >>> system = rdmcore.System([0.0, 1.0], [[0.0, 1.0], [1.0, 0.0]], b)
+        >>> run = rdmcore.tdci(system, rdmcore.Kick(0.5), dt=0.1, steps=10)
+        >>> print(f"{run.rdm[-1, 1, 1].real:.4f}")  # The upper orbital holds sin²(0.5).
+        0.2298
     """
 
     energies: RealArray
@@ -91,16 +96,15 @@ class System(Problem):
         if overlap is not None:
             b, orbitals = validation.in_orthonormal_orbitals(b, overlap)
         b, electrons = validation.physical_b_tensor(b)
-        arrays = {"energies": given.copy(), "dipole": moments, "b_tensor": b}
-        self.__setstate__(
-            arrays | {"dipole_axes": axes, "n_electrons": electrons, "orbitals": orbitals}
-        )
+        self.__setstate__({"energies": given.copy(), "dipole": moments, "b_tensor": b})
+        vars(self).update(dipole_axes=axes, n_electrons=electrons, orbitals=orbitals)
 
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        """Set the fields of a system that is being made, copied or unpickled."""
+    def __setstate__(self, fields: dict[str, object]) -> None:
+        """Set the fields of a system that is being made, copied or unpickled, and lock them."""
+        vars(self).update(fields)
         for name, value in fields.items():
-            locked = name in _FIELDS and isinstance(value, np.ndarray)
-            vars(self)[name] = read_only(value) if locked else value
+            if name in _FIELDS and isinstance(value, np.ndarray):
+                read_only(value)
 
     def __setattr__(self, name: str, value: object) -> None:
         _refuse_change(name)
@@ -173,8 +177,8 @@ class System(Problem):
     @classmethod
     def from_pyscf(
         cls,
-        obj: Any,
-        ci: str | DeterminantList = "fci",
+        obj: object,
+        ci: Ci = "fci",
         *,
         spin: int | str | None = None,
         symmetry: str | Sequence[str] | None = None,
@@ -194,6 +198,14 @@ class System(Problem):
             count: Keep this many of the lowest states. A large space is then solved by iteration.
             repulsion: A factor on the repulsion among the correlated electrons. At 0, Q has no
                 memory.
+
+        Examples:
+            >>> import rdmcore
+            >>> from pyscf import gto
+            >>> h2 = gto.M(atom="H 0 0 0; H 0 0 0.74", basis="sto-3g", verbose=0)
+            >>> system = rdmcore.System.from_pyscf(h2, spin="singlet")
+            >>> print(system.n_states, f"{system.energies[0]:.4f}")
+            3 -1.1373
         """
         selection = Selection(spin, symmetry, max_energy, count)
         hamiltonian = Hamiltonian(*molecular_integrals(obj, ci, repulsion, selection))
@@ -208,7 +220,7 @@ class System(Problem):
         dipole: ArrayLike,
         electrons: int | tuple[int, int],
         constant: float = 0.0,
-        ci: str | DeterminantList = "fci",
+        ci: Ci = "fci",
         spin: int | str | None = None,
         max_energy: float | None = None,
         count: int | None = None,
@@ -222,6 +234,16 @@ class System(Problem):
             electrons: Their number, or `(alpha, beta)`.
             constant: Added to every energy.
             ci, spin, max_energy, count: As in `from_pyscf`.
+
+        Examples:
+            Two electrons that hop between two sites, and do not interact:
+
+            >>> import rdmcore
+            >>> system = rdmcore.System.from_integrals(
+            ...     [[0, -1], [-1, 0]], dipole=[[0.5, 0], [0, -0.5]], electrons=2
+            ... )
+            >>> print(system.n_states, f"{system.energies[0]:.4f}")
+            4 -2.0000
         """
         hamiltonian = Hamiltonian.from_integrals(
             one_body, two_body, dipole=dipole, electrons=electrons, constant=constant, ci=ci
@@ -230,7 +252,7 @@ class System(Problem):
 
     @classmethod
     def solved(cls, hamiltonian: Hamiltonian, selection: Selection) -> Self:
-        """Do the work of `Hamiltonian.solve`."""
+        """Return the system of the selected eigenstates. `Hamiltonian.solve` calls this."""
         states = hamiltonian.states(selection)
         kept = grid_orbitals.occupied_orbitals(hamiltonian.space, states.vectors.T)
         system = cls.of_states(hamiltonian, states, kept)
@@ -258,7 +280,17 @@ class System(Problem):
     def state(self, ci_vector: ArrayLike) -> Array:
         """Return the amplitudes `(n,)` of a CI vector, flat or as PySCF's matrix, for `initial`.
 
-        They are normalised, so a hole in an orbital can be given as it is.
+        The vector need not be normalised, but it must lie within the system's states.
+
+        Examples:
+            Start with both electrons on the first site:
+
+            >>> import rdmcore
+            >>> system = rdmcore.models.hubbard(2, u=4.0).solve()
+            >>> start = system.state([1, 0, 0, 0])
+            >>> run = rdmcore.tdci(system, None, dt=0.1, steps=10, initial=start)
+            >>> print(f"{rdmcore.density(run)[0, 0]:.4f}")
+            2.0000
         """
         if self.hamiltonian is None or self.ci_vectors is None:
             raise ValueError(
@@ -269,37 +301,33 @@ class System(Problem):
         return subspace.amplitudes_within(self.ci_vectors, vector)
 
     def save(self, path: str | Path) -> None:
-        """Write the system to an HDF5 file, which `load_system` and `load` read."""
+        """Write the system to an HDF5 file, which `load_system` and `load` read.
+
+        Examples:
+            >>> import rdmcore
+            >>> rdmcore.models.hubbard(2, u=4.0).solve().save("dimer.h5")
+            >>> print(f"{rdmcore.load('dimer.h5').energies[0]:.4f}")
+            -0.8284
+        """
         hdf5.save(path, "system", {"system": self.to_tree()})
 
     def to_tree(self, *, with_origin: bool = True) -> hdf5.Tree:
         """Return the system as it is stored, with or without its Hamiltonian and CI vectors."""
-        hamiltonian = self.hamiltonian if with_origin else None
-        # These names are the file format. Another one needs a new `FORMAT_VERSION`.
-        return {
-            "energies": self.energies,
-            "dipole": self.dipole,
-            "dipole_axes": self.dipole_axes,
-            "b_tensor": self.b_tensor,
-            "n_electrons": self.n_electrons,
-            "orbitals": self.orbitals.to_tree(),
-            "spins": self.spins,
-            "symmetries": self.symmetries,
-            "hamiltonian": None if hamiltonian is None else hamiltonian.to_tree(),
-            "ci_vectors": None if hamiltonian is None else self.ci_vectors,
-            "reduction": None if self.reduction is None else self.reduction.to_tree(),
-        }
+        tree = {name: getattr(self, name) for name in _FIELDS}
+        if not with_origin:
+            tree.update(hamiltonian=None, ci_vectors=None)
+        for name in ("orbitals", "hamiltonian", "reduction"):
+            if tree[name] is not None:
+                tree[name] = tree[name].to_tree()
+        return tree
 
     @classmethod
     def from_tree(cls, tree: hdf5.Tree) -> Self:
         """Return a stored system, validated again."""
         dipole = _known_axes(tree["dipole"], tree["dipole_axes"])
         system = cls(tree["energies"], dipole, tree["b_tensor"])
-        details = Details(
-            orbitals=Orbitals(**tree["orbitals"]),
-            spins=tree.get("spins"),
-            symmetries=tree.get("symmetries"),
-        )
+        details = {name: tree.get(name) for name in ("spins", "symmetries")}
+        details["orbitals"] = Orbitals(**tree["orbitals"])
         if tree.get("hamiltonian"):
             hamiltonian = Hamiltonian.from_tree(tree["hamiltonian"])
             vectors = checks.array("ci_vectors", tree["ci_vectors"])
@@ -314,6 +342,12 @@ class System(Problem):
         """Return `(3, K, K)` operators d whose tr(d Q) is the dipole of the correlated electrons.
 
         For a system from arrays they are fitted to `dipole`, which must be a one-electron operator.
+
+        Examples:
+            >>> import rdmcore
+            >>> system = rdmcore.models.hubbard(2, u=4.0).solve()
+            >>> print(system.dipole_integrals()[2].diagonal())  # −z of each site.
+            [ 0.5 -0.5]
         """
         if self.orbitals.dipole is not None:
             return self.orbitals.dipole.copy()
@@ -329,14 +363,21 @@ class System(Problem):
         if operators is None:
             return electric
         matrices = operator_matrices(self.b_tensor, self.in_orbitals(operators))
-        couplings: Array = electric - np.tensordot(directions[:, 3:], matrices, axes=1)
-        return couplings
+        return np.asarray(electric - np.tensordot(directions[:, 3:], matrices, axes=1))
 
-    def reachable(self, field: Any, initial: ArrayLike = subspace.FIRST_STATE) -> Array:
+    def reachable(self, field: FieldLike, initial: ArrayLike = subspace.FIRST_STATE) -> Array:
         """Return an orthonormal basis `(n, r)` of all that `field` can reach from `initial`.
 
         Its columns are eigenvectors of H0. A function that returns a vector counts as pointing
         along every axis; an array or a pulse object counts along the directions that it takes.
+
+        Examples:
+            A field does not change the spin, so it cannot reach the dimer's triplet:
+
+            >>> import rdmcore
+            >>> system = rdmcore.models.hubbard(2, u=4.0).solve()
+            >>> system.reachable(rdmcore.Kick(0.1)).shape
+            (4, 3)
         """
         couplings = self.couplings(*possible_directions(field, self.dipole_axes))
         subspace.warn_of_default_start("reachable", initial, self.energies)
@@ -357,6 +398,12 @@ class System(Problem):
         Args:
             states: Indices of the states to keep, or a basis `(n, r)` as from `reachable`.
             spin, symmetry, max_energy, count: As in `from_pyscf`, in place of `states`.
+
+        Examples:
+            >>> import rdmcore
+            >>> singlets = rdmcore.models.hubbard(2, u=4.0).solve().select(spin="singlet")
+            >>> print(*(f"{energy:.4f}" for energy in singlets.energies))
+            -0.8284 4.0000 4.8284
         """
         selection = Selection(spin, symmetry, max_energy, count)
         if states is None:
@@ -371,26 +418,22 @@ class System(Problem):
             return self._sliced(kept)
         energies, basis = subspace.diagonalised(self.energies, basis)
         dipole = basis.conj().T @ self.dipole @ basis
-        return self._part(basis, energies, dipole, self.b_tensor_in(basis))
+        return self._subsystem(basis, energies, dipole, self.b_tensor_in(basis))
 
     def b_tensor_in(self, basis: Array) -> Array:
         """Return B for the states that the columns of `basis` `(n, r)` give."""
         return rotated_b_tensor(self.b_tensor, basis)
 
     def _sliced(self, kept: IntArray) -> Self:
-        system = self._part(
-            kept,
-            self.energies[kept],
-            self.dipole[:, kept][:, :, kept],
-            self.b_tensor[np.ix_(kept, kept)],
-        )
+        """Return the system of the states with these indices, which keep their labels."""
+        dipole = self.dipole[:, kept][:, :, kept]
         return with_details(
-            system,
+            self._subsystem(kept, self.energies[kept], dipole, self.b_tensor[np.ix_(kept, kept)]),
             spins=None if self.spins is None else self.spins[kept],
             symmetries=None if self.symmetries is None else self.symmetries[kept],
         )
 
-    def _part(self, states: Array, energies: RealArray, dipole: Array, b: Array) -> Self:
+    def _subsystem(self, states: Array, energies: RealArray, dipole: Array, b: Array) -> Self:
         """Return the system of `states`, indices or a basis, with all that this one knows."""
 
         def columns(matrix: Array) -> Array:
@@ -414,7 +457,7 @@ kinds.register_tree("system", lambda tree: System.from_tree(tree["system"]))
 
 
 def _refuse_change(name: str) -> None:
-    """Users may still attach notes of their own, which are not saved."""
+    """Refuse to change a field. Users may attach notes of their own, which are not saved."""
     if name in _FIELDS:
         raise AttributeError(
             f"a System never changes, so {name} is read-only; make a new one with select, or with "
@@ -427,10 +470,11 @@ def _known_axes(dipole: Array, axes: str) -> Array:
     return dipole if axes == "xyz" else dipole[2]
 
 
-def with_details(system: AnySystem, **details: Unpack[Details]) -> AnySystem:
-    """Return a new system with these details. It shares the read-only arrays of `system`."""
+def with_details(system: AnySystem, **details: object) -> AnySystem:
+    """Return a new system that also has these fields. It shares the arrays of `system`."""
+    assert all(name in _FIELDS for name in details)
     detailed = copy.copy(system)
-    detailed.__setstate__(dict(details))
+    detailed.__setstate__(details)
     return detailed
 
 

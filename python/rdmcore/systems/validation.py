@@ -5,11 +5,16 @@ from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
 from rdmcore.base.errors import warn
+from rdmcore.base.thresholds import NO_COUPLING
 from rdmcore.base.types import Array
 from rdmcore.ci.integrals import Orbitals, relative_tolerance
 
 # In electrons. Coefficients printed to three decimals stay below it; a wrong overlap does not.
 _LARGEST_REPAIR = 2e-2
+# As shares of the largest: an overlap's eigenvalue that makes it singular, and a singular value of
+# B that is too near to B's rounding for the fit of the dipole to use.
+_SINGULAR_OVERLAP = 1e-12
+_FIT_CUTOFF = 1e-10
 
 
 def shaped_b_tensor(value: ArrayLike, states: int) -> Array:
@@ -27,7 +32,7 @@ def in_orthonormal_orbitals(b: Array, overlap: ArrayLike) -> tuple[Array, Orbita
         raise ValueError(f"overlap must have shape {b.shape[2:]}, got {metric.shape}")
     metric = checks.hermitian("overlap", metric, relative_tolerance(metric))
     values, vectors = np.linalg.eigh(metric)
-    if values[0] <= 1e-12 * values[-1]:
+    if values[0] <= _SINGULAR_OVERLAP * values[-1]:
         raise ValueError(f"overlap must be positive definite, got an eigenvalue {values[0]:.3g}")
     root = (vectors * np.sqrt(values)) @ vectors.conj().T
     coefficients = (vectors / np.sqrt(values)) @ vectors.conj().T
@@ -85,7 +90,7 @@ def physical_b_tensor(b: Array) -> tuple[Array, int]:
             f"electrons N in 1..{2 * orbitals}, got {np.trace(exact[row, column]):.8g} at "
             f"k = {row}, l = {column}; if B is in non-orthogonal atomic orbitals, give overlap="
         )
-    if np.abs(excess).max() > 1e-12:  # Rounded input would act as noise in the scheme.
+    if np.abs(excess).max() > NO_COUPLING:  # Rounded input would act as noise in the scheme.
         _remove_excess(exact, excess)
     return exact, electrons
 
@@ -95,7 +100,7 @@ def fitted_dipole(b: Array, dipole: Array) -> Array:
     size = b.shape[2]
     table = b.reshape(-1, size * size)
     wanted = dipole.swapaxes(1, 2).reshape(3, -1).T
-    fitted = np.linalg.lstsq(table, wanted, rcond=1e-10)[0]
+    fitted = np.linalg.lstsq(table, wanted, rcond=_FIT_CUTOFF)[0]
     misfit = np.abs(table @ fitted - wanted).max()
     if misfit > relative_tolerance(wanted):
         raise ValueError(
@@ -103,5 +108,4 @@ def fitted_dipole(b: Array, dipole: Array) -> Array:
             f"one-electron operator under its B tensor, with a misfit of {misfit:.3g}"
         )
     operators = fitted.T.reshape(3, size, size)
-    hermitian: Array = (operators.swapaxes(1, 2) + operators.conj()) / 2
-    return hermitian
+    return np.asarray((operators.swapaxes(1, 2) + operators.conj()) / 2)
