@@ -50,7 +50,8 @@ from rdmcore.runs.tdci import tdci
 from rdmcore.storage.kinds import load
 from rdmcore.studies.sweep import sweep
 from rdmcore.studies.sweep_result import MemorySweep, Sweep
-from rdmcore.studies.training import TrainingSet, training_set
+from rdmcore.studies.training import training_set
+from rdmcore.studies.training_file import TrainingSet
 from rdmcore.systems.from_file import load_hamiltonian, load_system
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.observable_sets import observable_set

@@ -90,6 +90,7 @@ def test_a_warning_goes_to_standard_error_and_into_the_json(cli):
     assert cli("run job.toml --strict", 3).startswith("rdmcore: warning: the estimated MAE")
 
 
+@pytest.mark.slow
 def test_memory_and_sweep(cli):
     from distributed import LocalCluster
 
@@ -109,6 +110,13 @@ def test_memory_and_sweep(cli):
     np.testing.assert_allclose(remote["max_mae"], local["max_mae"], atol=1e-10)
     cli("plot grid.h5 -o grid.pdf")
     assert "delay (2) × stride (1) × field.omega (2)" in cli("info grid.h5")
+
+
+def test_the_window_that_a_job_needs_whatever_its_own(cli):
+    system, field = molecule("HeH+", "sto-3g"), rdmcore.SinePulse(0.5, 0.9, 5)
+    expected = rdmcore.choose_memory(system, field, dt=0.008268, steps=3000, tolerance=1e-5)
+    chosen = cli("memory job.toml --tolerance 1e-5 --json")
+    assert (chosen["delay"], chosen["stride"]) == (expected.delay, expected.stride)
 
 
 @pytest.mark.parametrize(
@@ -175,7 +183,7 @@ def test_a_failed_allocation_ends_in_advice(cli, monkeypatch):
     def fail(*_):
         raise MemoryError("std::bad_alloc")
 
-    monkeypatch.setattr(JobFile, "unsolved", fail)
+    monkeypatch.setattr(JobFile, "keywords", fail)
     assert "ran out of memory" in cli("run job.toml", 1)
 
 
@@ -188,6 +196,7 @@ def test_help_imports_neither_pyscf_nor_matplotlib():
     assert not imported & {"pyscf", "matplotlib"}
 
 
+@pytest.mark.slow
 def test_the_papers_figures_in_quick_mode(cli, monkeypatch):
     from matplotlib.figure import Figure
 

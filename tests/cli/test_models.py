@@ -78,7 +78,7 @@ def test_a_grid_runs_without_a_matrix_and_exports_what_follows(cli):
 def test_the_parts_of_a_grids_potential_add(cli):
     keys = "charges = 2\npositions = 0.5\nsoftening = 2\ntrap = 0.1\npotential = 1\n"
     Path("job.toml").write_text(f"{GRID}{keys}interaction.strength = 0.5\n{FIELD}{STEPS}")
-    model = JobFile("job.toml").unsolved({"model.interaction.softening": 3})["system"]
+    model = JobFile("job.toml").keywords({"model.interaction.softening": 3})["system"]
     np.testing.assert_allclose(model.external, 1 + 0.005 * X**2 - 2 / np.hypot(2, X - 0.5))
     np.testing.assert_allclose(model.interaction[0], 0.5 / np.hypot(3, X - X[0]))
 
@@ -156,6 +156,7 @@ def test_the_exact_potential_and_a_training_set(cli):
     assert "2 ok" in cli("info set.h5")
 
 
+@pytest.mark.slow
 def test_the_study_of_memory(cli):
     part = next(iter(PARTS))
     assert len(cli(f"memory-study --quick --part {part} --json")["written"]) == 3

@@ -49,8 +49,8 @@ def test_every_shape_of_field_in_any_unit(job, tmp_path):
     """
     parts = (
         job("\ufeff" + (MOLECULE + PROPAGATION + text).replace("\n", "\r\n"))
-        .arguments()["field"]
-        .parts
+        .solved_run()
+        .field.parts
     )
     assert parts[:4] == (
         rdmcore.Sin2Pulse(units.from_w_cm2(1e14), units.from_nm(800), polarization=(1, 1j, 0)),
@@ -73,7 +73,7 @@ def test_files_are_found_beside_the_job(job, tmp_path):
     )
     text += 'history = "history.npy"\nobservables = "operators.npy"\n'
     text += 'states = [0, 1, 2]\nmethod = "pure"'
-    assert rdmcore.mae(rdmcore.propagate(**job(text).arguments()), truth).max() < 1e-8
+    assert rdmcore.mae(job(text).solved_run().compute(), truth).max() < 1e-8
 
 
 def test_determinants_and_a_sweep_over_the_molecule(job):
@@ -84,12 +84,12 @@ def test_determinants_and_a_sweep_over_the_molecule(job):
         text + "[sweep]\nmolecule.repulsion = [0, 1]\nfield.omega_ev = [20]\ndelay = [3, 4]"
     )
     first, second, other = (
-        parsed.arguments({"molecule.repulsion": r, "field.omega_ev": 20, "delay": d})
+        parsed.solved_run({"molecule.repulsion": r, "field.omega_ev": 20, "delay": d})
         for r, d in ((1, 3), (1, 4), (0, 3))
     )
-    assert first["system"] is second["system"] is not other["system"]
-    np.testing.assert_allclose(first["system"].energies, molecule("HeH+", "sto-3g").energies)
-    assert (first["field"].omega, second["delay"]) == (units.from_ev(20), 4)
+    assert first.system is second.system is not other.system
+    np.testing.assert_allclose(first.system.energies, molecule("HeH+", "sto-3g").energies)
+    assert (first.field.omega, second.options.delay) == (units.from_ev(20), 4)
 
 
 @pytest.mark.parametrize(
@@ -117,7 +117,7 @@ def test_determinants_and_a_sweep_over_the_molecule(job):
 )
 def test_a_mistake_is_named(job, right, wrong, message):
     with pytest.raises(ValueError, match=message):
-        job((MOLECULE + FIELD + PROPAGATION).replace(right, wrong)).arguments()
+        job((MOLECULE + FIELD + PROPAGATION).replace(right, wrong)).solved_run()
 
 
 @pytest.mark.parametrize("word", ['"false"', '"no"'])
@@ -130,5 +130,5 @@ def test_a_bond_length_scales_the_atoms_in_their_unit(job):
     text = (
         MOLECULE.replace("0.386", "1") + f'unit = "bohr"\nbond_length = {0.772 / 0.52917721092}\n'
     )
-    system = job(text + FIELD + PROPAGATION).arguments()["system"]
+    system = job(text + FIELD + PROPAGATION).solved_run().system
     np.testing.assert_allclose(system.energies, molecule("HeH+", "sto-3g").energies, atol=1e-8)

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_info
 
 import rdmcore
 from rdmcore.dynamics import evolution
-from rdmcore.runs import attempts, job
+from rdmcore.runs import attempts, plan, propagate
 from rdmcore.studies import sweep_point, workers
 from tests.molecules import mole, molecule, pulse
 from tests.synthetic import PULSE, STEP, noisy, synthetic
@@ -32,9 +32,9 @@ def assert_agree(a, b):
 
 @pytest.fixture
 def solved(monkeypatch):
-    jobs, solve = [], sweep_point.solve
-    monkeypatch.setattr(sweep_point, "solve", lambda job: jobs.append(job) or solve(job))
-    return jobs
+    plans, solve = [], propagate.run_plan
+    monkeypatch.setattr(propagate, "run_plan", lambda *a: plans.append(a[0]) or solve(*a))
+    return plans
 
 
 def test_each_point_is_a_run_and_bad_points_are_recorded():
@@ -83,7 +83,7 @@ def test_points_share_the_model_the_propagators_and_the_truth(monkeypatch, solve
         monkeypatch.setattr(owner, name, lambda *a, **k: calls.append(name) or original(*a, **k))
 
     counted(sweep_point, "tdci")
-    counted(job, "build_model")
+    counted(plan, "build_model")
     counted(evolution.Evolution, "share_propagators")
     sweep()
     assert sorted(calls) == ["build_model", "share_propagators", "tdci"]
@@ -92,19 +92,21 @@ def test_points_share_the_model_the_propagators_and_the_truth(monkeypatch, solve
 
 
 def test_workers_hold_blas_to_one_thread(monkeypatch):
-    seen, solve = set(), sweep_point.solve
+    seen, solve = set(), propagate.run_plan
 
-    def watched(job):
+    def watched(*arguments):
         seen.update(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
-        return solve(job)
+        return solve(*arguments)
 
-    monkeypatch.setattr(sweep_point, "solve", watched)
+    monkeypatch.setattr(propagate, "run_plan", watched)
     sweep()
     assert seen == {1}
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
-@pytest.mark.parametrize("start", ["fork", "spawn", "threads"])
+@pytest.mark.parametrize(
+    "start", ["fork", pytest.param("spawn", marks=pytest.mark.slow), "threads"]
+)
 def test_any_executor(start):
     def field(t):
         return PULSE(t)[2]
@@ -115,6 +117,7 @@ def test_any_executor(start):
         assert_agree(sweep(field=field, executor=executor), expected)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker(tmp_path, monkeypatch):
     from distributed import Client, LocalCluster
 
@@ -140,16 +143,16 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path, monkeypatch):
 
 
 def test_a_store_keeps_finished_points_through_an_interruption(tmp_path, monkeypatch, solved):
-    store, grid, solve = tmp_path / "store.h5", {"delay": list(range(10, 20))}, sweep_point.solve
+    store, grid, solve = tmp_path / "store.h5", {"delay": list(range(10, 20))}, propagate.run_plan
 
-    def interrupted(job):
+    def interrupted(*arguments):
         if len(solved) == 4:
             time.sleep(0.2)
             raise KeyboardInterrupt
-        return solve(job)
+        return solve(*arguments)
 
     with monkeypatch.context() as patch, ThreadPoolExecutor(1) as executor:
-        patch.setattr(sweep_point, "solve", interrupted)
+        patch.setattr(propagate, "run_plan", interrupted)
         with pytest.raises(KeyboardInterrupt):
             sweep(grid, stride=5, store=store, executor=executor)
     assert rdmcore.load(store).status.tolist() == ["ok"] * 4 + ["pending"] * 6
@@ -233,7 +236,7 @@ def test_dask_workers_get_one_copy_and_keep_nothing(monkeypatch):
 
 
 def count_caches():
-    return len(workers.caches)
+    return len(workers.live_results)
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")

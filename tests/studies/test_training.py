@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 
 import rdmcore
-from rdmcore import models
+from rdmcore import TrainingSet, models, training_set
 from rdmcore.analysis.correlation import equation_of_motion
 from rdmcore.analysis.kohn_sham import kohn_sham
-from rdmcore.studies.training import TrainingSet, training_set
 from tests.molecules import molecule
 
 ONE_ORBITAL = rdmcore.System([0.0], [[0.0]], [[[[2.0]]]])  # From arrays, without integrals.

@@ -1,36 +1,44 @@
 """The commands and their flags."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias
 
 from rdmcore.base import checks
 from rdmcore.base.versions import installed_version
 from rdmcore.cli import file_commands, plot_command, run_command, study_commands
+from rdmcore.cli.report import Report
 from rdmcore.figures import export as exports
 from rdmcore.figures.memory_study import PARTS
 from rdmcore.figures.plots.sweep_plots import QUANTITIES
-from rdmcore.studies.sweep import MEASURES
+from rdmcore.studies.sweep_study import MEASURES
 from rdmcore.studies.training_point import TARGETS
 
-USAGE = 2
+USAGE = 2  # The exit status after a wrong command line.
+
+_Commands: TypeAlias = "argparse._SubParsersAction[_Parser]"
 
 
 class _Parser(argparse.ArgumentParser):
-    known_words: list[str] = []  # noqa: RUF012  All commands' names and flags, for suggestions.
+    known_flags: list[str] = []  # noqa: RUF012  The flags of all commands, for suggestions.
 
     def add_argument(self, *names: str, **options: Any) -> argparse.Action:
-        self.known_words.extend(name for name in names if name.startswith("--"))
+        self.known_flags.extend(name for name in names if name.startswith("--"))
         return super().add_argument(*names, **options)
 
     def error(self, message: str) -> NoReturn:
-        word = (
-            message.partition("arguments: ")[2].split(" ")[0] if "unrecognized" in message else ""
-        )
-        self.exit(USAGE, f"rdmcore: error: {message}{checks.suggestion(word, self.known_words)}\n")
+        word = message.partition("unrecognized arguments: ")[2].split(" ")[0]
+        self.exit(USAGE, f"rdmcore: error: {message}{checks.suggestion(word, self.known_flags)}\n")
 
 
-def _command(commands: Any, name: str, action: Any, purpose: str, source: str | None = None) -> Any:
+def _command(
+    commands: _Commands,
+    name: str,
+    action: Callable[[argparse.Namespace], Report],
+    purpose: str,
+    source: str | None = None,
+) -> _Parser:
     sub = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
     sub.set_defaults(action=action)
     if source:
@@ -39,20 +47,20 @@ def _command(commands: Any, name: str, action: Any, purpose: str, source: str | 
     return sub
 
 
-def _output(sub: Any, purpose: str, *, required: bool = False, plot: str | None = None) -> None:
+def _output(sub: _Parser, purpose: str, *, required: bool = False, plot: str | None = None) -> None:
     sub.add_argument("-o", "--output", type=Path, required=required, help=purpose)
     if plot:
         sub.add_argument("--plot", type=Path, metavar="IMAGE", help=f"save a plot of {plot}")
     sub.add_argument("-f", "--force", action="store_true", help="replace outputs that exist")
 
 
-def _workers(sub: Any) -> None:
+def _workers(sub: _Parser) -> None:
     where = sub.add_mutually_exclusive_group()
     where.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run on")
     where.add_argument("--workers", type=int, help="local points at once; by default one a core")
 
 
-def _add_jobs(commands: Any) -> None:
+def _add_jobs(commands: _Commands) -> None:
     run = _command(commands, "run", run_command.run, "run a job", "JOB.toml")
     _output(run, "the HDF5 file, which is written as the run goes", plot="the result")
     run.add_argument("--resume", action="store_true", help="go on from the output's checkpoint")
@@ -89,7 +97,7 @@ def _add_jobs(commands: Any) -> None:
     _workers(training)
 
 
-def _add_files(commands: Any) -> None:
+def _add_files(commands: _Commands) -> None:
     purpose = "describe a saved file, a job, or this installation"
     info = _command(commands, "info", file_commands.info, purpose)
     info.add_argument("source", type=Path, nargs="?", metavar="FILE")
@@ -117,7 +125,7 @@ def _add_files(commands: Any) -> None:
     export.add_argument("--time", type=float, help="for xc: this time, with the adiabatic part")
 
 
-def _add_studies(commands: Any) -> None:
+def _add_studies(commands: _Commands) -> None:
     purpose = "draw the paper's figures, with their numbers"
     figures = _command(commands, "figures", study_commands.figures, purpose)
     _output(figures, "the folder; by default, figures")

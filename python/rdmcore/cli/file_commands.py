@@ -51,7 +51,8 @@ def export(options: Namespace) -> Report:
         assert output is not None
         exports.require_suffix(output)
         stored = load(options.source)
-        is_result = isinstance(stored, Trajectory) and options.time is not None
-        index = nearest_index(stored, options.time) if is_result else None
+        index = None
+        if isinstance(stored, Trajectory) and options.time is not None:
+            index = nearest_index(stored, options.time)
         exports.export(stored, output, options.kind, index=index)
     return report.of_paths([options.output])

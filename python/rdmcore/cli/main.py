@@ -6,30 +6,32 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from rdmcore.base.errors import AccuracyWarning
 from rdmcore.base.resources import allocating
 from rdmcore.base.summary import aligned
 from rdmcore.cli.arguments import command_parser
 
-MISTAKE, INACCURATE, INTERRUPTED = 1, 3, 130
+# Exit statuses. A wrong command line gives 2, and shells report Ctrl-C as 130.
+MISTAKE = 1
+INACCURATE = 3
+INTERRUPTED = 130
 
-_SMALLER = "keep fewer states with count or reduce, fewer steps with every, or allow more memory"
+_ADVICE = "keep fewer states with count or reduce, fewer steps with every, or allow more memory"
 
 
 def _one_line(text: object) -> str:
     return " ".join(str(text).split())
 
 
-def _plain(value: Any) -> Any:
+def _for_json(value: object) -> object:
     """Return what strict JSON can hold: NaN and infinity become null."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):
-        return {key: _plain(entry) for key, entry in value.items()}
+        return {key: _for_json(entry) for key, entry in value.items()}
     if isinstance(value, list):
-        return [_plain(entry) for entry in value]
+        return [_for_json(entry) for entry in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -47,21 +49,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = command_parser().parse_args(arguments)
     raised: list[tuple[type[Warning], str]] = []
 
-    def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
         if (category, _one_line(message)) not in raised:
             raised.append((category, _one_line(message)))
             print(f"rdmcore: warning: {raised[-1][1]}", file=sys.stderr)
 
     try:
-        with warnings.catch_warnings(), allocating("this command", _SMALLER):
+        with warnings.catch_warnings(), allocating("this command", _ADVICE):
             warnings.simplefilter("always", AccuracyWarning)
             warnings.showwarning = show
             report = options.action(options)
         if options.json:
-            print(json.dumps(_plain(report.data | {"warnings": [text for _, text in raised]})))
+            print(json.dumps(_for_json(report.data | {"warnings": [text for _, text in raised]})))
         else:
-            text, encoding = aligned(report.title, report.rows), sys.stdout.encoding or "utf-8"
-            print(text.encode(encoding, "replace").decode(encoding))
+            encoding = sys.stdout.encoding or "utf-8"
+            print(aligned(report.title, report.rows).encode(encoding, "replace").decode(encoding))
     except KeyboardInterrupt:
         print("rdmcore: interrupted", file=sys.stderr)
         return INTERRUPTED

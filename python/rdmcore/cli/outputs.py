@@ -1,18 +1,17 @@
-"""The care that a command takes of its outputs."""
+"""A command's outputs: none replaces an input, or a file that the user did not mean to replace."""
 
 import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
 from rdmcore.base import checks
 from rdmcore.storage.locks import Owned, owned
 from rdmcore.storage.replacing import replacing
 
 
-def _same(path: Path, other: Path) -> bool:
+def _same_file(path: Path, other: Path) -> bool:
     if path.exists() and other.exists():
         return path.samefile(other)
     return path.resolve() == other.resolve()
@@ -22,10 +21,10 @@ def require_apart(outputs: Sequence[str | Path | None], inputs: Sequence[Path]) 
     """Refuse an output that is also an input, or another output, by whatever name."""
     paths = [Path(path) for path in outputs if path is not None]
     for path, other in itertools.product(paths, inputs):
-        if _same(path, other):
+        if _same_file(path, other):
             raise ValueError(f"{path} is an input of this command, and cannot also be its output")
     for path, other in itertools.combinations(paths, 2):
-        if _same(path, other):
+        if _same_file(path, other):
             raise ValueError(f"{other} is named for two outputs, and one would replace the other")
 
 
@@ -58,7 +57,7 @@ def image(path: Path | None) -> Path | None:
     return path
 
 
-def save_image(path: str | Path, panels: Sequence[Callable[..., Any]]) -> None:
+def save_image(path: str | Path, panels: Sequence[Callable[..., object]]) -> None:
     """Save plots one above the other. Each is called with `ax=`."""
     from matplotlib.figure import Figure
 

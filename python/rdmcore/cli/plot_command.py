@@ -1,11 +1,12 @@
 """`rdmcore plot`: the panels that show each kind of file."""
 
+import math
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,7 +19,8 @@ from rdmcore.cli.report import Report
 from rdmcore.figures.plots import curve_plots, potential_plots, run_plots, sweep_plots, term_plots
 from rdmcore.figures.plots.density_plots import density
 from rdmcore.figures.plots.spectrum_plots import spectrum
-from rdmcore.figures.plots.window_plots import error_against_memory
+from rdmcore.figures.plots.window_plots import error_against_memory, memory_evidence
+from rdmcore.memory.choice import MemoryChoice
 from rdmcore.memory.measure.curve import MemoryCurve
 from rdmcore.runs.checkpoint import RESULT_KINDS, finished_rows, read_result
 from rdmcore.runs.results import Propagation, Trajectory
@@ -26,23 +28,28 @@ from rdmcore.storage import hdf5
 from rdmcore.storage.kinds import load
 from rdmcore.studies.sweep_result import GridResult, MemorySweep
 
-Panels = list[Callable[..., Any]]
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
+Panels = list[Callable[..., object]]
+
+# These kinds can be drawn from some of the times. Spectra and v_xc need them all.
 _THINNED = ("overview", "entries", "dipole", "occupations", "error", "density", "terms", "energy")
 KINDS = (*_THINNED, "absorption", "harmonics", "xc")
 
+# Far more times than an image has pixels, and few enough to read at once.
 _MOST_POINTS = 50_000
 
 
 def thinned(path: str | Path) -> Trajectory:
     """Return a saved result with no more times than a plot can show."""
     with hdf5.opened(path) as file:
-        spacing = -(-finished_rows(file) // _MOST_POINTS)
+        spacing = math.ceil(finished_rows(file) / _MOST_POINTS)
         result = read_result(file, slice(None, None, spacing))
     return replace(result, every=result.every * spacing)
 
 
-def _harmonics(result: Trajectory, options: Namespace, ax: Any) -> None:
+def _harmonics(result: Trajectory, options: Namespace, ax: "Axes") -> None:
     found = spectra.harmonic_spectrum(result)
     omega = found.fundamental if options.fundamental is None else options.fundamental
     omega = None if options.ev else omega
@@ -58,7 +65,7 @@ def nearest_index(result: Trajectory, time: float) -> int:
     return int(np.abs(result.times - time).argmin())
 
 
-def _xc(result: Trajectory, options: Namespace, ax: Any) -> None:
+def _xc(result: Trajectory, options: Namespace, ax: "Axes") -> None:
     index = None if options.time is None else nearest_index(result, options.time)
     found = kohn_sham(result)
     if index is None:
@@ -69,7 +76,9 @@ def _xc(result: Trajectory, options: Namespace, ax: Any) -> None:
 def overview(result: Trajectory, exact: Trajectory | None) -> Panels:
     """Return the panels that show a result at a glance."""
     panels: Panels = [partial(run_plots.dipole, result), partial(run_plots.occupations, result)]
-    return panels + [partial(run_plots.error, result, exact)] * isinstance(result, Propagation)
+    if isinstance(result, Propagation):
+        panels.append(partial(run_plots.error, result, exact))
+    return panels
 
 
 def of_result(result: Trajectory, options: Namespace) -> Panels:
@@ -77,13 +86,14 @@ def of_result(result: Trajectory, options: Namespace) -> Panels:
     exact = exact_for(result) if options.compare else None
     if options.kind == "overview":
         return overview(result, exact)
-    panels: dict[str, Callable[..., Any]] = {
+    entry = tuple(options.entry) if options.entry else None
+    panels: dict[str, Callable[..., object]] = {
         "dipole": partial(run_plots.dipole, result),
         "occupations": partial(run_plots.occupations, result),
         "error": partial(run_plots.error, result, exact),
         "entries": partial(run_plots.entries, result),
         "density": partial(density, result),
-        "terms": partial(term_plots.terms, result, options.entry and tuple(options.entry)),
+        "terms": partial(term_plots.terms, result, entry),
         "energy": partial(term_plots.energy, result),
         "absorption": lambda ax: spectrum(spectra.absorption_spectrum(result), ax=ax),
         "harmonics": partial(_harmonics, result, options),
@@ -95,13 +105,15 @@ def of_result(result: Trajectory, options: Namespace) -> Panels:
 def of_sweep(found: GridResult, quantity: str | None = None, along: str | None = None) -> Panels:
     """Return the panels that show a sweep."""
     against_axis = partial(sweep_plots.sweep, found, quantity, along)
-    if isinstance(found, MemorySweep):
-        return (
-            [against_axis]
-            if quantity
-            else [against_axis, partial(sweep_plots.memory_curves, found)]
-        )
+    if isinstance(found, MemorySweep) and not quantity:
+        return [against_axis, partial(sweep_plots.memory_curves, found)]
     return [against_axis if quantity or along else partial(error_against_memory, found)]
+
+
+def of_choice(choice: MemoryChoice) -> Panels:
+    """Return the panels that show why a window was chosen."""
+    evidence = [partial(memory_evidence, choice, name) for name in ("noise_gain", "ranks")]
+    return [partial(error_against_memory, choice), *evidence]
 
 
 def of_curve(curve: MemoryCurve) -> Panels:
@@ -111,11 +123,12 @@ def of_curve(curve: MemoryCurve) -> Panels:
 
 def plot(options: Namespace) -> Report:
     """Plot a saved result, sweep or curve."""
-    source, paths = options.source, [outputs.image(options.output)]
+    source = options.source
+    paths = [outputs.image(options.output)]
     kind = report.kind_of(source)
     with outputs.claimed(paths, [source], force=options.force) as (image,):
-        few = kind in RESULT_KINDS and options.kind in _THINNED
-        stored = thinned(source) if few else load(source)
+        can_be_thinned = kind in RESULT_KINDS and options.kind in _THINNED
+        stored = thinned(source) if can_be_thinned else load(source)
         if isinstance(stored, Trajectory):
             panels = of_result(stored, options)
         elif isinstance(stored, GridResult):

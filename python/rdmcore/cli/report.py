@@ -22,6 +22,8 @@ _SETTINGS = ("method", "kept_states", "unknowns", "delay", "stride", "lags", "st
 
 
 class Report(NamedTuple):
+    """A command prints the `rows` under the `title` or, with `--json`, the `data`."""
+
     title: str
     rows: dict[str, str]
     data: dict[str, Any]
@@ -77,9 +79,11 @@ def of_sweep(sweep: GridResult) -> Report:
 def of_curve(curve: MemoryCurve, share: float | None = None) -> Report:
     """Describe a memory curve, with the memory time for a share of its first error."""
     names = ("noise", "horizon", "memoryless_error", "memories", "errors", "floor", "dropped_bound")
-    rows, data = curve.summary(), {name: getattr(curve, name) for name in names}
+    rows = curve.summary()
+    data = {name: getattr(curve, name) for name in names}
     if share is not None:
-        data |= {"share": share, "memory_time": (time := curve.time(share))}
+        time = curve.time(share)
+        data |= {"share": share, "memory_time": time}
         found = duration(time) if math.isfinite(time) else "not found"
         rows["memory time"] = f"{found}, for {share:g} of the error without memory"
     return Report("Memory curve", rows, data)

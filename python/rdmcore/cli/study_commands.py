@@ -5,9 +5,7 @@ from argparse import Namespace
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
-from typing import Any
 
 from rdmcore.base import checks, units
 from rdmcore.base.progress import Progress
@@ -15,22 +13,29 @@ from rdmcore.cli import outputs, plot_command, report
 from rdmcore.cli.report import Report
 from rdmcore.figures.memory_study import memory_study as draw_memory_study
 from rdmcore.figures.paper import draw_figures
-from rdmcore.figures.plots import window_plots
 from rdmcore.jobs.job_file import JobFile
-from rdmcore.jobs.job_tables import plain_key
+from rdmcore.jobs.job_run import JobRun
+from rdmcore.jobs.job_tables import atomic_key
 from rdmcore.memory.choice import choose_memory
-from rdmcore.studies import memory_point, training
-from rdmcore.studies.parameter_grid import checked_grid, grid_points
-from rdmcore.studies.solving import SOLVING, solved
-from rdmcore.studies.stores import run_grid
-from rdmcore.studies.sweep import MEASURES
+from rdmcore.studies.executors import ExecutorLike
+from rdmcore.studies.memory_point import MOTION_KEYS, CurvePoint, needs_drive
+from rdmcore.studies.parameter_grid import (
+    Axes,
+    FieldSampler,
+    checked_axes,
+    coordinates,
+    grid_positions,
+)
+from rdmcore.studies.runner import run_study
+from rdmcore.studies.sweep_study import SweepStudy
+from rdmcore.studies.training import TRAINING_KEYS, TrainingStudy
+from rdmcore.systems.system import require_system
 
 _CURVE_FLAGS = ("noise", "horizon", "share")
-_TRAINING_KEYS = ("system", "field", "dt", "steps", "delay", *training.DEFAULTS, *SOLVING)
 
 
 @contextmanager
-def _executor(options: Namespace) -> Iterator[Any]:
+def _executor(options: Namespace) -> Iterator[ExecutorLike]:
     if options.scheduler is not None:
         try:
             from distributed import Client
@@ -50,48 +55,51 @@ def _executor(options: Namespace) -> Iterator[Any]:
         yield None
 
 
-def _curve_flags(job: JobFile, options: Namespace) -> dict[str, Any]:
+def _curve_flags(job: JobFile, options: Namespace) -> dict[str, float]:
     """Return the flags that stand for keys of `[memory]`, as a point of a sweep gives them."""
     given = {name: getattr(options, name, None) for name in _CURVE_FLAGS}
     flags = {f"memory.{name}": value for name, value in given.items() if value is not None}
-    for name in flags.keys() & job.grid:
-        raise ValueError(f"{name} is an axis of [sweep], so no flag can set it")
+    if swept := flags.keys() & job.grid:
+        raise ValueError(f"{min(swept)} is an axis of [sweep], so no flag can set it")
     return flags
 
 
-def _axes(job: JobFile, measure: str) -> dict[str, list[Any]]:
+def _axes(job: JobFile, measure: str) -> Axes:
     """Return the axes on which the measure depends. One job may serve several."""
-    keys = {"memory": memory_point.MOTION_ARGUMENTS, "training": _TRAINING_KEYS}.get(measure)
+    keys = {"memory": MOTION_KEYS, "training": TRAINING_KEYS}.get(measure)
 
     def matters(name: str) -> bool:
         table, _, key = name.rpartition(".")
         if table in ("", "propagation"):
-            return keys is None or plain_key(key) in keys
+            return keys is None or atomic_key(key) in keys
         return table != "memory" or measure == "memory"
 
-    return {name: values for name, values in job.grid.items() if matters(name)}
+    axes = {name: values for name, values in job.grid.items() if matters(name)}
+    return checked_axes(axes) if axes else {}
 
 
 def _swept(job: JobFile, measure: str, options: Namespace) -> Report:
     paths = [options.output, outputs.image(options.plot)]
-    coords, values = checked_grid(_axes(job, measure))
+    axes = _axes(job, measure)
     flags = _curve_flags(job, options)
-    arguments_at = job.unsolved if measure == "error" else job.curve_arguments
+    keywords_at = job.keywords if measure == "error" else job.curve_keywords
     outputs.require_apart(paths, [job.path])
-    goes_on = options.output is not None and options.output.exists()  # Its plot is then redrawn.
+    resuming = options.output is not None and options.output.exists()  # The plot is then redrawn.
     with (
         outputs.claimed(paths[:1], [], force=True) as (store,),
-        outputs.claimed(paths[1:], [], force=options.force or goes_on) as (image,),
+        outputs.claimed(paths[1:], [], force=options.force or resuming) as (image,),
     ):
-        places, points = grid_points(coords, values), []
-        with Progress(len(places), "point", what="building the sweep's systems") as bar:
-            for place in places:
-                points.append(arguments_at(place | flags))
-                bar.reach(len(points))
+        positions = grid_positions(axes)
+        keywords = []
+        with Progress(len(positions), "point", what="building the sweep's systems") as bar:
+            for position in positions:
+                keywords.append(keywords_at(position | flags))
+                bar.reach(len(keywords))
         outputs.require_apart(paths, job.files_read)
+        study = SweepStudy(measure, coordinates(axes), keywords, restart=options.force)
         with _executor(options) as executor:
-            where = {"executor": executor, "store": store, "restart": options.force}
-            result = run_grid(MEASURES[measure], coords, points, progress=None, **where)
+            run_study(study, store, executor)
+        result = study.result()
         if (result.status == "failed").all():
             raise ValueError(f"every point failed, the first with {result.message.flat[0]}")
         if image is not None:
@@ -115,22 +123,21 @@ def _window(job: JobFile, options: Namespace) -> Report:
         raise ValueError("-o saves a memory curve, which needs [memory] or --noise and --horizon")
     paths = [outputs.image(options.plot)]
     with outputs.claimed(paths, [job.path], force=options.force) as (image,):
-        given = job.unsolved()
+        keywords = job.keywords()
         outputs.require_apart(paths, job.files_read)
-        if given.get("method") == "tdci":
+        if keywords.get("method") == "tdci":
             raise ValueError('method = "tdci" has no window; give another, or a [memory] table')
-        names = inspect.signature(choose_memory).parameters.keys() - {"stride"}
-        arguments = {name: value for name, value in solved(given).items() if name in names}
+        for name in ("delay", "stride"):
+            keywords.pop(name, None)
         if options.tolerance is not None:
-            arguments["tolerance"] = options.tolerance
-        choice = choose_memory(**arguments, scan=image is not None)
+            keywords["tolerance"] = options.tolerance
+        run = JobRun.from_keywords(keywords).solved()
+        names = inspect.signature(choose_memory).parameters.keys() & keywords.keys()
+        given = {name: value for name, value in vars(run.options).items() if name in names}
+        system = require_system(run.system)
+        choice = choose_memory(system, run.field, **given, scan=image is not None)
         if image is not None:
-            evidence = [
-                partial(window_plots.memory_evidence, choice, n) for n in ("noise_gain", "ranks")
-            ]
-            outputs.save_image(
-                image, [partial(window_plots.error_against_memory, choice), *evidence]
-            )
+            outputs.save_image(image, plot_command.of_choice(choice))
     data = vars(choice) | {"memory_au": choice.memory, "memory_fs": units.to_fs(choice.memory)}
     return Report("Memory", choice.summary(), data)
 
@@ -138,13 +145,18 @@ def _window(job: JobFile, options: Namespace) -> Report:
 def _curve(job: JobFile, options: Namespace) -> Report:
     paths = [options.output, outputs.image(options.plot)]
     with outputs.claimed(paths, [job.path], force=options.force) as (output, image):
-        arguments = job.curve_arguments(_curve_flags(job, options))
+        keywords = job.curve_keywords(_curve_flags(job, options))
         outputs.require_apart(paths, job.files_read)
-        curve = memory_point.curve_of(arguments)
+        drive = None
+        if needs_drive(keywords):
+            drive = FieldSampler().drive(keywords)
+        if isinstance(drive, Exception):
+            raise drive
+        point = CurvePoint.from_keywords(keywords, drive)
+        curve = point.curve()
         if output is not None:
             curve.save(output)
-        share = arguments.get("share", memory_point.DEFAULT_SHARE)
-        described = report.of_curve(curve, share)
+        described = report.of_curve(curve, point.share)
         if image is not None:
             outputs.save_image(image, plot_command.of_curve(curve))
     return report.with_written(described, paths)
@@ -166,20 +178,18 @@ def memory(options: Namespace) -> Report:
 def training_set(options: Namespace) -> Report:
     """Write the windows and targets of a job's runs."""
     job = JobFile(options.source)
-    coords, values = checked_grid(axes) if (axes := _axes(job, "training")) else ({}, [])
-    targets = {"targets": options.target} if options.target else {}
+    axes = _axes(job, "training")
     with outputs.claimed([options.output], [job.path], force=options.force) as (output,):
-        given = [job.unsolved(place) for place in grid_points(coords, values)]
+        runs = [job.keywords(position) for position in grid_positions(axes)]
         outputs.require_apart([output], job.files_read)
-        if "history" in given[0]:
+        if "history" in runs[0]:
             raise ValueError("a training set comes from TDCI, and this job gives a history instead")
-        points = [
-            {k: v for k, v in each.items() if k in _TRAINING_KEYS} | targets for each in given
-        ]
-        assert output is not None
+        targets = {"targets": options.target} if options.target else {}
+        keywords = [{k: v for k, v in run.items() if k in TRAINING_KEYS} | targets for run in runs]
+        study = TrainingStudy(coordinates(axes), keywords, overwrite=options.force)
         with _executor(options) as executor:
-            where = {"executor": executor, "overwrite": True}
-            rows = training.write_training_set(output, coords, points, **where).summary()
+            run_study(study, output, executor)
+        rows = study.result().summary()
     return Report("Training set", rows, rows | {"written": [str(output)]})
 
 
@@ -191,5 +201,6 @@ def figures(options: Namespace) -> Report:
 
 def memory_study(options: Namespace) -> Report:
     """Draw the study of memory."""
-    folder, how = options.output or Path("memory-study"), {"overwrite": options.force}
-    return report.of_paths(draw_memory_study(folder, options.part, quick=options.quick, **how))
+    folder = options.output or Path("memory-study")
+    paths = draw_memory_study(folder, options.part, quick=options.quick, overwrite=options.force)
+    return report.of_paths(paths)

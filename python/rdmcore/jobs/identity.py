@@ -1,33 +1,23 @@
 """Telling whether a stored result is that of a job."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-from rdmcore.base.errors import FileFormatError, recorded
+from rdmcore.base.errors import FileFormatError
 from rdmcore.fields.drive import Drive
-from rdmcore.fields.sampling import sample
+from rdmcore.jobs.job_run import JobRun
 from rdmcore.runs.checkpoint import RESULT_KINDS, read_result
 from rdmcore.runs.history import checked_history
 from rdmcore.runs.options import Options
 from rdmcore.runs.results import Propagation, Trajectory
 from rdmcore.storage import hdf5
-from rdmcore.studies.fingerprint import Fingerprint, Fingerprinter
-from rdmcore.studies.solving import UNSOLVED, solved
+from rdmcore.studies.fingerprint import Fingerprint, fingerprint_of
+from rdmcore.systems.problem import Problem
+from rdmcore.systems.system import require_system
 from rdmcore.window.layout import checked_layout
 
-TDCI_OPTIONS = ("dt", "steps", "initial", "sampling", "every", "keep_state")
-
-_LABEL = "checkpoint/job"
-
-
-def options_of(arguments: dict[str, Any]) -> Options:
-    """Return the options among a job's arguments. For TDCI, they are those that it takes."""
-    if arguments.get("method") == "tdci":
-        given = {name: arguments[name] for name in TDCI_OPTIONS if name in arguments}
-        return Options.named({"initial": 0} | given)
-    others = ("system", "field", *UNSOLVED)
-    return Options.named({k: v for k, v in arguments.items() if k not in others})
+_FINGERPRINT_GROUP = "checkpoint/job"
 
 
 def _stored_options(stored: Trajectory) -> Options:
@@ -54,48 +44,42 @@ def _as_chosen(options: Options, stored: Trajectory) -> Options:
     )
 
 
-def _fingerprint(system: Any, field: Any, options: Options, **solving: Any) -> Fingerprint:
-    fingerprinter = Fingerprinter()
-    fingerprinter.add(vars(options) | solving | {"system": system, "field": field, "backend": None})
-    return fingerprinter.fingerprint()
+def _fingerprint(system: Problem, drive: Drive, options: Options, **others: object) -> Fingerprint:
+    inputs = vars(options) | others | {"system": system, "field": drive, "backend": None}
+    return fingerprint_of([inputs])
 
 
-def _drive(arguments: dict[str, Any], options: Options) -> Drive:
-    with recorded():  # The run itself warns of its field.
-        return sample(arguments["field"], options.dt, options.steps, options.sampling)
+def job_fingerprint(run: JobRun) -> Fingerprint:
+    """Return what identifies a job before its states are found."""
+    states = run.states.given()
+    return _fingerprint(run.system, run.drive(), run.options, exact=run.is_tdci, **states)
 
 
-def job_fingerprint(unsolved: dict[str, Any]) -> Fingerprint:
-    """Return what identifies a job before any `Hamiltonian` in it is solved."""
-    options, solving = options_of(unsolved), {n: unsolved[n] for n in UNSOLVED if n in unsolved}
-    solving["exact"] = unsolved.get("method") == "tdci"
-    return _fingerprint(unsolved["system"], _drive(unsolved, options), options, **solving)
-
-
-def require_same_job(path: str | Path, unsolved: dict[str, Any]) -> None:
-    """Refuse a result that these arguments would not give, with any threads and back end."""
+def require_same_job(path: str | Path, run: JobRun) -> None:
+    """Refuse a result that this run would not give, with any threads and back end."""
     with hdf5.opened(path) as file:
-        label = hdf5.read_tree(file[_LABEL]) if _LABEL in file else None
-    # The label spares the solving, whose states another machine may choose differently.
-    if label is not None and job_fingerprint(unsolved).matches(Fingerprint(**label)):
+        stored = hdf5.read_tree(file[_FINGERPRINT_GROUP]) if _FINGERPRINT_GROUP in file else None
+    # A stored fingerprint spares finding the states, which another machine may choose differently.
+    if stored is not None and job_fingerprint(run).matches(Fingerprint(**stored)):
         return
-    if not _gives(solved(unsolved), path):
+    if not _holds_result_of(path, run.solved()):
         raise ValueError(f"{path} was made by another job, so it cannot be resumed with this one")
 
 
-def _gives(arguments: dict[str, Any], path: str | Path) -> bool:
-    system, options = arguments["system"], options_of(arguments)
-    length = None
+def _holds_result_of(path: str | Path, run: JobRun) -> bool:
+    options = run.options
+    history_length = None
     if options.history is not None:  # A result begins with the kept steps of its history.
-        history = checked_history(options.history, system, options.noise)
-        options, length = replace(options, history=history[:: options.every]), len(history)
+        history = checked_history(options.history, require_system(run.system), options.noise)
+        history_length = len(history)
+        options = replace(options, history=history[:: options.every])
     with hdf5.opened(path) as file:
         if hdf5.kind_of(file) not in RESULT_KINDS:
             raise FileFormatError(path, "there is no run to resume: it holds no result")
-        stored = read_result(file, slice(-(-(length or 1) // options.every)))
-    ours = _fingerprint(system, _drive(arguments, options), _as_chosen(options, stored))
+        stored = read_result(file, slice(math.ceil((history_length or 1) / options.every)))
+    ours = _fingerprint(run.system, run.drive(), _as_chosen(options, stored))
     return (
-        isinstance(stored, Propagation) == (arguments.get("method") != "tdci")
-        and length in (None, getattr(stored, "start", None))
+        isinstance(stored, Propagation) != run.is_tdci
+        and history_length in (None, getattr(stored, "start", None))
         and ours.matches(_fingerprint(stored.system, stored.drive, _stored_options(stored)))
     )

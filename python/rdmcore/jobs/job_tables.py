@@ -22,9 +22,9 @@ _CONVERTED: dict[str, tuple[str, Callable[[float], float]]] = {
 }
 
 
-def plain_key(key: str) -> str:
+def atomic_key(key: str) -> str:
     """Return the key in atomic units that `key` stands for."""
-    return _CONVERTED.get(key, (key,))[0]
+    return _CONVERTED[key][0] if key in _CONVERTED else key
 
 
 def complex_numbers(key: str, value: Any) -> Any:
@@ -38,11 +38,12 @@ def complex_numbers(key: str, value: Any) -> Any:
     return complex(checks.real(key, value.get("re", 0)), checks.real(key, value.get("im", 0)))
 
 
-class Reader:
-    """Checks the tables of one job file. `homes` has the keys of each table, for hints."""
+class TableChecker:
+    """Checks the tables of one job file, and finds the files that they name."""
 
-    def __init__(self, path: Path, homes: Mapping[str, Sequence[str]]) -> None:
-        self.path, self._homes = path, homes
+    def __init__(self, path: Path, keys_by_table: Mapping[str, Sequence[str]]) -> None:
+        self.path = path
+        self._keys_by_table = keys_by_table
         self.files_read: list[Path] = []
 
     def mistake(self, cause: str) -> FileFormatError:
@@ -58,16 +59,14 @@ class Reader:
     def require_keys(self, table: Iterable[str], known: Sequence[str], where: str) -> None:
         """Refuse a key that is not known, and say where it belongs or what was meant."""
         for key in table:
-            if key not in known:
-                homes = [
-                    home for home, keys in self._homes.items() if key in keys and home != where
-                ]
-                hint = (
-                    (f"; it belongs in {homes[0]}" if homes else "")
-                    or checks.suggestion(key, known)
-                    or f"; it takes {', '.join(known)}"
-                )
-                raise self.mistake(f"{where} has no key {key!r:.60}{hint}")
+            if key in known:
+                continue
+            hint = checks.suggestion(key, known) or f"; it takes {', '.join(known)}"
+            for other, keys in self._keys_by_table.items():
+                if key in keys and other != where:
+                    hint = f"; it belongs in {other}"
+                    break
+            raise self.mistake(f"{where} has no key {key!r:.60}{hint}")
 
     def require_present(self, table: Table, names: Sequence[str], where: str) -> None:
         """Refuse a table that lacks one of the names."""
@@ -81,7 +80,7 @@ class Reader:
             others.remove("delay_fs")  # There the delay is a count.
         self.require_keys(table, [*known, *others], where)
         converted = {key: value for key, value in table.items() if key in known}
-        for key in (key for key in others if key in table):
+        for key in [key for key in others if key in table]:
             name, convert = _CONVERTED[key]
             if name in converted:
                 raise self.mistake(f"{where} gives {name} twice, once as {key}")

@@ -1,37 +1,86 @@
-"""One call of a function for each point, on local threads, any executor, or Dask."""
+"""Computing points on local threads, any executor, or Dask."""
 
+import copy
 import pickle
 import warnings
-from collections.abc import Callable, Generator, Mapping, Sequence
-from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor, as_completed
+from collections.abc import Callable, Generator, Hashable, Mapping
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-from rdmcore.base.resources import thread_count
-from rdmcore.studies.workers import Cache, Task, Worker, run_task
+from rdmcore.backends.devices import own_device
+from rdmcore.base.progress import checking
+from rdmcore.base.resources import single_threaded_blas, thread_count
+from rdmcore.runs.options import Options
+from rdmcore.studies.points import Outcome, Point
+from rdmcore.studies.state_choice import StateChoice
+from rdmcore.studies.workers import PointContext, SharedResults
 
-T = TypeVar("T")
+if TYPE_CHECKING:
+    from distributed import Client
+
+ExecutorLike: TypeAlias = "Executor | Client | None"
+
+# What `submit` raises for a point that cannot be pickled, or for a pool that has lost a process.
+_SUBMIT_ERRORS = (TypeError, ValueError, AttributeError, pickle.PickleError, BrokenExecutor)
 
 
 def _is_small(value: object) -> bool:
     return value is None or isinstance(value, str | int | float)
 
 
-def _identities(points: Sequence[Mapping[str, Any]]) -> list[dict[str, int]]:
-    """Number the arguments: equal numbers and text share a number, as does one object."""
-    seen: dict[Any, int] = {}
-    return [
-        {
-            name: seen.setdefault(
-                (type(value), value) if _is_small(value) else id(value), len(seen)
-            )
-            for name, value in point.items()
-        }
-        for point in points
-    ]
+def _sharing_keys(point: Point[Outcome], seen: dict[Hashable, int]) -> dict[str, int]:
+    """Number a point's shared results. Numbers and text agree by value, all else by identity."""
+    keys = {}
+    for name, inputs in point.shared().items():
+        identity = tuple((type(x), x) if _is_small(x) else id(x) for x in inputs)
+        keys[name] = seen.setdefault(identity, len(seen))
+    return keys
 
 
-def _unpickled(data: bytes) -> Any:
+def _replace_large(value: Any, replacement: Callable[[object], object]) -> Any:
+    """Return a copy of a point in which each system, drive or array has been replaced."""
+    if _is_small(value):
+        return value
+    if not isinstance(value, Point | StateChoice | Options):
+        return replacement(value)
+    changed = copy.copy(value)
+    for name, member in vars(value).items():
+        object.__setattr__(changed, name, _replace_large(member, replacement))
+    return changed
+
+
+def _compute_on_worker(
+    outline: Point[Outcome],
+    keys: dict[str, int],
+    lingers: bool,
+    results: SharedResults,
+    *large: object,
+) -> Outcome:
+    """Put the large members back into a point, and compute it, on a GPU of its own if any."""
+    members = iter(large)
+    point: Point[Outcome] = _replace_large(outline, lambda _: next(members))
+    context = PointContext(results, keys)
+    try:
+        with single_threaded_blas(), own_device(), checking(context.stop_if_asked):
+            return point.compute(context)
+    finally:
+        if lingers:
+            results.linger()
+
+
+def _split(point: Point[Outcome]) -> tuple[Point[Outcome], list[object]]:
+    """Return a point with `...` in place of its large members, and those members."""
+    large: list[object] = []
+
+    def take_out(member: object) -> object:
+        large.append(member)
+        return ...
+
+    return _replace_large(point, take_out), large
+
+
+def _unpickled(data: bytes) -> object:
     """A worker imports rdmcore to receive this function, and not in several threads at once."""
     return pickle.loads(data)
 
@@ -43,18 +92,17 @@ class _DaskCopies:
     its future is released, or its client dies, all workers drop their copies.
     """
 
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: "Client") -> None:
         self._client = client
         self._futures: dict[int, Any] = {}
 
-    def __call__(self, value: object) -> Any:
+    def send(self, value: object) -> object:
         from distributed.protocol.pickle import dumps
 
         if id(value) not in self._futures:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
-                data = dumps(value)
-                self._futures[id(value)] = self._client.submit(_unpickled, data, pure=False)
+                self._futures[id(value)] = self._client.submit(_unpickled, dumps(value), pure=False)
         return self._futures[id(value)]
 
     def release(self) -> None:
@@ -62,72 +110,57 @@ class _DaskCopies:
             self._futures.popitem()[1].release()
 
 
-def require_executor(executor: Any) -> None:
+def require_executor(executor: object) -> None:
     """Refuse what is neither None, a Dask client nor an executor."""
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor must be a Dask client or an Executor, got {executor!r:.70}")
 
 
-def map_points(
-    function: Callable[[dict[str, Any], Worker], T],
-    points: Sequence[Mapping[str, Any]],
-    executor: Any = None,
-    *,
-    together: Sequence[str] = (),
-) -> Generator[tuple[int, T | Exception], None, None]:
-    """Yield `(index, function(points[index], worker))` in the order in which they finish.
+def compute_points(
+    points: Mapping[int, Point[Outcome]], executor: ExecutorLike = None, threads_each: int = 1
+) -> Generator[tuple[int, Outcome | Exception], None, None]:
+    """Yield the index and the outcome of each point, in the order in which they finish.
 
-    A point that raises an error, or that its executor loses, yields that error. Closing the
-    generator cancels what is left, and workers then forget what they built. BLAS has one thread.
+    A point that raises an error, or that its executor loses, yields that error. Points that share
+    a result start one after the other, and an object that several hold reaches each Dask worker
+    once. Closing the generator cancels what is left, and workers then forget what they built.
 
     Args:
-        function: It must be importable, since other processes receive it by name.
-        points: Arguments by name. An object that several share reaches each Dask worker once.
-        executor: A Dask client or a `concurrent.futures` executor. By default, local threads: one
-            for each core, or for as many cores as a point's argument `threads` says.
-        together: Names of arguments. Points that agree in them follow each other, so that
-            `Worker.once` builds little.
+        executor: By default local threads, one for every `threads_each` cores.
     """
-    require_executor(executor)
-    identities, cache = _identities(points), Cache()
-    futures: dict[Future[T], int] = {}
+    seen: dict[Hashable, int] = {}
+    keys = {index: _sharing_keys(point, seen) for index, point in points.items()}
+    results = SharedResults()
+    futures: dict[Future[Outcome], int] = {}
     with ExitStack() as stack:
-        sent: Callable[[Any], Any] = lambda value: value  # noqa: E731
-        lingers = False
+        copies = None
+        pool: Any = executor
         if executor is None:  # The core releases the GIL, so threads need no copies and no fork.
-            asked = [point.get("threads") for point in points]
-            each = max([1, *(threads for threads in asked if isinstance(threads, int))])
-            executor = stack.enter_context(ThreadPoolExecutor(max(1, thread_count(None) // each)))
+            workers = max(1, thread_count(None) // threads_each)
+            pool = stack.enter_context(ThreadPoolExecutor(workers))
         elif hasattr(executor, "get_executor"):
-            sent = copies = _DaskCopies(executor)
+            copies = _DaskCopies(pool)
             stack.callback(copies.release)
-            executor = executor.get_executor(pure=False)
-        else:
-            lingers = not isinstance(executor, ThreadPoolExecutor)
-        stack.callback(cache.stop)
+            pool = executor.get_executor(pure=False)
+        lingers = copies is None and not isinstance(pool, ThreadPoolExecutor)
+        stack.callback(results.stop)
         stack.callback(lambda: [future.cancel() for future in futures])
 
-        keys = [[identity.get(name, -1) for name in together] for identity in identities]
-        for index in sorted(range(len(points)), key=keys.__getitem__):
-            small = {name: value for name, value in points[index].items() if _is_small(value)}
-            large = {name: value for name, value in points[index].items() if name not in small}
-            task = Task(function, small, tuple(large), identities[index], lingers)
+        for index in sorted(points, key=lambda index: list(keys[index].values())):
+            outline, large = _split(points[index])
             try:
-                futures[executor.submit(run_task, task, *map(sent, (cache, *large.values())))] = (
-                    index
-                )
-            except (
-                TypeError,
-                ValueError,
-                AttributeError,
-                pickle.PickleError,
-                BrokenExecutor,
-            ) as error:
+                sent = [results, *large] if copies is None else map(copies.send, [results, *large])
+                future = pool.submit(_compute_on_worker, outline, keys[index], lingers, *sent)
+            except _SUBMIT_ERRORS as error:
                 yield index, error
+            else:
+                futures[future] = index
         for future in as_completed(futures):
-            outcome: T | Exception
-            try:
-                outcome = future.result()
-            except Exception as error:
-                outcome = error
-            yield futures.pop(future), outcome
+            yield futures.pop(future), _outcome_of(future)
+
+
+def _outcome_of(future: Future[Outcome]) -> Outcome | Exception:
+    try:
+        return future.result()
+    except Exception as error:
+        return error

@@ -2,11 +2,12 @@
 
 A hash would not do: PySCF can return the same molecule with other rounding errors, signs and
 mixtures of degenerate states. So arrays become a few numbers that are compared to a tolerance.
+Stored files hold these numbers, so their definitions and their order must not change.
 """
 
 import hashlib
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,39 +19,48 @@ from rdmcore.runs.results import Trajectory
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.system import System
 
-# They change how a result is computed, and not what it is.
+# These options change how a result is computed, and not what it is.
 _IRRELEVANT = ("threads", "progress")
-# Arrays in the basis of the states or orbitals, from so many dimensions on, give signs a meaning.
-_PHASED = {"initial": 1, "states": 2, "history": 1, "observables": 1, "prior": 2}
+# With at least this many dimensions, an input is an array over states or orbitals. Their signs
+# are then part of the problem.
+_BASIS_DEPENDENT = {"initial": 1, "states": 2, "history": 1, "observables": 1, "prior": 2}
+# A molecule that is built again agrees to within these, and one changed by 1e-6 does not.
+_RELATIVE_AGREEMENT = 1e-9
+_ABSOLUTE_AGREEMENT = 1e-11
+# Arbitrary frequencies, of two sequences that resemble no data.
+_PROBE_FREQUENCIES = (0.7390851332, 2.2360679775)
 
 
 class Fingerprint(NamedTuple):
+    """A hash of the plain settings, and a few numbers for each array."""
+
     text: str
     numbers: RealArray
 
     def matches(self, other: "Fingerprint") -> bool:
-        return (
-            self.text == other.text
-            and self.numbers.shape == other.numbers.shape
-            and np.allclose(self.numbers, other.numbers, rtol=1e-9, atol=1e-11, equal_nan=True)
+        """Tell whether both describe one problem."""
+        if self.text != other.text or self.numbers.shape != other.numbers.shape:
+            return False
+        return np.allclose(
+            self.numbers, other.numbers, _RELATIVE_AGREEMENT, _ABSOLUTE_AGREEMENT, equal_nan=True
         )
 
 
-def _projections(values: Array) -> list[float]:
-    """Return the norm, and the products with two sequences that resemble no data."""
-    flat = np.ravel(values)
-    weights = np.cos(np.outer((0.7390851332, 2.2360679775), np.arange(1, len(flat) + 1) ** 1.5))
-    return [float(np.linalg.norm(flat)), *(weights @ flat.real), *(weights @ flat.imag)]
+def _projections(*arrays: Array) -> list[float]:
+    """Return the norm of each array, and its products with the two probing sequences."""
+    numbers = []
+    for flat in map(np.ravel, arrays):
+        probes = np.cos(np.outer(_PROBE_FREQUENCIES, np.arange(1, len(flat) + 1) ** 1.5))
+        numbers += [float(np.linalg.norm(flat)), *(probes @ flat.real), *(probes @ flat.imag)]
+    return numbers
 
 
 def _system_numbers(system: System, *, with_phases: bool) -> list[float]:
     if with_phases:
-        return [
-            x for a in (system.energies, system.dipole, system.b_tensor) for x in _projections(a)
-        ]
+        return _projections(system.energies, system.dipole, system.b_tensor)
     weights = _weights(system)
-    reduced = weights @ np.linalg.norm(system.b_tensor, axis=(2, 3)) ** 2 @ weights
-    return [*_projections(system.energies), *_operator_numbers(system, system.dipole), reduced]
+    b_size = weights @ np.linalg.norm(system.b_tensor, axis=(2, 3)) ** 2 @ weights
+    return [*_projections(system.energies), *_operator_numbers(system, system.dipole), b_size]
 
 
 def _weights(system: System) -> RealArray:
@@ -74,21 +84,20 @@ def _hamiltonian_numbers(hamiltonian: Hamiltonian, *, with_phases: bool) -> list
         matrices += hamiltonian.repulsion.coulomb_exchange(density)
     if hamiltonian.points is not None:  # Sites have no signs, and the kinetic term is large.
         parts: Any = (hamiltonian.kinetic, hamiltonian.external, hamiltonian.interaction)
-        return sizes + [x for part in (*parts, hamiltonian.points) for x in _projections(part)]
+        return sizes + _projections(*parts, hamiltonian.points)
     if with_phases:
-        return sizes + [x for matrix in matrices for x in _projections(matrix)]
+        return sizes + _projections(*matrices)
     return [*sizes, *np.einsum("apq,bqp->ab", matrices, matrices).real.ravel()]
 
 
-def _numbers(value: Any, with_phases: bool) -> list[float]:
+def _numbers(value: object, with_phases: bool) -> list[float]:
     if isinstance(value, System):
         return [value.n_orbitals, *_system_numbers(value, with_phases=with_phases)]
     if isinstance(value, Hamiltonian):
         return _hamiltonian_numbers(value, with_phases=with_phases)
     if isinstance(value, Drive):
-        arrays = [value.starts, value.samples, value.kicks]
-        arrays += [] if value.operators is None else [value.operators]
-        return [x for array in arrays for x in _projections(array)]
+        operators = [] if value.operators is None else [value.operators]
+        return _projections(value.starts, value.samples, value.kicks, *operators)
     values = np.asarray(checks.to_host(value.rdm[-1] if isinstance(value, Trajectory) else value))
     return _projections(values.astype(np.complex128)) if values.dtype.kind in "biufc" else []
 
@@ -102,37 +111,35 @@ def _coupling_numbers(system: System, operators: Array) -> list[float]:
     return _operator_numbers(system, np.concatenate([system.dipole, couplings]))
 
 
-class Fingerprinter:
-    """Takes fingerprints, and examines an object that several of them share only once."""
+class _Fingerprinter:
+    """Gathers the inputs of runs, and examines an object that several share only once."""
 
     def __init__(self) -> None:
-        self._seen: dict[tuple[int, int], int] = {}
-        self._kept: list[Any] = []  # An object that was freed could pass on its id.
-        self._entries: list[Any] = []
-        self._numbers: list[float] = []
+        self._offsets: dict[tuple[int, int], int] = {}
+        self._kept: list[object] = []  # An object that was freed could pass on its id.
+        self.entries: list[dict[str, object]] = []
+        self.numbers: list[float] = []
 
-    def add(self, arguments: Mapping[str, Any]) -> None:
-        """Take in the arguments of one run, with the field as a `Drive`."""
-        system, operators = (
-            arguments.get("system"),
-            getattr(arguments.get("field"), "operators", None),
+    def add(self, inputs: Mapping[str, Any]) -> None:
+        system = inputs["system"].as_system
+        operators = getattr(inputs.get("field"), "operators", None)
+        with_phases = (operators is not None and system is None) or any(
+            np.ndim(checks.to_host(inputs.get(name))) >= dimensions
+            for name, dimensions in _BASIS_DEPENDENT.items()
         )
-        with_phases = (operators is not None and isinstance(system, Hamiltonian)) or any(
-            np.ndim(checks.to_host(arguments.get(name))) >= dimensions
-            for name, dimensions in _PHASED.items()
-        )
-        relevant = sorted(name for name in arguments if name not in _IRRELEVANT)
-        self._entries.append({name: self._entry(arguments[name], with_phases) for name in relevant})
-        if operators is not None and isinstance(system, System):
-            self._place((id(system), id(operators)), lambda: _coupling_numbers(system, operators))
+        relevant = sorted(name for name in inputs if name not in _IRRELEVANT)
+        self.entries.append({name: self._entry(inputs[name], with_phases) for name in relevant})
+        if operators is not None and system is not None:
+            self._offset((id(system), id(operators)), lambda: _coupling_numbers(system, operators))
 
-    def _place(self, key: tuple[int, int], numbers: Callable[[], list[float]]) -> int:
-        if key not in self._seen:
-            self._seen[key] = len(self._numbers)
-            self._numbers += numbers()
-        return self._seen[key]
+    def _offset(self, key: tuple[int, int], numbers: Callable[[], list[float]]) -> int:
+        """Return where an object's numbers begin, and append them if they are new."""
+        if key not in self._offsets:
+            self._offsets[key] = len(self.numbers)
+            self.numbers += numbers()
+        return self._offsets[key]
 
-    def _entry(self, value: Any, with_phases: bool) -> Any:
+    def _entry(self, value: object, with_phases: bool) -> object:
         if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.ndim == 0):
             value = value.item()
         if value is None or isinstance(value, str | bool):
@@ -142,9 +149,13 @@ class Fingerprinter:
         if isinstance(value, list | tuple) and value and isinstance(value[0], str):
             return repr(list(value))
         self._kept.append(value)
-        return [self._place((id(value), with_phases), lambda: _numbers(value, with_phases))]
+        return [self._offset((id(value), with_phases), lambda: _numbers(value, with_phases))]
 
-    def fingerprint(self) -> Fingerprint:
-        """Return the fingerprint of all that was added, in order."""
-        text = hashlib.sha256(json.dumps(self._entries).encode()).hexdigest()
-        return Fingerprint(text, np.array(self._numbers, dtype=np.float64))
+
+def fingerprint_of(runs: Iterable[Mapping[str, Any]]) -> Fingerprint:
+    """Return the fingerprint of the inputs of some runs, by name, with each field as a `Drive`."""
+    gathered = _Fingerprinter()
+    for inputs in runs:
+        gathered.add(inputs)
+    text = hashlib.sha256(json.dumps(gathered.entries).encode()).hexdigest()
+    return Fingerprint(text, np.array(gathered.numbers, dtype=np.float64))

@@ -1,78 +1,122 @@
 """The memory curve of one point of a sweep, or of a job."""
 
 import time
-from functools import partial
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
 from rdmcore.base.errors import recorded
-from rdmcore.fields.sampling import sample
+from rdmcore.fields.drive import Drive
+from rdmcore.fields.sampling import FieldLike, sample
 from rdmcore.memory.measure.curve import MemoryCurve, memory_curve
+from rdmcore.runs.results import Trajectory
 from rdmcore.runs.tdci import tdci
-from rdmcore.studies.solving import SOLVING, solved
+from rdmcore.studies.points import Point
+from rdmcore.studies.state_choice import StateChoice
 from rdmcore.studies.sweep_result import CurveOutcome
-from rdmcore.studies.workers import Worker
+from rdmcore.studies.workers import PointContext, SharedResults
+from rdmcore.systems.system import System
 
-CURVE_ARGUMENTS = ("noise", "horizon", "share", "prior", "memories", "observables", "time")
-MOTION_ARGUMENTS = ("dt", "steps", "initial", "sampling")
-PRIOR_ARGUMENTS = ("system", *SOLVING, "field", "initial", "time")
+CURVE_KEYS = ("noise", "horizon", "share", "prior", "memories", "observables", "time")
+MOTION_KEYS = ("dt", "steps", "initial", "sampling")
 DEFAULT_SHARE = 0.1
 
 
-def needs_field(arguments: dict[str, Any]) -> bool:
+def needs_drive(keywords: Mapping[str, Any]) -> bool:
     """Tell whether the field, on its grid of steps, makes the prior or the reduced system."""
-    return arguments.get("prior") is None or bool(arguments.get("reduce"))
+    return keywords.get("prior") is None or bool(keywords.get("reduce"))
 
 
-def _left_by_the_field(arguments: dict[str, Any]) -> Any:
-    """Return TDCI at the step nearest to `time`, or at the last one, with its state."""
-    dt, steps = arguments["dt"], arguments["steps"]
-    if arguments.get("time") is not None:
-        present = checks.real("time", arguments["time"], minimum=0.0)
-        if round(present / dt) > steps:
-            raise ValueError(f"time must lie within the run, up to {dt * steps:g}, got {present:g}")
-        steps = round(present / dt)
-    given = {name: arguments[name] for name in MOTION_ARGUMENTS if arguments.get(name) is not None}
-    given |= {"steps": steps, "every": max(steps, 1), "keep_state": True, "progress": False}
-    return tdci(arguments["system"], arguments.get("field"), **given)
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CurvePoint(Point[CurveOutcome]):
+    """The arguments of `memory_curve`, and the `share` of `MemoryCurve.time`.
 
-
-def curve_of(arguments: dict[str, Any], worker: Worker | None = None) -> MemoryCurve:
-    """Return the curve for the arguments of `sweep(measure="memory")`.
-
-    Without `prior`, that is the populations that the field leaves. With `time`, the field is on.
-    `"pulse"` is the field as it was given, where `"field"` has been put on its grid.
+    Attributes:
+        prior: If None, the populations that `drive` leaves at `time`, or at its last step.
+        field: The field as it was given, which is on during the forecast. None without `time`.
+        dt, steps: The grid of a `field` that is an array.
     """
-    arguments = solved(arguments, worker)
-    prior = arguments.get("prior")
-    if prior is None:
-        build = partial(_left_by_the_field, arguments)
-        prior = build() if worker is None else worker.once("prior", PRIOR_ARGUMENTS, build)
-    given = {name: arguments[name] for name in CURVE_ARGUMENTS if name in arguments}
-    given.pop("share", None)
-    if given.get("time") is not None:
-        field: Any = arguments.get("pulse", arguments.get("field"))
+
+    noise: float
+    horizon: float
+    share: float = DEFAULT_SHARE
+    prior: ArrayLike | Trajectory | None = None
+    memories: ArrayLike | None = None
+    observables: ArrayLike | str | None = None
+    time: float | None = None
+    field: FieldLike = None
+    dt: float = 0.0
+    steps: int = 0
+
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any], drive: Drive | None) -> Self:
+        """Return the point of the keywords of `sweep(measure="memory")`."""
+        return cls(
+            system=keywords["system"],
+            states=StateChoice.from_keywords(keywords),
+            drive=drive,
+            initial=keywords.get("initial"),
+            field=None if keywords.get("time") is None else keywords.get("field"),
+            **{name: keywords[name] for name in (*CURVE_KEYS, "dt", "steps") if name in keywords},
+        )
+
+    def shared(self) -> dict[str, tuple[object, ...]]:
+        return super().shared() | {"prior": (*self.motion_inputs(), self.time)}
+
+    def compute(self, context: PointContext) -> CurveOutcome:
+        started = time.perf_counter()
+        with recorded() as warnings:
+            curve = self.curve(context)
+            memory_time = curve.time(self.share)
+        return CurveOutcome(
+            status="inaccurate" if warnings else "ok",
+            message="; ".join(dict.fromkeys(message for message, _ in warnings)),
+            memoryless_error=curve.memoryless_error,
+            memory_time=memory_time,
+            seconds=time.perf_counter() - started,
+            memories=curve.memories,
+            errors=curve.errors,
+            floor=curve.floor,
+        )
+
+    def curve(self, context: PointContext | None = None) -> MemoryCurve:
+        """Return the curve. A point that belongs to no sweep needs no `context`."""
+        if context is None:
+            context = PointContext(SharedResults(), dict.fromkeys(self.shared(), 0), progress=None)
+        system, initial = self.solved(context)
+        prior = self.prior
+        if prior is None:
+            prior = context.once("prior", lambda: self._run_to_the_present(system, initial))
+        field: Any = self.field
         if np.ndim(field):  # An array has one entry a step, and no time of its own.
-            field = sample(field, arguments["dt"], arguments["steps"], "left")
-        given["field"] = field
-    return memory_curve(arguments["system"], **given | {"prior": prior})
+            field = sample(field, self.dt, self.steps, "left")
+        return memory_curve(
+            system,
+            prior,
+            noise=self.noise,
+            horizon=self.horizon,
+            memories=self.memories,
+            observables=self.observables,
+            field=field,
+            time=self.time,
+        )
 
-
-def curve_point(arguments: dict[str, Any], worker: Worker) -> CurveOutcome:
-    """Compute one curve, and its memory time."""
-    started = time.perf_counter()
-    with recorded() as warnings:
-        curve = curve_of(arguments, worker)
-        memory_time = curve.time(arguments.get("share", DEFAULT_SHARE))
-    return CurveOutcome(
-        "inaccurate" if warnings else "ok",
-        "; ".join(dict.fromkeys(message for message, _ in warnings)),
-        curve.memoryless_error,
-        memory_time,
-        time.perf_counter() - started,
-        curve.memories,
-        curve.errors,
-        curve.floor,
-    )
+    def _run_to_the_present(self, system: System, initial: ArrayLike | None) -> Trajectory:
+        """Return TDCI at the step nearest to `time`, or at the last one, with its state."""
+        assert self.drive is not None
+        dt, steps = self.drive.dt, self.drive.steps
+        if self.time is not None:
+            present = checks.real("time", self.time, minimum=0.0)
+            if round(present / dt) > steps:
+                raise ValueError(
+                    f"time must lie within the run, up to {dt * steps:g}, got {present:g}"
+                )
+            steps = round(present / dt)
+        options: dict[str, Any] = {"every": max(steps, 1), "keep_state": True, "progress": False}
+        if initial is not None:
+            options["initial"] = initial
+        return tdci(system, self.drive, dt=dt, steps=steps, **options)

@@ -1,11 +1,11 @@
-"""The points of a grid, and the arguments at each."""
+"""The points of a grid, and the keywords at each."""
 
 import dataclasses
 import itertools
 import math
 import re
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Collection, Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -15,15 +15,21 @@ from rdmcore.fields.drive import Drive
 from rdmcore.fields.field import Field, FieldSum
 from rdmcore.fields.potential import Potential
 from rdmcore.fields.sampling import sample
-from rdmcore.systems.system import System
 
+# The keywords of one point, as a user or a job file gives them, before they become a typed point.
+Keywords: TypeAlias = dict[str, Any]
+# The values along each axis. A dictionary in place of a list gives them labels.
+Axes: TypeAlias = Mapping[str, Collection[Any]]
+
+# Every point is built and submitted before the first one ends, so their number is bounded.
 MAX_POINTS = 100_000
+_LONGEST_LABEL = 200
 
 _FIELD_AXIS = re.compile(r"field(\d{0,4})\.(.+)")
 
 
-def checked_grid(grid: Mapping[str, Any]) -> tuple[dict[str, Array], list[list[Any]]]:
-    """Return each axis's coordinates, and its values."""
+def checked_axes(grid: Axes) -> Axes:
+    """Return a user's `grid`, if it has axes with values."""
     if not isinstance(grid, Mapping) or not grid or not all(isinstance(name, str) for name in grid):
         raise ValueError(f"grid must map at least one name to its values, got {grid!r:.70}")
     for name, axis in grid.items():
@@ -31,29 +37,33 @@ def checked_grid(grid: Mapping[str, Any]) -> tuple[dict[str, Array], list[list[A
             raise ValueError(f"grid[{name!r}] must be a list of values, got {axis!r:.70}")
     if (count := math.prod(map(len, grid.values()))) > MAX_POINTS:
         raise ValueError(f"grid must have at most {MAX_POINTS:,} points, got {count:,}")
-    coords, values = {}, []
-    for name, axis in grid.items():
+    return grid
+
+
+def coordinates(axes: Axes) -> dict[str, Array]:
+    """Return the numbers, or else the labels, along each axis."""
+    coords = {}
+    for name, axis in axes.items():
         labels = list(axis)
-        values.append(list(axis.values()) if isinstance(axis, Mapping) else labels)
         numeric = all(isinstance(label, int | float | np.integer | np.floating) for label in labels)
-        if numeric and np.array(labels).dtype != object:  # A seed may have any number of bits.
-            coords[name] = np.array(labels)
-        else:
-            coords[name] = np.array([_label(label, i) for i, label in enumerate(labels)])
-    return coords, values
+        if not numeric or np.array(labels).dtype == object:  # A seed may have any number of bits.
+            labels = [_label(label, index) for index, label in enumerate(labels)]
+        coords[name] = np.array(labels)
+    return coords
 
 
 def _label(value: Any, index: int) -> str:
-    if isinstance(value, System):
-        return value.title()
+    if getattr(value, "as_system", None) is not None:
+        return str(value.title())
     if value is None or isinstance(value, str | int | float | Field | list | tuple):
-        return str(value).replace("\0", " ")[:200]
+        return str(value).replace("\0", " ")[:_LONGEST_LABEL]
     return f"#{index}"
 
 
-def grid_points(coords: Mapping[str, Array], values: list[list[Any]]) -> list[dict[str, Any]]:
+def grid_positions(axes: Axes) -> list[dict[str, Any]]:
     """Return the value of each axis at each point. The last axis varies fastest."""
-    return [dict(zip(coords, point, strict=True)) for point in itertools.product(*values)]
+    values = [axis.values() if isinstance(axis, Mapping) else axis for axis in axes.values()]
+    return [dict(zip(axes, position, strict=True)) for position in itertools.product(*values)]
 
 
 def is_parameter(name: str) -> bool:
@@ -64,13 +74,15 @@ def is_parameter(name: str) -> bool:
 def _changed_part(part: Any, changes: dict[str, Any]) -> Any:
     if isinstance(part, Potential):
         inner = {name.removeprefix("strength."): value for name, value in changes.items()}
-        operator, strength = inner.pop("operator", part.operator), part.strength
-        if "strength" in changes and not hasattr(strength, "strength"):  # A kick has its own.
+        operator = inner.pop("operator", part.operator)
+        strength = part.strength
+        if "strength" in changes and not hasattr(strength, "strength"):  # A `Kick` has one too.
             strength = inner.pop("strength")
         return Potential(operator, _changed_part(strength, inner) if inner else strength)
     fields = dataclasses.fields(part) if dataclasses.is_dataclass(part) else ()
     names = [field.name for field in fields]
-    for name in changes.keys() - set(names):
+    if unknown := changes.keys() - set(names):
+        name = min(unknown)
         hint = checks.suggestion(name, names)
         if isinstance(part, FieldSum):
             hint = f"; it is a sum, whose parts are field1.{name} to field{len(part.parts)}.{name}"
@@ -95,7 +107,7 @@ def _changed_field(field: Any, axes: dict[str, Any]) -> Any:
     return FieldSum(tuple(parts))
 
 
-def _built_system(build: Any, axes: dict[str, Any]) -> Any:
+def _built_system(build: object, axes: dict[str, Any]) -> object:
     if not callable(build):
         raise TypeError(
             f"the axis {next(iter(axes))!r} needs a function as system, which builds one from such "
@@ -104,37 +116,39 @@ def _built_system(build: Any, axes: dict[str, Any]) -> Any:
     return build(**{name.removeprefix("system."): value for name, value in axes.items()})
 
 
-def arguments_on_grid(fixed: Mapping[str, Any]) -> Callable[[dict[str, Any]], dict[str, Any]]:
-    """Return the function from a point to its arguments. Equal parameters give one object."""
-    built: dict[tuple[Any, ...], Any] = {}
-
-    def arguments_at(point: dict[str, Any]) -> dict[str, Any]:
-        arguments = {**fixed, **{name: v for name, v in point.items() if not is_parameter(name)}}
+def keywords_on_grid(fixed: Keywords, axes: Axes) -> list[Keywords]:
+    """Return the keywords at each point. Equal parameters give one field, or one system."""
+    built: dict[tuple[object, ...], object] = {}
+    points = []
+    for position in grid_positions(axes):
+        keywords = fixed | {name: x for name, x in position.items() if not is_parameter(name)}
         for target, build in (("field", _changed_field), ("system", _built_system)):
-            axes = {n: v for n, v in point.items() if is_parameter(n) and n.startswith(target)}
-            if axes:
-                key = (target, id(arguments[target]), *map(id, axes.values()))
+            changes = {
+                n: x for n, x in position.items() if is_parameter(n) and n.startswith(target)
+            }
+            if changes:
+                key = (target, id(keywords[target]), *map(id, changes.values()))
                 if key not in built:
-                    built[key] = build(arguments[target], axes)
-                arguments[target] = built[key]
-        return arguments
+                    built[key] = build(keywords[target], changes)
+                keywords[target] = built[key]
+        points.append(keywords)
+    return points
 
-    return arguments_at
 
-
-class Sampler:
+class FieldSampler:
     """Puts each field on its grid once, so that no user's function has to reach a worker."""
 
     def __init__(self) -> None:
-        self._drives: dict[tuple[Any, ...], tuple[Any, Drive | Exception]] = {}
+        # Each field is kept beside its drive, since one that was freed could pass on its id.
+        self._drives: dict[tuple[object, ...], tuple[object, Drive | Exception]] = {}
 
-    def __call__(self, arguments: Mapping[str, Any]) -> Drive | Exception:
+    def drive(self, keywords: Keywords) -> Drive | Exception:
         """Return the drive of a point, or the error that makes it a failure."""
         for name in ("dt", "steps"):
-            if arguments.get(name) is None:
+            if keywords.get(name) is None:
                 raise TypeError(f"sweep needs {name}, as an argument or in the grid")
-        field = arguments.get("field")
-        grid = (arguments["dt"], arguments["steps"], arguments.get("sampling", "left"))
+        field = keywords.get("field")
+        grid = (keywords["dt"], keywords["steps"], keywords.get("sampling", "left"))
         key = (id(field), *map(repr, grid))
         if key not in self._drives:
             try:

@@ -5,61 +5,16 @@ from pathlib import Path
 from typing import Any
 
 from rdmcore.base import checks
-from rdmcore.base.errors import recorded
 from rdmcore.fields.sampling import FieldLike
 from rdmcore.runs.options import require_options
-from rdmcore.studies import memory_point, sweep_point
-from rdmcore.studies.parameter_grid import (
-    Sampler,
-    arguments_on_grid,
-    checked_grid,
-    grid_points,
-    is_parameter,
-)
-from rdmcore.studies.solving import SOLVING
-from rdmcore.studies.stores import Measure, run_grid
-from rdmcore.studies.sweep_result import MemorySweep, Sweep
+from rdmcore.studies.executors import ExecutorLike
+from rdmcore.studies.memory_point import CURVE_KEYS, MOTION_KEYS
+from rdmcore.studies.parameter_grid import checked_axes, coordinates, is_parameter, keywords_on_grid
+from rdmcore.studies.runner import run_study
+from rdmcore.studies.state_choice import STUDY_STATE_KEYS
+from rdmcore.studies.sweep_study import MEASURES, SweepStudy
 from rdmcore.systems.hamiltonian import Hamiltonian
-from rdmcore.systems.system import System, require_system
-
-_CURVE_NAMES = (*memory_point.CURVE_ARGUMENTS, *memory_point.MOTION_ARGUMENTS)
-
-
-def _require_system(arguments: dict[str, Any]) -> None:
-    if arguments.get("system") is None:
-        raise TypeError("sweep needs system, as an argument or in the grid")
-    if not isinstance(arguments["system"], Hamiltonian):
-        require_system(arguments["system"])
-
-
-def _run_arguments(arguments: dict[str, Any], sampler: Sampler) -> dict[str, Any]:
-    _require_system(arguments)
-    return {"threads": 1} | arguments | {"field": sampler(arguments)}
-
-
-def _curve_arguments(arguments: dict[str, Any], sampler: Sampler) -> dict[str, Any]:
-    _require_system(arguments)
-    for name in ("noise", "horizon"):
-        if arguments.get(name) is None:
-            raise TypeError(f"a memory curve needs {name}, as an argument or in the grid")
-    prepared = {"share": memory_point.DEFAULT_SHARE} | arguments
-    pulse = prepared.pop("field", None)
-    if memory_point.needs_field(arguments):
-        prepared["field"] = sampler(arguments)
-    if arguments.get("time") is not None:
-        prepared["pulse"] = pulse
-        end = checks.real("time", arguments["time"]) + checks.real("horizon", arguments["horizon"])
-        with recorded():  # These samples only tell this pulse from that of another store.
-            prepared["pulse_samples"] = sampler({"field": pulse, "dt": end / 997, "steps": 997})
-    return prepared
-
-
-MEASURES = {
-    "error": Measure(Sweep, _run_arguments, sweep_point.run_point, sweep_point.MODEL_ARGUMENTS),
-    "memory": Measure(
-        MemorySweep, _curve_arguments, memory_point.curve_point, memory_point.PRIOR_ARGUMENTS
-    ),
-}
+from rdmcore.systems.system import System
 
 
 def sweep(
@@ -70,7 +25,7 @@ def sweep(
     dt: float | None = None,
     steps: int | None = None,
     measure: str = "error",
-    executor: Any = None,
+    executor: ExecutorLike = None,
     store: str | Path | None = None,
     progress: bool | None = None,
     **options: Any,
@@ -100,18 +55,30 @@ def sweep(
             the last step or at `time`. The field is on during the forecast only if `time` is given.
 
     Returns:
-        A `Sweep`, or for `"memory"` a `MemorySweep`.
+        A `Sweep`, or for `"memory"` a `MemorySweep`. Its arrays have one axis for each of `grid`.
+
+    Examples:
+        Without memory, Q does not determine its own future. With nine earlier steps it does.
+
+        >>> import rdmcore
+        >>> dimer = rdmcore.models.hubbard(2, u=1.0).solve(spin=0)
+        >>> pulse = rdmcore.Sin2Pulse(0.5, 1.5, cycles=2)
+        >>> found = rdmcore.sweep(dimer, pulse, grid={"delay": [0, 9]}, stride=4, dt=0.1, steps=80)
+        >>> (found.max_mae < 1e-8).tolist()
+        [False, True]
     """
-    chosen = MEASURES[checks.choice("measure", measure, MEASURES)]
-    coords, values = checked_grid(grid)
-    general = ("system", "field", *SOLVING)
-    names = [*options, *(name for name in grid if not is_parameter(name))]
+    checks.choice("measure", measure, MEASURES)
+    fixed = {"system": system, "field": field, "dt": dt, "steps": steps} | options
+    axes = checked_axes(grid)
+    general = ("system", "field", *STUDY_STATE_KEYS)
+    names = [*options, *(name for name in axes if not is_parameter(name))]
     names = [name for name in names if name not in general]
     if measure == "error":
         require_options(names)
-    elif unknown := [name for name in names if name not in _CURVE_NAMES]:
-        hint = checks.suggestion(unknown[0], _CURVE_NAMES)
+    elif unknown := [name for name in names if name not in CURVE_KEYS + MOTION_KEYS]:
+        hint = checks.suggestion(unknown[0], CURVE_KEYS + MOTION_KEYS)
         raise TypeError(f"a memory curve has no argument {unknown[0]!r}{hint}")
-    fixed = {"system": system, "field": field, "dt": dt, "steps": steps} | options
-    points = list(map(arguments_on_grid(fixed), grid_points(coords, values)))
-    return run_grid(chosen, coords, points, executor=executor, store=store, progress=progress)
+    keywords = keywords_on_grid(fixed, axes)
+    study = SweepStudy(measure, coordinates(axes), keywords, announces=progress is not False)
+    run_study(study, store, executor, progress)
+    return study.result()

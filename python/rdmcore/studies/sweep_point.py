@@ -1,83 +1,114 @@
-"""One point of a sweep, on whichever worker gets it."""
+"""One point of a sweep of errors: a propagation, compared with TDCI."""
 
 import threading
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from rdmcore.analysis.error_measures import mae, rmse
 from rdmcore.base.errors import AccuracyWarning, recorded
+from rdmcore.base.thresholds import INPUT_ROUNDING
+from rdmcore.fields.drive import Drive
 from rdmcore.runs.history import checked_history
 from rdmcore.runs.options import Options
 from rdmcore.runs.propagate import propagate_point
 from rdmcore.runs.tdci import tdci
-from rdmcore.studies.solving import SOLVING, solved
-from rdmcore.studies.sweep_result import Outcome
-from rdmcore.studies.workers import Worker
-from rdmcore.systems.system import initial_or_ground, require_system
+from rdmcore.studies.points import Point
+from rdmcore.studies.state_choice import STATE_KEYS, StateChoice
+from rdmcore.studies.sweep_result import ErrorOutcome
+from rdmcore.studies.workers import PointContext
+from rdmcore.systems.system import initial_or_ground
 
 # No entry of a physical Q exceeds this.
 _DIVERGED = 2.0
-
-_MOTION = ("system", *SOLVING, "field", "initial")
-_TRUTH_ARGUMENTS = (*_MOTION, "every")
-MODEL_ARGUMENTS = (*_MOTION, "method", "states", "observables", "history")
+# A noisy history may begin this many standard deviations from the true Q.
+_NOISE_MARGIN = 10
 
 
-def run_point(arguments: dict[str, Any], worker: Worker) -> Outcome:
-    """Run `propagate` with these arguments, and compare it with TDCI."""
-    announces = arguments.pop("announces")
-    with recorded() as warnings:
-        outcome = _compared(solved(arguments, worker), worker, announces)
-    texts = dict.fromkeys(filter(None, [outcome.message, *(text for text, _ in warnings)]))
-    in_doubt = outcome.status == "ok" and any(kind is AccuracyWarning for _, kind in warnings)
-    status = "inaccurate" if in_doubt else outcome.status
-    return outcome._replace(status=status, message="; ".join(texts))
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ErrorPoint(Point[ErrorOutcome]):
+    """A run of `propagate`. If it has a history, `initial` starts TDCI alone.
 
+    Attributes:
+        announces: Whether a worker may tell of its first long run.
+    """
 
-def _compared(arguments: dict[str, Any], worker: Worker, announces: bool) -> Outcome:
-    system, drive, initial = arguments["system"], arguments["field"], arguments.get("initial")
-    if arguments.get("history") is not None:
-        arguments["initial"] = None  # It then starts the true trajectory alone.
+    drive: Drive
+    options: Options
+    announces: bool
 
-    options = Options.named({k: v for k, v in arguments.items() if k not in ("system", "field")})
-    require_system(system)
-    start = initial_or_ground(system, initial)
-    grid = {"dt": drive.dt, "steps": drive.steps, "every": options.every}
-    truth = worker.once(
-        "truth",
-        _TRUTH_ARGUMENTS,
-        lambda: tdci(system, drive, initial=start, progress=False, **grid),
-    )
-    if options.history is not None and initial is None:
-        history = checked_history(options.history, system, options.noise)
-        distance = mae(history[:1], truth.rdm[:1])[0]
-        if distance > max(1e-6, 10 * options.noise):
-            raise ValueError(
-                f"history starts {distance:.1e} from the ground state; give initial for the truth"
-            )
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any], drive: Drive, *, announces: bool) -> Self:
+        """Return the point of the keywords of `sweep`."""
+        others = ("system", "field", "initial", *STATE_KEYS)
+        options = {name: value for name, value in keywords.items() if name not in others}
+        return cls(
+            system=keywords["system"],
+            states=StateChoice.from_keywords(keywords),
+            drive=drive,
+            initial=keywords.get("initial"),
+            options=Options.named({"threads": 1} | options | {"progress": False}),
+            announces=announces,
+        )
 
-    result = propagate_point(
-        system,
-        drive,
-        options,
-        cache=lambda build: worker.once("model", MODEL_ARGUMENTS, build),
-        report=worker.stop_if_asked,
-        announced=worker.once("announcement", (), threading.Event) if announces else None,
-    )
-    worst, computed = float(mae(result, truth).max()), result.rank >= 0
-    return Outcome(
-        "diverged" if worst > _DIVERGED else "inaccurate" if result.warning else "ok",
-        result.warning,
-        worst,
-        rmse(result, truth),
-        float(result.error_estimate[computed].max()),
-        float(result.residual[-1]),
-        float(np.max(result.condition[computed])),
-        result.memory,
-        result.delay,
-        result.stride,
-        result.seconds,
-        np.nan if system.reduction is None else system.reduction.error,
-        result.method if options.method == "auto" else "",
-    )
+    def shared(self) -> dict[str, tuple[object, ...]]:
+        motion = self.motion_inputs()
+        options = self.options
+        model = (*motion, options.method, options.states, options.observables, options.history)
+        truth = (*motion, options.every)
+        return super().shared() | {"model": model, "truth": truth, "announcement": ()}
+
+    def compute(self, context: PointContext) -> ErrorOutcome:
+        with recorded() as warnings:
+            outcome = self._compare(context)
+        texts = dict.fromkeys(filter(None, [outcome.message, *(text for text, _ in warnings)]))
+        in_doubt = outcome.status == "ok" and any(kind is AccuracyWarning for _, kind in warnings)
+        status = "inaccurate" if in_doubt else outcome.status
+        return outcome._replace(status=status, message="; ".join(texts))
+
+    def _compare(self, context: PointContext) -> ErrorOutcome:
+        system, initial = self.solved(context)
+        options = self.options
+        start = initial_or_ground(system, initial)
+        grid: dict[str, Any] = {"dt": options.dt, "steps": options.steps, "every": options.every}
+        truth = context.once(
+            "truth", lambda: tdci(system, self.drive, initial=start, progress=False, **grid)
+        )
+        if options.history is None:
+            options = replace(options, initial=initial)
+        elif initial is None:
+            history = checked_history(options.history, system, options.noise)
+            distance = mae(history[:1], truth.rdm[:1])[0]
+            if distance > max(INPUT_ROUNDING, _NOISE_MARGIN * options.noise):
+                raise ValueError(
+                    f"history starts {distance:.1e} from the ground state; give initial for the "
+                    "truth"
+                )
+        result = propagate_point(
+            system,
+            self.drive,
+            options,
+            cache=lambda build: context.once("model", build),
+            report=context.stop_if_asked,
+            announced=context.once("announcement", threading.Event) if self.announces else None,
+        )
+        max_mae = float(mae(result, truth).max())
+        status = "inaccurate" if result.warning else "ok"
+        computed = result.rank >= 0
+        return ErrorOutcome(
+            status="diverged" if max_mae > _DIVERGED else status,
+            message=result.warning,
+            max_mae=max_mae,
+            rmse=rmse(result, truth),
+            error_estimate=float(result.error_estimate[computed].max()),
+            final_residual=float(result.residual[-1]),
+            max_condition=float(np.max(result.condition[computed])),
+            memory=result.memory,
+            used_delay=result.delay,
+            used_stride=result.stride,
+            seconds=result.seconds,
+            reduction_error=np.nan if system.reduction is None else system.reduction.error,
+            used_method=result.method if options.method == "auto" else "",
+        )

@@ -4,7 +4,7 @@ import collections
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -13,8 +13,11 @@ from rdmcore.base.types import Array, IntArray, RealArray
 from rdmcore.storage import hdf5, kinds
 from rdmcore.studies.fingerprint import Fingerprint
 
+if TYPE_CHECKING:
+    import xarray
 
-class Outcome(NamedTuple):
+
+class ErrorOutcome(NamedTuple):
     """One point of a `Sweep`, under the names of its arrays."""
 
     status: str = "pending"
@@ -46,7 +49,7 @@ class CurveOutcome(NamedTuple):
 
 
 def _stacked(values: Sequence[Any]) -> Array:
-    """Curves may differ in length, and a point that failed has none. NaN fills them up."""
+    """Stack one field of all outcomes. NaN pads the curves that are shorter, or missing."""
     if not np.ndim(values[0]):
         return np.array(values)
     stacked = np.full((len(values), max(map(len, values))), np.nan)
@@ -93,19 +96,30 @@ class GridResult(Summarised):
 
     def outcomes(self) -> list[Any]:
         """Return the points in the grid's order."""
-        size, axes = self.status.size, self.status.ndim
-        flat = {
-            name: a.reshape(size, *a.shape[axes:]).tolist() for name, a in self.arrays().items()
+        columns = {
+            name: array.reshape(self.status.size, *array.shape[self.status.ndim :]).tolist()
+            for name, array in self.arrays().items()
         }
-        return [self.OUTCOME(**{name: flat[name][i] for name in flat}) for i in range(size)]
+        rows = zip(*columns.values(), strict=True)
+        return [self.OUTCOME(**dict(zip(columns, row, strict=True))) for row in rows]
 
-    def to_xarray(self) -> Any:
-        """Return an `xarray.Dataset`. A curve lies along the dimension `"point"`."""
+    def to_xarray(self) -> "xarray.Dataset":
+        """Return an `xarray.Dataset`. A curve lies along the dimension `"point"`.
+
+        Examples:
+            >>> import rdmcore
+            >>> dimer = rdmcore.models.hubbard(2, u=1.0).solve(spin=0)
+            >>> grid = {"delay": [8, 9], "stride": [2, 4]}
+            >>> found = rdmcore.sweep(dimer, rdmcore.Kick(0.1), grid=grid, dt=0.1, steps=50)
+            >>> print(f"{found.to_xarray().memory.sel(delay=9, stride=4).item():.1f} a.u.")
+            4.0 a.u.
+        """
         try:
             import xarray
         except ModuleNotFoundError:
             raise ModuleNotFoundError("to_xarray needs xarray: pip install xarray") from None
-        axes, arrays = [*self.coords, "point"], self.arrays()
+        axes = [*self.coords, "point"]
+        arrays = self.arrays()
         if "memories" in self.coords:  # An axis cannot share its name with another array.
             arrays["used_memories"] = arrays.pop("memories")
         variables = {name: (axes[: values.ndim], values) for name, values in arrays.items()}
@@ -113,7 +127,16 @@ class GridResult(Summarised):
         return xarray.Dataset(variables, coords=self.coords, attrs=simple)
 
     def save(self, path: str | Path) -> None:
-        """Write the sweep to an HDF5 file, which `load` reads and `store=` continues."""
+        """Write the sweep to an HDF5 file, which `load` reads and `store=` continues.
+
+        Examples:
+            >>> import rdmcore
+            >>> dimer = rdmcore.models.hubbard(2, u=1.0).solve(spin=0)
+            >>> found = rdmcore.sweep(dimer, grid={"delay": [8, 9]}, stride=4, dt=0.1, steps=50)
+            >>> found.save("sweep.h5")
+            >>> rdmcore.load("sweep.h5").used_delay.tolist()
+            [8, 9]
+        """
         inputs = dict(self.inputs)
         tree = self.arrays() | {"axes": np.array(list(self.coords)), "coords": self.coords}
         others = {"system": inputs.pop("system", None), "fingerprint": self.fingerprint._asdict()}
@@ -163,13 +186,15 @@ class Sweep(GridResult):
         message: The text of the warning or the error.
         max_mae, rmse: Against TDCI in the same states. NaN where a run failed.
         error_estimate: The largest of the run's own estimates.
+        final_residual, max_condition: The last of the run's `residual`, and its worst `condition`.
         memory: In a.u., for `used_delay` and `used_stride`.
         inputs: The arguments that all points share.
         reduction_error: With `reduce`, the MAE of those states against the whole space; else None.
         used_method: With `method="auto"`, the scheme that each run took; else None.
     """
 
-    KIND, OUTCOME = "sweep", Outcome
+    KIND = "sweep"
+    OUTCOME = ErrorOutcome
     RANGES: ClassVar = {"max_mae": "largest MAE", "reduction_error": "MAE of the reduction"}
 
     coords: dict[str, Array]
@@ -208,7 +233,8 @@ class MemorySweep(GridResult):
         memories, errors, floor: The curves as in a `MemoryCurve`, along one more axis.
     """
 
-    KIND, OUTCOME = "memory_sweep", CurveOutcome
+    KIND = "memory_sweep"
+    OUTCOME = CurveOutcome
     RANGES: ClassVar = {
         "memoryless_error": "error without memory",
         "memory_time": "memory time (a.u.)",

@@ -1,9 +1,12 @@
 """One run of a training set, on whichever worker gets it."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rdmcore.analysis import observables
 from rdmcore.analysis.correlation import equation_of_motion
@@ -11,33 +14,37 @@ from rdmcore.analysis.kohn_sham import kohn_sham
 from rdmcore.base import checks
 from rdmcore.base.errors import recorded
 from rdmcore.base.types import Array, IntArray
+from rdmcore.dynamics.equation import require_hamiltonian
+from rdmcore.fields.drive import Drive
 from rdmcore.runs.results import Trajectory
 from rdmcore.runs.tdci import tdci
 from rdmcore.storage.hdf5 import Tree
-from rdmcore.studies.solving import SOLVING, solved
-from rdmcore.studies.workers import Worker
-from rdmcore.systems.observable_sets import checked_observables
+from rdmcore.studies.points import Point
+from rdmcore.studies.state_choice import StateChoice
+from rdmcore.studies.workers import PointContext
+from rdmcore.systems.observable_sets import SETS, checked_observables
 from rdmcore.systems.system import initial_or_ground
-from rdmcore.window.layout import Layout, checked_layout
+from rdmcore.window.layout import Layout, checked_layout, first_computed_step
 
 TARGETS = ("rdm", "correlation", "two_body", "xc")
+DEFAULT_TARGETS = ("rdm", "correlation")
 
 
 class Samples(NamedTuple):
-    """A run's data. Its windows overlap, so they travel as one series and the rows of each.
+    """A run's data. Its windows overlap, so they travel as one series.
 
     Attributes:
         series: What a window holds of Q, at each time that was kept.
-        rows: `(samples, ℓ + 1)`, the entries of `series` in each window, newest first.
+        spacing: The steps from one entry of `series` to the next.
         tree: The rest, as it is stored.
     """
 
     series: Array
-    rows: IntArray
+    spacing: int
     tree: Tree
 
 
-def checked_targets(targets: object) -> tuple[str, ...]:
+def _checked_targets(targets: object) -> tuple[str, ...]:
     """Return the names of one or more targets."""
     names = (targets,) if isinstance(targets, str) else targets
     if not isinstance(names, list | tuple) or not names:
@@ -45,20 +52,8 @@ def checked_targets(targets: object) -> tuple[str, ...]:
     return tuple(checks.choice("targets", name, TARGETS) for name in names)
 
 
-def sampled_steps(arguments: dict[str, Any]) -> tuple[Layout, IntArray]:
-    """Return a run's layout, and the steps that it predicts."""
-    layout = checked_layout(arguments["delay"], arguments["stride"], arguments["lags"])
-    steps, every = arguments["field"].steps, checks.integer("every", arguments["every"], minimum=1)
-    if steps < layout.span:
-        raise ValueError(
-            f"the window must fit in the run: {layout} need steps of at least {layout.span}, "
-            f"got {steps}"
-        )
-    return layout, np.arange(layout.span, steps + 1, every)
-
-
-def _observed(result: Trajectory, chosen: Any) -> tuple[Array, Array | None]:
-    """Return what the windows hold at each time, and the operators if those are needed to say."""
+def _observed(result: Trajectory, chosen: ArrayLike | str | None) -> tuple[Array, Array | None]:
+    """Return what the windows hold at each time, and the operators whose values those are."""
     if chosen is None:
         return result.rdm, None
     name = chosen if isinstance(chosen, str) else None
@@ -89,43 +84,82 @@ def _targets(result: Trajectory, rows: IntArray, names: tuple[str, ...], series:
     return targets
 
 
-def training_point(arguments: dict[str, Any], worker: Worker) -> Samples:
-    """Run TDCI with these arguments, and return its windows and targets."""
-    layout, steps = sampled_steps(arguments)
-    names, drive, given = (
-        checked_targets(arguments["targets"]),
-        arguments["field"],
-        arguments["system"],
-    )
-    # The potential follows the phases from step to step; the rest need only the windows' times.
-    kept = 1 if "xc" in names else math.gcd(layout.lead, layout.stride, arguments["every"])
-    with recorded() as warnings:
-        if any(arguments.get(name) is not None for name in SOLVING):
-            arguments = solved(arguments, worker)
-        system = arguments["system"]
-        initial = initial_or_ground(system, arguments.get("initial"))
-        grid = {"dt": drive.dt, "steps": drive.steps, "every": kept}
-        needs_state = set(names) != {"rdm"}
-        result = tdci(
-            system, drive, initial=initial, keep_state=needs_state, progress=False, **grid
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TrainingPoint(Point[Samples]):
+    """One run of TDCI, and the windows and targets to take from it. See `training_set`."""
+
+    drive: Drive
+    delay: int
+    stride: int = 1
+    lags: str = "aligned"
+    every: int = 1
+    targets: tuple[str, ...]
+    observables: ArrayLike | str | None = None
+
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any], drive: Drive) -> Self:
+        """Return the point of the keywords of `training_set`, or refuse them."""
+        optional = ("stride", "lags", "every", "observables")
+        point = cls(
+            system=keywords["system"],
+            states=StateChoice.from_keywords(keywords),
+            drive=drive,
+            initial=keywords.get("initial"),
+            delay=keywords["delay"],
+            targets=_checked_targets(keywords.get("targets", DEFAULT_TARGETS)),
+            **{name: keywords[name] for name in optional if name in keywords},
         )
-        worker.stop_if_asked()
-        series, operators = _observed(result, arguments["observables"])
-        targets = _targets(result, steps // kept, names, series)
-    terms = drive.samples[drive.rows(np.arange(drive.steps + 1))].mean(axis=1)
-    tree = {
-        "steps": steps,
-        "times": steps * drive.dt,
-        "lag_steps": layout.lags,
-        "lags": layout.lags * drive.dt,
-        "targets": targets,
-        "field": terms[:, :3],
-        "strengths": terms[:, 3:],
-        "drive": drive.to_tree(),
-        "initial": np.array(checks.to_host(initial)),
-        "operators": operators,
-        "orbitals": None if system is given else system.orbitals.coefficients,
-        "system_description": repr(system),
-        "message": "; ".join(dict.fromkeys(message for message, _ in warnings)),
-    }
-    return Samples(series, (steps[:, None] - layout.lags) // kept, tree)
+        if others := set(point.targets) - {"rdm"}:
+            require_hamiltonian(point.system, f"the target {min(others)!r}")
+        if isinstance(point.observables, str):
+            checks.choice("observables", point.observables, SETS)
+        checks.integer("every", point.every, minimum=1)
+        first_computed_step(point.layout, drive.steps, None)  # It refuses too long a window.
+        return point
+
+    @property
+    def layout(self) -> Layout:
+        """The lags of a window."""
+        return checked_layout(self.delay, self.stride, self.lags)
+
+    def compute(self, context: PointContext) -> Samples:
+        layout = self.layout
+        drive = self.drive
+        steps = np.arange(layout.span, drive.steps + 1, self.every)
+        # v_xc follows the phases from step to step. The other targets need only the windows' times.
+        spacing = 1 if "xc" in self.targets else math.gcd(layout.lead, layout.stride, self.every)
+        with recorded() as warnings:
+            system, initial = self.system, self.initial
+            if self.states.given():
+                system, initial = self.solved(context)
+            initial = initial_or_ground(system, initial)
+            result = tdci(
+                system,
+                drive,
+                dt=drive.dt,
+                steps=drive.steps,
+                initial=initial,
+                keep_state=set(self.targets) != {"rdm"},
+                every=spacing,
+                progress=False,
+            )
+            context.stop_if_asked()
+            series, operators = _observed(result, self.observables)
+            targets = _targets(result, steps // spacing, self.targets, series)
+        terms = drive.samples[drive.rows(np.arange(drive.steps + 1))].mean(axis=1)
+        tree = {
+            "steps": steps,
+            "times": steps * drive.dt,
+            "lag_steps": layout.lags,
+            "lags": layout.lags * drive.dt,
+            "targets": targets,
+            "field": terms[:, :3],
+            "strengths": terms[:, 3:],
+            "drive": drive.to_tree(),
+            "initial": np.array(checks.to_host(initial)),
+            "operators": operators,
+            "orbitals": None if system is self.system else system.orbitals.coefficients,
+            "system_description": repr(system),
+            "message": "; ".join(dict.fromkeys(message for message, _ in warnings)),
+        }
+        return Samples(series, spacing, tree)

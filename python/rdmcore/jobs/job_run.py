@@ -1,0 +1,63 @@
+"""The one run that a job describes."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from rdmcore.base.errors import recorded
+from rdmcore.fields.drive import Drive
+from rdmcore.fields.sampling import FieldLike, sample
+from rdmcore.runs.options import Options
+from rdmcore.runs.propagate import propagate
+from rdmcore.runs.results import Trajectory
+from rdmcore.runs.tdci import tdci
+from rdmcore.studies.parameter_grid import Keywords
+from rdmcore.studies.state_choice import STATE_KEYS, StateChoice
+from rdmcore.systems.hamiltonian import Hamiltonian
+from rdmcore.systems.subspace import FIRST_STATE
+from rdmcore.systems.system import System, require_system
+
+_TDCI_OPTIONS = ("dt", "steps", "initial", "sampling", "every", "keep_state")
+
+
+@dataclass(frozen=True, eq=False)
+class JobRun:
+    """A run of `propagate` or, if `is_tdci`, of `tdci`. Its states may still have to be found."""
+
+    system: System | Hamiltonian
+    states: StateChoice
+    field: FieldLike
+    options: Options
+    is_tdci: bool
+
+    @classmethod
+    def from_keywords(cls, keywords: Keywords) -> Self:
+        """Return the run of `JobFile.keywords`. TDCI ignores the options that it does not take."""
+        is_tdci = keywords.get("method") == "tdci"
+        if is_tdci:
+            given = {k: v for k, v in keywords.items() if k in _TDCI_OPTIONS}
+            given.setdefault("initial", FIRST_STATE)
+        else:
+            given = {k: v for k, v in keywords.items() if k not in ("system", "field", *STATE_KEYS)}
+        states = StateChoice.from_keywords(keywords)
+        return cls(keywords["system"], states, keywords["field"], Options.named(given), is_tdci)
+
+    def drive(self) -> Drive:
+        """Return the field on the run's grid."""
+        with recorded():  # The run itself warns of its field.
+            return sample(self.field, self.options.dt, self.options.steps, self.options.sampling)
+
+    def solved(self) -> Self:
+        """Return the same run, with its system and its initial state in the chosen states."""
+        drive = self.drive() if self.states.reduces else None
+        system, initial = self.states.apply(
+            self.system, drive, self.options.initial, is_tdci=self.is_tdci
+        )
+        options = replace(self.options, initial=initial)
+        return replace(self, system=system, states=StateChoice(), options=options)
+
+    def compute(self) -> Trajectory:
+        """Return the result of a run that is `solved`."""
+        if self.is_tdci:
+            given = {name: getattr(self.options, name) for name in _TDCI_OPTIONS}
+            return tdci(self.system, self.field, **given)
+        return propagate(require_system(self.system), self.field, **vars(self.options))

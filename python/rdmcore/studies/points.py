@@ -1,0 +1,60 @@
+"""What the points of all studies have in common."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from numpy.typing import ArrayLike
+
+from rdmcore.fields.drive import Drive
+from rdmcore.studies.state_choice import StateChoice
+from rdmcore.studies.workers import PointContext
+from rdmcore.systems.hamiltonian import Hamiltonian
+from rdmcore.systems.system import System
+
+Outcome = TypeVar("Outcome")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Point(ABC, Generic[Outcome]):
+    """All that one computation needs. It is sent to whichever worker is free.
+
+    Attributes:
+        system: As the user gave it. A `Hamiltonian` is solved or reduced by the worker.
+        drive: The field on its grid of steps, or None if the point follows no motion.
+    """
+
+    system: System | Hamiltonian
+    states: StateChoice
+    drive: Drive | None
+    initial: ArrayLike | None
+
+    @abstractmethod
+    def compute(self, context: PointContext) -> Outcome:
+        """Do the work. An error makes this point a failure, and the others go on."""
+
+    def shared(self) -> dict[str, tuple[object, ...]]:
+        """Name each result that `context.once` is asked for, with the inputs that determine it."""
+        motion = (self.drive, self.initial) if self.states.reduces else ()
+        return {"system": (self.system, *vars(self.states).values(), *motion)}
+
+    def motion_inputs(self) -> tuple[object, ...]:
+        """Return the inputs that determine the exact motion."""
+        return (self.system, *vars(self.states).values(), self.drive, self.initial)
+
+    def solved(self, context: PointContext) -> tuple[System, ArrayLike | None]:
+        """Return the system in the chosen states, and `initial` in its basis."""
+        problem, initial = context.once(
+            "system",
+            lambda: self.states.apply(
+                self.system, self.drive, self.initial, progress=context.progress
+            ),
+        )
+        assert problem.as_system is not None
+        # Without a reduction, points with different initial states share the system.
+        return problem, (initial if self.states.reduces else self.initial)
+
+
+def describe_failure(error: Exception) -> str:
+    """Return the message that a failed point is stored with."""
+    return f"{type(error).__name__}: {error}".replace("\0", " ")

@@ -1,0 +1,83 @@
+"""The one loop that computes the points of a sweep or of a training set, and stores them."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
+from contextlib import AbstractContextManager, closing, nullcontext
+from pathlib import Path
+from typing import ClassVar, Generic
+
+from rdmcore.base import checks
+from rdmcore.base.progress import Progress
+from rdmcore.base.types import Array
+from rdmcore.storage.locks import Owned, owned
+from rdmcore.studies.executors import ExecutorLike, compute_points, require_executor
+from rdmcore.studies.points import Outcome, Point
+
+# Saving may take this share of the time.
+_SAVING_SHARE = 0.02
+
+
+class Study(ABC, Generic[Outcome]):
+    """The points of a grid, and the way in which their outcomes are stored.
+
+    Attributes:
+        NAME, UNIT: What the progress bar calls the study, and one of its points.
+        coords: The values along each axis.
+        points: In the grid's order. An error stands for a point whose keywords were refused.
+        threads_each: The most threads that a point uses.
+    """
+
+    NAME: ClassVar[str]
+    UNIT: ClassVar[str]
+
+    coords: dict[str, Array]
+    points: Sequence[Point[Outcome] | Exception]
+    threads_each = 1
+
+    @abstractmethod
+    def storing(self, path: Owned | None) -> AbstractContextManager[Collection[int]]:
+        """Take up what an earlier call with the same inputs stored, and yield its points' indices.
+
+        Entering finds a file that cannot be written. Leaving without an error completes the file.
+        """
+
+    @abstractmethod
+    def record(self, index: int, outcome: Outcome | Exception) -> None:
+        """Take in the outcome of a point, or the error that it failed with."""
+
+    def save(self) -> None:
+        """Store the outcomes that `record` has only kept in memory."""
+
+
+def run_study(
+    study: Study[Outcome],
+    path: str | Path | None,
+    executor: ExecutorLike,
+    progress: bool | None = None,
+) -> None:
+    """Compute the points that the file at `path` lacks, and store them there."""
+    require_executor(executor)
+    progress = None if progress is None else checks.boolean("progress", progress)
+    with nullcontext() if path is None else owned(path) as ours, study.storing(ours) as finished:
+        pending: dict[int, Point[Outcome]] = {}
+        for index, point in enumerate(study.points):
+            if isinstance(point, Exception):
+                study.record(index, point)
+            elif index not in finished:
+                pending[index] = point
+        study.save()  # A file that cannot be written is found before any work is done.
+        with (
+            Progress(len(pending), study.UNIT, progress, what=study.NAME) as bar,
+            closing(compute_points(pending, executor, study.threads_each)) as outcomes,
+        ):
+            next_save = 0.0
+            try:
+                for done, (index, outcome) in enumerate(outcomes, start=1):
+                    study.record(index, outcome)
+                    bar.reach(done)
+                    if (now := time.monotonic()) >= next_save:
+                        study.save()
+                        next_save = now + (time.monotonic() - now) / _SAVING_SHARE
+            finally:
+                study.save()
