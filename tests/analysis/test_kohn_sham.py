@@ -59,6 +59,7 @@ def test_the_round_trip_on_the_dimer(sampling):
     assert exact.round_trip.max() < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("stencil", "bound"), [(3, 1e-4), (13, 1e-3)])
 def test_the_round_trip_for_helium(stencil, bound):
     result = run(helium(49, 12, stencil), RESONANT, 0.025, 400)

@@ -11,6 +11,7 @@ from rdmcore.models import hubbard
 from tests.molecules import mole, molecule
 
 
+@pytest.mark.slow
 def test_a_weak_kick_on_lih_gives_pyscfs_energies_and_oscillator_strengths():
     mean_field = scf.RHF(mole("LiH", "sto-3g")).run()
     solver = fci.FCI(mean_field, singlet=True)
@@ -122,6 +123,7 @@ def test_a_weak_kick_keeps_the_lines_above_the_runs_error():
         )
 
 
+@pytest.mark.slow
 def test_the_beat_of_the_lanes_is_no_harmonic():
     spectrum, exact = (
         rdmcore.harmonic_spectrum(run(molecule("H2", "6-31g"), LASER, dt=0.02, steps=55_500))

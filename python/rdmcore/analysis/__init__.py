@@ -1,1 +1,1 @@
-"""What is read off a result: errors, observables, spectra and plots."""
+"""What is read off a result: errors, observables, spectra and Kohn-Sham potentials."""

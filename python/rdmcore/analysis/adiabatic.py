@@ -5,6 +5,7 @@ potential of the ground state's density and not to that density, because without
 problem is linear, even in the tails.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,17 +14,25 @@ import scipy.sparse as sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from rdmcore.analysis.orbital_inversion import NO_DENSITY, SMALL_DENSITY
+from rdmcore.analysis.orbital_inversion import NO_DENSITY, TINY, interpolated
 from rdmcore.analysis.site_flows import Sites
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import RealArray
 
 _ITERATIONS = 40
-_DENSE = 200
-_CONVERGED = 1e-9
+_DENSE = 200  # Up to this many pairs of sites, H is diagonalised as a dense matrix.
+_TAIL_DENSITY = 1e-4  # A site with fewer electrons counts less in the residual.
+_LOWEST_ORBITAL = 1e-6  # In hartree: an orbital this close to the lowest counts as the lowest.
+
+# Energies, in units of the largest entry of the kinetic matrix.
+_CONVERGED = 1e-9  # The residual of the potential at which Newton's method stops.
+_NO_GAIN = 1e-13  # A smaller change of Lieb's functional is rounding.
+_SEARCH_GAP = 0.003  # The eigensolver's shift starts this far below the energy of its guess.
+_RESPONSE_GAP = 1e-10  # This shift keeps H − E invertible in the response function.
+_WALL = 1e6  # The potential that keeps the electrons off the empty sites of a lattice.
 
 
-class _Ground(NamedTuple):
+class _GroundState(NamedTuple):
     potential: RealArray
     energy: float
     vector: RealArray
@@ -31,18 +40,18 @@ class _Ground(NamedTuple):
 
 
 class _Singlets:
-    """H over the pairs of sites, in an order that makes it a narrow band."""
+    """H of two electrons over the singlet pairs of sites, ordered so that it is a narrow band."""
 
-    def __init__(self, sites: Sites) -> None:
-        size = len(sites.kinetic)
+    def __init__(self, kinetic: RealArray, interaction: RealArray) -> None:
+        size = len(kinetic)
         first, second = np.triu_indices(size)
         pairs = np.tile(np.arange(len(first)), 2)
         places = np.append(first * size + second, second * size + first)
         norms = np.where(first == second, 0.5, 0.5**0.5)
         embedding = sparse.csr_matrix((np.tile(norms, 2), (places, pairs)))
-        kinetic = sparse.csr_matrix(sites.kinetic)
-        matrix = embedding.T @ sparse.kronsum(kinetic, kinetic) @ embedding
-        matrix = sparse.csr_matrix(matrix + sparse.diags(sites.interaction[first, second]))
+        hopping = sparse.csr_matrix(kinetic)
+        matrix = embedding.T @ sparse.kronsum(hopping, hopping) @ embedding
+        matrix = sparse.csr_matrix(matrix + sparse.diags(interaction[first, second]))
         order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
         self.matrix = matrix[order][:, order]
         counts = sparse.csr_matrix((np.ones(len(pairs)), (pairs, np.append(first, second))))
@@ -56,10 +65,13 @@ class _Singlets:
         )
         self.band = np.zeros((width, len(first)), order="F")
         self.band[lower.row - lower.col, lower.col] = lower.data
-        self.scale = float(np.abs(sites.kinetic).max()) or 1.0
+        self.scale = float(np.abs(kinetic).max()) or 1.0
 
-    def _below(self, potential: RealArray, energy: float, gap: float) -> tuple[RealArray, float]:
-        """Return the Cholesky factor of H − shift, and that shift, which is below the spectrum."""
+    def _factor(self, potential: RealArray, energy: float, gap: float) -> tuple[RealArray, float]:
+        """Return the Cholesky factor of H − shift, and the shift.
+
+        The shift is `energy` − `gap`, and the gap widens until that lies below the spectrum.
+        """
         while gap < np.inf:
             band = self.band.copy(order="F")
             band[0] += self.counts @ potential - (energy - gap)
@@ -69,39 +81,36 @@ class _Singlets:
             gap *= 8
         raise FloatingPointError("the adiabatic potential is not finite")
 
-    def ground(self, potential: RealArray, guess: RealArray) -> _Ground:
+    def ground(self, potential: RealArray, guess: RealArray) -> _GroundState:
         matrix = self.matrix + sparse.diags(self.counts @ potential)
         if len(guess) <= _DENSE:
             energies, vectors = np.linalg.eigh(matrix.toarray())
         else:
-            factor, shift = self._below(potential, guess @ (matrix @ guess), 0.003 * self.scale)
-            inverse = LinearOperator(matrix.shape, lambda side: _solved(factor, side), dtype=float)
+            energy = guess @ (matrix @ guess)
+            factor, shift = self._factor(potential, energy, _SEARCH_GAP * self.scale)
+            solve = partial(scipy.linalg.cho_solve_banded, (factor, True), check_finite=False)
+            inverse = LinearOperator(matrix.shape, solve, dtype=float)
             energies, vectors = eigsh(matrix, 1, sigma=shift, OPinv=inverse, v0=guess, ncv=10)
         vector = vectors[:, 0]
-        return _Ground(potential, float(energies[0]), vector, self.counts.T @ vector**2)
+        return _GroundState(potential, float(energies[0]), vector, self.counts.T @ vector**2)
 
-    def response(self, ground: _Ground) -> RealArray:
-        """Return χ = ∂n/∂v."""
-        factor = self._below(ground.potential, ground.energy, 1e-10 * self.scale)[0]
+    def response(self, ground: _GroundState) -> RealArray:
+        """Return χ = ∂n/∂v = −2 ⟨δn (H − E)⁻¹ δn⟩, `(sites, sites)`."""
+        factor = self._factor(ground.potential, ground.energy, _RESPONSE_GAP * self.scale)[0]
         sides = ground.vector[:, None] * (self.counts.toarray() - ground.density)
         halves = scipy.linalg.lapack.dtbtrs(factor, sides, uplo="L")[0]
         return np.asarray(-2 * halves.T @ halves)
 
-    def product(self, radii: RealArray) -> RealArray:
+    def product_state(self, moduli: RealArray) -> RealArray:
         """Return the singlet with both electrons in one positive orbital."""
-        logarithms = self.counts @ np.log(radii)
-        vector = np.exp(logarithms) * np.sqrt(self.counts.getnnz(axis=1))
+        vector = np.exp(self.counts @ np.log(moduli)) * np.sqrt(self.counts.getnnz(axis=1))
         return np.asarray(vector / np.linalg.norm(vector))
-
-
-def _solved(factor: RealArray, side: RealArray) -> RealArray:
-    return scipy.linalg.cho_solve_banded((factor, True), side, check_finite=False)
 
 
 def _static_potential(kinetic: RealArray, density: RealArray) -> RealArray:
     """Return the Kohn-Sham potential whose lowest orbital, of energy 0, has this density."""
-    radii = np.sqrt(density.clip(1e-300))
-    return np.asarray(-(kinetic @ radii) / radii)
+    moduli = np.sqrt(density.clip(TINY))
+    return np.asarray(-(kinetic @ moduli) / moduli)
 
 
 def _representable(kinetic: RealArray, density: RealArray) -> RealArray:
@@ -115,9 +124,16 @@ def _representable(kinetic: RealArray, density: RealArray) -> RealArray:
     for share in (0.0, 0.01, 0.03, 0.1, 0.3, 1.0):
         filled = np.maximum(density, share * rims)
         matrix = kinetic + np.diag(_static_potential(kinetic, filled))
-        if np.linalg.eigvalsh(matrix[np.ix_(used, used)])[0] > -1e-6:
+        if np.linalg.eigvalsh(matrix[np.ix_(used, used)])[0] > -_LOWEST_ORBITAL:
             break
     return filled
+
+
+def _jacobian(kinetic: RealArray, density: RealArray, response: RealArray) -> RealArray:
+    """Return the derivative of `_static_potential` by v, from the `response` χ = ∂n/∂v."""
+    moduli = np.sqrt(density.clip(TINY))[:, None]
+    hamiltonian = kinetic + np.diag(_static_potential(kinetic, density))
+    return np.asarray(-hamiltonian @ (response / (2 * moduli)) / moduli)
 
 
 def adiabatic_hxc(sites: Sites, density: RealArray) -> tuple[RealArray, RealArray]:
@@ -125,55 +141,48 @@ def adiabatic_hxc(sites: Sites, density: RealArray) -> tuple[RealArray, RealArra
 
     The potential is NaN on sites without density, and its constant is arbitrary.
     """
-    # A sign on each site turns a lattice's hopping negative, and changes no density.
-    signs = np.where(np.linalg.eigh(sites.kinetic)[1][:, 0] < 0, -1, 1)
+    kinetic = sites.kinetic
     if sites.spacing is None:
-        sites = sites._replace(kinetic=sites.kinetic * np.outer(signs, signs))
-    kinetic, singlets = sites.kinetic, _Singlets(sites)
-    if sites.spacing is not None:
+        # A sign on each site turns a lattice's hopping negative, and changes no density.
+        signs = np.where(np.linalg.eigh(kinetic)[1][:, 0] < 0, -1, 1)
+        kinetic = kinetic * np.outer(signs, signs)
+    else:
         density = _representable(kinetic, density)
+    singlets = _Singlets(kinetic, sites.interaction)
     density = 2 * density / density.sum()
     used = density > NO_DENSITY
     wanted = _static_potential(kinetic, density)
-    weights = np.sqrt(density / (density + 1e4 * SMALL_DENSITY))[used]
-    # Exact exchange is the first guess, and walls keep the electrons off the empty sites.
-    wall = 0.0 if sites.spacing else 1e6 * singlets.scale
-    start = np.where(used, wanted - sites.interaction @ density / 2, np.nan)
-    if sites.spacing is not None:
-        start = np.interp(np.arange(len(used)), np.flatnonzero(used), start[used])
-    start = np.where(used, start, np.maximum(np.nan_to_num(start), wall))
-    product = singlets.product(np.sqrt(density.clip(NO_DENSITY)))
-    ground = singlets.ground(start, product)
+    weights = np.sqrt(density / (density + _TAIL_DENSITY))[used]
+    guess = wanted - sites.interaction @ density / 2  # Exact exchange, and no correlation.
+    if sites.spacing is None:
+        guess[~used] = _WALL * singlets.scale
+    else:
+        guess[~used] = interpolated(guess[used], used)[~used].clip(0)
+    ground = singlets.ground(guess, singlets.product_state(np.sqrt(density.clip(NO_DENSITY))))
 
-    def mismatch(ground: _Ground) -> RealArray:
+    def mismatch(ground: _GroundState) -> RealArray:
         difference = (_static_potential(kinetic, ground.density) - wanted)[used]
         return np.asarray(weights * (difference - np.average(difference, weights=weights**2)))
 
-    def lieb(ground: _Ground) -> float:
+    def lieb(ground: _GroundState) -> float:
         return float(ground.energy - ground.potential @ density)
 
     for _ in range(_ITERATIONS):
         residual = mismatch(ground)
         if np.abs(residual).max() < _CONVERGED * singlets.scale:
             break
-        radii, response = np.sqrt(ground.density.clip(1e-300)), singlets.response(ground)[:, used]
-        closed = kinetic + np.diag(_static_potential(kinetic, ground.density))
-        jacobian = (-closed @ (response / (2 * radii[:, None])) / radii[:, None])[used]
+        jacobian = _jacobian(kinetic, ground.density, singlets.response(ground)[:, used])[used]
         # The last unknown is the constant between the two potentials, and the last row a gauge.
         bordered = np.block([[jacobian, np.ones((used.sum(), 1))], [density[used], np.zeros(1)]])
-        step = np.zeros(len(used))
-        step[used] = np.linalg.lstsq(bordered, np.append(-residual / weights, 0.0), rcond=1e-14)[0][
-            :-1
-        ]
-        step = np.interp(np.arange(len(used)), np.flatnonzero(used), step[used])
-        rounding = 1e-13 * singlets.scale
+        solution = np.linalg.lstsq(bordered, np.append(-residual / weights, 0.0), rcond=1e-14)[0]
+        step = interpolated(solution[:-1], used)
         for share in 0.5 ** np.arange(16):
             trial = singlets.ground(ground.potential + share * step, ground.vector)
-            gain = lieb(trial) - lieb(ground)
+            gain = (lieb(trial) - lieb(ground)) / singlets.scale
             closer = np.linalg.norm(mismatch(trial)) < np.linalg.norm(residual)
-            if gain > rounding or (closer and gain > -rounding):
+            if gain > _NO_GAIN or (closer and gain > -_NO_GAIN):
                 break
         else:
-            break
+            break  # No step improves on this potential.
         ground = trial
     return np.where(used, wanted - ground.potential, np.nan), ground.density

@@ -17,7 +17,7 @@ from rdmcore.systems.subspace import initial_mixture
 from rdmcore.systems.system import System, initial_or_ground
 
 
-def _start(result: Trajectory) -> tuple[System, ArrayLike]:
+def _system_and_initial(result: Trajectory) -> tuple[System, ArrayLike]:
     if result.inputs.get("history_given"):
         raise ValueError("TDCI needs an initial state, and this run was given a history instead")
     system = result.system.as_system
@@ -28,30 +28,28 @@ def _start(result: Trajectory) -> tuple[System, ArrayLike]:
 
 def exact_for(result: Trajectory) -> Trajectory:
     """Return TDCI at the times of a result."""
-    system, initial = _start(result)
-    grid = {"steps": result.steps, "every": result.every}
-    exact = tdci(system, result.drive, dt=result.dt, initial=initial, **grid)  # type: ignore[arg-type]
-    return replace(
-        exact, times=exact.times[: len(result.times)], rdm=exact.rdm[: len(result.times)]
+    system, initial = _system_and_initial(result)
+    exact = tdci(
+        system, result.drive, dt=result.dt, steps=result.steps, every=result.every, initial=initial
     )
+    rows = len(result.times)  # An unfinished run has fewer than its steps give.
+    return replace(exact, times=exact.times[:rows], rdm=exact.rdm[:rows])
 
 
 def compare_file(path: str | Path) -> tuple[float, float]:
     """Return the largest MAE and the RMSE of a saved run, without holding it in memory."""
-    largest, squares, count = 0.0, 0.0, 0
     with hdf5.opened(path) as file:
-        result, rows = read_result(file, slice(1)), finished_rows(file)
-    system, initial = _start(result)
+        result = read_result(file, slice(1))
+        rows = finished_rows(file)
+    system, initial = _system_and_initial(result)
     mixture = initial_mixture(initial, system.n_states)
+    first, _ = kept_rows(getattr(result, "start", 0), result.every)
+    largest = squares = 0.0
     with hdf5.opened(path) as file, np.errstate(over="ignore"):
-        first, _ = kept_rows(getattr(result, "start", 0), result.every)
         for row, exact, _ in true_chunks(system, result.drive, mixture, result.every):
             begin, end = max(row, first), min(row + len(exact), rows)
             if begin < end:
                 pair = file["rdm"][begin:end], exact[begin - row : end - row]
                 largest = max(largest, float(mae(*pair).max()))
-                squares, count = (
-                    squares + np.square(rmse(*pair)) * (end - begin),
-                    count + end - begin,
-                )
-    return largest, math.sqrt(squares / count) if count else math.nan
+                squares += np.square(rmse(*pair)) * (end - begin)
+    return largest, math.sqrt(squares / (rows - first)) if rows > first else math.nan

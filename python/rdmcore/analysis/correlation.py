@@ -11,6 +11,7 @@ from rdmcore.base import checks
 from rdmcore.base.errors import warn
 from rdmcore.base.resources import require_memory
 from rdmcore.base.summary import Summarised
+from rdmcore.base.thresholds import ROUNDING
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
 from rdmcore.ci.spaces.full import FullSpace
 from rdmcore.ci.two_rdm import determinant_part
@@ -19,8 +20,7 @@ from rdmcore.dynamics.mean_field import commutator_rate
 from rdmcore.memory.windows import has_hidden_populations
 from rdmcore.runs.results import Propagation, Trajectory, require_result
 
-_CHUNK_ENTRIES = 2**19
-_NO_WEIGHT = 1e-15
+_CHUNK_ENTRIES = 2**19  # Times are handled in chunks of this size, so that temporaries stay small.
 
 
 class _Series(Summarised):
@@ -51,21 +51,28 @@ class EquationOfMotion(_Series):
     @property
     def total(self) -> ComplexArray:
         """dQ/dt of the run."""
-        total: ComplexArray = self.one_body + self.mean_field + self.correlation
-        return total
+        return np.asarray(self.one_body + self.mean_field + self.correlation)
 
     def truncation(self, index: int = -1) -> ComplexArray:
         """Return the part of `correlation` at `times[index]` that the cumulant λ does not give.
 
         In full CI, C = −i(F − F†) with F[b,c] = Σ (bq|rs) λ[c,q,r,s], and this is zero. In CIS, or
         among a few states, the dynamics also drops whatever H would carry out of the space.
+
+        Examples:
+            >>> import rdmcore
+            >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+            >>> pulse = rdmcore.Sin2Pulse(0.5, 2.0, cycles=2)
+            >>> result = rdmcore.tdci(system, pulse, dt=0.05, steps=200, keep_state=True)
+            >>> terms = rdmcore.equation_of_motion(result)
+            >>> print(f"{abs(terms.truncation(60)).max():.6f}")
+            0.000000
         """
         place = _checked_rows("index", checks.integer("index", index), len(self.times))[0]
-        pair_part = cumulant(self._result, int(self._rows[place]))
+        connected = cumulant(self._result, int(self._rows[place]))
         integrals = _equation(self._result, "truncation").repulsion_integrals()
-        half = -1j * np.tensordot(integrals, pair_part, axes=((1, 2, 3), (1, 2, 3)))
-        rest: ComplexArray = self.correlation[place] - half - half.conj().T
-        return rest
+        half = -1j * np.tensordot(integrals, connected, axes=((1, 2, 3), (1, 2, 3)))
+        return np.asarray(self.correlation[place] - half - half.conj().T)
 
     def summary(self) -> dict[str, str]:
         rows = {"times": f"{len(self.times):,}, from {self.times[0]:.4g} to {self.times[-1]:.4g}"}
@@ -74,9 +81,8 @@ class EquationOfMotion(_Series):
             rows[name.replace("_", " ")] = f"norm up to {largest:.3g}"
         system = self._result.system
         assert system.hamiltonian is not None
-        size = system.hamiltonian.n_determinants
-        states = system.state_shape(0)[0]
-        if states < size or not isinstance(system.hamiltonian.space, FullSpace):
+        lacks_states = system.state_shape(0)[0] < system.hamiltonian.n_determinants
+        if lacks_states or not isinstance(system.hamiltonian.space, FullSpace):
             rows["space"] = "less than full CI; truncation(index) gives its share of correlation"
         return rows
 
@@ -125,7 +131,8 @@ def _checked_rows(name: str, indices: ArrayLike | slice | None, count: int) -> I
     given = np.atleast_1d(indices)
     if given.ndim != 1 or len(given) == 0 or given.dtype.kind not in "iu":
         raise ValueError(f"{name} must be a slice, or one or more integers, got {indices!r:.70}")
-    if len(outside := given[(given < -count) | (given >= count)]):
+    outside = given[(given < -count) | (given >= count)]
+    if len(outside):
         raise ValueError(f"{name} must point at one of {count} times, got {outside[0]}")
     return given.astype(np.int64) % count
 
@@ -133,7 +140,7 @@ def _checked_rows(name: str, indices: ArrayLike | slice | None, count: int) -> I
 def _chunks(
     result: Trajectory, equation: Equation, rows: IntArray
 ) -> Iterator[tuple[slice, ComplexArray, Array, RealArray]]:
-    """Yield a place among `rows`, and Q, the states and the drive's strengths there."""
+    """Yield a slice of `rows`, with Q, the states and the drive's strengths at those times."""
     assert result.state is not None
     system = result.system.as_system
     entries = result.state.shape[1] if system is None else system.n_states**2
@@ -176,6 +183,15 @@ def equation_of_motion(
     Args:
         result: From `tdci` or `propagate`, with `keep_state=True`.
         indices: The entries of `result.times` to use. By default, all.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+        >>> pulse = rdmcore.Sin2Pulse(0.5, 2.0, cycles=2)
+        >>> result = rdmcore.tdci(system, pulse, dt=0.05, steps=200, keep_state=True)
+        >>> terms = rdmcore.equation_of_motion(result)
+        >>> print(terms.correlation.shape, f"{abs(terms.correlation).max():.4f}")
+        (201, 2, 2) 0.3775
     """
     equation = _equation(result, "equation_of_motion")
     rows = _checked_rows("indices", indices, len(result.times))
@@ -187,18 +203,30 @@ def equation_of_motion(
         for part, rdm, states, strengths in _chunks(result, equation, rows):
             one_body[part] = commutator_rate(equation.driven(strengths), rdm)
             mean_field[part] = equation.mean_field(rdm)
-            correlation[part] = (
-                equation.dynamics.rates(states, strengths) - one_body[part] - mean_field[part]
-            )
+            total = equation.dynamics.rates(states, strengths)
+            correlation[part] = total - one_body[part] - mean_field[part]
     terms = one_body, mean_field, correlation
     return EquationOfMotion(result.times[rows], *terms, _result=result, _rows=rows)
 
 
+def _trace(operator: Array, rdm: Array) -> RealArray:
+    return np.asarray(np.einsum("...pq,...qp->...", operator, rdm).real)
+
+
 def energy(result: Trajectory, indices: ArrayLike | slice | None = None) -> Energy:
-    """⟨H(t)⟩ and its parts. The arguments are those of `equation_of_motion`.
+    """⟨H(t)⟩ and its parts, each `(times,)`. The arguments are those of `equation_of_motion`.
 
     Warns:
         AccuracyWarning: If a scheme's window does not determine the state.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+        >>> pulse = rdmcore.Sin2Pulse(0.5, 2.0, cycles=2)
+        >>> result = rdmcore.tdci(system, pulse, dt=0.05, steps=200, keep_state=True)
+        >>> parts = rdmcore.energy(result)
+        >>> print(f"{parts.total[0]:.4f} before the pulse, {parts.total[-1]:.4f} after it")
+        -1.2361 before the pulse, -1.1649 after it
     """
     equation = _equation(result, "energy")
     rows = _checked_rows("indices", indices, len(result.times))
@@ -206,12 +234,11 @@ def energy(result: Trajectory, indices: ArrayLike | slice | None = None) -> Ener
     internal, one_body, hartree, exchange, field = np.empty((5, len(rows)))
     with np.errstate(over="ignore", invalid="ignore"):
         for part, rdm, states, strengths in _chunks(result, equation, rows):
-            coulomb, swapped = equation.coulomb_exchange(rdm)
-            driven = equation.driven(strengths) - equation.one_body
-            one_body[part], hartree[part], exchange[part], field[part] = (
-                np.einsum("...pq,...qp->...", operator, rdm).real
-                for operator in (equation.one_body, coulomb / 2, -swapped / 4, driven)
-            )
+            coulomb_matrix, exchange_matrix = equation.coulomb_exchange(rdm)
+            one_body[part] = _trace(equation.one_body, rdm)
+            hartree[part] = _trace(coulomb_matrix, rdm) / 2
+            exchange[part] = -_trace(exchange_matrix, rdm) / 4
+            field[part] = _trace(equation.driven(strengths) - equation.one_body, rdm)
             internal[part] = equation.dynamics.internal_energies(states)
     if result.system.orbitals.core_dipole is not None:
         field -= result.field[rows] @ result.system.orbitals.core_dipole
@@ -229,6 +256,16 @@ def two_rdm(result: Trajectory, index: int = -1) -> ComplexArray:
 
     Warns:
         AccuracyWarning: If a scheme's window does not determine the state.
+
+    Examples:
+        The chance that both electrons are on the first site is Γ[0,0,0,0] / 2.
+
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+        >>> pulse = rdmcore.Sin2Pulse(0.5, 2.0, cycles=2)
+        >>> result = rdmcore.tdci(system, pulse, dt=0.05, steps=200, keep_state=True)
+        >>> print(f"{rdmcore.two_rdm(result, 0)[0, 0, 0, 0].real / 2:.4f}")
+        0.1382
     """
     equation = _equation(result, "two_rdm")
     rows = _checked_rows("index", checks.integer("index", index), len(result.times))
@@ -241,16 +278,24 @@ def two_rdm(result: Trajectory, index: int = -1) -> ComplexArray:
         )
     _warn_if_undetermined(result, rows, "the two-electron density matrix")
     weights, vectors = (np.ones(1), state[:, None]) if state.ndim == 1 else np.linalg.eigh(state)
-    used = np.abs(weights) > _NO_WEIGHT
-    weights, vectors = weights[used], vectors[:, used]
-    vectors = result.system.over_determinants(vectors)
-    return equation.pairs.two_rdm(vectors.T, weights)
+    used = np.abs(weights) > ROUNDING
+    ci_vectors = result.system.over_determinants(vectors[:, used])
+    return equation.pairs.two_rdm(ci_vectors.T, weights[used])
 
 
 def cumulant(result: Trajectory, index: int = -1) -> ComplexArray:
     """λ[p,q,r,s] = Γ[p,q,r,s] − Q[q,p] Q[s,r] + ½ Q[s,p] Q[q,r], with Γ from `two_rdm`.
 
-    It is zero for a closed-shell determinant.
+    It is `(K, K, K, K)`: the part of Γ that Q does not give. For a closed-shell determinant it is
+    zero.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+        >>> pulse = rdmcore.Sin2Pulse(0.5, 2.0, cycles=2)
+        >>> result = rdmcore.tdci(system, pulse, dt=0.05, steps=200, keep_state=True)
+        >>> print(f"{rdmcore.cumulant(result, 0)[0, 0, 0, 0].real:.4f}")
+        -0.2236
     """
     pairs = two_rdm(result, index)
     pairs -= determinant_part(checks.to_host(result.rdm[index]))

@@ -6,67 +6,89 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
+from rdmcore.base.linalg import CHUNK_ENTRIES
 from rdmcore.base.types import Array, RealArray
 from rdmcore.dynamics.dense import kept_rows
 from rdmcore.runs.results import Trajectory
 from rdmcore.systems.problem import Problem
 
-_CHUNK_ENTRIES = 2**20
+_SAME_TIMES = 1e-9  # The relative difference that rounding of dt may leave between two runs.
 
 
-def _mean_distances(a: Trajectory | ArrayLike, b: Trajectory | ArrayLike, power: int) -> RealArray:
-    """Return the mean of |a − b| to that power, at each time. On a grid, it is over its points."""
-    first, second = (np.asarray(checks.to_host(getattr(item, "rdm", item))) for item in (a, b))
-    for name, matrices in (("a", first), ("b", second)):
-        _require_matrices(name, matrices)
-    systems = [getattr(item, "system", None) for item in (a, b)]
-    if first.shape == second.shape:  # A bare array is then in the orbitals of the result.
-        systems = [systems[0] or systems[1], systems[1] or systems[0]]
-
-    def on_sites(rows: slice) -> list[Array]:
-        pairs = zip(systems, (first[rows], second[rows]), strict=True)
-        return [part if system is None else system.on_sites(part) for system, part in pairs]
-
-    def difference(rows: slice) -> Array:
-        if systems[0] is systems[1] and isinstance(systems[0], Problem):
-            return np.asarray(systems[0].on_sites(first[rows] - second[rows]))
-        return np.asarray(np.subtract(*on_sites(rows)))
-
-    shapes = [part.shape[1:] for part in on_sites(slice(0))]
-    if len(first) != len(second) or shapes[0] != shapes[1]:
-        raise ValueError(f"a and b must have one shape, got {first.shape} and {second.shape}")
-    grids = [item.times for item in (a, b) if hasattr(item, "times")]
-    if len(grids) == 2 and not np.allclose(grids[0], grids[1], rtol=1e-9, atol=0):
-        raise ValueError(
-            f"a and b must have the same times, got runs that end at {grids[0][-1]} and "
-            f"{grids[1][-1]}"
-        )
-    means, length = np.empty(len(first)), _CHUNK_ENTRIES // (math.prod(shapes[0]) or 1) + 1
-    with np.errstate(invalid="ignore", over="ignore"):
-        for start in range(0, len(first), length):
-            rows = slice(start, start + length)
-            means[rows] = (np.abs(difference(rows)) ** power).mean(axis=(1, 2))
-    means[np.isnan(means)] = np.inf  # A run that overflowed must not pass a comparison.
-    return means
-
-
-def _require_matrices(name: str, matrices: Array) -> None:
+def _matrices(name: str, item: Trajectory | ArrayLike) -> Array:
+    matrices = np.asarray(checks.to_host(getattr(item, "rdm", item)))
     if matrices.dtype.kind not in "ifc":
         raise TypeError(f"{name} must be a result or an array of numbers, got {matrices.dtype}")
     if matrices.ndim != 3:
         raise ValueError(f"{name} must have shape (steps, K, K), got {matrices.shape}")
+    return matrices
+
+
+def _on_sites(system: Problem | None, matrices: Array) -> Array:
+    return matrices if system is None else system.on_sites(matrices)
+
+
+def _mean_distances(a: Trajectory | ArrayLike, b: Trajectory | ArrayLike, power: int) -> RealArray:
+    """Return the mean of |a − b| to that power, at each time. On a grid, it is over its points."""
+    rdm_a, rdm_b = _matrices("a", a), _matrices("b", b)
+    system_a, system_b = getattr(a, "system", None), getattr(b, "system", None)
+    if rdm_a.shape == rdm_b.shape:  # A bare array is then in the orbitals of the result.
+        system_a, system_b = system_a or system_b, system_b or system_a
+    shape = _on_sites(system_a, rdm_a[:0]).shape[1:]
+    if len(rdm_a) != len(rdm_b) or shape != _on_sites(system_b, rdm_b[:0]).shape[1:]:
+        raise ValueError(f"a and b must have one shape, got {rdm_a.shape} and {rdm_b.shape}")
+    times = [item.times for item in (a, b) if hasattr(item, "times")]
+    if len(times) == 2 and not np.allclose(times[0], times[1], rtol=_SAME_TIMES, atol=0):
+        raise ValueError(
+            f"a and b must have the same times, got runs that end at {times[0][-1]} and "
+            f"{times[1][-1]}"
+        )
+    means = np.empty(len(rdm_a))
+    length = CHUNK_ENTRIES // (math.prod(shape) or 1) + 1
+    with np.errstate(invalid="ignore", over="ignore"):
+        for start in range(0, len(means), length):
+            rows = slice(start, start + length)
+            if system_a is system_b:
+                difference = _on_sites(system_a, rdm_a[rows] - rdm_b[rows])
+            else:
+                difference = _on_sites(system_a, rdm_a[rows]) - _on_sites(system_b, rdm_b[rows])
+            means[rows] = (np.abs(difference) ** power).mean(axis=(1, 2))
+    means[np.isnan(means)] = np.inf  # A run that overflowed must not pass a comparison.
+    return means
 
 
 def mae(a: Trajectory | ArrayLike, b: Trajectory | ArrayLike) -> RealArray:
-    """MAE(t) = Σ |a[t,b,c] − b[t,b,c]| / K², for two results or arrays. Overflow gives inf.
+    """MAE(t) = Σ |a[t,b,c] − b[t,b,c]| / K², the mean absolute error of Q, as `(times,)`.
 
-    On a grid, K counts its points, however few orbitals a system keeps.
+    `a` and `b` are results or arrays `(times, K, K)`. A run that overflowed gives inf. On a grid,
+    K counts its points, however few orbitals a system keeps.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+        >>> pulse = rdmcore.Sin2Pulse(0.5, 2.0, cycles=2)
+        >>> result = rdmcore.tdci(system, pulse, dt=0.05, steps=200)
+        >>> finer = rdmcore.tdci(system, pulse, dt=0.025, steps=400, every=2)
+        >>> print(f"{rdmcore.mae(result, finer).max():.5f}")
+        0.00526
     """
     return _mean_distances(a, b, 1)
 
 
 def rmse(a: Trajectory | ArrayLike, b: Trajectory | ArrayLike) -> float:
-    """RMSE = √(mean of |a − b|²) over the entries and the steps from the later `start` on."""
+    """RMSE = √(mean of |a − b|²), over the entries of Q and the computed steps.
+
+    `a` and `b` are as for `mae`. The steps before a delay scheme's `start` are left out.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+        >>> pulse = rdmcore.Sin2Pulse(0.5, 2.0, cycles=2)
+        >>> result = rdmcore.tdci(system, pulse, dt=0.05, steps=200)
+        >>> finer = rdmcore.tdci(system, pulse, dt=0.025, steps=400, every=2)
+        >>> print(f"{rdmcore.rmse(result, finer):.5f}")
+        0.00438
+    """
     first = max(
         kept_rows(getattr(item, "start", 0), getattr(item, "every", 1))[0] for item in (a, b)
     )

@@ -2,13 +2,12 @@
 
 import itertools
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
 from rdmcore.analysis.adiabatic import adiabatic_hxc
-from rdmcore.analysis.orbital_inversion import Inverter
-from rdmcore.analysis.round_trip import moved_density, unresolved_part
+from rdmcore.analysis.orbital_inversion import Inverter, Orbital, interpolated
+from rdmcore.analysis.round_trip import propagated_density, unresolved_spikes
 from rdmcore.analysis.site_flows import Sites, flows_of, local_terms, sites_of, strengths_at
 from rdmcore.base import checks
 from rdmcore.base.errors import warn
@@ -18,15 +17,18 @@ from rdmcore.base.summary import Summarised, duration
 from rdmcore.base.types import Array, ComplexArray, RealArray
 from rdmcore.runs.results import Trajectory, require_result
 
-# In electrons, summed over the sites.
-_LARGEST_MISS, _LARGEST_ADIABATIC_MISS = 3e-3, 1e-5
-_LARGEST_MISFIT = {"lattice": 1e-7, "grid": 1e-4}
-_LARGEST_DEFECT = 1e-2
+_LARGEST_MISS = 3e-3  # Warn if the round trip misses more electrons, summed over the sites.
+_LARGEST_ADIABATIC_MISS = 1e-5  # The same for the density of the adiabatic ground state.
+_LARGEST_DEFECT = 1e-2  # Warn if continuity fails by more than this share of the largest dn/dt,
+_NO_DEFECT = 1e-6  # and by more than this many electrons per a.u.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class KohnSham(Summarised):
     """v_s = v_ext + v_H + v_xc, in hartree, at each time and site.
+
+    v_s is the local potential under which electrons without repulsion have the run's density. Its
+    parts are the external, the Hartree and the exchange-correlation potential.
 
     The gauge: Σ n v_xc = −Σ n v_H / 2 at each time, so the correlation potential v_xc + v_H / 2
     has a mean of zero over the electrons.
@@ -61,12 +63,22 @@ class KohnSham(Summarised):
         """Return v_xc `(sites,)` of the ground state that has the density of one of the times.
 
         It is in the gauge of `xc`, and `xc[index]` minus it is the part that is memory.
+
+        Examples:
+            >>> import rdmcore
+            >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+            >>> pulse = rdmcore.Sin2Pulse(0.5, 2.0, cycles=2)
+            >>> result = rdmcore.tdci(system, pulse, dt=0.05, steps=200, keep_state=True)
+            >>> exact = rdmcore.kohn_sham(result)
+            >>> memory = exact.xc[60] - exact.adiabatic_xc(60)
+            >>> print(f"{memory[1] - memory[0]:.3f}")
+            -0.064
         """
         count = len(self.times)
         if not -count <= checks.integer("index", index) < count:
             raise ValueError(f"index must point at one of {count} times, got {index}")
         index %= count
-        density, hartree = self.density[index], self.hartree[index]
+        density = self.density[index]
         if not np.isfinite(density).all():
             raise ValueError(f"index must be a step that the scheme computed, got {index}")
         if index not in self._adiabatic:
@@ -77,7 +89,7 @@ class KohnSham(Summarised):
                     f"no ground state was found with the density at t = {self.times[index]:.4g}: "
                     f"the nearest misses it by {miss:.1e} electrons"
                 )
-            self._adiabatic[index] = _xc_in_gauge(hxc, hartree, density)
+            self._adiabatic[index] = _xc_in_gauge(hxc, self.hartree[index], density)
         return self._adiabatic[index].copy()
 
     def arrays(self) -> dict[str, Array]:
@@ -93,47 +105,46 @@ class KohnSham(Summarised):
             "round trip": f"misses at most {misses.max():.1e} electrons" if len(misses) else "none",
             "gauge": "v_xc + v_H / 2 has a mean of zero over the electrons",
         }
-        return rows | ({} if self.lost_at is None else {"lost at": duration(self.lost_at)})
+        if self.lost_at is not None:
+            rows["lost at"] = duration(self.lost_at)
+        return rows
 
 
 def _xc_in_gauge(hxc: RealArray, hartree: RealArray, density: RealArray) -> RealArray:
-    """Return v_xc. Where v_H + v_xc is NaN, the correlation potential goes on level."""
-    correlation, known = hxc - hartree / 2, np.isfinite(hxc)
-    correlation = np.interp(np.arange(len(hxc)), np.flatnonzero(known), correlation[known])
+    """Return v_xc. Where v_H + v_xc is NaN, the correlation potential is interpolated."""
+    known = np.isfinite(hxc)
+    correlation = interpolated((hxc - hartree / 2)[known], known)
     return np.asarray(correlation - np.average(correlation, weights=density) - hartree / 2)
 
 
-class _Inverted(NamedTuple):
-    """The arrays are `(times, sites)`, and NaN outside the `rows` that have a solution."""
+def _inverted(
+    result: Trajectory, sites: Sites, external: RealArray
+) -> tuple[range, RealArray, Orbital]:
+    """Return the rows that have a solution, the density, and the solutions, all `(times, sites)`.
 
-    rows: range
-    density: RealArray
-    orbital: ComplexArray
-    rates: RealArray
-    potential: RealArray
-    valid: Array
-
-
-def _inverted(result: Trajectory, sites: Sites, external: RealArray) -> _Inverted:
-    count, invert = len(external), Inverter(sites)
+    The solutions are NaN outside those rows.
+    """
+    count = len(external)
     computed = np.isfinite(checks.to_host(result.state).reshape(count, -1)[:, 0])
-    first, end = int(computed.argmax()) if computed.any() else count, count
-    density, rates, potential = np.full((3, *external.shape), np.nan)
-    orbital, valid = density.astype(np.complex128), np.zeros(external.shape, dtype=bool)
+    first = int(computed.argmax()) if computed.any() else count
+    end = count
+    density, phase_rates, potential = np.full((3, *external.shape), np.nan)
+    orbital = density.astype(np.complex128)
+    valid = np.zeros(external.shape, dtype=bool)
     defect = flow = 0.0
+    inverter = Inverter(sites)
     with Progress(count, "time", what="the inversion") as bar:
         for row, flows in enumerate(flows_of(result, sites, external, first), start=first):
-            density[row] = np.diagonal(flows.rdm).real.clip(0)
+            density[row] = flows.density
             defect = max(defect, np.abs(flows.defect).sum())
             flow = max(flow, np.abs(flows.bonds.sum(axis=1)).sum())
             bar.reach(row)
-            if row < end:
-                found = invert(flows)
-                if found.misfit < _LARGEST_MISFIT["grid" if sites.spacing else "lattice"]:
-                    orbital[row], rates[row], potential[row], valid[row], _ = found
-                else:
-                    end = row
-    if defect > max(_LARGEST_DEFECT * flow, 1e-6):
+            found = inverter.invert(flows) if row < end else None
+            if found is None:
+                end = min(end, row)
+            else:
+                orbital[row], phase_rates[row], potential[row], valid[row] = found
+    if defect > max(_LARGEST_DEFECT * flow, _NO_DEFECT):
         warn(
             f"the run's states are too few: its density breaks the continuity equation by "
             f"{defect:.1e} electrons per a.u., and v_xc makes up for that; use reduce with a "
@@ -144,7 +155,7 @@ def _inverted(result: Trajectory, sites: Sites, external: RealArray) -> _Inverte
             f"from t = {result.times[end]:.4g} no Kohn-Sham system has this density: no phases of "
             "the orbital continue to give its rate of change. The potentials are NaN from there"
         )
-    return _Inverted(range(first, end), density, orbital, rates, potential, valid)
+    return range(first, end), density, Orbital(orbital, phase_rates, potential, valid)
 
 
 def kohn_sham(result: Trajectory) -> KohnSham:
@@ -156,30 +167,44 @@ def kohn_sham(result: Trajectory) -> KohnSham:
     Args:
         result: A run of a two-electron singlet on `models.grid_1d` or `models.hubbard`, with
             `keep_state=True`. Its system may be the Hamiltonian, or solved or reduced from it.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+        >>> pulse = rdmcore.Sin2Pulse(0.5, 2.0, cycles=2)
+        >>> result = rdmcore.tdci(system, pulse, dt=0.05, steps=200, keep_state=True)
+        >>> exact = rdmcore.kohn_sham(result)
+        >>> print(exact.xc.shape, f"{exact.xc[60, 1] - exact.xc[60, 0]:.3f}")
+        (201, 2) -0.100
     """
-    sites, times = sites_of(require_result(result)), np.asarray(result.times)
+    sites = sites_of(require_result(result))
+    times = np.asarray(result.times)
     entries = len(times) * len(sites.kinetic)
     require_memory(240.0 * entries, "the Kohn-Sham potentials", "keep fewer steps with every=")
     strengths = strengths_at(result.drive, np.arange(len(times)) * result.every)[0]
     external = sites.external + strengths @ local_terms(result)
     with single_threaded_blas():
-        rows, density, orbital, rates, potential, valid = _inverted(result, sites, external)
-        hartree, xc = density @ sites.interaction, np.full(external.shape, np.nan)
-        hxc, misses = potential - external, np.full(len(times), np.nan)
+        rows, density, (orbital, phase_rates, potential, valid) = _inverted(result, sites, external)
+        hartree = density @ sites.interaction
+        hxc = potential - external
+        xc = np.full(external.shape, np.nan)
+        misses = np.full(len(times), np.nan)
         # A kick is in no sample of the potential, so the orbital starts afresh after it.
         kicked = result.drive.kicks[:, 0] // result.every + 1
         edges = np.unique(np.clip([rows.start, *kicked, rows.stop], rows.start, rows.stop))
         for span in itertools.starmap(slice, itertools.pairwise(edges.astype(np.int64))):
             if sites.spacing is not None:
                 step = result.dt * result.every
-                hxc[span] += unresolved_part(step, orbital[span], rates[span], hxc[span])
+                hxc[span] += unresolved_spikes(step, orbital[span], phase_rates[span], hxc[span])
             for row in range(span.start, span.stop):
                 xc[row] = _xc_in_gauge(hxc[row], hartree[row], density[row])
             potential[span] = external[span] + hartree[span] + xc[span]
-            moved = moved_density(sites.kinetic, times[span], potential[span], orbital[span.start])
+            initial = orbital[span.start]
+            moved = propagated_density(sites.kinetic, times[span], potential[span], initial)
             misses[span] = np.abs(moved - density[span]).sum(axis=1)
 
-    if len(missed := np.flatnonzero(misses > _LARGEST_MISS)):
+    missed = np.flatnonzero(misses > _LARGEST_MISS)
+    if len(missed):
         if sites.spacing is None:  # The phases may have gone on along another branch.
             valid[missed[0] :] = False
         warn(

@@ -9,15 +9,15 @@ from rdmcore.base.types import Array, RealArray
 from rdmcore.runs.results import Trajectory, require_result
 from rdmcore.systems.problem import Problem
 
+_HERMITIAN = 1e-12  # The asymmetry that rounding may leave, as a share of the largest entry.
+
 
 def _matrices(result: Trajectory) -> Array:
-    matrices: Array = checks.to_host(require_result(result).rdm)
-    return matrices
+    return np.asarray(checks.to_host(require_result(result).rdm))
 
 
-def _at_step(result: Trajectory, index: int) -> Array:
-    matrix: Array = _matrices(result)[result.checked_index(index)]
-    return matrix
+def _matrix_at(result: Trajectory, index: int) -> Array:
+    return np.asarray(_matrices(result)[result.checked_index(index)])
 
 
 def _orbitals_in_aos(system: Problem) -> tuple[Array, Array]:
@@ -37,25 +37,35 @@ def expectation(result: Trajectory, operator: ArrayLike, *, basis: str = "mo") -
         operator: One matrix, which gives `(times,)`, or a stack, which gives `(times, m)`.
         basis: `"mo"` for the K orbitals of Q. `"ao"` for atomic orbitals, as from `mol.intor`;
             the frozen core is then included. On a grid, either takes operators on its points.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+        >>> pulse = rdmcore.Sin2Pulse(0.5, 2.0, cycles=2)
+        >>> result = rdmcore.tdci(system, pulse, dt=0.05, steps=200)
+        >>> hopping = [[0, -1], [-1, 0]]
+        >>> print(f"{rdmcore.expectation(result, hopping)[0]:.4f}")
+        -1.7889
     """
-    matrices, given = _matrices(result), checks.array("operator", operator)
-    active, core = np.eye(matrices.shape[1]), np.zeros((matrices.shape[1], 0))
+    matrices = _matrices(result)
+    given = checks.array("operator", operator)
     if checks.choice("basis", basis, ("mo", "ao")) == "ao":
         active, core = _orbitals_in_aos(result.system)
     else:
         given = result.system.in_orbitals(given)
+        active = np.eye(matrices.shape[1])
+        core = active[:, :0]
     if given.ndim not in (2, 3) or given.shape[-2:] != (len(active),) * 2:
         raise ValueError(
             f"operator must have shape ({len(active)}, {len(active)}), or be a stack of such, "
             f"got {given.shape}"
         )
     transposed = (active.conj().T @ given @ active).swapaxes(-1, -2)
-    values: Array = (
-        matrices.reshape(len(matrices), -1) @ transposed.reshape(*given.shape[:-2], -1).T
-    )
+    columns = transposed.reshape(*given.shape[:-2], -1).T
+    values: Array = matrices.reshape(len(matrices), -1) @ columns
     values += 2 * np.trace(core.conj().T @ given @ core, axis1=-2, axis2=-1)
     asymmetry = np.abs(given - given.conj().swapaxes(-1, -2)).max(initial=0.0)
-    return values.real if asymmetry <= 1e-12 * np.abs(given).max(initial=0.0) else values
+    return values.real if asymmetry <= _HERMITIAN * np.abs(given).max(initial=0.0) else values
 
 
 def density(result: Trajectory) -> RealArray:
@@ -63,6 +73,15 @@ def density(result: Trajectory) -> RealArray:
 
     On a grid, divide by the spacing for electrons per bohr. A system from `from_integrals` has its
     orbitals as its sites.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+        >>> pulse = rdmcore.Sin2Pulse(0.5, 2.0, cycles=2)
+        >>> result = rdmcore.tdci(system, pulse, dt=0.05, steps=200)
+        >>> left, right = rdmcore.density(result)[60]
+        >>> print(f"{left:.4f} {right:.4f}")
+        0.8772 1.1228
     """
     if not require_result(result).system.has_sites:
         raise ValueError(
@@ -73,8 +92,17 @@ def density(result: Trajectory) -> RealArray:
 
 
 def site_rdm(result: Trajectory, index: int = -1) -> Array:
-    """Return Q at `times[index]` on all sites, even if the system keeps fewer orbitals."""
-    return require_result(result).system.on_sites(_at_step(result, index))
+    """Return Q `(sites, sites)` at `times[index]`, even if the system keeps fewer orbitals.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+        >>> pulse = rdmcore.Sin2Pulse(0.5, 2.0, cycles=2)
+        >>> result = rdmcore.tdci(system, pulse, dt=0.05, steps=200)
+        >>> print(f"{rdmcore.site_rdm(result, 0)[0, 1].real:.4f}")
+        0.8944
+    """
+    return require_result(result).system.on_sites(_matrix_at(result, index))
 
 
 def dipole(result: Trajectory, *, total: bool = False, origin: ArrayLike = (0, 0, 0)) -> RealArray:
@@ -85,29 +113,47 @@ def dipole(result: Trajectory, *, total: bool = False, origin: ArrayLike = (0, 0
     Args:
         total: Add the nuclei. An ion's total dipole depends on the origin.
         origin: In Bohr. By default it is that of the atoms' coordinates, as in PySCF.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+        >>> pulse = rdmcore.Sin2Pulse(0.5, 2.0, cycles=2)
+        >>> result = rdmcore.tdci(system, pulse, dt=0.05, steps=200)
+        >>> print(f"{rdmcore.dipole(result)[:, 2].max():.4f}")
+        0.1968
     """
-    system, shift = require_result(result).system, checks.real_array("origin", origin)
+    system = require_result(result).system
+    shift = checks.real_array("origin", origin)
     if shift.shape != (3,):
         raise ValueError(f"origin must be a point of shape (3,), got {shift.shape}")
     orbitals = system.orbitals
     values: RealArray = expectation(result, system.dipole_integrals()).real
     charge: float = -system.n_electrons
     if orbitals.core_dipole is not None and orbitals.core_coefficients is not None:
-        values, charge = (
-            values + orbitals.core_dipole,
-            charge - 2 * orbitals.core_coefficients.shape[1],
-        )
+        values = values + orbitals.core_dipole
+        charge -= 2 * orbitals.core_coefficients.shape[1]
     if total:
         if orbitals.nuclear_dipole is None or orbitals.charge is None:
             raise ValueError("total=True needs the nuclei, which only PySCF and XYZ input give")
-        values, charge = values + orbitals.nuclear_dipole, orbitals.charge
+        values = values + orbitals.nuclear_dipole
+        charge = orbitals.charge
     values = values - charge * shift
     values[:, [axis not in system.dipole_axes for axis in "xyz"]] = np.nan
     return values
 
 
 def natural_occupations(result: Trajectory) -> RealArray:
-    """Return the eigenvalues of Q as `(times, K)`, descending, and NaN where a run overflowed."""
+    """Return the eigenvalues of Q as `(times, K)`, descending, and NaN where a run overflowed.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+        >>> pulse = rdmcore.Sin2Pulse(0.5, 2.0, cycles=2)
+        >>> result = rdmcore.tdci(system, pulse, dt=0.05, steps=200)
+        >>> first, second = rdmcore.natural_occupations(result)[0]
+        >>> print(f"{first:.4f} {second:.4f}")
+        1.8944 0.1056
+    """
     matrices = _matrices(result)
     finite = np.isfinite(matrices).all(axis=(1, 2))
     occupations = np.full(matrices.shape[:2], np.nan)
@@ -120,11 +166,22 @@ def natural_orbitals(
 ) -> tuple[RealArray, Array]:
     """Return the descending occupations at `times[index]`, and the orbitals as columns.
 
+    These are the eigenvalues `(K,)` and the eigenvectors `(K, K)` of Q.
+
     Args:
         basis: `"mo"`, or `"ao"` for coefficients of atomic orbitals, with the frozen core first.
         real: Take those of Re Q, which has the same density. Molden files need real orbitals.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+        >>> pulse = rdmcore.Sin2Pulse(0.5, 2.0, cycles=2)
+        >>> result = rdmcore.tdci(system, pulse, dt=0.05, steps=200)
+        >>> occupations, orbitals = rdmcore.natural_orbitals(result, 0)
+        >>> print(f"{occupations[0]:.4f} {abs(orbitals[0, 0]):.4f}")
+        1.8944 0.7071
     """
-    matrix = _at_step(result, index)
+    matrix = _matrix_at(result, index)
     occupations, vectors = np.linalg.eigh(matrix.real if real else matrix)
     occupations, vectors = occupations[::-1].astype(np.float64), vectors[:, ::-1]
     if checks.choice("basis", basis, ("mo", "ao")) == "mo":
@@ -134,17 +191,38 @@ def natural_orbitals(
 
 
 def entropy(result: Trajectory) -> RealArray:
-    """S(t) = −Σ n_i ln(n_i / 2) over the natural occupations. A closed-shell determinant has 0."""
+    """S(t) = −Σ n_i ln(n_i / 2) over the natural occupations, as `(times,)`.
+
+    It measures correlation: a closed-shell determinant has 0.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+        >>> pulse = rdmcore.Sin2Pulse(0.5, 2.0, cycles=2)
+        >>> result = rdmcore.tdci(system, pulse, dt=0.05, steps=200)
+        >>> print(f"{rdmcore.entropy(result)[0]:.4f}")
+        0.4133
+    """
     occupations = natural_occupations(result).clip(0, 2)
-    values: RealArray = -xlogy(occupations, occupations / 2).sum(axis=1)
-    return values
+    return np.asarray(-xlogy(occupations, occupations / 2).sum(axis=1))
 
 
 def ao_density(result: Trajectory, index: int = -1, *, real: bool = True) -> Array:
     """Return Q at `times[index]` in atomic orbitals, with the frozen core, as PySCF takes it.
 
-    The real part, which is the default, fixes the density. The imaginary part is the current's.
+    It is `(AOs, AOs)`. The real part, which is the default, fixes the density. The imaginary part
+    fixes the current.
+
+    Examples:
+        >>> import rdmcore
+        >>> from pyscf import gto
+        >>> mol = gto.M(atom="H 0 0 0; H 0 0 0.74", basis="sto-3g", verbose=0)
+        >>> system = rdmcore.System.from_pyscf(mol)
+        >>> result = rdmcore.tdci(system, rdmcore.Kick(0.1), dt=0.1, steps=10)
+        >>> electrons = (rdmcore.ao_density(result) @ mol.intor("int1e_ovlp")).trace()
+        >>> print(f"{electrons:.4f}")
+        2.0000
     """
     active, core = _orbitals_in_aos(require_result(result).system)
-    density: Array = active @ _at_step(result, index) @ active.conj().T + 2 * core @ core.conj().T
+    density: Array = active @ _matrix_at(result, index) @ active.conj().T + 2 * core @ core.conj().T
     return density.real.copy() if real else density

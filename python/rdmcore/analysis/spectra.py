@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rdmcore.analysis import premises
+from rdmcore.analysis import spectrum_checks
 from rdmcore.analysis.carrier import carrier_frequency
-from rdmcore.analysis.signals import Signal, signal_of
-from rdmcore.analysis.start import coupling, start_of
+from rdmcore.analysis.spectrum_signal import RunSignal, finer_values, signal_of
+from rdmcore.analysis.spectrum_start import coupling, start_of
 from rdmcore.base import checks, units
 from rdmcore.base.errors import warn
 from rdmcore.base.summary import Summarised
@@ -26,8 +26,9 @@ _WINDOWS: dict[str, Callable[[Array], Array]] = {
     "exponential": lambda x: np.exp(-8 * np.abs(x)),
     "none": np.ones_like,
 }
-_MARGIN = 3  # Over a measured error, which may ride on the flank of a true line.
+_MARGIN = 3  # The factor on a measured error, which may ride on the flank of a true line.
 _ALIASED = 1e-7  # The share of the strongest harmonic from which a lost line matters.
+_CUT_OFF = 1.15  # A scheme's spectrum is zero beyond this multiple of its last line's ω.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,6 +77,14 @@ class Spectrum(Summarised):
         """Return the frequencies and heights of maxima above that share of the highest.
 
         A maximum that does not stand above `floor` is left out.
+
+        Examples:
+            >>> import rdmcore
+            >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+            >>> result = rdmcore.tdci(system, rdmcore.Kick(1e-4), dt=0.1, steps=2000)
+            >>> omega, heights = rdmcore.absorption_spectrum(result).peaks()
+            >>> print(len(omega), f"{omega[0]:.3f}")
+            1 3.236
         """
         trusted = self.trusted
         left, middle, right = self.intensity[:-2], self.intensity[1:-1], self.intensity[2:]
@@ -97,7 +106,9 @@ class Spectrum(Summarised):
             rows["field"] = self.drive.description
         if self.fundamental is not None:
             rows["fundamental"] = f"{units.to_ev(self.fundamental):.4g} eV"
-        return rows | ({"warning": self.warning} if self.warning else {})
+        if self.warning:
+            rows["warning"] = self.warning
+        return rows
 
 
 def _transform(signal: RealArray, spacing: float, padding: int) -> tuple[RealArray, Array]:
@@ -112,25 +123,26 @@ def _transform(signal: RealArray, spacing: float, padding: int) -> tuple[RealArr
 def _finished(spectrum: Spectrum, result: Trajectory, warnings: list[str]) -> Spectrum:
     """Cut off what is only the run's error, and issue the warnings."""
     assert spectrum.floor is not None
-    sizes, floor = np.abs(spectrum.intensity), spectrum.floor
+    sizes = np.abs(spectrum.intensity)
+    floor = spectrum.floor
     above = np.flatnonzero(sizes > floor)
-    share = premises.VISIBLE ** (2 if spectrum.kind == "harmonic" else 1)
-    advice = "Use a stronger field" + ", a lower tolerance or tdci" * isinstance(
-        result, Propagation
-    )
+    last_line = spectrum.last_line or 0
+    share = spectrum_checks.VISIBLE ** (2 if spectrum.kind == "harmonic" else 1)
+    is_scheme = isinstance(result, Propagation)
+    advice = "a stronger field, a lower tolerance or tdci" if is_scheme else "a stronger field"
     if len(above) == 0:
-        warnings.append(f"no line stands above the run's own error. {advice}")
+        warnings.append(f"no line stands above the run's own error. Use {advice}")
     else:
         top = above[sizes[above].argmax()]
-        worst = floor[spectrum.omega <= (spectrum.last_line or 0)].max(initial=floor[top])
+        worst = floor[spectrum.omega <= last_line].max(initial=floor[top])
         if worst > share * sizes[top]:
             warnings.append(
                 f"the run's own error may reach {worst / sizes[top]:.2%} of the strongest line, "
-                f"and lines below it are left out. {advice}"
+                f"and lines below it are left out. Use {advice}"
             )
-    if len(above) and isinstance(result, Propagation):
-        # The lanes' errors differ, so they beat at multiples of 2π/(stride dt).
-        end = 1.15 * max(spectrum.omega[above[-1]], spectrum.last_line or 0)
+    if len(above) and is_scheme:
+        # A stride interleaves sequences of steps. Their errors beat at multiples of 2π/(stride dt).
+        end = _CUT_OFF * max(spectrum.omega[above[-1]], last_line)
         spectrum.intensity[spectrum.omega > end + spectrum.omega[1]] = 0
     for text in warnings:
         warn(text)
@@ -151,19 +163,35 @@ def absorption_spectrum(
         window: How the signal falls from the kick to the end: `"gaussian"`, `"hann"`,
             `"blackman"`, `"exponential"` (Lorentzian lines) or `"none"`.
         padding: The transform is this many times as long as the signal, for smoother lines.
+
+    Returns:
+        S at each ω, both `(frequencies,)`. α is the polarisability.
+
+    Examples:
+        The dimer's one bright line lies at (U + √(U² + 16)) / 2 = 3.236.
+
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+        >>> result = rdmcore.tdci(system, rdmcore.Kick(1e-4), dt=0.1, steps=2000)
+        >>> spectrum = rdmcore.absorption_spectrum(result)
+        >>> print(f"{spectrum.omega[spectrum.intensity.argmax()]:.2f}")
+        3.24
     """
-    drive, shape = require_result(result).drive, _WINDOWS[checks.choice("window", window, _WINDOWS)]
+    drive = require_result(result).drive
+    checks.choice("window", window, _WINDOWS)
     if len(drive.kicks) != 1 or not drive.kicks[0, 1:].any() or np.ptp(drive.samples, axis=0).any():
         raise ValueError(
             f"absorption needs a field that is one rdmcore.Kick, got {drive.description}"
         )
-    moment, strength = drive.kicks[0, 0] * drive.dt, math.hypot(*drive.kicks[0, 1:])
+    kick_time = drive.kicks[0, 0] * drive.dt
+    strength = math.hypot(*drive.kicks[0, 1:])
     operator = coupling(result, drive.kicks[0, 1:] / strength)[None]
-    signal, spacing = signal_of(result, operator), result.dt * result.every
-    after = result.times >= moment
-    elapsed = result.times[after] - moment
+    signal = signal_of(result, operator)
+    spacing = result.dt * result.every
+    after = result.times >= kick_time
+    elapsed = result.times[after] - kick_time
     duration = max(elapsed.max(initial=0.0), drive.dt)
-    weights = shape(elapsed / duration) / strength
+    weights = _WINDOWS[window](elapsed / duration) / strength
     response = signal.values[after, 0] - signal.values[0, 0]
     omega, alpha = _transform(response * weights, spacing, padding)
     intensity = 2 * omega / np.pi * (alpha * np.exp(1j * omega * elapsed[0])).imag
@@ -171,12 +199,11 @@ def absorption_spectrum(
     if signal.known_error is not None:
         known = _transform(signal.known_error[after, 0] * weights, spacing, padding)[1]
         error += _envelope(np.abs(known), padding)
-    start = start_of(result, drive.samples[0, 0], operator)
-    warnings, last = (
-        premises.of_absorption(result, start, strength, duration) if start else ([], None)
-    )
-    spectrum = Spectrum("absorption", omega, intensity, 2 * omega / np.pi * error, last_line=last)
-    return _finished(spectrum, result, warnings)
+    spectrum = Spectrum("absorption", omega, intensity, 2 * omega / np.pi * error)
+    if (start := start_of(result, drive.samples[0, 0], operator)) is None:
+        return _finished(spectrum, result, [])
+    warnings, last_line = spectrum_checks.check_absorption(result, start, strength, duration)
+    return _finished(replace(spectrum, last_line=last_line), result, warnings)
 
 
 def _error_integral(errors: RealArray, weights: RealArray, spacing: float) -> float:
@@ -191,7 +218,7 @@ def _envelope(sizes: RealArray, padding: int) -> RealArray:
     return np.asarray(_MARGIN * maximum_filter1d(sizes, 4 * padding + 1))
 
 
-def _emission(dipole: Signal, spacing: float, window: str, padding: int) -> Spectrum:
+def _emission(dipole: RunSignal, spacing: float, window: str, padding: int) -> Spectrum:
     weights = _WINDOWS[window](np.linspace(-1, 1, max(len(dipole.values) - 2, 0)))
 
     def emitted(values: RealArray) -> tuple[RealArray, RealArray]:
@@ -216,19 +243,30 @@ def harmonic_spectrum(result: Trajectory, *, window: str = "hann", padding: int 
 
     There is a warning if a line is aliased, if a driven run does not start from a stationary
     state, or if the run's error hides the strongest line. The arguments are as for absorption.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+        >>> pulse = rdmcore.Sin2Pulse(0.5, 0.5, cycles=10)
+        >>> spectrum = rdmcore.harmonic_spectrum(rdmcore.tdci(system, pulse, dt=0.1, steps=1260))
+        >>> third = abs(spectrum.orders - 3).argmin()
+        >>> print(f"{spectrum.intensity[third] / spectrum.intensity.max():.1e}")
+        7.0e-04
     """
     checks.choice("window", window, _WINDOWS)
-    operators, spacing = premises.dipole_operators(require_result(result)), result.dt * result.every
+    known_axes = [axis in require_result(result).system.dipole_axes for axis in "xyz"]
+    operators = result.system.dipole_integrals()[known_axes]
     dipole = signal_of(result, operators)
-    spectrum = _emission(dipole, spacing, window, padding)
-    warnings, fundamental = [], carrier_frequency(result.drive)
+    spectrum = _emission(dipole, result.dt * result.every, window, padding)
+    fundamental = carrier_frequency(result.drive)
+    warnings = []
     if fundamental is not None:
         amplitude = 2 * math.sqrt(spectrum.intensity.max()) / result.times[-1]
-        warnings += premises.of_harmonic_start(result, operators, amplitude)
-    whole = spectrum
-    if (finer := premises.finer_dipole(result)) is not None:
+        warnings += spectrum_checks.check_harmonic_start(result, operators, amplitude)
+    widest = spectrum
+    if (finer := finer_values(result, operators)) is not None:
         every, values = finer
-        truth = Signal(values, None, np.full(len(values), dipole.bound.min()))
-        whole = _emission(truth, every * result.dt, "blackman", 2)
-    warnings += premises.of_harmonic_range(result, *whole.peaks(_ALIASED))
+        exact = RunSignal(values, None, np.full(len(values), dipole.bound.min()))
+        widest = _emission(exact, every * result.dt, "blackman", padding=2)
+    warnings += spectrum_checks.check_harmonic_range(result, *widest.peaks(_ALIASED))
     return _finished(replace(spectrum, fundamental=fundamental), result, warnings)

@@ -3,8 +3,8 @@
 import csv
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import singledispatch
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -20,39 +20,35 @@ from rdmcore.storage.replacing import replacing
 from rdmcore.studies.sweep_result import GridResult
 from rdmcore.systems.system import System
 
-_ANALYSES: dict[str, Callable[[Trajectory], Any]] = {
+_ANALYSES: dict[str, Callable[[Trajectory], object]] = {
     "terms": equation_of_motion,
     "energy": energy,
     "xc": kohn_sham,
 }
 KINDS = (*_ANALYSES, "density")
 
-_ROWS_AT_ONCE = 4096
+_ROWS_AT_ONCE = 4096  # Only this many rows of a CSV file are held as Python objects.
 
 # The arrays of an `.npz` file, and a function that makes the columns of a CSV file.
-_Contents = tuple[dict[str, Array], Callable[[], dict[str, Any]]]
+_Contents = tuple[dict[str, Array], Callable[[], dict[str, Array]]]
 
 
-def _cell(value: Any) -> Any:
+def _escaped(text: str) -> str:
     """A spreadsheet takes text that starts like a formula for one, unless an apostrophe leads."""
-    if isinstance(value, str) and (value.lstrip()[:1] in set("=+-@") or value[:1] in set("\t\r\n")):
-        return f"'{value}"
-    return value
+    is_formula = text.lstrip().startswith(tuple("=+-@")) or text.startswith(tuple("\t\r\n"))
+    return f"'{text}" if is_formula else text
 
 
-def write_csv(path: str | Path, columns: Mapping[str, Any]) -> None:
+def write_csv(path: str | Path, columns: Mapping[str, Array]) -> None:
     """Write columns of equal length. Numbers keep every digit."""
-    arrays = [np.asarray(column) for column in columns.values()]
+    arrays = list(columns.values())
     with replacing(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as stream:
         writer = csv.writer(stream)
-        writer.writerow(map(_cell, columns))
+        writer.writerow(map(_escaped, columns))
         for first in range(0, len(arrays[0]), _ROWS_AT_ONCE):
-            parts = [array[first : first + _ROWS_AT_ONCE].tolist() for array in arrays]
-            safe = [
-                map(_cell, part) if array.dtype.kind == "U" else part
-                for part, array in zip(parts, arrays, strict=True)
-            ]
-            writer.writerows(zip(*safe, strict=True))
+            parts = [array[first : first + _ROWS_AT_ONCE] for array in arrays]
+            cells = [map(_escaped, p) if p.dtype.kind == "U" else p.tolist() for p in parts]
+            writer.writerows(zip(*cells, strict=True))
 
 
 def _triangle(name: str, matrices: Array) -> dict[str, Array]:
@@ -72,18 +68,29 @@ def _raveled(arrays: Mapping[str, Array]) -> dict[str, Array]:
     return dict(zip(arrays, map(np.ravel, np.broadcast_arrays(*padded)), strict=True))
 
 
+@singledispatch
+def _by_type(item: object) -> _Contents:
+    raise TypeError(
+        "export takes a result, a sweep, a system, a memory curve or the analysis of a result, "
+        f"got {type(item).__name__}"
+    )
+
+
+@_by_type.register
 def _of_system(system: System) -> _Contents:
     moments = system.dipole if system.dipole_axes == "xyz" else system.dipole[2]
     arrays = {"energies": system.energies, "dipole": moments, "b_tensor": system.b_tensor}
     return arrays, lambda: {"state": np.arange(system.n_states), "energy_hartree": system.energies}
 
 
+@_by_type.register
 def _of_sweep(sweep: GridResult) -> _Contents:
     axes = np.meshgrid(*sweep.coords.values(), indexing="ij", sparse=True)
     columns = dict(zip(sweep.coords, axes, strict=True)) | sweep.arrays()
     return sweep.coords | sweep.arrays(), lambda: _raveled(columns)
 
 
+@_by_type.register
 def _of_result(result: Trajectory) -> _Contents:
     arrays = {"times": result.times, "rdm": checks.to_host(result.rdm), "field": result.field}
     with suppress(ValueError):  # A dipole from arrays need not be a one-electron operator.
@@ -93,7 +100,7 @@ def _of_result(result: Trajectory) -> _Contents:
     if result.drive.operators is not None:
         arrays |= {"strengths": result.strengths, "operators": result.drive.operators}
 
-    def columns() -> dict[str, Any]:
+    def columns() -> dict[str, Array]:
         found = {"time_au": result.times}
         for name in ("field", "dipole"):
             if name in arrays:
@@ -105,11 +112,12 @@ def _of_result(result: Trajectory) -> _Contents:
     return arrays, columns
 
 
+@_by_type.register
 def _of_series(series: EquationOfMotion | Energy) -> _Contents:
-    def columns() -> dict[str, Any]:
+    def columns() -> dict[str, Array]:
         found = {"time_au": series.times}
         for name, values in series.arrays().items():
-            if name != "times" and np.ndim(values):
+            if name != "times":
                 found |= _triangle(name, values) if values.ndim == 3 else {name: values}
         return found
 
@@ -125,18 +133,19 @@ def _on_sites(times: Array, positions: Array, values: dict[str, Array]) -> _Cont
 def _of_potentials(found: KohnSham, index: int | None) -> _Contents:
     rows = slice(None) if index is None else [index]
     names = ("density", "potential", "external", "hartree", "xc", "valid")
-    values = {name: np.broadcast_to(getattr(found, name), found.xc.shape)[rows] for name in names}
+    values = {name: getattr(found, name)[rows] for name in names}
     if index is not None:
         values["adiabatic_xc"] = found.adiabatic_xc(index)[None]
     return _on_sites(found.times[rows], found.positions, values)
 
 
+@_by_type.register
 def _of_curve(curve: MemoryCurve) -> _Contents:
     arrays = {n: getattr(curve, n) for n in ("memories", "errors", "floor", "dropped_bound")}
     return arrays, lambda: arrays
 
 
-def _contents(item: Any, kind: str | None, index: int | None) -> _Contents:
+def _contents(item: object, kind: str | None, index: int | None) -> _Contents:
     if kind is not None:
         result = require_result(item)
         if checks.choice("kind", kind, KINDS) == "density":
@@ -149,20 +158,7 @@ def _contents(item: Any, kind: str | None, index: int | None) -> _Contents:
         return _of_potentials(item, index)
     if index is not None:
         raise ValueError(f"index is for the Kohn-Sham potentials alone, got {index}")
-    makers: dict[Any, Callable[[Any], _Contents]] = {
-        System: _of_system,
-        Trajectory: _of_result,
-        GridResult: _of_sweep,
-        EquationOfMotion | Energy: _of_series,
-        MemoryCurve: _of_curve,
-    }
-    for kinds, make in makers.items():
-        if isinstance(item, kinds):
-            return make(item)
-    raise TypeError(
-        "export takes a result, a sweep, a system, a memory curve or the analysis of a result, "
-        f"got {type(item).__name__}"
-    )
+    return _by_type(item)
 
 
 def require_suffix(path: str | Path) -> str:
@@ -171,7 +167,7 @@ def require_suffix(path: str | Path) -> str:
 
 
 def export(
-    item: Any, path: str | Path, kind: str | None = None, *, index: int | None = None
+    item: object, path: str | Path, kind: str | None = None, *, index: int | None = None
 ) -> None:
     """Write an item as `.csv` or `.npz`, as the suffix of `path` says.
 
@@ -181,6 +177,16 @@ def export(
         kind: In place of a result itself, its `"terms"` of the equation of motion, its `"energy"`,
             its `"density"`, or `"xc"` for its Kohn-Sham potentials.
         index: Of the potentials, write this time alone, with the adiabatic part of v_xc.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+        >>> pulse = rdmcore.Sin2Pulse(0.5, 2.0, cycles=2)
+        >>> result = rdmcore.tdci(system, pulse, dt=0.05, steps=200)
+        >>> rdmcore.export(result, "density.csv", "density")
+        >>> with open("density.csv") as table:
+        ...     print(table.readline().strip())
+        time_au,site,z_au,density
     """
     suffix = require_suffix(path)
     arrays, columns = _contents(item, kind, index)

@@ -14,7 +14,7 @@ from rdmcore.base import checks, units
 from rdmcore.base.errors import AccuracyWarning
 from rdmcore.base.types import RealArray
 from rdmcore.fields.pulses import Sin2Pulse
-from rdmcore.figures.drawings import Drawing, write_figures
+from rdmcore.figures.drawings import Columns, Drawing, Figure, as_columns, write_figures
 from rdmcore.figures.paper_molecules import MOLECULES, hydrogen_chain
 from rdmcore.memory.measure.curve import MemoryCurve, memory_curve
 from rdmcore.readers.xyz import parse_atoms
@@ -23,7 +23,8 @@ from rdmcore.runs.tdci import tdci
 from rdmcore.systems.from_geometry import system_of_geometry
 from rdmcore.systems.system import System
 
-STRONG, GENTLE = Sin2Pulse(0.1, 0.5, cycles=3), Sin2Pulse(0.02, 0.5, cycles=3)
+STRONG = Sin2Pulse(0.1, 0.5, cycles=3)
+GENTLE = Sin2Pulse(0.02, 0.5, cycles=3)
 BASES = ("STO-3G", "6-31G", "cc-pVDZ", "cc-pVTZ", "aug-cc-pVDZ", "aug-cc-pVTZ")
 
 _curve = partial(memory_curve, noise=1e-4, horizon=5.0, memories=(0.0, 1.0, 5.0))
@@ -62,10 +63,10 @@ def _bonds(spacings: Iterable[float]) -> Points:
 
 
 def _repulsions(values: Iterable[float]) -> Points:
-    for name, sites in (("dimer", 2), ("six sites", 6)):
+    for name, sites, temperature in (("dimer", 2, 2.0), ("six sites", 6, 0.5)):
         for u in values:
             system = models.hubbard(sites, u=u).solve(spin="singlet")
-            yield name, u, _curve(system, _thermal(system, 0.5 if sites > 2 else 2.0))
+            yield name, u, _curve(system, _thermal(system, temperature))
 
 
 def _pulses(pulses: dict[float, Sin2Pulse]) -> Points:
@@ -88,14 +89,11 @@ def _bases(bases: Iterable[str]) -> Points:
     for basis in bases:
         # A field along the bond reaches only these symmetries.
         system = _singlets(MOLECULES["H2"].atoms, basis, symmetry=["Ag", "B1u"], max_energy=4.0)
-        gentle, strong = _driven(system, GENTLE), _driven(system, STRONG)
-        yield "Q, gentle pulse", basis, _curve(system, gentle, noise=1e-5)
-        yield (
-            "dipole, gentle pulse",
-            basis,
-            _curve(system, gentle, noise=1e-5, observables="dipole"),
-        )
-        yield "dipole, strong pulse", basis, _curve(system, strong, observables="dipole")
+        gentle = partial(_curve, system, _driven(system, GENTLE), noise=1e-5)
+        strong = partial(_curve, system, _driven(system, STRONG))
+        yield "Q, gentle pulse", basis, gentle()
+        yield "dipole, gentle pulse", basis, gentle(observables="dipole")
+        yield "dipole, strong pulse", basis, strong(observables="dipole")
 
 
 def _ci_spaces(names: Iterable[str]) -> Points:
@@ -115,8 +113,10 @@ def _noises(noises: Iterable[float]) -> Points:
 
 
 class _Part(NamedTuple):
+    """One figure: what computes its curves, at which values, and how its x axis looks."""
+
     points: Callable[[Any], Points]
-    values: tuple[Any, ...]
+    values: tuple[float | str, ...]
     column: str
     label: str
     scale: str = "linear"
@@ -142,7 +142,8 @@ PARTS = {
 def _row(curve: MemoryCurve) -> dict[str, float]:
     with warnings.catch_warnings():  # A hidden time is NaN in the table, and one too long is inf.
         warnings.filterwarnings("ignore", "the noise hides|ε is still", AccuracyWarning)
-        half, tenth = curve.time(0.5), curve.time(0.1)
+        half = curve.time(0.5)
+        tenth = curve.time(0.1)
     return {
         "excited_share": 1 - curve.prior[0],
         "noise": curve.noise,
@@ -155,12 +156,10 @@ def _row(curve: MemoryCurve) -> dict[str, float]:
     }
 
 
-def _draw(part: _Part, quick: bool, figure: Any) -> dict[str, Any]:
-    rows: list[dict[str, Any]] = [
-        {"series": series, part.column: value} | _row(curve)
-        for series, value, curve in part.points(part.values[: 2 if quick else None])
-    ]
-    columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+def _draw(part: _Part, quick: bool, figure: Figure) -> Columns:
+    points = part.points(part.values[:2] if quick else part.values)
+    rows = [{"series": name, part.column: value, **_row(curve)} for name, value, curve in points]
+    columns = as_columns(rows)
     axes = figure.subplots(1, len(_PANELS), sharex=True)
     line = "" if part.column == "system" else "-"
     for ax, (name, label) in zip(axes, _PANELS.items(), strict=True):
@@ -170,8 +169,9 @@ def _draw(part: _Part, quick: bool, figure: Any) -> dict[str, Any]:
         ax.set(xlabel=part.label, ylabel=label, yscale="log")
         if part.scale == "log":
             ax.set_xscale("log")
-        for text in () if part.label else ax.get_xticklabels():
-            text.set(rotation=30, horizontalalignment="right")
+        if not part.label:  # The ticks are names, which need room.
+            for text in ax.get_xticklabels():
+                text.set(rotation=30, horizontalalignment="right")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     return columns
 
@@ -191,11 +191,8 @@ def memory_study(
         quick: Compute only the first two values of each part, to try the study out.
         overwrite: Replace files that exist.
     """
-    asked = PARTS if parts is None else [parts] if isinstance(parts, str) else parts
-    drawings = {
-        name: Drawing(
-            (10.5, 3.4), partial(_draw, PARTS[checks.choice("parts", name, PARTS)], quick)
-        )
-        for name in asked
-    }
+    if isinstance(parts, str):
+        parts = [parts]
+    names = [checks.choice("parts", name, PARTS) for name in (PARTS if parts is None else parts)]
+    drawings = {name: Drawing((10.5, 3.4), partial(_draw, PARTS[name], quick)) for name in names}
     return write_figures(folder, drawings, overwrite=overwrite)

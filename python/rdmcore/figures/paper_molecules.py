@@ -40,5 +40,5 @@ MOLECULES = {
 @cache
 def molecule(name: str, basis: str) -> System:
     """Return the full CI of one of `MOLECULES`. It is built once."""
-    atoms, charge, _, _ = MOLECULES[name]
-    return system_of_geometry(parse_atoms(atoms), basis=basis, charge=charge)
+    entry = MOLECULES[name]
+    return system_of_geometry(parse_atoms(entry.atoms), basis=basis, charge=entry.charge)

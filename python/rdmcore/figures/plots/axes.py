@@ -1,20 +1,24 @@
 """What all plots share."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from rdmcore.base.types import Array
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+    import matplotlib.axes
 
-TIME, MEMORY = "time (a.u.)", "memory (a.u.)"
-MOST_LINES = 10
+Axes: TypeAlias = "matplotlib.axes.Axes"  # Text, so that Matplotlib loads only for a plot.
+
+TIME = "time (a.u.)"
+MEMORY = "memory (a.u.)"
+MOST_LINES = 10  # Matplotlib's colours repeat after ten.
 _LARGEST = 1e30  # A logarithmic axis cannot place its ticks near the overflow.
 
 
 def labelled_axes(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
+    """Return `ax`, or the axes of a new figure, with these labels."""
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -24,6 +28,7 @@ def labelled_axes(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
 
 
 def positive(values: Array) -> Array:
+    """Return `values` for a logarithmic axis, with NaN where they are not positive."""
     return np.where(values > 0, np.minimum(values, _LARGEST), np.nan)
 
 

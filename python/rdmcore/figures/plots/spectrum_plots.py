@@ -1,20 +1,15 @@
 """Plots of spectra."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from rdmcore.analysis.spectra import Spectrum
 from rdmcore.base import checks
-from rdmcore.figures.plots.axes import labelled_axes, positive
+from rdmcore.figures.plots.axes import Axes, labelled_axes, positive
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-# The weakest line that a plot reaches out for, as a share of the strongest.
-_ABSORPTION_RANGE, _HARMONIC_RANGE = 5e-3, 1e-10
+_ABSORPTION_RANGE = 5e-3  # A plot reaches out to lines above this share of the strongest.
+_HARMONIC_RANGE = 1e-10  # The same on the logarithmic scale of harmonics.
 _FEWEST_POINTS = 64
-_MOST_ODD_TICKS = 32
+_MOST_ODD_TICKS = 32  # Below this order, each odd harmonic gets a tick.
 
 
 def spectrum(
@@ -24,18 +19,24 @@ def spectrum(
 
     `spectrum(source, source.fundamental)` plots harmonics in orders of the run's own field. The
     plot ends after the last line, and the run's error is shaded where it comes into view.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+        >>> result = rdmcore.tdci(system, rdmcore.Kick(1e-4), dt=0.1, steps=2000)
+        >>> ax = rdmcore.plot.spectrum(rdmcore.absorption_spectrum(result))
+        >>> energies, strengths = ax.lines[0].get_data()
+        >>> print(f"{energies[strengths.argmax()]:.0f} eV")
+        88 eV
     """
     harmonic = source.kind == "harmonic"
-    x = (
-        source.energy_ev
-        if fundamental is None
-        else source.omega / checks.positive("fundamental", fundamental)
-    )
-    ax = labelled_axes(
-        ax,
-        "photon energy (eV)" if fundamental is None else r"harmonic order $\omega/\omega_0$",
-        r"$|\ddot\mu(\omega)|^2$ (a.u.)" if harmonic else "dipole strength (1/hartree)",
-    )
+    ylabel = r"$|\ddot\mu(\omega)|^2$ (a.u.)" if harmonic else "dipole strength (1/hartree)"
+    if fundamental is None:
+        x = source.energy_ev
+        ax = labelled_axes(ax, "photon energy (eV)", ylabel)
+    else:
+        x = source.omega / checks.positive("fundamental", fundamental)
+        ax = labelled_axes(ax, r"harmonic order $\omega/\omega_0$", ylabel)
     sizes = np.abs(source.trusted if source.trusted.any() else source.intensity)
     lowest = (_HARMONIC_RANGE if harmonic else _ABSORPTION_RANGE) * sizes.max()
     # The wings of a line fall slowly under some windows, so it is the last line that ends a plot.

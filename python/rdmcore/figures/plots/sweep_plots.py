@@ -2,16 +2,13 @@
 
 from collections.abc import Iterator
 from itertools import zip_longest
-from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
 from rdmcore.base import checks
 from rdmcore.base.types import Array
-from rdmcore.figures.plots.axes import MEMORY, as_text, labelled_axes, positive
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from rdmcore.figures.plots.axes import MEMORY, Axes, as_text, labelled_axes, positive
+from rdmcore.studies.sweep_result import GridResult
 
 QUANTITIES = {
     "max_mae": "largest MAE of $Q$ (electrons)",
@@ -25,17 +22,9 @@ QUANTITIES = {
     "memory_time": "memory time (a.u.)",
     "memoryless_error": r"error without memory, $\varepsilon(0)$",
 }
-_LINEAR = ("memory", "memory_time", "seconds")
-_LONGEST_LABEL = 28
-_MOST_LABELS = 16
-
-
-class Scan(Protocol):
-    """Arrays over a grid, as `sweep` returns them."""
-
-    @property
-    def coords(self) -> dict[str, Array]: ...
-    def arrays(self) -> dict[str, Array]: ...
+_LINEAR = ("memory", "memory_time", "seconds")  # The others have a logarithmic axis.
+_LONGEST_LABEL = 28  # In characters.
+_MOST_LABELS = 16  # A longer legend is left out.
 
 
 def _labels(values: Array) -> list[str]:
@@ -60,20 +49,35 @@ def lines_over(coords: dict[str, Array]) -> Iterator[tuple[tuple[int, ...], str]
 
 def add_legend(ax: "Axes") -> None:
     """Show the labels of the lines, if they have any and are few enough to read."""
-    if 0 < (count := len(ax.get_legend_handles_labels()[0])) <= _MOST_LABELS:
+    count = len(ax.get_legend_handles_labels()[0])
+    if 0 < count <= _MOST_LABELS:
         ax.legend(ncols=1 + count // 7, fontsize="small" if count > 4 else None)
 
 
 def sweep(
-    source: Scan, quantity: str | None = None, along: str | None = None, ax: "Axes | None" = None
+    source: GridResult,
+    quantity: str | None = None,
+    along: str | None = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """Plot one of a sweep's arrays against one axis, with a line for each setting of the others.
 
     Args:
         quantity: The array's name. By default `"max_mae"`, or `"memory_time"` for memory curves.
         along: The axis. By default the one with the most values.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+        >>> pulse = rdmcore.Sin2Pulse(0.5, 2.0, cycles=2)
+        >>> grid = {"delay": [10, 20, 30]}
+        >>> errors = rdmcore.sweep(system, pulse, grid=grid, dt=0.05, steps=200, stride=2)
+        >>> ax = rdmcore.plot.sweep(errors, "rmse")
+        >>> print(ax.get_ylabel(), "against", ax.get_xlabel())
+        RMSE of $Q$ (electrons) against delay
     """
-    arrays, coords = source.arrays(), dict(source.coords)
+    arrays = source.arrays()
+    coords = dict(source.coords)
     known = [name for name in QUANTITIES if name in arrays]
     default = "max_mae" if "max_mae" in arrays else "memory_time"
     quantity = checks.choice("quantity", quantity or default, known)
@@ -81,39 +85,53 @@ def sweep(
     values = np.moveaxis(arrays[quantity], list(coords).index(along), -1)
     x = coords.pop(along)
     ax = labelled_axes(ax, as_text(along), QUANTITIES[quantity])
-    numeric = x.dtype.kind in "iuf"
-    if not numeric:
-        labels, x = _labels(x), np.arange(len(x))
-        slanted = sum(map(len, labels)) > 60
-        ax.set_xticks(x, labels, rotation=30 * slanted, ha="right" if slanted else "center")
+    if x.dtype.kind not in "iuf":
+        labels = _labels(x)
+        x = np.arange(len(x))
+        ax.set_xticks(x, labels)
+        if sum(map(len, labels)) > 60:  # More characters do not fit side by side.
+            ax.set_xticks(x, labels, rotation=30, ha="right")
     elif len(x) > 2 and x.min() > 0 and x.max() >= 100 * x.min() and np.median(x) < x.max() / 4:
-        ax.set_xscale("log")
+        ax.set_xscale("log")  # The values span two decades, and crowd at the lower end.
     order = np.argsort(x)
-    shown = (
-        np.where(np.isfinite(values), values, np.nan) if quantity in _LINEAR else positive(values)
-    )
+    finite = np.isfinite(values)
+    shown = np.where(finite, values, np.nan) if quantity in _LINEAR else positive(values)
     for index, label in lines_over(coords):
         ax.plot(x[order], shown[index][order], "o-", label=label)
-    if len(missing := x[~np.isfinite(values).reshape(-1, len(x)).all(axis=0)]):
-        on_axis: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}
-        ax.plot(missing, np.zeros(len(missing)), "kx", label="no value", **on_axis)
+    missing = x[~finite.reshape(-1, len(x)).all(axis=0)]
+    if len(missing):
+        on_axis = ax.get_xaxis_transform()
+        heights = np.zeros(len(missing))
+        ax.plot(missing, heights, "kx", label="no value", transform=on_axis, clip_on=False)
     if quantity not in _LINEAR and np.isfinite(shown).any():
         ax.set_yscale("log")
     add_legend(ax)
     return ax
 
 
-def memory_curves(source: Scan, ax: "Axes | None" = None) -> "Axes":
-    """Plot each curve of a sweep with `measure="memory"`."""
+def memory_curves(source: GridResult, ax: "Axes | None" = None) -> "Axes":
+    """Plot each curve of a sweep with `measure="memory"`.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+        >>> grid = {"noise": [1e-3, 1e-4]}
+        >>> options = {"prior": [0.6, 0.3, 0.1], "horizon": 5.0}
+        >>> curves = rdmcore.sweep(system, grid=grid, measure="memory", **options)
+        >>> ax = rdmcore.plot.memory_curves(curves)
+        >>> print([line.get_label() for line in ax.lines])
+        ['noise 0.001', 'noise 0.0001']
+    """
     arrays = source.arrays()
     if "errors" not in arrays:
         raise TypeError('source must come from sweep with measure="memory"')
     ax = labelled_axes(ax, MEMORY, r"forecast error $\varepsilon$")
+    memories = arrays["memories"]
     for index, label in lines_over(source.coords):
-        memories, order = arrays["memories"][index], np.argsort(arrays["memories"][index])
-        ax.plot(memories[order], positive(arrays["errors"][index][order]), ".-", label=label)
-    if (later := arrays["memories"][arrays["memories"] > 0]).size:
-        ax.set_xscale("symlog", linthresh=later.min(), linscale=0.4)
-        ax.set(yscale="log", xlim=(np.nanmin(arrays["memories"]), None))
+        order = np.argsort(memories[index])
+        ax.plot(memories[index][order], positive(arrays["errors"][index][order]), ".-", label=label)
+    if (memories > 0).any():  # Linear near 0, so that ε(0) has a place.
+        ax.set_xscale("symlog", linthresh=memories[memories > 0].min(), linscale=0.4)
+        ax.set(yscale="log", xlim=(np.nanmin(memories), None))
     add_legend(ax)
     return ax

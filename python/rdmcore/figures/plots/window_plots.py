@@ -1,27 +1,34 @@
 """Plots of windows: their error, their rank and their kernels."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rdmcore.base import checks
 from rdmcore.figures.plots import sweep_plots
-from rdmcore.figures.plots.axes import MEMORY, labelled_axes, positive
+from rdmcore.figures.plots.axes import MEMORY, Axes, labelled_axes, positive
 from rdmcore.memory.choice import MemoryChoice
+from rdmcore.studies.sweep_result import GridResult
 from rdmcore.window.kernel import MemoryKernel
 from rdmcore.window.rank import RankProfile
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
+def error_against_memory(source: GridResult | MemoryChoice, ax: "Axes | None" = None) -> "Axes":
+    """Plot the error against the memory of the window, for a sweep or for `choose_memory`.
 
-def error_against_memory(
-    source: sweep_plots.Scan | MemoryChoice, ax: "Axes | None" = None
-) -> "Axes":
-    """Plot a sweep's largest MAE, a line for each setting but the delay, or a choice's evidence.
+    A sweep gives its largest MAE, with a line for each setting of its other axes. If it varies
+    neither delay nor stride, it is plotted against the axis that it does vary. A choice gives the
+    predicted error of each window that it tried.
 
-    A sweep that varies neither delay nor stride is plotted against the axis that it does vary.
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+        >>> pulse = rdmcore.Sin2Pulse(0.5, 2.0, cycles=2)
+        >>> grid = {"delay": [10, 20, 30]}
+        >>> errors = rdmcore.sweep(system, pulse, grid=grid, dt=0.05, steps=200, stride=2)
+        >>> ax = rdmcore.plot.error_against_memory(errors)
+        >>> print([f"{memory:.1f}" for memory in ax.lines[0].get_xdata()])
+        ['1.1', '2.1', '3.1']
     """
     if isinstance(source, MemoryChoice):
         ax = labelled_axes(ax, MEMORY, sweep_plots.QUANTITIES["max_mae"])
@@ -31,7 +38,8 @@ def error_against_memory(
         ax.axvline(source.memory, color="0.45", ls=":", label="chosen")
         ax.legend()
         return ax
-    coords, arrays = dict(source.coords), source.arrays()
+    coords = dict(source.coords)
+    arrays = source.arrays()
     windows = [name for name in ("delay", "stride") if len(coords.get(name, ())) > 1]
     if not windows or "max_mae" not in arrays:
         return sweep_plots.sweep(source, "max_mae", ax=ax)
@@ -49,7 +57,17 @@ def error_against_memory(
 def memory_evidence(
     choice: MemoryChoice, quantity: str = "noise_gain", ax: "Axes | None" = None
 ) -> "Axes":
-    """Plot `"noise_gain"`, `"unseen"` or `"ranks"` against memory."""
+    """Plot `"noise_gain"`, `"unseen"` or `"ranks"` against the memory of each window tried.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+        >>> pulse = rdmcore.Sin2Pulse(0.5, 2.0, cycles=2)
+        >>> choice = rdmcore.choose_memory(system, pulse, dt=0.05, steps=200)
+        >>> ax = rdmcore.plot.memory_evidence(choice, "ranks")
+        >>> print(ax.get_ylabel())
+        rank (of 8)
+    """
     labels = {
         "noise_gain": "noise gain (MAE per unit of noise)",
         "unseen": "unseen part of $Q$ (electrons)",
@@ -66,10 +84,24 @@ def memory_evidence(
 def singular_values(
     profile: RankProfile, delays: Sequence[int] | None = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """Plot M's singular values for some delays: by default, six up to the largest."""
+    """Plot the singular values of M, which maps the state to the window of past Q.
+
+    There is a line for each of `delays`: by default, six up to the largest.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+        >>> pulse = rdmcore.Sin2Pulse(0.5, 2.0, cycles=2)
+        >>> profile = rdmcore.rank_profile(system, pulse, dt=0.05, step=100, delay=20, stride=2)
+        >>> ax = rdmcore.plot.singular_values(profile, [5, 20])
+        >>> print(f"{ax.lines[1].get_ydata()[1]:.3f}")
+        0.932
+    """
     ax = labelled_axes(ax, "index $i$", r"$\sigma_i / \sigma_1$ (dimensionless)")
-    chosen: Any = np.unique(np.geomspace(1, len(profile.delays), 6).round().astype(int)) - 1
-    for delay in chosen if delays is None else delays:
+    if delays is None:
+        counts = np.geomspace(1, len(profile.delays), 6)
+        delays = sorted({round(count) - 1 for count in counts})
+    for delay in delays:
         values = profile.singular_values[delay]
         label = rf"$\ell$ = {delay}, {profile.memories[delay]:.3g} a.u."
         ax.semilogy(np.arange(1, len(values) + 1), positive(values / values[0]), ".-", label=label)
@@ -79,7 +111,17 @@ def singular_values(
 
 
 def kernel(memory_kernel: MemoryKernel, ax: "Axes | None" = None) -> "Axes":
-    """Plot the size of each block of a kernel against its lag."""
+    """Plot the size of each block of a kernel against its lag.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+        >>> pulse = rdmcore.Sin2Pulse(0.5, 2.0, cycles=2)
+        >>> kernel = rdmcore.memory_kernel(system, pulse, dt=0.05, step=100, delay=20, stride=2)
+        >>> ax = rdmcore.plot.kernel(kernel)
+        >>> print(ax.get_xlabel(), f"up to {ax.lines[0].get_xdata().max():.1f}")
+        lag (a.u.) up to 2.1
+    """
     ax = labelled_axes(ax, "lag (a.u.)", r"$\|S_j\|_F$ (dimensionless)")
     ax.semilogy(memory_kernel.lags, positive(memory_kernel.norms), ".-")
     return ax

@@ -1,0 +1,146 @@
+"""Checks of what a spectrum assumes: a stationary start, linear response and no aliasing.
+
+Each check returns the texts of its warnings.
+"""
+
+import math
+
+import numpy as np
+
+from rdmcore.analysis.spectrum_start import Start, start_of
+from rdmcore.base.types import Array, RealArray
+from rdmcore.runs.results import Trajectory
+
+VISIBLE = 0.01  # The share of the strongest line from which `Spectrum.peaks` reports another.
+_NONLINEAR = 0.02  # Warn if higher orders of a kick change a line by this share of the strongest.
+_STATIC_PHASE = 0.1  # A term whose phase moves by fewer radians in a whole run gives no line.
+_STATE_ROUNDING = 1e-12  # The error of a state or a history that was given to all digits.
+_HARMONIC_MISFIT = 1e-4  # By this norm, Q(0) of a driven run may miss that of a stationary state.
+_NYQUIST_SHARE = 0.95  # A harmonic above this share of the highest frequency counts as aliased.
+
+
+def _lines(start: Start, density: Array, operator: Array, duration: float) -> tuple[Array, Array]:
+    """Return the frequencies ω > 0 in ⟨O⟩(t) from P = `density`, and the size of each term.
+
+    Lines within 1 / duration are merged, as the run cannot resolve them. The frequencies do not
+    depend on `density`, so the sizes for two densities can be compared entry by entry.
+    """
+    gaps = (start.energies[:, None] - start.energies).ravel()
+    moving = gaps * duration > _STATIC_PHASE
+    if not moving.any():
+        return np.zeros(1), np.zeros(1)
+    gaps = gaps[moving]
+    bins = np.unique(np.round(gaps * duration), return_inverse=True)[1]
+    amplitudes = (density * operator.T).ravel()[moving]
+    sizes = np.hypot(np.bincount(bins, amplitudes.real), np.bincount(bins, amplitudes.imag))
+    # A merged line lies at the mean of its parts, weighted by strength. No weight may be zero.
+    populations = np.abs(np.diag(start.density))
+    weights = (np.abs(operator) ** 2 * (populations[:, None] + populations)).ravel()[moving] + 1e-99
+    return np.bincount(bins, weights * gaps) / np.bincount(bins, weights), sizes
+
+
+def _not_stationary(result: Trajectory, consequence: str) -> str:
+    under = " under the constant field" if result.drive.samples[0].any() else ""
+    return (
+        f"the start is not stationary{under}, so {consequence}. Start from an eigenstate of "
+        f"H{under}, or from a mixture of them"
+    )
+
+
+def _aliased(result: Trajectory, lines: str, highest: float) -> str:
+    safe = math.floor(math.pi / (highest * result.dt))
+    advice = f"every={safe} is the largest that is safe"
+    if safe == 0:
+        advice = f"use every=1 and a dt below {math.pi / highest:.3g}"
+    return (
+        f"the spectrum is aliased: dt={result.dt:g} and every={result.every} reach "
+        f"ω = {math.pi / (result.dt * result.every):.4g}, and {lines}; {advice}"
+    )
+
+
+def _misfit_from_noise(result: Trajectory) -> float:
+    """Return ten times the norm of the noise in a history's Q(0), which excuses as much misfit."""
+    return float(10 * result.rdm.shape[1] * max(result.inputs.get("noise", 0.0), _STATE_ROUNDING))
+
+
+def check_absorption(
+    result: Trajectory, start: Start, strength: float, duration: float
+) -> tuple[list[str], float | None]:
+    """Compare the lines after the kick exp(iκO) with those of linear response.
+
+    Returns:
+        The warnings. If there are none and all lines are known, also the ω at which they end.
+    """
+    operator = start.operators[0]
+    eigenvalues, vectors = np.linalg.eigh(operator)
+
+    def heights(change: Array) -> Array:
+        """Return the height of each line that a change of P causes, per unit of κ."""
+        omega, sizes = _lines(start, change, operator, duration)
+        return np.asarray(omega * sizes / strength)
+
+    def first_order(density: Array) -> Array:
+        return np.asarray(1j * strength * (operator @ density - density @ operator))
+
+    gaps = np.abs(start.energies[:, None] - start.energies)
+    static = np.where(gaps * duration <= _STATIC_PHASE, start.density, 0)
+    omega = _lines(start, static, operator, duration)[0]
+    linear = heights(first_order(static))
+    moving = start.density - static
+    ringing = heights(moving + first_order(moving)).max()
+    # With X = exp(iκO) − 1, the kick adds XP + PX† + XPX† to P, and no digits cancel.
+    x = (vectors * np.expm1(1j * strength * eigenvalues)) @ vectors.conj().T
+    xp = x @ start.density
+    nonlinear = heights(xp + xp.conj().T + xp @ x.conj().T - first_order(start.density)).max()
+
+    rounding = _STATE_ROUNDING * omega.max() * np.abs(eigenvalues).max() / strength
+    strongest = max(linear.max(), rounding, 1e-300)  # It divides, so it must not be zero.
+    allowed_misfit = VISIBLE * strength * np.ptp(eigenvalues) + _misfit_from_noise(result)
+    warnings = []
+    if ringing > VISIBLE * strongest or start.misfit > allowed_misfit:
+        warnings.append(_not_stationary(result, "the lines are not those of the kick"))
+    elif nonlinear > _NONLINEAR * strongest:
+        warnings.append(
+            f"the response is not linear: a kick of {strength:.3g} changes a line by "
+            f"{nonlinear / strongest:.0%} of the strongest. Use a weaker kick, such as "
+            f"{min(1e-3 / np.ptp(eigenvalues), strength / 10):.0e}"
+        )
+    upper_edges = omega + 4 / duration  # A line overlaps its mirror image by its own width.
+    lost = (linear > VISIBLE * strongest) & (upper_edges * result.dt * result.every > math.pi)
+    if lost.any():
+        listed = ", ".join(f"{line:.3f}" for line in omega[lost][np.argsort(-linear[lost])[:5]])
+        lines = f"lines at ω = {listed} fold back below it, some with the wrong sign"
+        warnings.append(_aliased(result, lines, upper_edges[lost].max()))
+    bright = linear > VISIBLE / 2 * strongest
+    if warnings or result.system.as_system is None or not bright.any():
+        return warnings, None
+    return warnings, float(upper_edges[bright].max())
+
+
+def check_harmonic_start(result: Trajectory, dipoles: Array, amplitude: float) -> list[str]:
+    """Warn if the start alone makes μ̈ ring visibly, against the `amplitude` of its strongest line.
+
+    The start may be stationary with no field, or under the field of the first step.
+    """
+    if not result.inputs.get("history_given") and np.ndim(result.inputs.get("initial", 0)) == 0:
+        return []  # An index means an eigenstate.
+    first = result.drive.samples[0].mean(axis=0)
+    constants = [np.zeros_like(first), first] if first.any() else [first]
+    allowed_misfit = _HARMONIC_MISFIT + _misfit_from_noise(result)
+    for constant in constants:
+        if (start := start_of(result, constant, dipoles)) is None:
+            return []
+        lines = [_lines(start, start.density, axis, result.times[-1]) for axis in start.operators]
+        ringing = max((omega**2 * sizes).max() for omega, sizes in lines)
+        if ringing <= VISIBLE * amplitude and start.misfit <= allowed_misfit:
+            return []
+    return [_not_stationary(result, "it rings at frequencies that are not harmonics")]
+
+
+def check_harmonic_range(result: Trajectory, omega: RealArray, heights: RealArray) -> list[str]:
+    """Warn of lines at `omega` that lie at or past the end of the spectrum."""
+    lost = omega * result.dt * result.every > _NYQUIST_SHARE * math.pi
+    if not lost.any():
+        return []
+    lines = f"the dipole has a line at ω = {omega[lost][heights[lost].argmax()]:.3f} or above"
+    return [_aliased(result, lines, omega.max() / _NYQUIST_SHARE)]
