@@ -162,6 +162,22 @@ def test_a_store_keeps_finished_points_through_an_interruption(tmp_path, monkeyp
     assert rdmcore.load_system(store).n_states == 6
 
 
+def test_finished_points_are_stored_while_a_long_one_follows(tmp_path, monkeypatch, solved):
+    store, seen, solve = tmp_path / "store.h5", [], propagate.run_plan
+
+    def last_is_long(*arguments):
+        deadline = time.monotonic() + 10
+        while len(solved) == 4 and 4 not in seen and time.monotonic() < deadline:
+            time.sleep(0.05)
+            seen.append((rdmcore.load(store).status == "ok").sum())
+        return solve(*arguments)
+
+    monkeypatch.setattr(propagate, "run_plan", last_is_long)
+    with ThreadPoolExecutor(1) as executor:
+        sweep({"delay": range(20, 25)}, stride=4, steps=100, store=store, executor=executor)
+    assert seen[-1] == 4
+
+
 def test_a_store_of_other_inputs_is_refused_and_a_rebuilt_molecule_is_not(tmp_path, solved):
     system, store = molecule("HeH+", "sto-3g"), tmp_path / "store.h5"
     same = {

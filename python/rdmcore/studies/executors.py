@@ -2,9 +2,10 @@
 
 import copy
 import pickle
+import queue
 import warnings
 from collections.abc import Callable, Generator, Hashable, Mapping
-from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor, as_completed
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -23,6 +24,8 @@ ExecutorLike: TypeAlias = "Executor | Client | None"
 
 # What `submit` raises for a point that cannot be pickled, or for a pool that has lost a process.
 _SUBMIT_ERRORS = (TypeError, ValueError, AttributeError, pickle.PickleError, BrokenExecutor)
+# While no point finishes, the caller gets a turn this often.
+_WAIT_SECONDS = 0.5
 
 
 def _is_small(value: object) -> bool:
@@ -118,12 +121,14 @@ def require_executor(executor: object) -> None:
 
 def compute_points(
     points: Mapping[int, Point[Outcome]], executor: ExecutorLike = None, threads_each: int = 1
-) -> Generator[tuple[int, Outcome | Exception], None, None]:
+) -> Generator[tuple[int, Outcome | Exception] | None, None, None]:
     """Yield the index and the outcome of each point, in the order in which they finish.
 
     A point that raises an error, or that its executor loses, yields that error. Points that share
     a result start one after the other, and an object that several hold reaches each Dask worker
     once. Closing the generator cancels what is left, and workers then forget what they built.
+
+    While no point finishes it yields None now and then, so that the caller can save.
 
     Args:
         executor: By default local threads, one for every `threads_each` cores.
@@ -132,6 +137,7 @@ def compute_points(
     keys = {index: _sharing_keys(point, seen) for index, point in points.items()}
     results = SharedResults()
     futures: dict[Future[Outcome], int] = {}
+    finished: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
     with ExitStack() as stack:
         copies = None
         pool: Any = executor
@@ -155,8 +161,14 @@ def compute_points(
                 yield index, error
             else:
                 futures[future] = index
-        for future in as_completed(futures):
-            yield futures.pop(future), _outcome_of(future)
+                future.add_done_callback(finished.put)
+        while futures:
+            try:
+                future = finished.get(timeout=_WAIT_SECONDS)
+            except queue.Empty:
+                yield None
+            else:
+                yield futures.pop(future), _outcome_of(future)
 
 
 def _outcome_of(future: Future[Outcome]) -> Outcome | Exception:

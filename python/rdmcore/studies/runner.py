@@ -14,8 +14,11 @@ from rdmcore.storage.locks import Owned, owned
 from rdmcore.studies.executors import ExecutorLike, compute_points, require_executor
 from rdmcore.studies.points import Outcome, Point
 
-# Saving may take this share of the time.
+# Saving takes this share of the time, as long as a finished point then waits only a few seconds.
 _SAVING_SHARE = 0.02
+_LONGEST_WAIT_SECONDS = 3.0
+# A store so large that one save takes about as long as that wait gets at most this share.
+_LARGEST_SAVING_SHARE = 0.25
 
 
 class Study(ABC, Generic[Outcome]):
@@ -71,13 +74,25 @@ def run_study(
             Progress(len(pending), study.UNIT, progress, what=study.NAME) as bar,
             closing(compute_points(pending, executor, study.threads_each)) as outcomes,
         ):
+            done = saved = 0
             next_save = 0.0
             try:
-                for done, (index, outcome) in enumerate(outcomes, start=1):
-                    study.record(index, outcome)
-                    bar.reach(done)
-                    if (now := time.monotonic()) >= next_save:
-                        study.save()
-                        next_save = now + (time.monotonic() - now) / _SAVING_SHARE
+                for arrived in outcomes:
+                    if arrived is not None:
+                        study.record(*arrived)
+                        done += 1
+                        bar.reach(done)
+                    if done > saved and time.monotonic() >= next_save:
+                        next_save = _save(study)
+                        saved = done
             finally:
                 study.save()
+
+
+def _save(study: Study[Outcome]) -> float:
+    """Save, and return the earliest time at which to save again."""
+    started = time.monotonic()
+    study.save()
+    seconds = time.monotonic() - started
+    wait = min(seconds / _SAVING_SHARE, _LONGEST_WAIT_SECONDS)
+    return started + max(wait, seconds / _LARGEST_SAVING_SHARE)
