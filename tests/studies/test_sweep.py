@@ -205,6 +205,17 @@ def test_a_store_of_other_inputs_is_refused_and_a_rebuilt_molecule_is_not(tmp_pa
     assert len(solved) == 2
 
 
+def test_an_axis_may_have_a_slash_in_its_name(tmp_path, solved):
+    def dimer(**parameters):
+        return rdmcore.models.hubbard(2, u=parameters["U/t"] + parameters["U"])
+
+    grid, store = {"system.U/t": [1, 2], "system.U": [0.5]}, tmp_path / "store.h5"
+    for _ in range(2):
+        sweep(grid, dimer, steps=60, delay=9, store=store)
+    assert len(solved) == 2
+    assert {name: axis.tolist() for name, axis in rdmcore.load(store).coords.items()} == grid
+
+
 def test_a_users_text_stays_text_in_csv(tmp_path):
     labels = ["=1+1", " @SUM(A1)", '-2, "or"\nso', "plain"]
     found = sweep({"field": dict.fromkeys(labels, PULSE), "seed": [-1]}, delay=20, stride=4)

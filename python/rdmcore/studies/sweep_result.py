@@ -1,6 +1,8 @@
 """What a sweep returns, and keeps in its store."""
 
 import collections
+import functools
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -56,6 +58,18 @@ def _stacked(values: Sequence[Any]) -> Array:
     for row, curve in zip(stacked, values, strict=True):
         row[: len(curve)] = curve
     return stacked
+
+
+def _dataset_name(axis: str) -> str:
+    """HDF5 would read a slash in an axis, as in `system.U/t`, as a path."""
+    return axis.replace("/", "%2F")
+
+
+def _stored_axis(coords: Any, axis: str) -> Any:
+    """Return the values along an axis. Older stores hold one with a slash in nested groups."""
+    if _dataset_name(axis) in coords:
+        return coords[_dataset_name(axis)]
+    return functools.reduce(operator.getitem, axis.split("/"), coords)
 
 
 class GridResult(Summarised):
@@ -138,7 +152,8 @@ class GridResult(Summarised):
             [8, 9]
         """
         inputs = dict(self.inputs)
-        tree = self.arrays() | {"axes": np.array(list(self.coords)), "coords": self.coords}
+        coords = {_dataset_name(axis): values for axis, values in self.coords.items()}
+        tree = self.arrays() | {"axes": np.array(list(self.coords)), "coords": coords}
         others = {"system": inputs.pop("system", None), "fingerprint": self.fingerprint._asdict()}
         hdf5.save(path, self.KIND, tree | others | {"inputs": inputs})
 
@@ -147,7 +162,7 @@ class GridResult(Summarised):
         """Return a stored sweep."""
         tree = {"reduction_error": None, "used_method": None} | tree
         members = {name: tree[name] for name in cls.OUTCOME._fields} | {
-            "coords": {name: tree["coords"][name] for name in tree["axes"].tolist()},
+            "coords": {name: _stored_axis(tree["coords"], name) for name in tree["axes"].tolist()},
             "fingerprint": Fingerprint(**tree["fingerprint"]),
             "inputs": tree["inputs"] | ({"system": tree["system"]} if "system" in tree else {}),
         }
