@@ -12,6 +12,7 @@ from rdmcore.analysis.kohn_sham import kohn_sham
 from rdmcore.figures.memory_study import PARTS
 from rdmcore.jobs.job_file import JobFile
 from rdmcore.storage import journal
+from rdmcore.studies.training_point import TrainingPoint
 
 CHAIN = '[model]\nkind = "hubbard"\nsites = 4\nu = 4\n'
 GRID = '[model]\nkind = "grid_1d"\nx = {start = -9, stop = 9, points = 25}\nstencil = 3\n'
@@ -154,6 +155,32 @@ def test_the_exact_potential_and_a_training_set(cli):
     run = rdmcore.load("set.h5")[1]
     np.testing.assert_allclose(run["targets"]["xc"], exact.xc[run["steps"]], atol=1e-9)
     assert "2 ok" in cli("info set.h5")
+
+
+@pytest.mark.parametrize("first", ["", "--resume", "--force"])
+def test_a_training_set_resumes(cli, monkeypatch, first):
+    job = CHAIN.replace("4\nu = 4", "2\nu = 1") + FIELD + STEPS + "delay = 2\n[sweep]\n"
+    line, computed, compute = (
+        "training-set job.toml -o set.h5 --workers 1",
+        [],
+        TrainingPoint.compute,
+    )
+    if first == "--force":
+        cli(line, job=job + "initial = [0]")
+
+    def second_is_interrupted(point, context):
+        computed.append(point.initial)
+        if len(computed) == 2:
+            raise KeyboardInterrupt
+        return compute(point, context)
+
+    monkeypatch.setattr(TrainingPoint, "compute", second_is_interrupted)
+    cli(f"{line} {first}", 130, job + "initial = [0, 1]")
+    assert "other inputs" in cli(f"{line} --resume", 1, job + "initial = [0, 2]")
+    assert "2 ok" in cli(f"{line} --resume", job=job + "initial = [0, 1]")
+    assert computed == [0, 1, 1]
+    assert "nothing to resume" in cli(f"{line} --resume", 1)
+    assert sorted(path.name for path in Path().iterdir()) == ["job.toml", "set.h5"]
 
 
 @pytest.mark.slow

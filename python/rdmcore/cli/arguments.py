@@ -91,6 +91,7 @@ def _add_jobs(commands: _Commands) -> None:
     purpose = "write the windows and targets of a job's runs, for machine learning"
     training = _command(commands, "training-set", study_commands.training_set, purpose, "JOB.toml")
     _output(training, "the HDF5 file", required=True)
+    training.add_argument("--resume", action="store_true", help="go on from the finished runs")
     training.add_argument(
         "--target", action="append", choices=TARGETS, help="by default, rdm and correlation"
     )

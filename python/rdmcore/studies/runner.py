@@ -12,6 +12,7 @@ from rdmcore.base.progress import Progress
 from rdmcore.base.types import Array
 from rdmcore.storage.locks import Owned, owned
 from rdmcore.studies.executors import ExecutorLike, compute_points, require_executor
+from rdmcore.studies.fingerprint import Fingerprint
 from rdmcore.studies.points import Outcome, Point
 
 # Saving takes this share of the time, as long as a finished point then waits only a few seconds.
@@ -28,6 +29,8 @@ class Study(ABC, Generic[Outcome]):
         NAME, UNIT: What the progress bar calls the study, and one of its points.
         coords: The values along each axis.
         points: In the grid's order. An error stands for a point whose keywords were refused.
+        fingerprint: Of all their inputs.
+        replaces_other_work: Whether the stored points of other inputs are discarded, or refused.
         threads_each: The most threads that a point uses.
     """
 
@@ -36,13 +39,21 @@ class Study(ABC, Generic[Outcome]):
 
     coords: dict[str, Array]
     points: Sequence[Point[Outcome] | Exception]
+    fingerprint: Fingerprint
+    replaces_other_work = False
     threads_each = 1
 
     @abstractmethod
-    def storing(self, path: Owned | None) -> AbstractContextManager[Collection[int]]:
-        """Take up what an earlier call with the same inputs stored, and yield its points' indices.
+    def earlier_work(self, path: Owned) -> tuple[str | Path, Fingerprint] | None:
+        """Return where an earlier call kept its points, and their fingerprint, if it kept any."""
 
-        Entering finds a file that cannot be written. Leaving without an error completes the file.
+    @abstractmethod
+    def storing(
+        self, path: Owned | None, resuming: bool
+    ) -> AbstractContextManager[Collection[int]]:
+        """Begin to store, or take up the earlier work, and yield the finished points' indices.
+
+        Leaving without an error completes the file.
         """
 
     @abstractmethod
@@ -62,7 +73,10 @@ def run_study(
     """Compute the points that the file at `path` lacks, and store them there."""
     require_executor(executor)
     progress = None if progress is None else checks.boolean("progress", progress)
-    with nullcontext() if path is None else owned(path) as ours, study.storing(ours) as finished:
+    with (
+        nullcontext() if path is None else owned(path) as ours,
+        study.storing(ours, _can_resume(study, ours)) as finished,
+    ):
         pending: dict[int, Point[Outcome]] = {}
         for index, point in enumerate(study.points):
             if isinstance(point, Exception):
@@ -87,6 +101,21 @@ def run_study(
                         saved = done
             finally:
                 study.save()
+
+
+def _can_resume(study: Study[Outcome], path: Owned | None) -> bool:
+    """Tell whether points of this study are stored, and refuse those of another."""
+    earlier = None if path is None else study.earlier_work(path)
+    if earlier is None:
+        return False
+    place, fingerprint = earlier
+    is_same = study.fingerprint.matches(fingerprint)
+    if not is_same and not study.replaces_other_work:
+        raise ValueError(
+            f"the store {place} was made with other inputs (system, field, grid or options); give "
+            "another path, or delete it"
+        )
+    return is_same
 
 
 def _save(study: Study[Outcome]) -> float:

@@ -13,7 +13,7 @@ from rdmcore.base.types import Array
 from rdmcore.fields.drive import Drive
 from rdmcore.storage import hdf5
 from rdmcore.storage.locks import Owned
-from rdmcore.studies.fingerprint import fingerprint_of
+from rdmcore.studies.fingerprint import Fingerprint, fingerprint_of
 from rdmcore.studies.memory_point import DEFAULT_SHARE, CurvePoint, needs_drive
 from rdmcore.studies.parameter_grid import FieldSampler, Keywords
 from rdmcore.studies.points import Point, describe_failure
@@ -26,6 +26,7 @@ MEASURES: dict[str, type[GridResult]] = {"error": Sweep, "memory": MemorySweep}
 
 # A field that is on during a forecast enters the fingerprint as this many samples.
 _FINGERPRINT_STEPS = 997
+_MATCHES_NOTHING = Fingerprint("", np.zeros(0))
 
 
 def _stored_inputs(measure: str, keywords: Keywords, sampler: FieldSampler) -> Keywords:
@@ -99,30 +100,28 @@ class SweepStudy(Study[Any]):
         threads = [p.options.threads or 1 for p in self.points if isinstance(p, ErrorPoint)]
         self.threads_each = max(threads, default=1)
         self._kind = MEASURES[measure]
-        self._fingerprint = fingerprint_of(inputs)
+        self.fingerprint = fingerprint_of(inputs)
         self._inputs = _common_inputs(inputs)
         self._outcomes = [self._kind.OUTCOME()] * len(keywords)
         self._restart = restart
 
+    def earlier_work(self, path: Owned) -> tuple[Owned, Fingerprint] | None:
+        if self._restart or not Path(path).exists():
+            return None
+        with hdf5.opened(path) as file:
+            if hdf5.kind_of(file) != self._kind.KIND:
+                return path, _MATCHES_NOTHING
+            self._stored = self._kind.from_tree(hdf5.read_tree(file))
+        same_axes = list(self._stored.coords) == list(self.coords)
+        return path, (self._stored.fingerprint if same_axes else _MATCHES_NOTHING)
+
     @contextmanager
-    def storing(self, path: Owned | None) -> Iterator[set[int]]:
+    def storing(self, path: Owned | None, resuming: bool) -> Iterator[set[int]]:
         self._path = path
-        if path is not None and Path(path).exists() and not self._restart:
-            self._outcomes = self._stored(path).outcomes()
+        if resuming:
+            self._outcomes = self._stored.outcomes()
         statuses = (outcome.status for outcome in self._outcomes)
         yield {i for i, status in enumerate(statuses) if status not in ("pending", "failed")}
-
-    def _stored(self, path: Owned) -> GridResult:
-        with hdf5.opened(path) as file:
-            if hdf5.kind_of(file) == self._kind.KIND:
-                stored = self._kind.from_tree(hdf5.read_tree(file))
-                same_axes = list(stored.coords) == list(self.coords)
-                if same_axes and self._fingerprint.matches(stored.fingerprint):
-                    return stored
-        raise ValueError(
-            f"the store {path} was made with other inputs (system, field, grid or options); give "
-            "another path, or delete it"
-        )
 
     def record(self, index: int, outcome: ErrorOutcome | CurveOutcome | Exception) -> None:
         if isinstance(outcome, Exception):
@@ -135,7 +134,7 @@ class SweepStudy(Study[Any]):
 
     def result(self) -> GridResult:
         """Return the outcomes so far."""
-        return self._kind.of(self.coords, self._outcomes, self._inputs, self._fingerprint)
+        return self._kind.of(self.coords, self._outcomes, self._inputs, self.fingerprint)
 
 
 def _typed_point(

@@ -1,7 +1,10 @@
 """Training sets: the windows and targets of many runs, in one file that needs nothing else."""
 
+import errno
+import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +18,7 @@ from rdmcore.storage import hdf5
 from rdmcore.storage.locks import Owned
 from rdmcore.storage.replacing import replacing
 from rdmcore.studies.executors import ExecutorLike
+from rdmcore.studies.fingerprint import Fingerprint, fingerprint_of
 from rdmcore.studies.parameter_grid import (
     FieldSampler,
     Keywords,
@@ -26,6 +30,7 @@ from rdmcore.studies.runner import Study, run_study
 from rdmcore.studies.state_choice import STUDY_STATE_KEYS
 from rdmcore.studies.training_file import KIND, TrainingSet, TrainingWriter
 from rdmcore.studies.training_point import DEFAULT_TARGETS, Samples, TrainingPoint
+from rdmcore.studies.unfinished_set import UnfinishedSet
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.system import System, require_problem
 
@@ -61,8 +66,11 @@ def training_set(
     predicts. A run's `windows` are `(samples, delay + 1, K, K)`, newest first, and its target
     `"rdm"` is `(samples, K, K)`.
 
-    Each run is written as it arrives, with its field, its settings and its system. A run that
-    fails is recorded as such, and the rest go on.
+    The file holds each run with its field, its settings and its system. A run that fails is
+    recorded as such, and the rest go on.
+
+    Until all have ended, the finished runs are kept in a folder beside `path`, whose name ends in
+    `.unfinished`. After an interruption, the same call computes only the others.
 
     Args:
         system, field, grid, executor: As in `sweep`. Without `grid` there is one run.
@@ -73,8 +81,11 @@ def training_set(
             part; `"populations"`, its diagonal, over a grid's points; `"density"`, on a model's
             sites; or the expectation values of `"dipole"` or of operators `(m, K, K)`.
         every: The steps from one window to the next.
-        overwrite: Whether a file that exists may be replaced.
+        overwrite: Whether a file that exists, or unfinished runs of other inputs, may be replaced.
         selection: `count`, `spin`, `symmetry`, `max_energy` or `reduce`, as in `sweep`.
+
+    Raises:
+        OSError: If the disk has too little room, which is checked before any run begins.
 
     Warns:
         AccuracyWarning: If a run failed or warned.
@@ -118,7 +129,12 @@ def _typed_point(keywords: Keywords, sampler: FieldSampler) -> TrainingPoint:
 
 
 class TrainingStudy(Study[Samples]):
-    """The runs that have these `keywords` of `training_set`, in the grid's order."""
+    """The runs that have these `keywords` of `training_set`, in the grid's order.
+
+    Args:
+        overwrite: As in `training_set`.
+        resume: Whether unfinished runs go on even if they are to replace a finished file.
+    """
 
     NAME = "the training set"
     UNIT = "run"
@@ -126,33 +142,95 @@ class TrainingStudy(Study[Samples]):
     points: list[TrainingPoint]
 
     def __init__(
-        self, coords: Mapping[str, Array], keywords: Sequence[Keywords], *, overwrite: bool
+        self,
+        coords: Mapping[str, Array],
+        keywords: Sequence[Keywords],
+        *,
+        overwrite: bool,
+        resume: bool = False,
     ) -> None:
         sampler = FieldSampler()
         self.coords = dict(coords)
         self.points = [_typed_point(given, sampler) for given in keywords]
-        self._overwrite = checks.boolean("overwrite", overwrite)
+        self.fingerprint = fingerprint_of([point.inputs() for point in self.points])
+        self.replaces_other_work = checks.boolean("overwrite", overwrite)
+        self._resume = resume
         self._failures: dict[int, Exception] = {}
 
+    def earlier_work(self, path: Owned) -> tuple[Path, Fingerprint] | None:
+        unfinished = UnfinishedSet(path)
+        return (unfinished.folder, unfinished.fingerprint()) if unfinished.holds_work() else None
+
     @contextmanager
-    def storing(self, path: Owned | None) -> Iterator[set[int]]:
+    def storing(self, path: Owned | None, resuming: bool) -> Iterator[set[int]]:
         assert path is not None
         self._path = path
-        if Path(path).exists() and not self._overwrite:
-            raise FileExistsError(f"{path} exists; give overwrite=True to replace it")
-        with replacing(path) as temporary, hdf5.new_file(temporary, KIND) as file:
-            self._writer = TrainingWriter(file, self.coords)
-            yield set()
-            if len(self._failures) == len(self.points):
-                raise self._failures[0]
-            self._writer.write_index()
+        self._unfinished = UnfinishedSet(path)
+        try:
+            may_replace = self.replaces_other_work or (resuming and self._resume)
+            if Path(path).exists() and not may_replace:
+                raise FileExistsError(f"{path} exists; give overwrite=True to replace it")
+            if resuming and self._unfinished.assembled.exists():
+                yield set(range(len(self.points)))
+            else:
+                yield self._prepare_folder(resuming)
+                self._assemble()
+            self._unfinished.publish()
+        finally:
+            if not self._unfinished.holds_work():
+                self._unfinished.remove()
+
+    def _prepare_folder(self, resuming: bool) -> set[int]:
+        """Return the runs that the folder holds, if the disk has room for the rest."""
+        first_runs: dict[int, int] = {}
+        owners = [first_runs.setdefault(id(p.system), i) for i, p in enumerate(self.points)]
+        if resuming:
+            self._unfinished.remove_debris()
+            # A molecule that is built again can have other signs and mixtures of its orbitals,
+            # which the fingerprint forgives. All runs of a set must be in the same ones.
+            systems = self._unfinished.systems()
+            pairs = zip(self.points, owners, strict=True)
+            self.points = [replace(point, system=systems[owner]) for point, owner in pairs]
+        else:
+            systems = {index: self.points[index].system for index in first_runs.values()}
+            self._unfinished.begin(self.fingerprint, systems)
+        finished = self._unfinished.runs()
+        self._require_room(finished)
+        return finished
+
+    def _require_room(self, finished: set[int]) -> None:
+        needed = 0
+        for index, point in enumerate(self.points):
+            in_folder, in_set = point.least_bytes()
+            needed += in_set if index in finished else in_set + in_folder
+        disk = shutil.disk_usage(self._unfinished.folder)
+        if disk.total > 0 and needed > disk.free:  # Some network file systems report no size.
+            cause = (
+                f"this training set needs at least {needed / 1e6:,.0f} MB and its disk has "
+                f"{disk.free / 1e6:,.0f} MB free; make room, or give a larger every or fewer runs"
+            )
+            raise OSError(errno.ENOSPC, cause, str(self._path))
 
     def record(self, index: int, outcome: Samples | Exception) -> None:
         if isinstance(outcome, Exception):
             self._failures[index] = outcome
-            self._writer.add_failure(index, outcome)
         else:
-            self._writer.add_run(index, self.points[index], outcome)
+            self._unfinished.write_run(index, outcome)
+
+    def _assemble(self) -> None:
+        if len(self._failures) == len(self.points):
+            raise self._failures[0]
+        with (
+            replacing(self._unfinished.assembled) as temporary,
+            hdf5.new_file(temporary, KIND) as file,
+        ):
+            writer = TrainingWriter(file, self.coords)
+            for index, point in enumerate(self.points):
+                if index in self._failures:
+                    writer.add_failure(self._failures[index])
+                else:
+                    writer.add_run(index, point, self._unfinished.read_run(index))
+            writer.write_index()
 
     def result(self) -> TrainingSet:
         """Return the finished set, and warn if a run failed or warned."""

@@ -124,7 +124,7 @@ def _write_samples(group: "h5py.Group", point: TrainingPoint, samples: Samples) 
 
 
 class TrainingWriter:
-    """Fills a new file with the runs of a grid, and then with their index."""
+    """Fills a new file with the runs of a grid, in order, and then with their index."""
 
     def __init__(self, file: "h5py.File", coords: Mapping[str, Array]) -> None:
         self._file = file
@@ -133,11 +133,11 @@ class TrainingWriter:
         self._systems = file.create_group("systems")
         self._runs = file.create_group("runs")
         self._system_names: dict[int, str] = {}
-        self._index: dict[int, tuple[str, str, int]] = {}  # Status, message and number of windows.
+        self._index: list[tuple[str, str, int]] = []  # Status, message and number of windows.
 
-    def add_failure(self, index: int, error: Exception) -> None:
+    def add_failure(self, error: Exception) -> None:
         """Note a run that failed."""
-        self._index[index] = "failed", describe_failure(error), 0
+        self._index.append(("failed", describe_failure(error), 0))
 
     def add_run(self, index: int, point: TrainingPoint, samples: Samples) -> None:
         """Write a run, and its system unless an earlier run had the same."""
@@ -150,11 +150,11 @@ class TrainingWriter:
         labels = {str(name): axis[i].item() for (name, axis), i in position}
         hdf5.write_tree(group, {"system": system_name, "point": labels})
         message = samples.tree["message"]
-        self._index[index] = "warned" if message else "ok", message, len(samples.tree["steps"])
+        self._index.append(("warned" if message else "ok", message, point.n_windows))
 
     def write_index(self) -> None:
         """Complete the file, once every run has been added."""
-        status, messages, counts = zip(*map(self._index.get, sorted(self._index)), strict=True)
+        status, messages, counts = zip(*self._index, strict=True)
         tree = {
             "readme": _README,
             "axes": np.array(list(self._coords), dtype=str),

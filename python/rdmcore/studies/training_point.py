@@ -13,6 +13,7 @@ from rdmcore.analysis.correlation import equation_of_motion
 from rdmcore.analysis.kohn_sham import kohn_sham
 from rdmcore.base import checks
 from rdmcore.base.errors import recorded
+from rdmcore.base.resources import allocating, require_memory
 from rdmcore.base.types import Array, IntArray
 from rdmcore.dynamics.equation import require_hamiltonian
 from rdmcore.fields.drive import Drive
@@ -28,6 +29,8 @@ from rdmcore.window.layout import Layout, checked_layout, first_computed_step
 
 TARGETS = ("rdm", "correlation", "two_body", "xc")
 DEFAULT_TARGETS = ("rdm", "correlation")
+
+_SMALLER = "give fewer steps, or a larger every and stride"
 
 
 class Samples(NamedTuple):
@@ -115,6 +118,9 @@ class TrainingPoint(Point[Samples]):
             checks.choice("observables", point.observables, SETS)
         checks.integer("every", point.every, minimum=1)
         first_computed_step(point.layout, drive.steps, None)  # It refuses too long a window.
+        # A run holds the field at each step, and the step and the time of each window.
+        numbers = drive.samples[0].size * (drive.steps + 1) + 2 * point.n_windows
+        require_memory(8 * numbers, f"a training run of {drive.steps:,} steps", "give fewer steps")
         return point
 
     @property
@@ -122,10 +128,39 @@ class TrainingPoint(Point[Samples]):
         """The lags of a window."""
         return checked_layout(self.delay, self.stride, self.lags)
 
+    @property
+    def n_windows(self) -> int:
+        """The number of steps that the run gives a window for."""
+        return (self.drive.steps - self.layout.span) // int(self.every) + 1
+
+    def inputs(self) -> dict[str, object]:
+        """Return all that determines the run, by name, for its fingerprint."""
+        inputs = {name: x for name, x in vars(self).items() if name not in ("states", "drive")}
+        grid = {name: getattr(self.drive, name) for name in ("dt", "steps", "sampling")}
+        return inputs | grid | self.states.given() | {"field": self.drive}
+
+    def least_bytes(self) -> tuple[int, int]:
+        """Return lower bounds on the size of its `Samples`, and of its group in the set."""
+        orbitals = self.system.n_orbitals
+        if self.states.given() and self.system.orbitals.positions is not None:
+            orbitals = 1  # On a grid, a few states keep only the orbitals that they use.
+        matrix = 16 * orbitals**2
+        entry = matrix if self.observables is None else 8
+        if isinstance(self.observables, str):
+            entry = {"real": matrix // 2, "populations": 8 * orbitals}.get(self.observables, 8)
+        sizes = {"rdm": entry, "correlation": matrix, "two_body": matrix, "xc": 8 * orbitals}
+        targets = sum(sizes[name] for name in set(self.targets))
+        kept = self.n_windows * (entry + targets)
+        return kept, self.n_windows * (self.layout.blocks * entry + targets)
+
     def compute(self, context: PointContext) -> Samples:
+        with allocating("a run of the training set", _SMALLER):
+            return self._samples(context)
+
+    def _samples(self, context: PointContext) -> Samples:
         layout = self.layout
         drive = self.drive
-        steps = np.arange(layout.span, drive.steps + 1, self.every)
+        steps = np.arange(layout.span, drive.steps + 1, min(self.every, drive.steps + 1))
         # v_xc follows the phases from step to step. The other targets need only the windows' times.
         spacing = 1 if "xc" in self.targets else math.gcd(layout.lead, layout.stride, self.every)
         with recorded() as warnings:
