@@ -76,7 +76,9 @@ def drawn_field(random, duration):
 
 
 def drawn_start(random, system, method):
-    kinds = ["ground", "ground", "stationary", "pure", *(["mixed"] * (method != "pure"))]
+    kinds = ["ground", "ground", "stationary", "pure"]
+    if method != "pure":
+        kinds.append("mixed")
     kind, size = kinds[random.integers(len(kinds))], system.n_states
     if kind in ("ground", "stationary"):
         return kind, 0 if kind == "ground" else int(random.integers(size))
@@ -125,7 +127,8 @@ def drawn(seed):
     if source == "initial":
         options["initial"] = initial
     else:
-        noise = pick(1e-10, 1e-8, 1e-6) * (source == "noisy")
+        level = pick(1e-10, 1e-8, 1e-6)
+        noise = level if source == "noisy" else 0.0
         errors = noise * random_hermitian(random, span, system.n_orbitals)
         options |= {"history": truth[:span] + errors, "noise": noise}
         description += f", a history of {span} with noise {noise:g}"

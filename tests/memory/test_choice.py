@@ -1,21 +1,22 @@
-import warnings
-
 import numpy as np
 import pytest
 
 import rdmcore
-from rdmcore.schemes.model import Model
+from rdmcore.schemes.model import StateSpaceModel
 from tests.molecules import COARSE_DT, DT, LATE_FIELDS, exact, molecule, pulse
 from tests.synthetic import PULSE, STEP, noisy, synthetic
 
-SYSTEMS = [
-    *((name, basis, DT, 20_000) for name in ("HeH+", "H2") for basis in ("sto-3g", "6-31g")),
-    ("H4", "sto-3g", COARSE_DT, 2000),
+SLOW = pytest.mark.slow
+CASES = [
+    *((name, "sto-3g", DT, 20_000, error) for name in ("HeH+", "H2") for error in (1e-4, 1e-8)),
+    ("H2", "6-31g", DT, 20_000, 1e-8),
+    pytest.param("H2", "6-31g", DT, 20_000, 1e-4, marks=SLOW),
+    *(pytest.param("HeH+", "6-31g", DT, 20_000, error, marks=SLOW) for error in (1e-4, 1e-8)),
+    *(pytest.param("H4", "sto-3g", COARSE_DT, 2000, error, marks=SLOW) for error in (1e-4, 1e-8)),
 ]
 
 
-@pytest.mark.parametrize(("name", "basis", "dt", "steps"), SYSTEMS)
-@pytest.mark.parametrize("tolerance", [1e-4, 1e-8])
+@pytest.mark.parametrize(("name", "basis", "dt", "steps", "tolerance"), CASES)
 def test_the_choice_meets_the_tolerance_and_less_memory_does_not(name, basis, dt, steps, tolerance):
     """benchmarks/memory_table.py makes the full scan over powers of two."""
     system, truth = molecule(name, basis), exact(name, basis, dt, steps)
@@ -45,17 +46,20 @@ def test_the_choice_meets_the_tolerance_and_less_memory_does_not(name, basis, dt
     assert rdmcore.mae(shorter, truth).max() > tolerance
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("field", LATE_FIELDS)
-def test_a_late_field_is_met_or_warned_of(field):
+def test_a_late_field_is_met_without_a_warning_and_too_short_a_history_gives_one(field):
     system, grid = molecule("H2", "6-31g"), {"dt": COARSE_DT, "steps": 2000}
-    with warnings.catch_warnings(record=True) as raised:
-        warnings.simplefilter("always")
-        result = rdmcore.propagate(system, field, **grid)
-    assert raised or rdmcore.mae(result, rdmcore.tdci(system, field, **grid)).max() < 1e-8
+    truth = rdmcore.tdci(system, field, **grid)
+    assert rdmcore.mae(rdmcore.propagate(system, field, **grid), truth).max() < 1e-8
+    advice = "no window inside the history is enough for a tolerance of 1.0e-08"
+    with pytest.warns(rdmcore.AccuracyWarning, match=advice):
+        short = rdmcore.propagate(system, field, history=truth.rdm[:2], **grid)
+    assert rdmcore.mae(short, truth).max() > 1e-8
 
 
 def test_choosing_never_computes_the_trajectory(monkeypatch):
-    monkeypatch.delattr(Model, "true_history")
+    monkeypatch.delattr(StateSpaceModel, "true_history")
     choice = rdmcore.choose_memory(synthetic(3), PULSE, dt=STEP, steps=500, scan=True)
     assert (np.diff(choice.memories) > 0).all()
     assert choice.ranks[0] < choice.ranks[-1] == choice.unknowns

@@ -7,6 +7,7 @@ from tests.synthetic import synthetic
 FIELD = rdmcore.GaussianPulse(0.5, 1.3, center=6, width=2)
 
 
+@pytest.mark.slow
 def test_fourth_order_for_a_molecule_with_a_spacing_off_the_grid():
     truth = rdmcore.tdci(synthetic(2), FIELD, dt=0.005, steps=2400, sampling="magnus4")
     errors = []

@@ -242,6 +242,7 @@ def test_a_problem_that_cannot_fit_is_refused():
         )
 
 
+@pytest.mark.slow
 def test_a_short_window_is_refused_where_no_sufficient_one_could_be_held():
     options = {"dt": STEP, "steps": 3, "delay": 1}
     with pytest.raises(rdmcore.TooLargeError, match=r"only 70 equations.*GB.*pure.*tolerance=inf"):

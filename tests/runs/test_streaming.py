@@ -108,7 +108,7 @@ def short_segments(monkeypatch):
 @pytest.mark.parametrize(
     "extra",
     [
-        {"keep_state": True, "every": 7},
+        pytest.param({"keep_state": True, "every": 7}, marks=pytest.mark.slow),
         {"method": "pure", "delay": 6},
         {
             "history": noisy(rdmcore.tdci(synthetic(3), PULSE, dt=STEP, steps=99).rdm, 1e-8),
@@ -151,6 +151,7 @@ def python(script, *arguments, **options):
 
 
 @pytest.mark.filterwarnings("ignore:.*unfinished")
+@pytest.mark.slow
 def test_kill_9_at_several_moments(tmp_path):
     path, options = tmp_path / "run.h5", OPTIONS | {"steps": 200_000, "every": 10}
     script = f"""
@@ -222,6 +223,7 @@ def test_streaming_asks_before_it_overwrites_and_names_a_misspelling(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:.*unfinished")
 @pytest.mark.usefixtures("short_segments")
+@pytest.mark.slow
 def test_a_resumed_run_repeats_the_retries_of_automatic_memory(tmp_path, monkeypatch):
     best, commit, layouts = Search.best, journal.Writer.commit, set()
     monkeypatch.setattr(Search, "best", lambda search: best(search) - 3)  # As if it had misjudged.

@@ -58,7 +58,9 @@ def test_a_history_alone_needs_no_states(method):
 @pytest.mark.parametrize(
     ("basis", "options", "advice"),
     [
-        ("6-31g", {"delay": 16}, "too little.*larger delay or stride"),
+        pytest.param(
+            "6-31g", {"delay": 16}, "too little.*larger delay or stride", marks=pytest.mark.slow
+        ),
         ("6-31g", {"delay": 2, "stride": 50}, "45 independent equations for 99 unknowns"),
         ("sto-3g", {"delay": 8, "stride": 10, "lags": "paper"}, 'grows.*lags="aligned"'),
     ],

@@ -6,6 +6,7 @@ from tests.molecules import COARSE_DT, DT, exact, molecule, pulse
 from tests.synthetic import PULSE, STEP, noisy, random_density, random_vector, synthetic
 
 SHORT_WINDOWS = [("HeH+", "6-31g", 1, 1), ("H2", "6-31g", 1, 1), ("LiH", "sto-3g", 16, 25)]
+SLOW_FROM_A_HISTORY = [("LiH", "sto-3g", 16, 25), ("H2", "6-31g", 1, 1)]
 
 
 def run(name, basis, steps=20_000, dt=DT, **options):
@@ -20,7 +21,13 @@ def test_from_the_ground_state(name, basis, delay, stride):
     assert (result.rank[result.start :] == 2 * result.kept_states - 2).all()
 
 
-@pytest.mark.parametrize(("name", "basis", "delay", "stride"), SHORT_WINDOWS)
+@pytest.mark.parametrize(
+    ("name", "basis", "delay", "stride"),
+    [
+        pytest.param(*case, marks=pytest.mark.slow) if case in SLOW_FROM_A_HISTORY else case
+        for case in SHORT_WINDOWS
+    ],
+)
 def test_from_the_history_of_a_random_superposition(name, basis, delay, stride):
     system = molecule(name, basis)
     states = system.reachable(pulse(name))
@@ -35,6 +42,7 @@ def test_from_the_history_of_a_random_superposition(name, basis, delay, stride):
     np.testing.assert_allclose(np.abs(overlaps), 1, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_six_hydrogen_atoms():
     result = run("H6", "sto-3g", 2000, COARSE_DT, delay=24, stride=10)
     assert result.kept_states == 175

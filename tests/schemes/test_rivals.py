@@ -73,6 +73,7 @@ def test_only_the_window_need_be_of_this_field():
     assert rdmcore.mae(run, truth)[200:].max() < 1e-10
 
 
+@pytest.mark.slow
 def test_a_random_trial_has_no_silent_miss():
     """benchmarks/trial.py makes 5,000 such runs."""
     outcomes = [outcome(seed) for seed in range(80)]

@@ -44,6 +44,11 @@ class Work(NamedTuple):
         return self.layout.blocks * self.observed
 
     @property
+    def needs_svd(self) -> bool:
+        """Whether a window's matrix is expected to lack full rank."""
+        return self.truncating or self.equations < self.unknowns
+
+    @property
     def sliding(self) -> int:
         """The windows whose factor is updated from a neighbour's."""
         return self.driven + (self.steady if self.jacobians else 0) - self.moving
@@ -54,14 +59,14 @@ class Backend(ABC):
 
     name: ClassVar[str]
 
-    def require_available(self) -> None:  # noqa: B027  Most back ends always are.
+    def require_available(self) -> None:  # noqa: B027
         """Raise a `BackendUnavailableError` that says why it cannot run here, if so."""
 
     def require_supported(self, work: Work) -> None:  # noqa: B027
         """Raise a `TooLargeError` for work beyond a limit other than the host's memory."""
 
     def is_free(self, work: Work) -> bool:
-        """Tell whether other programs leave it room for the work just now."""
+        """Tell whether other programs leave enough of the device free for the work."""
         return True
 
     @abstractmethod
@@ -74,7 +79,7 @@ class Backend(ABC):
 
 
 class CompiledBackend(Backend):
-    """One that solves a segment at a time, so that its runs can be streamed and resumed."""
+    """A back end that solves a segment at a time, so that its runs can be streamed and resumed."""
 
     @property
     @abstractmethod

@@ -4,7 +4,7 @@ import importlib
 import platform
 
 from rdmcore import _core
-from rdmcore.backends.cuda import cuda_module
+from rdmcore.backends.devices import cuda_module
 from rdmcore.base.execution import instruction_set
 from rdmcore.base.resources import memory_limit, thread_count
 from rdmcore.base.summary import aligned
@@ -43,5 +43,11 @@ def configuration() -> dict[str, str]:
 
 
 def show_config() -> None:
-    """Print what was built, what was found, and why a back end is unavailable."""
+    """Print what was built, what was found, and why a back end is unavailable.
+
+    Examples:
+        >>> import rdmcore
+        >>> rdmcore.show_config()  # doctest: +ELLIPSIS
+        rdmcore...backend cpu...available...
+    """
     print(aligned("rdmcore", configuration()))

@@ -14,7 +14,7 @@ _FLOPS_PER_CORE = {"avx512": 2.8e10, "avx2": 2.0e10, "baseline": 6e9}
 _STEP_SECONDS = 1e-6  # What a step takes however small it is.
 _SOLVE_SLOWDOWN = 4  # A triangular solve reads each entry once, and waits for memory.
 _SVD_FLOPS = 40  # Times p³, at the rate above.
-_PARALLEL_SHARE = 0.92
+_PARALLEL_SHARE = 0.92  # Of a run's time on one core.
 _UNKNOWNS_WORTH_THREADS = 20
 # The search factors about 20 windows, and takes the SVD of 2 that are too short.
 _SURVEYED_WINDOWS = 20
@@ -35,16 +35,16 @@ def block_flops(work: Work) -> float:
 
 def fresh_factor_flops(work: Work) -> float:
     """Return the work to factor one window from its rows."""
-    rows = work.layout.blocks * work.observed
-    side = min(rows, work.unknowns)
-    svd = _SVD_FLOPS * side**2 * work.unknowns if work.truncating or rows < work.unknowns else 0
-    return 2.0 * rows * work.unknowns * side + svd
+    side = min(work.equations, work.unknowns)
+    svd = _SVD_FLOPS * side**2 * work.unknowns if work.needs_svd else 0
+    return 2.0 * work.equations * work.unknowns * side + svd
 
 
 def sliding_factor_flops(work: Work) -> float:
     """Return the work for each window's factor, when neighbours share theirs."""
-    size, layout = work.unknowns, work.layout
-    if layout.blocks * work.observed < size:
+    size = work.unknowns
+    layout = work.layout
+    if work.equations < size:
         return fresh_factor_flops(work)
     groups = [2**i for i in range(5) if i == 0 or (layout.aligned and 2**i <= layout.blocks / 4)]
     rows: float = min(size / 3 / g + work.observed * (math.log2(g) + 2) + 60 for g in groups)
@@ -71,23 +71,23 @@ class CpuBackend(CompiledBackend):
         return _core
 
     def host_bytes(self, work: Work, execution: Execution) -> float:
-        layout, size, rows = work.layout, work.n_states, max(work.observables, 1)
+        size = work.n_states
+        rows = max(work.observables, 1)
         if work.jacobians:
-            sizes = (layout, max(size, 2), rows, execution.threads)
+            sizes = (work.layout, max(size, 2), rows, execution.threads)
             afresh = _core.pure_workspace(*sizes, False) if work.moving else 0
             return max(_core.pure_workspace(*sizes, True), afresh)
-        needed = _core.workspace(layout, max(work.unknowns, 1), rows, execution.threads)
+        needed = _core.workspace(work.layout, max(work.unknowns, 1), rows, execution.threads)
         return needed + 16.0 * size**2 * (256 + 2 * execution.threads * (rows + 8))
 
     def seconds(self, work: Work, execution: Execution) -> float:
         layout = work.layout
         small = work.unknowns < _UNKNOWNS_WORTH_THREADS
-        sliding = work.driven + (work.steady if work.jacobians else 0) - work.moving
         flops = 8.0 * work.n_states**3 * work.driven_steps + fresh_factor_flops(work)
         if work.driven or work.jacobians:
-            flops += (sliding + layout.span) * block_flops(work)
-            flops += sliding * (sliding_factor_flops(work) + 4 * _fit_flops(work))
-            flops += min(layout.stride, sliding) * fresh_factor_flops(work)
+            flops += (work.sliding + layout.span) * block_flops(work)
+            flops += work.sliding * (sliding_factor_flops(work) + 4 * _fit_flops(work))
+            flops += min(layout.stride, work.sliding) * fresh_factor_flops(work)
         flops += work.moving * 2 * (fresh_factor_flops(work) + layout.blocks * block_flops(work))
         seconds = flops / flop_rate(execution, 1 if small else math.inf)
         if not work.jacobians:  # Steady windows share one factor, and only lanes run in parallel.

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from types import ModuleType, SimpleNamespace
-from typing import Any, cast
+from typing import cast
 
 from rdmcore import _core
 from rdmcore.backends import cuda_cost, devices
@@ -12,9 +12,8 @@ from rdmcore.backends.cpu import CpuBackend
 from rdmcore.backends.devices import cuda_module
 from rdmcore.base.execution import Execution
 from rdmcore.base.resources import TooLargeError, available_cores
+from rdmcore.base.types import Array
 from rdmcore.window.segment import Segment
-
-__all__ = ["CudaBackend", "cuda_module"]
 
 # cuSOLVER counts some of its workspaces in 32 bits, and has been reported wrong from order 19,000.
 _MOST_UNKNOWNS = 18_000
@@ -28,7 +27,7 @@ def _steady_is_small(unknowns: int) -> bool:
     return unknowns < _STEADY_UNKNOWNS_WORTH_DEVICE
 
 
-def _on_device(function: Callable[..., Any], *arguments: Any) -> Any:
+def _on_device(function: Callable[..., dict[str, Array]], *arguments: object) -> dict[str, Array]:
     """Keep a lack of the GPU's memory from being reported as one of the host's."""
     try:
         return function(*arguments)
@@ -44,12 +43,11 @@ class CudaBackend(CompiledBackend):
     @property
     def solver(self) -> ModuleType:
         module = cuda_module()
-        devices.take_seat(module)
+        devices.assign_device(module)
 
-        def run_steady(segment: Segment, *arguments: Any) -> Any:
-            if _steady_is_small(len(segment.probes)):
-                return _core.run_steady(segment, *arguments)
-            return _on_device(module.run_steady, segment, *arguments)
+        def run_steady(segment: Segment, *arguments: object) -> dict[str, Array]:
+            solver = _core if _steady_is_small(len(segment.probes)) else module
+            return _on_device(solver.run_steady, segment, *arguments)
 
         solver = SimpleNamespace(
             run_driven=partial(_on_device, module.run_driven),
@@ -67,11 +65,12 @@ class CudaBackend(CompiledBackend):
                 f'backend="cuda" takes at most {_MOST_UNKNOWNS:,} unknowns, got {work.unknowns:,}',
                 _ADVICE,
             )
-        known, needed = devices.known_devices(), cuda_cost.least_device_bytes(work)
-        if known is not None and needed > known[0].bytes:
+        known = devices.known_device()
+        needed = cuda_cost.least_device_bytes(work)
+        if known is not None and needed > known.bytes:
             raise TooLargeError(
                 f"one window of {work.unknowns:,} unknowns with {work.layout} needs "
-                f"{needed / 1e9:.3g} GB on the GPU, which has {known[0].bytes / 1e9:.3g} GB",
+                f"{needed / 1e9:.3g} GB on the GPU, which has {known.bytes / 1e9:.3g} GB",
                 _ADVICE,
             )
 
@@ -79,7 +78,7 @@ class CudaBackend(CompiledBackend):
         """Tell whether other programs leave the GPU open, with room for one window."""
         module = cuda_module()
         try:
-            devices.take_seat(module)
+            devices.assign_device(module)
             return bool(module.usable_bytes() >= cuda_cost.least_device_bytes(work))
         except (RuntimeError, MemoryError):
             return False
@@ -91,8 +90,7 @@ class CudaBackend(CompiledBackend):
 
     def seconds(self, work: Work, execution: Execution) -> float:
         """Return the time on the current GPU, or on an H100 until CUDA has been loaded."""
-        sliding = work.driven + (work.steady if work.jacobians else 0) - work.moving
-        device = cuda_cost.sliding_seconds(work, sliding) if sliding > 0 else 0.0
+        device = cuda_cost.sliding_seconds(work) if work.sliding > 0 else 0.0
         host = cuda_cost.STARTING_SECONDS
         if work.moving:
             moving = work._replace(driven=work.moving, steady=0)
@@ -102,7 +100,7 @@ class CudaBackend(CompiledBackend):
                 host += CpuBackend().seconds(work._replace(driven=0, driven_steps=0), execution)
             else:
                 device += cuda_cost.steady_seconds(work)
-        if (known := devices.known_devices()) is not None:
+        if (known := devices.known_device()) is not None:
             workers = available_cores() / execution.threads if devices.is_worker() else 1
-            device *= cuda_cost.slowdown(known[0]) * max(1, workers / known[1])
+            device *= cuda_cost.slowdown(known) * max(1, workers / cuda_module().device_count())
         return host + device

@@ -20,17 +20,21 @@ _THIN_SOLVE = (0.1, 2.8, 67, 635)  # With 4 columns.
 _SQUARE_SOLVE = (0.5, 22, 399, 4_450)
 _THIN_PRODUCT = (0.1, 2, 24, 100)  # By 4 columns. The first two are from the memory's bandwidth.
 _EIGENPROBLEM = (2_860, 14_900, 128_000)  # One at a time, as the batched routine is not timed.
-_MULTIPROCESSORS, _DOUBLE_SLOWDOWN = 132, 2
+_MULTIPROCESSORS = 132
+_DOUBLE_SLOWDOWN = 2
 
 # These are estimates: a third of a large product's 61 Tflop/s, and usual costs of a launch.
 _FLOPS = 2e13
-_LAUNCH, _ROUND, _HOST_STEP = 8e-6, 5e-6, 2e-6
+_LAUNCH_SECONDS = 8e-6
+_ROUND_SECONDS = 5e-6
+_HOST_STEP_SECONDS = 2e-6
 _SWEEP_BYTES_PER_SECOND = 2.5e10  # One block of threads has 16 kB under way for 0.6 µs.
 STARTING_SECONDS = 0.1
-_GROUP_LAUNCHES, _OWN_ROUND_LAUNCHES = 70, 15
+_GROUP_LAUNCHES = 70
+_OWN_ROUND_LAUNCHES = 15
 
 
-def _at(unknowns: int, table: tuple[float, ...], power: float = 0) -> float:
+def _interpolated(unknowns: int, table: tuple[float, ...], power: float = 0) -> float:
     """Interpolate a table in logarithms, and go on beyond its end with this power."""
     sizes = _UNKNOWNS[: len(table)]
     within = math.exp(np.interp(math.log(max(unknowns, 1)), np.log(sizes), np.log(table)))
@@ -38,57 +42,55 @@ def _at(unknowns: int, table: tuple[float, ...], power: float = 0) -> float:
 
 
 def _seconds(unknowns: int, microseconds: tuple[float, ...], power: float = 3) -> float:
-    return 1e-6 * _at(unknowns, microseconds, power)
+    return 1e-6 * _interpolated(unknowns, microseconds, power)
 
 
 def _relative_rows(work: Work) -> float:
-    return work.layout.blocks * work.observed / _at(work.unknowns, _ROWS, 1)
+    return work.equations / _interpolated(work.unknowns, _ROWS, 1)
 
 
 def _qr_seconds(work: Work, windows: float = 1) -> float:
-    """At these sizes it waits for each column, so more rows cost less than in proportion."""
+    """At these sizes a QR waits for each column, so its time grows slowly with the rows."""
     return _seconds(work.unknowns, _QR) * math.sqrt(max(1, windows * _relative_rows(work)))
-
-
-def _truncates(work: Work) -> bool:
-    return work.truncating or work.layout.blocks * work.observed < work.unknowns
 
 
 def own_factor_seconds(work: Work) -> float:
     """Return the time to factor one window from its rows."""
-    rows = max(work.layout.blocks * work.observed, work.unknowns)
-    eigenproblem = _seconds(work.unknowns, _EIGENPROBLEM) if _truncates(work) else 0
+    rows = max(work.equations, work.unknowns)
+    eigenproblem = _seconds(work.unknowns, _EIGENPROBLEM) if work.needs_svd else 0
     return _qr_seconds(work) + eigenproblem + 6.0 * rows * work.unknowns**2 / _FLOPS
 
 
-def sliding_seconds(work: Work, windows: int) -> float:
+def sliding_seconds(work: Work) -> float:
     """Return the time for windows whose blocks differ."""
-    layout, size = work.layout, work.unknowns
+    layout = work.layout
+    size = work.unknowns
+    windows = work.sliding
     rounds = windows / (layout.stride if layout.aligned else 1)
     products = 25 if work.driven_steps else 0  # For an exponential and its share of a chunk's.
-    step = (block_flops(work) + products * 8.0 * work.n_states**3) / _FLOPS + _HOST_STEP
+    step = (block_flops(work) + products * 8.0 * work.n_states**3) / _FLOPS + _HOST_STEP_SECONDS
     seconds = (windows + layout.span) * step
-    if _truncates(work):
-        return seconds + windows * own_factor_seconds(work) + rounds * _OWN_ROUND_LAUNCHES * _LAUNCH
+    if work.needs_svd:
+        launches = rounds * _OWN_ROUND_LAUNCHES
+        return seconds + windows * own_factor_seconds(work) + launches * _LAUNCH_SECONDS
 
     gains = (1 if layout.aligned else 2) * work.observed
     window = (
         _seconds(size, _CHOLESKY)
         + 3 * _seconds(size, _THIN_SOLVE, 2)
         + 2 * _seconds(size, _SQUARE_SOLVE) * gains / max(size, 1)
-        + 3 * _seconds(size, _BLOCK_GRAM, 2) * work.observed / _at(size, _BLOCK_ROWS)
+        + 3 * _seconds(size, _BLOCK_GRAM, 2) * work.observed / _interpolated(size, _BLOCK_ROWS)
         + 4 * _seconds(size, _THIN_PRODUCT, 2)
     )
     lane = 3 * _seconds(size, _WINDOW_GRAM) * _relative_rows(work)
-    group = _qr_seconds(work, 2) + layout.stride * lane + _GROUP_LAUNCHES * _LAUNCH
-    sweep = _ROUND + 16.0 * gains * size / _SWEEP_BYTES_PER_SECOND
+    group = _qr_seconds(work, 2) + layout.stride * lane + _GROUP_LAUNCHES * _LAUNCH_SECONDS
+    sweep = _ROUND_SECONDS + 16.0 * gains * size / _SWEEP_BYTES_PER_SECOND
     return seconds + windows * window + rounds * sweep + math.ceil(windows / layout.span) * group
 
 
 def steady_seconds(work: Work) -> float:
     """Return the time for the field-free windows, which share one factor."""
-    rows = work.layout.blocks * work.observed
-    window = 16.0 * work.unknowns * (rows + work.unknowns) / _FLOPS + _HOST_STEP
+    window = 16.0 * work.unknowns * (work.equations + work.unknowns) / _FLOPS + _HOST_STEP_SECONDS
     return own_factor_seconds(work._replace(truncating=True)) + work.steady * window
 
 
@@ -100,7 +102,8 @@ def slowdown(device: Device) -> float:
 
 def least_device_bytes(work: Work) -> float:
     """Return the memory for one window at a time: its span of blocks, and its own factor."""
-    size, rows = work.unknowns, max(work.layout.blocks * work.observed, work.unknowns)
+    size = work.unknowns
+    rows = max(work.equations, work.unknowns)
     blocks = (work.layout.span + 1) * work.observables * size
     operators = 2 * work.observables * work.n_states**2 * (1 if work.jacobians else 3)
     return 8.0 * (blocks + operators + 2 * rows * size + 14 * size**2)

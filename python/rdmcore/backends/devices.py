@@ -31,8 +31,8 @@ class _Thread(threading.local):
     """CUDA's current device belongs to a thread, and so does all of this."""
 
     locks: ExitStack | None = None  # While the thread is one of a sweep's workers.
-    seated = False
-    last_seat: int | None = None
+    assigned = False  # Whether its GPU has been chosen.
+    last_slot: int | None = None
 
 
 _thread = _Thread()
@@ -56,12 +56,12 @@ def cuda_module() -> ModuleType:
     raise BackendUnavailableError(f'backend="cuda" is unavailable: {reason}')
 
 
-def known_devices() -> tuple[Device, int] | None:
-    """Return the current GPU and the number of GPUs, if CUDA has been loaded and works."""
+def known_device() -> Device | None:
+    """Return the current GPU, if CUDA has been loaded and works."""
     module = sys.modules.get("rdmcore._cuda")
     if module is None or module.unavailable_reason():
         return None
-    return _device(module, module.current_device()), module.device_count()
+    return _device(module, module.current_device())
 
 
 @cache  # The driver takes milliseconds to answer.
@@ -71,17 +71,31 @@ def _device(module: ModuleType, index: int) -> Device:
 
 @contextmanager
 def use_device(index: int) -> Iterator[None]:
-    """Put this thread's GPU runs on the device with this number, counted from 0."""
+    """Put this thread's GPU runs on the device with this number, counted from 0.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve()
+        >>> try:
+        ...     with rdmcore.use_device(0):
+        ...         run = rdmcore.propagate(system, None, dt=0.1, steps=50, backend="cuda")
+        ... except rdmcore.BackendUnavailableError:  # This machine has no GPU.
+        ...     run = rdmcore.propagate(system, None, dt=0.1, steps=50)
+        >>> print(f"{run.rdm[-1, 0, 0].real:.4f}")
+        1.0000
+    """
     module = cuda_module()
-    count, before = module.device_count(), module.current_device()
+    count = module.device_count()
+    before = module.current_device()
     if checks.integer("index", index, minimum=0) >= count:
         raise ValueError(f"index must be below the number of GPUs, {count}, got {index}")
     module.set_device(index)
-    seated, _thread.seated = _thread.seated, True
+    assigned = _thread.assigned
+    _thread.assigned = True
     try:
         yield
     finally:
-        _thread.seated = seated
+        _thread.assigned = assigned
         with suppress(RuntimeError, MemoryError):  # Another program may have that GPU to itself.
             module.set_device(before)
 
@@ -92,12 +106,12 @@ def own_device() -> Iterator[None]:
 
     Nothing happens until a run needs a GPU. Workers may be threads or processes.
     """
-    before = _thread.locks, _thread.seated
+    before = _thread.locks, _thread.assigned
     with ExitStack() as _thread.locks:
         try:
             yield
         finally:
-            _thread.locks, _thread.seated = before
+            _thread.locks, _thread.assigned = before
 
 
 def is_worker() -> bool:
@@ -105,33 +119,34 @@ def is_worker() -> bool:
     return _thread.locks is not None
 
 
-def take_seat(module: ModuleType) -> None:
+def assign_device(module: ModuleType) -> None:
     """Move a worker to the GPU that the fewest others use."""
-    if _thread.locks is None or _thread.seated:
+    if _thread.locks is None or _thread.assigned:
         return
-    _thread.seated, count = True, module.device_count()
+    _thread.assigned = True
+    count = module.device_count()
     if count > 1:
         try:
-            _thread.last_seat = _free_seat(_thread.locks)
+            _thread.last_slot = _lock_free_slot(_thread.locks)
         except OSError:  # Without lock files, chance spreads the workers.
-            _thread.last_seat = threading.get_native_id()
-        module.set_device(_thread.last_seat % count)
+            _thread.last_slot = threading.get_native_id()
+        module.set_device(_thread.last_slot % count)
 
 
-def _free_seat(locks: ExitStack) -> int:
-    """Lock a numbered file. The system releases it if the process dies."""
+def _lock_free_slot(locks: ExitStack) -> int:
+    """Lock a free numbered file and return its number. The lock ends with the process."""
     import fcntl
 
     visible = zlib.crc32(os.fsencode(os.environ.get("CUDA_VISIBLE_DEVICES", "")))
     directory = Path(tempfile.gettempdir()) / f"rdmcore-gpus-{os.getuid()}-{visible:x}"
     directory.mkdir(mode=0o700, exist_ok=True)
-    # Its last seat comes first, since a process pays for each GPU that it has ever used.
-    seats = itertools.chain(() if _thread.last_seat is None else [_thread.last_seat], range(4096))
-    for seat in seats:
+    # Its last slot comes first, since a process pays for each GPU that it has ever used.
+    slots = itertools.chain(() if _thread.last_slot is None else [_thread.last_slot], range(4096))
+    for slot in slots:
         with ExitStack() as attempt, suppress(BlockingIOError):
-            file = os.open(directory / str(seat), os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
+            file = os.open(directory / str(slot), os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
             attempt.callback(os.close, file)
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             locks.enter_context(attempt.pop_all())
-            return seat
+            return slot
     raise BlockingIOError

@@ -10,7 +10,8 @@ same pseudoinverse, and serve the error estimate.
 import importlib
 from collections import deque
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,21 +19,24 @@ from rdmcore.base.linalg import thin_svd
 from rdmcore.base.types import Array
 from rdmcore.window.layout import Layout
 
+_FIT_ITERATIONS = 12
+_CONVERGED_STEP = 1e-9  # Gauss-Newton's next step, the square of this one, is below rounding.
+
 
 class Step(NamedTuple):
-    rdm: Any  # The whole stack.
-    state: Any
+    rdm: Array  # The data's Q and the others of its stack.
+    state: Array
     residual: float
     rank: int
     condition: float
 
 
-def vec(matrices: Any) -> Any:
+def vec(matrices: Array) -> Array:
     """Stack the columns of each matrix."""
     return matrices.swapaxes(-1, -2).reshape(*matrices.shape[:-2], -1)
 
 
-def unvec(columns: Any, size: int) -> Any:
+def unvec(columns: Array, size: int) -> Array:
     """Return a matrix for each column."""
     return columns.T.reshape(-1, size, size).swapaxes(1, 2)
 
@@ -48,7 +52,9 @@ def hermitian_basis(size: int, pairs: Array) -> Array:
     return columns
 
 
-def pseudoinverse_solve(xp: Any, matrix: Any, values: Any, r_tol: float) -> tuple[Any, int, float]:
+def pseudoinverse_solve(
+    xp: ModuleType, matrix: Array, values: Array, r_tol: float
+) -> tuple[Array, int, float]:
     """Return M⁺ values, the rank and the condition, keeping singular values above r_tol σ₁."""
     if matrix.shape[1] == 0:
         return xp.zeros((0, values.shape[1])), 0, 1.0
@@ -58,23 +64,27 @@ def pseudoinverse_solve(xp: Any, matrix: Any, values: Any, r_tol: float) -> tupl
     return solution, rank, float(sigma[0] / sigma[rank - 1]) if rank else 1.0
 
 
-def _device_svd(xp: Any, matrix: Any) -> Any:
+def _device_svd(xp: ModuleType, matrix: Array) -> tuple[Array, ...]:
     with importlib.import_module("cupyx").errstate(linalg="raise"):  # It ignores failure otherwise.
-        return xp.linalg.svd(matrix, full_matrices=False)
+        return tuple(xp.linalg.svd(matrix, full_matrices=False))
 
 
 def _windows(
-    xp: Any, history: Any, unitaries: Iterable[Any], layout: Layout
-) -> Iterator[tuple[deque[Any], list[Any], list[Any], Any, Any]]:
-    """Yield, for each new step t: the past Q, those in the window (newest first), the propagators
-    C from their times to the newest of them, the one from there to t, and the last step's."""
+    xp: ModuleType, history: Array, unitaries: Iterable[Array], layout: Layout
+) -> Iterator[tuple[deque[Array], list[Array], list[Array], Array, Array]]:
+    """Yield five things for each new step t.
+
+    They are the past Q; those in the window, newest first; the propagators C from their times to
+    the newest of them; the propagator from there to t; and that of the last step alone.
+    """
     past = deque(history[-layout.span :], maxlen=layout.span)
-    steps: deque[Any] = deque(maxlen=layout.span)
+    steps: deque[Array] = deque(maxlen=layout.span)
     for unitary in unitaries:
         steps.append(unitary)
         if len(steps) < layout.span:
             continue
-        product, onward, products = xp.eye(len(unitary)), None, []
+        product = onward = xp.eye(len(unitary))
+        products = []
         for lag, step in enumerate(reversed(steps), start=1):
             product = product @ step
             if lag == layout.lead:
@@ -85,27 +95,27 @@ def _windows(
 
 
 def linear_steps(
-    xp: Any,
-    b: Any,
-    history: Any,
-    unitaries: Iterable[Any],
+    xp: ModuleType,
+    b: Array,
+    history: Array,
+    unitaries: Iterable[Array],
+    held: Array,
     layout: Layout,
     r_tol: float,
-    *,
     pairs: Array | None,
-    held: Any,
 ) -> Iterator[Step]:
     """Yield the steps of the constrained scheme or, without `pairs`, of the raw one.
 
     Args:
         xp: NumPy or CuPy.
-        b: The B tensor of the states that are not a-priori zeros.
+        b: The B tensor of the kept states.
         history: Q up to the step before the first to compute.
         unitaries: exp(−i H dt) for each step from the first window's oldest time on.
-        pairs: The entries of P above its diagonal that are not a-priori zeros.
+        pairs: The entries of P above its diagonal that can differ from zero.
         held: The rows that take vec Q to what the window holds: the identity, for all of Q.
     """
-    size, orbitals = len(b), b.shape[-1]
+    size = len(b)
+    orbitals = b.shape[-1]
     b_tilde = vec(vec(b).transpose(2, 0, 1))  # vec Q = B̃ vec P
     if pairs is not None:
         # vec P = S x + s: the last diagonal entry is 1 minus the others.
@@ -117,7 +127,8 @@ def linear_steps(
         m = xp.vstack([held @ b_tilde @ xp.kron(c.T, c.conj().T) for c in products])
         q = xp.vstack([held @ vec(stack).T for stack in window])
         if pairs is not None:
-            m, q = m @ s_matrix, q - m @ last
+            q = q - m @ last
+            m = m @ s_matrix
             m, q = xp.vstack([m.real, m.imag]), xp.vstack([q.real, q.imag])
         x, rank, condition = pseudoinverse_solve(xp, m, q, r_tol)
         p = xp.kron(onward.conj(), onward) @ (x if pairs is None else s_matrix @ x + last)
@@ -127,15 +138,14 @@ def linear_steps(
 
 
 def pure_steps(
-    xp: Any,
-    b: Any,
-    history: Any,
-    unitaries: Iterable[Any],
+    xp: ModuleType,
+    b: Array,
+    history: Array,
+    unitaries: Iterable[Array],
+    held: Array,
     layout: Layout,
     r_tol: float,
-    *,
-    guess: Any,
-    held: Any,
+    guess: Array,
 ) -> Iterator[Step]:
     """Yield the steps of the pure-state scheme. `guess` is at the first window's start.
 
@@ -152,7 +162,7 @@ def pure_steps(
         q = xp.vstack([held @ vec(stack).T for stack in window])
         changes = xp.asarray(random.standard_normal((2 * size - 2, q.shape[1])))
         changes *= xp.asarray([0, 1, 1, 0]) / (2 * size) ** 0.5
-        for _ in range(12):
+        for _ in range(_FIT_ITERATIONS):
             states = backward @ a
             of_ket = xp.einsum("mkl,jl->jmk", forms, states.conj()) @ backward
             of_bra = xp.einsum("mkl,jk->jml", forms, states) @ backward.conj()
@@ -170,7 +180,7 @@ def pure_steps(
             )
             a = a + tangents @ x[:, 0]
             a /= xp.linalg.norm(a)
-            if xp.linalg.norm(x[:, 0]) < 1e-9:
+            if xp.linalg.norm(x[:, 0]) < _CONVERGED_STEP:
                 break
         predicted = onward @ a
         moves = onward @ tangents @ (x - changes)

@@ -2,7 +2,7 @@
 
 import importlib
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
@@ -22,20 +22,20 @@ class ReferenceBackend(Backend):
     on_device: bool = False
 
     @property
-    def arrays(self) -> Any:
-        """The array library."""
+    def arrays(self) -> ModuleType:
+        """NumPy or CuPy."""
         return importlib.import_module("cupy") if self.on_device else np
 
     def host_bytes(self, work: Work, execution: Execution) -> float:
-        width, layout = _width(work), work.layout
-        window = 16.0 * width * (3 * width + 8 * layout.blocks * work.n_orbitals**2)
-        return window + 16.0 * layout.span * work.n_states**2
+        width = _width(work)
+        window = 16.0 * width * (3 * width + 8 * work.layout.blocks * work.n_orbitals**2)
+        return window + 16.0 * work.layout.span * work.n_states**2
 
     def seconds(self, work: Work, execution: Execution) -> float:
-        width, layout = _width(work), work.layout
-        rows = 2 * layout.blocks * work.n_orbitals**2
-        flops = 30.0 * rows * width * min(rows, width) + 8.0 * layout.span * work.n_states**3
-        step = flops / flop_rate(execution, 1) + _NUMPY_CALL_SECONDS * (layout.span + 20)
+        width = _width(work)
+        rows = 2 * work.layout.blocks * work.n_orbitals**2
+        flops = 30.0 * rows * width * min(rows, width) + 8.0 * work.layout.span * work.n_states**3
+        step = flops / flop_rate(execution, 1) + _NUMPY_CALL_SECONDS * (work.layout.span + 20)
         return step * (work.driven + work.steady)
 
 

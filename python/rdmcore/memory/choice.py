@@ -87,6 +87,14 @@ def choose_memory(
 
     Warns:
         AccuracyWarning: If no window inside the run is enough.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve()
+        >>> pulse = rdmcore.SinePulse(0.5, 0.9, cycles=2)
+        >>> choice = rdmcore.choose_memory(system, pulse, dt=0.1, steps=200, tolerance=1e-6)
+        >>> print(choice.delay, choice.stride, f"{choice.memory:.1f}")
+        2 1 0.3
     """
     options = Options(
         dt=dt, steps=steps, tolerance=checks.positive("tolerance", tolerance), method=method,

@@ -37,12 +37,11 @@ def run_plan(
     Args:
         resumed: The automatic window and the `retry` of a checkpoint, in place of a search.
     """
-    scheme = plan.scheme
     options = plan.options
-    model = scheme.model
+    model = plan.scheme.model
     start = None if model.initial is None else initial_or_ground(model.system, options.initial)
     warn_outside_reduction(model.system.reduction, model.drive, start)
-    with allocating(f"a run of {scheme.unknowns:,} unknowns", plan.memory_advice):
+    with allocating(f"a run of {plan.scheme.unknowns:,} unknowns", plan.memory_advice):
         if not options.automatic:
             _refuse_hopeless_window(plan)
             plan.require_room()
@@ -58,7 +57,7 @@ def run_plan(
                 outcome = attempt(run)
             except NoPureFitError as error:  # A short window has many wrong minima.
                 _blame_history(plan, error)
-                if is_last or scheme.history is not None:
+                if is_last or plan.scheme.history is not None:
                     raise
             else:
                 warning, history_at_fault = _warning_of(run)
@@ -79,7 +78,9 @@ def announce_if_long(plan: Plan) -> bool:
     advice = ""
     if plan.seconds > LONG_SECONDS and scheme.alternative:
         (kind,) = METHODS[scheme.alternative]
-        seconds = math.inf if kind.objection(scheme.model) else plan.with_scheme(kind).seconds
+        seconds = (
+            math.inf if kind.why_inapplicable(scheme.model) else plan.with_scheme(kind).seconds
+        )
         if seconds < plan.seconds / 2:
             condition = "" if scheme.history is None else ", if the state is pure,"
             advice = cheaper(f'method="{scheme.alternative}"{condition}', seconds)
@@ -91,19 +92,18 @@ def _refuse_hopeless_window(plan: Plan) -> None:
 
     Such a run takes an SVD of a huge matrix at each step, and hours to end in a warning.
     """
-    scheme = plan.scheme
     work = plan.work
     has_tolerance = math.isfinite(plan.options.largest_error)
-    if not scheme.alternative or not has_tolerance or work.equations >= work.unknowns:
+    if not plan.scheme.alternative or not has_tolerance or work.equations >= work.unknowns:
         return
     shortest_enough = checked_layout(work.unknowns // max(work.observed, 1), 1, "aligned")
     try:
         plan.with_window(shortest_enough).require_room()
     except TooLargeError as error:
-        if scheme.model.has_memory():
+        if plan.scheme.model.has_memory():
             raise TooLargeError(
                 f"{plan.layout} give only {work.equations:,} equations, and {error.need}",
-                f'reduce the number of states, or use method="{scheme.alternative}". '
+                f'reduce the number of states, or use method="{plan.scheme.alternative}". '
                 "tolerance=inf runs the short window all the same",
             ) from None
 

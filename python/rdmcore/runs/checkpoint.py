@@ -1,9 +1,11 @@
 """A run in a file: what its checkpoints hold, and how a result is read up to the last one."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,10 +17,13 @@ from rdmcore.runs.run import DIAGNOSTICS, Run
 from rdmcore.schemes.assessment import Assessment
 from rdmcore.storage import hdf5, journal, kinds
 
+if TYPE_CHECKING:
+    import h5py
+
 RESULT_KINDS = ("trajectory", "propagation")
 ROW_ARRAYS = ("times", "rdm", "state", *DIAGNOSTICS)
 
-Label = hdf5.Tree | None  # By which a job file knows its own run.
+Label = hdf5.Tree | None  # What a job file stores to recognise its own run.
 
 
 def state_of(run: Run, seconds: float, warning: str | None = None) -> dict[str, Array]:
@@ -39,7 +44,7 @@ def with_times(run: Run, row: int, arrays: dict[str, Array]) -> dict[str, Array]
 
 
 def _lay_out(
-    path: str | Path, run: Run, job: Label, rows: Iterable[Mapping[str, Array]], seconds: float
+    path: str | Path, run: Run, label: Label, rows: Iterable[Mapping[str, Array]], seconds: float
 ) -> None:
     tree = result_tree(run.description() | {"seconds": seconds}, keeps_state=run.options.keep_state)
     del tree["seconds"]
@@ -49,23 +54,23 @@ def _lay_out(
         "history": run.scheme.history,
         "retry": run.retry,
         "given_stride": run.options.stride,
-        "job": job,
+        "job": label,
     }
     columns = {name: (shape, dtype) for name, (shape, dtype, _) in run.columns().items()}
     columns["times"] = (columns["rank"][0], np.float64)
     journal.lay_out(path, "propagation", tree, columns, rows, state_of(run, seconds))
 
 
-def create(path: str | Path, run: Run, job: Label) -> None:
+def create(path: str | Path, run: Run, label: Label) -> None:
     """Lay out the file with the history and a first checkpoint."""
     run.carry = run.first_carry()
-    _lay_out(path, run, job, [with_times(run, 0, run.opening())], 0.0)
+    _lay_out(path, run, label, [with_times(run, 0, run.history_rows())], 0.0)
 
 
-def make_writable(path: str | Path, run: Run, job: Label, seconds: float) -> None:
-    """Lay out anew a file that cannot take the checkpoints of a run that was restored from it.
+def make_writable(path: str | Path, run: Run, label: Label, seconds: float) -> None:
+    """Rewrite a file, if it cannot take new checkpoints of the run that was restored from it.
 
-    It is of format version 1, or was repacked, or its checkpoints have another form.
+    That is so if it has format version 1, was repacked, or holds checkpoints of another form.
     """
     with hdf5.opened(path) as file:
         if journal.can_take(file, state_of(run, seconds)):
@@ -77,10 +82,10 @@ def make_writable(path: str | Path, run: Run, job: Label, seconds: float) -> Non
             for piece in journal.pieces(file["state" if "state" in file else "rdm"], count):
                 yield {name: file[name][piece] for name in ROW_ARRAYS if name in file}
 
-    _lay_out(path, run, job, rows(), seconds)
+    _lay_out(path, run, label, rows(), seconds)
 
 
-def read_checkpoint(file: Any) -> hdf5.Tree:
+def read_checkpoint(file: h5py.File) -> hdf5.Tree:
     """Return the group `checkpoint`, with the members of its current slot."""
     fixed = hdf5.read_tree(file[journal.GROUP], skip=("0", "1", "current"))
     return fixed | journal.current_slot(file)
@@ -101,21 +106,22 @@ def restore(run: Run, checkpoint: hdf5.Tree) -> None:
     run.assessment = Assessment(**{n: float(checkpoint[n]) for n in names if n in checkpoint})
 
 
-def _rows_before(slot: Mapping[str, Array], file: Any) -> int:
+def _rows_before(slot: Mapping[str, Array], file: h5py.File) -> int:
     return kept_rows(int(slot["step"]), int(file.attrs["every"]))[0]
 
 
-def finished_rows(file: Any) -> int:
+def finished_rows(file: h5py.File) -> int:
     """Return how many rows of an open result file are valid."""
     if journal.GROUP not in file:
         return len(file["rdm"])
     return _rows_before(journal.current_slot(file), file)
 
 
-def read_result(file: Any, rows: slice = slice(None)) -> Trajectory:
+def read_result(file: h5py.File, rows: slice = slice(None)) -> Trajectory:
     """Return the result in an open file, up to its last checkpoint. Streamed rows are verified."""
     kind = Propagation if hdf5.kind_of(file) == "propagation" else Trajectory
-    tree, count = hdf5.read_tree(file, skip=(*ROW_ARRAYS, journal.GROUP)), len(file["rdm"])
+    tree = hdf5.read_tree(file, skip=(*ROW_ARRAYS, journal.GROUP))
+    count = len(file["rdm"])
     if journal.GROUP in file:
         slot = journal.current_slot(file)
         journal.verify_rows(file, slot)
@@ -128,7 +134,7 @@ def read_result(file: Any, rows: slice = slice(None)) -> Trajectory:
     return kind(**result_fields(tree, kind))
 
 
-def _load_result(file: Any, path: str | Path) -> Trajectory:
+def _load_result(file: h5py.File, path: str | Path) -> Trajectory:
     result = read_result(file)
     if not result.complete:
         reached = f"t = {result.times[-1]:.4g} of {result.steps * result.dt:.4g}"

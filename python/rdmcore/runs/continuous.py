@@ -1,7 +1,7 @@
 """The delay differential equation of a molecule."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,7 @@ from rdmcore.base.resources import single_threaded_blas
 from rdmcore.base.types import Array
 from rdmcore.dynamics.dense import reduced_matrices
 from rdmcore.fields.drive import Drive
-from rdmcore.fields.sampling import sample
+from rdmcore.fields.sampling import FieldLike, sample
 from rdmcore.fields.values import terms_at
 from rdmcore.runs.history import checked_history
 from rdmcore.schemes.linear import HeisenbergBlocks, state_coordinates
@@ -25,14 +25,14 @@ from rdmcore.window.layout import checked_r_tol
 
 def propagate_continuous(
     system: System,
-    field: Any,
+    field: FieldLike,
     *,
     dt: float,
     steps: int,
     delay: int,
     spacing: float,
     r_tol: float = 1e-12,
-    history: Any = None,
+    history: ArrayLike | Callable[[float], ArrayLike] | None = None,
     initial: ArrayLike | None = None,
     states: ArrayLike | None = None,
     tolerance: float = 1e-6,
@@ -47,11 +47,25 @@ def propagate_continuous(
             the Schrödinger equation is solved that far.
         r_tol, initial, states: As in `propagate`.
         tolerance: Warn when the estimated relative error exceeds this.
+
+    Returns:
+        A `ContinuousSolution`, whose `y` is Q, `(steps + 1, K, K)`.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve()
+        >>> pulse = rdmcore.SinePulse(0.5, 0.9, cycles=2)
+        >>> run = rdmcore.propagate_continuous(
+        ...     system, pulse, dt=0.1, steps=24, delay=4, spacing=0.4, tolerance=1e-2
+        ... )
+        >>> print(f"{run.y[-1, 0, 0].real:.3f}")
+        1.056
     """
     delays = delay_equation.checked_delays(delay, spacing, dt, steps)
-    r_tol, tolerance = checked_r_tol(r_tol), checks.tolerance(tolerance)
+    r_tol = checked_r_tol(r_tol)
+    tolerance = checks.tolerance(tolerance)
     drive = sample(field, dt, steps, "magnus4")
-    if np.ndim(field) or isinstance(field, Drive) or len(drive.kicks):
+    if np.ndim(field) or isinstance(field, Drive) or len(drive.kicks):  # type: ignore[arg-type]
         raise ValueError("field must be a pulse without kicks or a function, to have a derivative")
     model = build_model(
         require_system(system),
@@ -65,7 +79,8 @@ def propagate_continuous(
     if coordinates.size == 0:
         raise ValueError("the field and the initial state must make Q change, got a constant Q")
     terms = np.eye(drive.samples.shape[2])
-    terms[:3] *= [[axis in system.dipole_axes] for axis in "xyz"]
+    unknown_axes = [index for index, axis in enumerate("xyz") if axis not in system.dipole_axes]
+    terms[unknown_axes] = 0
     couplings = model.basis.conj().T @ system.couplings(terms, drive.operators) @ model.basis
     free = np.diag(model.evolution.angles / drive.dt)
     blocks = HeisenbergBlocks(model, coordinates, core_execution(1))

@@ -37,7 +37,16 @@ class Cost(Summarised):
 
 
 def predict_cost(system: System, field: FieldLike, **options: Any) -> Cost:
-    """Return the time and the memory that `propagate` would take with these arguments."""
+    """Return the time and the memory that `propagate` would take with these arguments.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve()
+        >>> pulse = rdmcore.SinePulse(0.5, 0.9, cycles=2)
+        >>> cost = rdmcore.predict_cost(system, pulse, dt=0.1, steps=200)
+        >>> print(cost.method, cost.unknowns, cost.seconds < 1)
+        constrained 8 True
+    """
     checked = Options.named(options)
     with single_threaded_blas():
         plan = prepare(system, field, checked, in_memory=False)

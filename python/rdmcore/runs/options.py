@@ -1,4 +1,4 @@
-"""The arguments of `propagate`, checked once. They travel from there as one frozen object."""
+"""The arguments of `propagate`, checked once. They are passed on as one frozen object."""
 
 import dataclasses
 from collections.abc import Iterable, Mapping
@@ -16,6 +16,7 @@ from rdmcore.schemes.methods import METHODS
 from rdmcore.systems.system import System
 from rdmcore.window.layout import Layout, checked_layout, checked_r_tol
 
+# The defaults of `tolerance`, for an automatic window and for a given one.
 AUTO_TOLERANCE = 1e-8
 FIXED_TOLERANCE = 1e-6
 
@@ -80,8 +81,8 @@ class Options:
     def named(cls, options: Mapping[str, Any]) -> Self:
         """Return the options of a call that takes `**options`, naming any that is misspelt."""
         require_options(options)
-        for name in {"dt", "steps"} - set(options):
-            raise TypeError(f"propagate needs the argument {name!r}")
+        if missing := {"dt", "steps"} - set(options):
+            raise TypeError(f"propagate needs the argument {min(missing)!r}")
         return cls(**options)
 
     @property
@@ -127,7 +128,8 @@ class Options:
     @classmethod
     def of_result(cls, fields: Mapping[str, Any], **others: Any) -> Self:
         """Return the options that gave a result with these attributes, changed by `others`."""
-        drive, inputs = fields["drive"], fields["inputs"]
+        drive = fields["drive"]
+        inputs = fields["inputs"]
         names = ("delay", "stride", "lags", "method", "every", "backend")
         options = {name: fields[name] for name in names}
         options |= {name: inputs.get(name) for name in _STORED_NUMBERS + _STORED_IF_GIVEN}

@@ -16,14 +16,14 @@ from rdmcore.runs.history import checked_history
 from rdmcore.runs.options import Options
 from rdmcore.runs.results import require_result_memory
 from rdmcore.schemes.methods import METHODS
-from rdmcore.schemes.model import Model
+from rdmcore.schemes.model import StateSpaceModel
 from rdmcore.schemes.model_building import build_model
 from rdmcore.schemes.scheme import Scheme
 from rdmcore.systems.system import System, require_system
 from rdmcore.window.layout import Layout, checked_layout, first_computed_step
 
 # Takes the function that builds a model, and returns what it builds, now or in an earlier call.
-ModelCache = Callable[[Callable[[], Model]], Model]
+ModelCache = Callable[[Callable[[], StateSpaceModel]], StateSpaceModel]
 
 _LIKELY_STRIDE = 4
 
@@ -99,7 +99,7 @@ def make_plan(
     backend, seconds = fastest.fastest(backends, work, execution)
     if provisional:
         seconds += search_seconds(work, execution)
-    size = scheme.own_bytes(layout, options.keep_state) + backend.host_bytes(work, execution)
+    size = scheme.segment_bytes(layout, options.keep_state) + backend.host_bytes(work, execution)
     return Plan(
         scheme, options, backends, execution, layout, provisional, work, backend, seconds, size
     )
@@ -139,7 +139,7 @@ def prepare(
         entries = min(options.row_entries(system, kind.state_axes) for kind in kinds)
         require_result_memory(options.rows, entries)
 
-    def build() -> Model:
+    def build() -> StateSpaceModel:
         model = build_model(
             system,
             sample(field, options.dt, options.steps, options.sampling),
@@ -154,11 +154,11 @@ def prepare(
         return model
 
     model = build() if cache is None else cache(build)
-    if objection := kinds[0].objection(model):
+    if objection := kinds[0].why_inapplicable(model):
         raise ValueError(objection)
     plan = make_plan(kinds[0](model, history, **options.of_scheme()), options, backends, execution)
     if history is None and len(kinds) > 1:  # Nothing is known of the state behind a history.
-        others = [plan.with_scheme(kind) for kind in kinds[1:] if not kind.objection(model)]
+        others = [plan.with_scheme(kind) for kind in kinds[1:] if not kind.why_inapplicable(model)]
         plan = min([plan, *others], key=lambda each: (not each.is_practical(), each.seconds))
     if in_memory:
         require_result_memory(options.rows, options.row_entries(system, plan.scheme.state_axes))

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from rdmcore.base import checks
 from rdmcore.base.errors import warn
 from rdmcore.base.resources import single_threaded_blas
+from rdmcore.base.types import Array
 from rdmcore.fields.sampling import FieldLike
 from rdmcore.runs.attempts import announce_if_long, run_plan
 from rdmcore.runs.options import Options
@@ -48,6 +49,10 @@ def propagate(
 ) -> Propagation:
     """Q(t) = B U M(t)⁺ [Q(t − lag₀); …; Q(t − lag_ℓ)]: each Q from a window of earlier ones alone.
 
+    Q is the one-electron reduced density matrix, `(K, K)`, and P the density matrix of the whole
+    system, with Q = B P. The matrix M(t) takes P to the window's Q. Its pseudoinverse gives P back,
+    and the propagator U takes that to the time t. The MAE is the mean absolute error of Q.
+
     Args:
         system: The molecule.
         field: A pulse object, a function of time, or an array `(steps,)` or `(steps, 3)` that is
@@ -82,12 +87,26 @@ def propagate(
         backend: `"cpu"`; `"cuda"`; `"auto"`, which takes a GPU where it is predicted to be twice
             as fast; or `"reference"`, the paper's equations as printed.
         threads: By default, one for each core.
-        every: Keep every so many steps.
+        every: Keep one step in this many.
         progress: Whether to show a bar. By default, at a terminal. Unless it is False, a run
             that will take over 30 s says so on standard error.
 
+    Returns:
+        A `Propagation`, whose `rdm` is `(steps // every + 1, K, K)`.
+
     Warns:
         AccuracyWarning: If the result should not be trusted. It says what to change.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve()
+        >>> pulse = rdmcore.SinePulse(0.5, 0.9, cycles=2)
+        >>> run = rdmcore.propagate(system, pulse, dt=0.1, steps=200)
+        >>> print(run.rdm.shape, f"{run.rdm[-1, 0, 0].real:.4f}")
+        (201, 2, 2) 1.0010
+        >>> exact = rdmcore.tdci(system, pulse, dt=0.1, steps=200)
+        >>> print(rdmcore.mae(run, exact).max() < 1e-8)
+        True
     """
     started = time.perf_counter()
     options = Options(
@@ -131,8 +150,10 @@ def propagate_point(
 
 def _in_memory(run: Run) -> Propagation:
     started = time.perf_counter()
-    arrays = {name: np.empty(shape, dtype) for name, (shape, dtype, _) in run.columns().items()}
-    for name, rows in run.opening().items():
+    arrays: dict[str, Array] = {
+        name: np.empty(shape, dtype) for name, (shape, dtype, _) in run.columns().items()
+    }
+    for name, rows in run.history_rows().items():
         arrays[name][: len(rows)] = rows
     for first, piece in run.segments(arrays["rdm"]):
         for name, rows in piece.items():

@@ -24,7 +24,7 @@ _SMALL_ORIGIN_BYTES = 2**22
 
 
 def require_result_memory(rows: int, entries: int) -> None:
-    """Refuse a result of so many rows of complex numbers, if it cannot be held."""
+    """Refuse a result with `entries` complex numbers in each row, if it cannot be held."""
     require_memory(
         16.0 * rows * entries,
         f"a result of {rows:,} steps",
@@ -39,7 +39,7 @@ def _stored_bytes(tree: object) -> int:
 
 
 def _system_tree(system: System | Hamiltonian, has_state: bool) -> hdf5.Tree:
-    """A state needs its CI vectors to be of use. Without one, they must not dwarf the file."""
+    """Store the CI vectors if a kept state needs them, or if they add little to the file."""
     tree = system.to_tree()
     if system.as_system is None or has_state:
         return tree
@@ -49,7 +49,10 @@ def _system_tree(system: System | Hamiltonian, has_state: bool) -> hdf5.Tree:
 
 
 def result_tree(fields: dict[str, Any], *, keeps_state: bool = False) -> hdf5.Tree:
-    """Return the fields of a result as they are stored. `keeps_state`: its rows are to come."""
+    """Return the fields of a result as they are stored.
+
+    `keeps_state` tells that states will be streamed to the file later.
+    """
     tree = {name: checks.to_host(value) for name, value in fields.items() if name != "drive"}
     tree["system"] = _system_tree(fields["system"], keeps_state or fields.get("state") is not None)
     tree["inputs"] = fields["inputs"] | {"field": fields["drive"].to_tree()}
@@ -62,19 +65,15 @@ def result_tree(fields: dict[str, Any], *, keeps_state: bool = False) -> hdf5.Tr
 
 def result_fields(tree: hdf5.Tree, kind: type["Trajectory"]) -> dict[str, Any]:
     """Return those fields of a result that a stored tree has."""
-    fields = {"state": None} | {
-        f.name: tree[f.name] for f in dataclasses.fields(kind) if f.name in tree
-    }
-    inputs = dict(tree["inputs"])
-    drive = Drive(**inputs.pop("field"))
-    system = problem_from_tree(tree["system"])
-    fields |= {
-        "system": system,
-        "drive": drive,
-        "inputs": inputs,
-        "seconds": float(tree["seconds"]),
-    }
-    return fields | ({"warning": str(tree["warning"])} if "warning" in tree else {})
+    fields = {each.name: tree[each.name] for each in dataclasses.fields(kind) if each.name in tree}
+    fields.setdefault("state", None)
+    fields["inputs"] = dict(tree["inputs"])
+    fields["drive"] = Drive(**fields["inputs"].pop("field"))
+    fields["system"] = problem_from_tree(tree["system"])
+    fields["seconds"] = float(tree["seconds"])
+    if "warning" in tree:
+        fields["warning"] = str(tree["warning"])
+    return fields
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -138,7 +137,16 @@ class Trajectory(Summarised):
         return int(index)
 
     def ci_vector(self, index: int = -1) -> Array:
-        """Return the pure state at `times[index]` over the determinants, as `(D,)`."""
+        """Return the pure state at `times[index]` over the determinants, as `(D,)`.
+
+        Examples:
+            >>> import rdmcore
+            >>> system = rdmcore.models.hubbard(2, u=2.0).solve()
+            >>> pulse = rdmcore.SinePulse(0.5, 0.9, cycles=2)
+            >>> run = rdmcore.tdci(system, pulse, dt=0.1, steps=200, keep_state=True)
+            >>> print(" ".join(f"{weight:.3f}" for weight in abs(run.ci_vector()) ** 2))
+            0.142 0.359 0.359 0.141
+        """
         if self.state is None or self.state.ndim != 2:
             raise ValueError(
                 "ci_vector needs a run with keep_state=True that keeps a vector, not a matrix"
@@ -154,7 +162,16 @@ class Trajectory(Summarised):
         return {"reduction": f"error unknown: {objection}" if objection else str(reduction)}
 
     def save(self, path: str | Path) -> None:
-        """Write the result, its inputs and its system to an HDF5 file, which `load` reads."""
+        """Write the result, its inputs and its system to an HDF5 file, which `load` reads.
+
+        Examples:
+            >>> import rdmcore
+            >>> system = rdmcore.models.hubbard(2, u=2.0).solve()
+            >>> pulse = rdmcore.SinePulse(0.5, 0.9, cycles=2)
+            >>> rdmcore.tdci(system, pulse, dt=0.1, steps=200).save("run.h5")
+            >>> rdmcore.load("run.h5").steps
+            200
+        """
         hdf5.save(path, type(self).__name__.lower(), result_tree(vars(self)))
 
     def summary(self) -> dict[str, str]:
@@ -210,7 +227,8 @@ class Propagation(Trajectory):
 
     def summary(self) -> dict[str, str]:
         rows = super().summary()
-        seconds, reduction = rows.pop("time"), self._reduction_rows()
+        seconds = rows.pop("time")
+        reduction = self._reduction_rows()
         rows.pop("reduction", None)
         shorter = "; a reduced system needs less than the full one" if reduction else ""
         computed = self.error_estimate[self.rank >= 0]

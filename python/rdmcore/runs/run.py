@@ -14,11 +14,13 @@ from rdmcore.base.types import Array, ComplexArray, RealArray
 from rdmcore.dynamics.dense import kept_rows
 from rdmcore.runs.plan import Plan
 from rdmcore.schemes.assessment import Assessment
-from rdmcore.schemes.pieces import Carry, Piece, Task
+from rdmcore.schemes.pieces import Carry, Piece, SolverSettings
 from rdmcore.schemes.rivals import Rivals
 from rdmcore.window.layout import first_computed_step
 
 DIAGNOSTICS = ("residual", "condition", "rank", "error_estimate")
+
+_Column = tuple[tuple[int, ...], type, float]
 
 
 class Run:
@@ -53,25 +55,21 @@ class Run:
         self.carry: Carry | None = None
         self.assessment = Assessment()
 
-    def columns(self) -> dict[str, tuple[tuple[int, ...], Any, Any]]:
+    def columns(self) -> dict[str, _Column]:
         """Return the shape, the type and the value before `start` of each array of the result."""
         rows = self.options.rows
-        columns: dict[str, tuple[tuple[int, ...], Any, Any]] = {
-            "rdm": ((rows, *self.model.mean.shape), np.complex128, np.nan)
-        }
-        for name in DIAGNOSTICS:
-            columns[name] = (
-                ((rows,), np.int64, -1) if name == "rank" else ((rows,), np.float64, np.nan)
-            )
+        columns: dict[str, _Column] = {"rdm": ((rows, *self.model.mean.shape), complex, np.nan)}
+        columns |= dict.fromkeys(DIAGNOSTICS, ((rows,), float, np.nan))
+        columns["rank"] = ((rows,), np.int64, -1)
         if self.options.keep_state:
-            columns["state"] = ((rows, *self.scheme.state_shape), np.complex128, np.nan)
+            columns["state"] = ((rows, *self.scheme.state_shape), complex, np.nan)
         return columns
 
     def times(self, row: int, count: int) -> RealArray:
         """Return the times of `count` rows from `row` on."""
         return np.arange(row, row + count) * self.options.every * self.options.dt
 
-    def opening(self) -> dict[str, Array]:
+    def history_rows(self) -> dict[str, Array]:
         """Return the rows before `start`."""
         given = self.history[:: self.options.every]
         return {
@@ -85,9 +83,11 @@ class Run:
         return carry
 
     def _pieces(self, bar: Progress) -> Iterator[tuple[Piece, Carry | None]]:
-        scheme, layout, execution = self.scheme, self.layout, self.plan.execution
+        execution = self.plan.execution
         if isinstance(self.backend, ReferenceBackend):
-            pieces = scheme.printed(self.backend.arrays, layout, self.history, execution)
+            pieces = self.scheme.reference_pieces(
+                self.backend.arrays, self.layout, self.history, execution
+            )
             yield from ((piece, None) for piece in pieces)
             return
         assert isinstance(self.backend, CompiledBackend)
@@ -99,18 +99,20 @@ class Run:
                 execution.report(carry.step + finished)
 
         reporting = execution._replace(report=report)
-        task = Task(layout, self.backend, self.options.keep_state, reporting)
-        for last, steady in scheme.segments(layout, self.start):  # As if never interrupted.
+        settings = SolverSettings(self.layout, self.backend, self.options.keep_state, reporting)
+        for last, steady in self.scheme.segments(
+            self.layout, self.start
+        ):  # A resumed run keeps these ends.
             while carry.step < last:
                 try:
-                    piece, carry = scheme.advance(task, carry, last, steady)
+                    piece, carry = self.scheme.advance(settings, carry, last, steady)
                 except (RuntimeError, MemoryError) as failure:
-                    task = task._replace(backend=self._fallen_back(failure))
+                    settings = settings._replace(backend=self._fall_back(failure))
                 else:
                     yield piece, carry
 
-    def _fallen_back(self, failure: Exception) -> CompiledBackend:
-        """A back end that the user did not ask for must not end a run that another can finish."""
+    def _fall_back(self, failure: Exception) -> CompiledBackend:
+        """Go on with the first back end, if the one that failed was chosen automatically."""
         first = self.plan.backends[0]
         if self.backend is first or not isinstance(first, CompiledBackend):
             raise failure
@@ -120,10 +122,10 @@ class Run:
 
     def segments(self, rdm: ComplexArray | None = None) -> Iterator[tuple[int, dict[str, Array]]]:
         """Yield `(first row, arrays)` for each segment. Q goes into `rdm` if that is given."""
-        model, options, execution = self.model, self.options, self.plan.execution
+        options = self.options
         if self._has_given_up():
             return
-        rivals = Rivals(self.scheme, self.layout, self.history, execution)
+        rivals = Rivals(self.scheme, self.layout, self.history, self.plan.execution)
         at_edge = False
         what = None if self.announced else "the run"
         with Progress(options.steps + 1, shown=options.progress, what=what, even=False) as bar:
@@ -142,16 +144,19 @@ class Run:
                     row, kept = kept_rows(piece.first, options.every)
                     arrays = {name: piece.diagnostics[name][kept] for name in DIAGNOSTICS}
                     values = piece.values[kept]
-                    matrices = model.rdm(values, None if rdm is None else rdm[row:][: len(values)])
-                    at_edge = at_edge or self._warns_of_edge(matrices, row)
+                    out = None if rdm is None else rdm[row : row + len(values)]
+                    matrices = self.model.rdm(values, out)
+                    if not at_edge:
+                        at_edge = self._warn_of_edge(matrices, row)
                 if rdm is None:
                     arrays["rdm"] = matrices
                 if options.keep_state and piece.states is not None:
-                    arrays["state"] = model.embedded(piece.states[kept])
+                    arrays["state"] = self.model.embedded(piece.states[kept])
                 bar.reach(piece.first + len(piece.values))
                 yield row, arrays
 
-    def _warns_of_edge(self, matrices: ComplexArray, row: int) -> bool:
+    def _warn_of_edge(self, matrices: ComplexArray, row: int) -> bool:
+        """Warn if the density reaches the edge of a grid. Return whether it does."""
         if math.isfinite(self.assessment.first_failure):  # A wrong Q says nothing of the grid.
             return False
         with recorded() as raised:
@@ -164,14 +169,14 @@ class Run:
         return self.may_give_up and math.isfinite(self.assessment.first_failure)
 
     def _add_idle_misfit(self, piece: Piece) -> None:
-        """Add the part of the history that no state can fit, which the core never sees."""
-        span, stride = self.layout.span, self.layout.stride
+        """Add to the residual the history's part along `idle` directions, which no state fits."""
+        span = self.layout.span
         offset = piece.first - self.start
         if offset >= span:
             return
-        squares = np.zeros(self.layout.blocks * stride)
+        squares = np.zeros(self.layout.blocks * self.layout.stride)
         squares[:span] = (self.model.values(self.history[-span:], self.model.idle) ** 2).sum(axis=1)
-        onward = squares.reshape(-1, stride)[::-1].cumsum(axis=0)[::-1].ravel()
+        onward = squares.reshape(-1, self.layout.stride)[::-1].cumsum(axis=0)[::-1].ravel()
         affected = piece.diagnostics["residual"][: span - offset]
         affected[:] = np.hypot(affected, np.sqrt(onward[offset : offset + len(affected)]))
 

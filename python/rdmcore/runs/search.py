@@ -56,7 +56,6 @@ def nominal_operations(work: Work) -> float:
 def candidate_windows(plan: Plan) -> list[Layout]:
     """Return windows of growing memory, up to the history's length or most of the run."""
     scheme = plan.scheme
-    lags = plan.options.lags
     longest = scheme.longest_span
     observed = max(scheme.model.observed, 1)
     square_blocks = scheme.unknowns / observed
@@ -64,9 +63,9 @@ def candidate_windows(plan: Plan) -> list[Layout]:
     usual_blocks = max(32, math.ceil(3 * square_blocks))
     # Beyond this stride the fastest coherence is aliased.
     widest = max(1.0, math.pi / max(np.ptp(scheme.model.evolution.angles), _SMALLEST_ANGLE))
-    fixed_stride = plan.options.stride or (1 if lags == "paper" else None)
+    fixed_stride = plan.options.stride or (1 if plan.options.lags == "paper" else None)
 
-    layouts = {checked_layout(0, fixed_stride, lags)}
+    layouts = {checked_layout(0, fixed_stride, plan.options.lags)}
     count = math.ceil(WINDOWS_PER_DOUBLING * math.log2(longest)) + 1
     for span in [*np.geomspace(1, longest, count), *range(1, min(longest, 8))]:
         stride = int(min(span / usual_blocks, max(widest, span / (2 * usual_blocks))))
@@ -74,7 +73,7 @@ def candidate_windows(plan: Plan) -> list[Layout]:
             stride = max(stride, int(min(_FEWEST_LANES, widest, span / (2 * square_blocks))))
         stride = fixed_stride or max(stride, 1)
         whole_span = int(span + 1e-6)  # geomspace can fall just short of an integer.
-        layouts.add(checked_layout(max(whole_span // stride - 1, 0), stride, lags))
+        layouts.add(checked_layout(max(whole_span // stride - 1, 0), stride, plan.options.lags))
     *shorter, last = sorted(layouts, key=lambda layout: (layout.span, layout.stride))
     # A fit with no equation to spare can have several solutions, unless one Q is enough.
     needed = scheme.equations_wanted / observed

@@ -25,7 +25,7 @@ from rdmcore.window.layout import Layout
 # A checkpoint waits for the disk, so it is not taken more often than this.
 _CHECKPOINT_SECONDS = 0.25
 
-# A run that has gone as far as it will and its seconds, or None if the file had it whole.
+# A run that has ended, with its seconds, or None if the file already held all of it.
 _Ended = tuple[Run, float] | None
 
 
@@ -41,16 +41,16 @@ def _advance(path: str | Path, run: Run, seconds: float) -> _Ended:
         for row, arrays in run.segments():
             writer.append(checkpoint.with_times(run, row, arrays))
             seconds = time.perf_counter() - started
-            if started + seconds - committed > _CHECKPOINT_SECONDS or _is_finished(run):
+            if time.perf_counter() - committed > _CHECKPOINT_SECONDS or _is_finished(run):
                 writer.commit(checkpoint.state_of(run, seconds))
                 committed = time.perf_counter()
     return run, seconds
 
 
-def _begin(path: str | Path, job: checkpoint.Label, run: Run) -> _Ended:
+def _begin(path: str | Path, label: checkpoint.Label, run: Run) -> _Ended:
     if Path(path).exists() and not os.access(path, os.W_OK):
         raise PermissionError(f"cannot write {path}: it is read-only")
-    checkpoint.create(path, run, job)
+    checkpoint.create(path, run, label)
     return _advance(path, run, 0.0)
 
 
@@ -67,7 +67,7 @@ def _stream(
         ended, warning = run_plan(plan, attempt, resumed)
     if ended is not None:
         with journal.Writer(path) as writer:
-            for _ in "01":  # Both slots end alike, so that neither holds an unfinished run.
+            for _ in range(journal.CHECKPOINT_SLOTS):  # No slot may be left with an unfinished run.
                 writer.commit(checkpoint.state_of(*ended, warning))
     if warning:
         warn(warning)
@@ -84,8 +84,17 @@ def propagate_to(
     Args:
         overwrite: Whether a file that exists may be replaced.
         options: The keyword arguments of `propagate`.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve()
+        >>> pulse = rdmcore.SinePulse(0.5, 0.9, cycles=2)
+        >>> path = rdmcore.propagate_to("run.h5", system, pulse, dt=0.1, steps=200)
+        >>> print(f"{rdmcore.load(path).rdm[-1, 0, 0].real:.4f}")
+        1.0010
     """
-    checked, overwrite = Options.named(options), checks.boolean("overwrite", overwrite)
+    checked = Options.named(options)
+    overwrite = checks.boolean("overwrite", overwrite)
     if checked.backend == "reference":
         raise ValueError('backend="reference" does not stream; use propagate and save its result')
     with owned(path) as ours:
@@ -118,12 +127,20 @@ def resume(
     """Finish the run that `propagate_to` began, with any retries of its automatic memory.
 
     The file holds all of its inputs. One of an older format is rewritten in the present one.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve()
+        >>> pulse = rdmcore.SinePulse(0.5, 0.9, cycles=2)
+        >>> path = rdmcore.propagate_to("run.h5", system, pulse, dt=0.1, steps=200)
+        >>> rdmcore.load(rdmcore.resume(path)).complete  # Also if the first call had been killed.
+        True
     """
     return _resume(path, None, backend, threads=threads, progress=progress)
 
 
 def resume_job(path: str | Path, asked: Options) -> Path:
-    """Resume the run of these options. Format version 1 does not tell if its window was chosen."""
+    """Resume a job's run. Its options tell if the window was chosen, as format 1 does not."""
     backend = None if asked.backend == "auto" else asked.backend
     return _resume(path, asked, backend, threads=asked.threads, progress=asked.progress)
 
@@ -133,8 +150,9 @@ def _resume(path: str | Path, asked: Options | None, backend: str | None, **how:
         raise FileFormatError(path, "there is no run to resume: it was saved whole")
     with owned(path) as ours:
         with hdf5.opened(path) as file:
-            stored, saved = checkpoint.read_result(file, slice(1)), checkpoint.read_checkpoint(file)
-            unmarked = file.attrs["format_version"] == 1 and saved["step"] <= stored.steps
+            stored = checkpoint.read_result(file, slice(1))
+            saved = checkpoint.read_checkpoint(file)
+            retry_unknown = file.attrs["format_version"] == 1 and saved["step"] <= stored.steps
         if saved["step"] > stored.steps and not getattr(stored, "warning", ""):
             how["progress"] = False  # Nothing remains, so no wait is to be announced.
         options = Options.of_result(
@@ -143,8 +161,10 @@ def _resume(path: str | Path, asked: Options | None, backend: str | None, **how:
         if backend is not None:
             checks.choice("backend", backend, ("auto", "cpu", "cuda"))
             options = replace(options, backend=backend)
-        layout, retry, stride = options.layout, saved.get("retry"), saved.get("given_stride")
-        if unmarked and asked is not None and asked.automatic:
+        layout = options.layout
+        retry = saved.get("retry")
+        stride = saved.get("given_stride")
+        if retry_unknown and asked is not None and asked.automatic:
             retry, stride = 0, asked.stride
         if retry is not None:
             options = replace(options, delay="auto", stride=stride)

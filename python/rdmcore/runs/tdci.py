@@ -31,7 +31,7 @@ def tdci(
     progress: bool | None = None,
     tolerance: float = 1e-11,
 ) -> Trajectory:
-    """a(t + dt) = exp(−i H(t) dt) a(t), and Q(t) from a(t).
+    """Time-dependent CI: a(t + dt) = exp(−i H(t) dt) a(t), and Q(t) from the CI vector a(t).
 
     Args:
         system: A `System`, or a `Hamiltonian`, which is propagated in its whole space and
@@ -45,10 +45,21 @@ def tdci(
         sampling: Where a step reads the field: `"left"` (the paper's, first order in dt),
             `"midpoint"` (second order) or `"magnus4"` (fourth order).
         keep_state: Also return the CI vector, or P if `initial` is a matrix.
-        every: Keep every so many steps.
+        every: Keep one step in this many.
         progress: Whether to show a bar. By default, at a terminal.
         tolerance: For a `Hamiltonian`, a bound on the error that the exponentials leave in the
             last CI vector. A `System`'s are exact to rounding.
+
+    Returns:
+        A `Trajectory`, whose `rdm` is `(steps // every + 1, K, K)`.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve()
+        >>> pulse = rdmcore.SinePulse(0.5, 0.9, cycles=2)
+        >>> run = rdmcore.tdci(system, pulse, dt=0.1, steps=200)
+        >>> print(run.rdm.shape, f"{run.rdm[-1, 0, 0].real:.4f}")
+        (201, 2, 2) 1.0010
     """
     started = time.perf_counter()
     require_problem(system)
@@ -68,7 +79,7 @@ def tdci(
     with Progress(steps, shown=progress, what="tdci") as bar:
         dynamics = full_dynamics(system, drive)
         chunks = dynamics.trajectory(initial, every, keep_state, tolerance, bar.reach)
-        with single_threaded_blas():  # Not before, since the eigensolver gains from its threads.
+        with single_threaded_blas():  # Only now: the eigensolver above gains from threads.
             for row, matrices, state in chunks:
                 rdm[row : row + len(matrices)] = matrices
                 if states is not None:

@@ -20,8 +20,14 @@ from rdmcore.schemes.scheme import Scheme
 from rdmcore.window.estimate import SAFETY, estimated_error, history_noise
 from rdmcore.window.layout import Layout
 
-HISTORY_ROUNDING = 1e-16
-_UNEXPLAINED = 30
+_HISTORY_ROUNDING = 1e-16  # Of one stored entry. ROUNDING is for the result of a computation.
+_UNEXPLAINED = 30  # A distance of this many times the estimate means that the states differ.
+# These choose only the wording of a warning.
+_NOISY = 1e-11  # A history's error above this is noise, and not rounding.
+_GROWING_MODE = 100  # Noise is amplified this many times more than the condition allows.
+_WELL_CONDITIONED = 1e3
+_ILL_CONDITIONED = 1e10
+_FIELD_IS_OFF = 1e-3  # As a share of its peak.
 
 
 @dataclass
@@ -44,23 +50,21 @@ class Assessment:
     deciding_step: float = math.inf  # The first whose Q differs from the rivals'.
 
     def add(
-        self,
-        scheme: Scheme[Any],
-        layout: Layout,
-        piece: Piece,
-        rivals: Rivals,
-        tolerance: float,
+        self, scheme: Scheme[Any], layout: Layout, piece: Piece, rivals: Rivals, tolerance: float
     ) -> RealArray:
         """Take in the diagnostics of a piece, and return the estimated MAE of its steps."""
-        model, first, diagnostics = scheme.model, piece.first, piece.diagnostics
-        residual, rank = diagnostics["residual"], diagnostics["rank"]
+        model = scheme.model
+        diagnostics = piece.diagnostics
+        residual = diagnostics["residual"]
+        rank = diagnostics["rank"]
         if math.isnan(self.noise):
             misfit = history_noise(residual, rank, layout, model.observed + len(model.idle))
-            self.noise = max(scheme.noise, misfit, HISTORY_ROUNDING)
+            self.noise = max(scheme.noise, misfit, _HISTORY_ROUNDING)
 
         per_entry = 1 / model.system.n_orbitals  # From a Frobenius norm to an MAE.
         with np.errstate(over="ignore", invalid="ignore"):
-            probes, noise = diagnostics["probe_error"], self.noise * diagnostics["noise_response"]
+            probes = diagnostics["probe_error"]
+            noise = self.noise * diagnostics["noise_response"]
             estimate: RealArray = estimated_error(probes, noise, residual, layout)
             estimate = per_entry * (estimate + SAFETY * model.leak)
             distances, deciding = rivals.distances(piece, estimate, tolerance)
@@ -68,7 +72,7 @@ class Assessment:
                 unexplained = distances[distances > _UNEXPLAINED * estimate.max()]
                 self.from_rivals = max(self.from_rivals, float(unexplained.max(initial=0.0)))
                 self.deciding_step = min(self.deciding_step, deciding)
-            if rivals.acquits(estimate, tolerance):
+            if rivals.confirms_accuracy(estimate, tolerance):
                 estimate[:] = per_entry * SAFETY * model.leak
             np.maximum(estimate, SAFETY * distances, out=estimate)
         estimate[np.isnan(estimate)] = np.inf
@@ -81,8 +85,9 @@ class Assessment:
             self.lowest_rank = min(self.lowest_rank, float(rank[:failure].min()))
         if failure < len(estimate):
             near = slice(max(failure - layout.span, 0), failure + layout.span)
-            self.first_failure = float(first + failure)
-            self.from_noise, self.from_probes = float(noise[near].max()), float(probes[near].max())
+            self.first_failure = float(piece.first + failure)
+            self.from_noise = float(noise[near].max())
+            self.from_probes = float(probes[near].max())
             self.gain = float(diagnostics["noise_response"][near].max())
             self.condition = float(diagnostics["condition"][near].max())
             self.rank = float(rank[near].min())
@@ -96,7 +101,7 @@ class Assessment:
     def warning(
         self, scheme: Scheme[Any], layout: Layout, tolerance: float, cause: str = ""
     ) -> str:
-        """Return the text of the run's warning, or nothing."""
+        """Return the text of the run's warning, or "" if there is none."""
         if self.worst <= tolerance:
             return ""
         size = f"reaches {self.worst:.1e}" if math.isfinite(self.worst) else "is unbounded"
@@ -107,12 +112,13 @@ class Assessment:
         )
 
     def _cause(self, scheme: Scheme[Any], layout: Layout, tolerance: float) -> str:
-        model, unknowns = scheme.model, scheme.unknowns
+        model = scheme.model
+        unknowns = scheme.unknowns
         longer = "Increase the memory with a larger delay or stride (see rdmcore.choose_memory)"
         if scheme.alternative:
             longer += f', or use method="{scheme.alternative}"'
         rows = layout.blocks * model.observed
-        noisy = self.from_noise >= self.from_probes and self.noise > 1e-11
+        noisy = self.from_noise >= self.from_probes and self.noise > _NOISY
         if SAFETY * model.leak / model.system.n_orbitals > tolerance / 2:
             return "weak couplings lead out of the states that are kept. Give more with states="
         if rows < unknowns and not noisy:
@@ -123,21 +129,21 @@ class Assessment:
             )
         if self.has_rivals(tolerance):
             return self._two_fits(scheme, longer)
-        if not layout.aligned and self.gain > 100 * self.condition:
+        if not layout.aligned and self.gain > _GROWING_MODE * self.condition:
             return 'a mode of the recursion grows, as it can with lags="paper". Use lags="aligned"'
-        if self.rank_rose and self._follows_a_lull(model.drive, layout):
+        if self.rank_rose and self._field_starts_late(model.drive, layout):
             return (
                 "the rank rose after truncated predictions had entered the window: the field "
                 "starts or returns late, and acts on what a field-free window cannot see. "
                 f"{longer}"
             )
-        if noisy and self.condition < 1e10:
+        if noisy and self.condition < _ILL_CONDITIONED:
             return (
                 f"the history has an error of about {self.noise:.1e}, as declared or as its misfit "
                 f"shows, and the window amplifies it {max(self.gain, 1):.2g}-fold. Check that the "
                 f"field, dt, sampling and states are those of the history. {longer}"
             )
-        if self.condition < 1e3 and self.rank == unknowns:
+        if self.condition < _WELL_CONDITIONED and self.rank == unknowns:
             return f"rounding errors of that size accumulate. Raise the tolerance. {longer}"
         return (
             f"a memory of {layout.span * model.drive.dt:.3g} a.u. is too little: the window has a "
@@ -159,11 +165,11 @@ class Assessment:
             f"{length:.0f} entries, to t = {(length - 1) * scheme.model.drive.dt:.4g}, would decide"
         )
 
-    def _follows_a_lull(self, drive: Drive, layout: Layout) -> bool:
+    def _field_starts_late(self, drive: Drive, layout: Layout) -> bool:
         """Tell whether the field was nearly off for a whole window, and then came on."""
-        active = drive.strengths > 1e-3 * drive.strengths.max()
+        active = drive.strengths > _FIELD_IS_OFF * drive.strengths.max()
         kicks = drive.kicks[:, 0]
         starts = np.sort(np.append(drive.starts[active], kicks))
         ends = np.sort(np.append((drive.starts + drive.lengths)[active], kicks))
-        lulls = np.append(0, ends[:-1])[: len(starts)] + layout.span
-        return bool(((lulls <= starts) & (lulls <= self.first_failure)).any())
+        quiet_until = np.append(0, ends[:-1])[: len(starts)] + layout.span
+        return bool(((quiet_until <= starts) & (quiet_until <= self.first_failure)).any())

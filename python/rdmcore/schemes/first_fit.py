@@ -15,10 +15,10 @@ from rdmcore.base.execution import Execution
 from rdmcore.base.progress import Progress
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
-from rdmcore.schemes.jacobians import equations_wanted, information, with_companions
-from rdmcore.schemes.model import Model
+from rdmcore.schemes.jacobians import equations_wanted, independent_equations, with_random_states
+from rdmcore.schemes.model import StateSpaceModel
 from rdmcore.schemes.pure_window import PureWindow
-from rdmcore.schemes.scheme import random_states, scattered
+from rdmcore.schemes.scheme import golden_ratio_points, random_states
 
 # Misfits, as the root mean square over the values. The true state's was at most 5e-16 in a short
 # window. Far-off minima were seen down to 7e-6, and one within 1e-5 of the true state at 7e-15.
@@ -28,15 +28,17 @@ _ACCEPTABLE = 1e-6
 _EQUALLY_GOOD = 25
 _DISTINCT = 1e-4  # The least infidelity of a rival. The error estimate covers nearer states.
 _MOST_STARTS = 96
-_NEARLY_STATIONARY = 1e-2
-_ALL = -1  # In place of a sector's label.
-_FAR_OFF, _HOPELESS = 1e-3, 12
+_NEARLY_STATIONARY = 1e-2  # An eigenstate whose values are this near the history's is tried first.
+_ALL = -1  # In place of a sector's label: all sectors together.
+# The search gives up once this many starts have ended in one misfit above this size.
+_HOPELESS_REPEATS = 12
+_HOPELESS_MISFIT = 1e-3
 _SEARCH_FLOPS = 4e9  # Of one iteration of all starts. Large windows have few wrong minima.
 _PROPAGATOR_BYTES = 2**28
 
 
 class NoPureFitError(ValueError):
-    """No pure state was found that fits the history. `misfit` is the best one's, an entry."""
+    """No pure state was found that fits the history. `misfit` is the best RMS misfit."""
 
     def __init__(self, message: str, misfit: float = math.inf) -> None:
         super().__init__(message)
@@ -52,15 +54,15 @@ class Fit(NamedTuple):
     rivals: ComplexArray
 
 
-def telling_steps(model: Model, first: int, end: int) -> IntArray:
+def steps_to_fit(model: StateSpaceModel, first: int, end: int) -> IntArray:
     """Return steps spread unevenly over a history, with several times the equations needed."""
-    filling = equations_wanted(model.n_states) / model.observed
-    affordable = max(1.5 * filling, _PROPAGATOR_BYTES / (16 * model.n_states**2))
-    count = math.ceil(min(max(2.5 * filling, 20), affordable))
+    square = equations_wanted(model.n_states) / model.observed
+    affordable = max(1.5 * square, _PROPAGATOR_BYTES / (16 * model.n_states**2))
+    count = math.ceil(min(max(2.5 * square, 20), affordable))
     if end - first <= 1.3 * count:
         return np.arange(first, end)
-    spread = first + (end - first) * scattered(count)
-    newest = end - np.geomspace(1, (end - first) / count + 1, 4)  # A late field tells only there.
+    spread = first + (end - first) * golden_ratio_points(count)
+    newest = end - np.geomspace(1, (end - first) / count + 1, 4)  # A late field shows only there.
     return np.unique(np.append(spread, newest).astype(np.int64))
 
 
@@ -69,14 +71,17 @@ class FitSearch:
 
     def __init__(
         self,
-        model: Model,
+        model: StateSpaceModel,
         history: Array,
         steps: IntArray,
         noise: float,
         seed: int,
         execution: Execution,
     ) -> None:
-        self._model, self._steps, self._noise, self._seed = model, steps, noise, seed
+        self._model = model
+        self._steps = steps
+        self._noise = noise
+        self._seed = seed
         self._execution = execution._replace(report=None)
         self._values = model.values(history[steps])[:, : model.observed]
         idle = model.values(history[steps], model.idle)
@@ -121,7 +126,7 @@ class FitSearch:
                 "noise=; if none of these holds, try a longer memory or another seed",
                 found,
             )
-        return self._verdict()
+        return self._best_with_rivals()
 
     @property
     def _lowest(self) -> float:
@@ -133,30 +138,30 @@ class FitSearch:
 
     def _nearest_stationary_states(self) -> tuple[Array, RealArray]:
         """Return the eigenstates whose Q is nearest the oldest one, and their distances."""
-        model = self._model
-        own = np.diagonal(model.operators[: model.observed], axis1=1, axis2=2).real
+        own = np.diagonal(self._model.operators[: self._model.observed], axis1=1, axis2=2).real
         distances = np.sqrt(((own.T - self._values[0]) ** 2).mean(axis=1))
         nearest = np.argsort(distances, kind="stable")[:4]
-        return np.eye(model.n_states, dtype=np.complex128)[nearest], distances[nearest]
+        return np.eye(self._model.n_states, dtype=np.complex128)[nearest], distances[nearest]
 
     def _try_stationary_states(self) -> None:
         """Most histories begin in an eigenstate, and checking one needs no propagator."""
-        model, steps = self._model, self._steps
+        model = self._model
         states, distances = self._nearest_stationary_states()
         states = states[distances <= self._exact]
         if len(states) == 0:
             return
-        moved = model.evolution.states_at(states, int(steps[0]), steps, self._execution)
+        moved = model.evolution.states_at(states, int(self._steps[0]), self._steps, self._execution)
         for state, trajectory in zip(states, moved.swapaxes(0, 1), strict=True):
             misfits = model.expectations(trajectory)[:, : model.observed] - self._values
-            if (misfit := float(np.sqrt((misfits**2).mean()))) <= self._exact:
+            misfit = float(np.sqrt((misfits**2).mean()))
+            if misfit <= self._exact:
                 self._states.append(state)
                 self._misfits.append(misfit)
 
     def _batches(self, most: int) -> Iterator[tuple[int, ComplexArray]]:
         """Yield a sector, and starts among its states."""
-        model, random = self._model, np.random.default_rng(self._seed)
-        labels, sizes = np.unique(model.sectors, return_counts=True)
+        random = np.random.default_rng(self._seed)
+        labels, sizes = np.unique(self._model.sectors, return_counts=True)
         by_size = labels[np.argsort(-sizes, kind="stable")].tolist()
         states, distances = self._nearest_stationary_states()
         nearest = self._sector_of(states[0])
@@ -168,25 +173,28 @@ class FitSearch:
         others = [label for label in by_size if label != nearest][:2]
         sectors = [nearest, *others, _ALL] if others else [nearest]
         batch = 6 if most > 16 else 1
-        for sector in itertools.islice(
-            itertools.cycle(sectors), max(most // batch, 2 * len(sectors))
-        ):
+        count = max(most // batch, 2 * len(sectors))
+        for sector in itertools.islice(itertools.cycle(sectors), count):
             size = len(self._window(sector)[0])
             yield sector, random_states(random, batch if size > 1 else 1, size)
 
     def _search(self, with_rivals: bool, acceptable: float, progress: bool | None) -> None:
         size = self._model.n_states
         affordable = _SEARCH_FLOPS / (24.0 * self._values.size * size**2)
-        most, tried, needed = int(np.clip(affordable, 6, _MOST_STARTS)), 0, math.inf
+        most = int(np.clip(affordable, 6, _MOST_STARTS))
+        tried = 0
+        needed = math.inf
         batches = self._batches(most)
         with Progress(most + 2, "start", progress, "the first fit", even=False) as bar:
             while not self._is_hopeless(acceptable):
                 if self._lowest <= acceptable and math.isinf(needed):
-                    needed = tried + self._further_starts(with_rivals, most)
-                batch = None if tried >= needed and self._is_settled() else next(batches, None)
-                if batch is None:
+                    needed = tried + (self._starts_for_rivals(most) if with_rivals else 0)
+                if tried >= needed and self._is_settled():
                     return
-                (kept, window), starts = self._window(batch[0]), batch[1]
+                if (batch := next(batches, None)) is None:
+                    return
+                sector, starts = batch
+                kept, window = self._window(sector)
                 known = self._best[kept] if self._is_settled() else None
                 states = np.zeros((len(starts), size), dtype=np.complex128)
                 states[:, kept], misfits = window.minimised(starts, known)
@@ -203,25 +211,26 @@ class FitSearch:
     def _is_hopeless(self, acceptable: float) -> bool:
         """Tell whether start after start ends in one large misfit, though equations abound."""
         ample = self._values.size >= 2 * equations_wanted(self._model.n_states)
-        return ample and self._lowest > max(acceptable, _FAR_OFF) and self._repeats >= _HOPELESS
+        far_off = self._lowest > max(acceptable, _HOPELESS_MISFIT)
+        return ample and far_off and self._repeats >= _HOPELESS_REPEATS
 
     @property
     def _repeats(self) -> int:
         return sum(misfit < 1.01 * self._lowest for misfit in self._misfits)
 
-    def _further_starts(self, with_rivals: bool, most: int) -> int:
-        """Return for how long to look for a rival: briefly, if there are equations to spare."""
-        if not with_rivals:
-            return 0
+    def _starts_for_rivals(self, most: int) -> int:
+        """Return how many more starts look for a rival: few, if there are equations to spare."""
         kept, window = self._window(self._sector_of(self._best))
         if len(kept) > 1:
-            rows = window.jacobians(with_companions(self._best[kept], self._seed))
-            if information(rows, self._lowest) >= equations_wanted(len(kept)):
+            rows = window.jacobians(with_random_states(self._best[kept], self._seed))
+            if independent_equations(rows, self._lowest) >= equations_wanted(len(kept)):
                 return most // 8
         return most // 2
 
-    def _verdict(self) -> Fit:
-        states, misfits, rows = np.array(self._states), np.array(self._misfits), self._values.size
+    def _best_with_rivals(self) -> Fit:
+        states = np.array(self._states)
+        misfits = np.array(self._misfits)
+        rows = self._values.size
         unknowns = 2 * self._model.n_states - 2
         spare = rows - unknowns
         measured = self._lowest * math.sqrt(rows / max(spare, 1))
@@ -229,9 +238,10 @@ class FitSearch:
         squares = rows * (misfits / noise) ** 2
 
         # More sectors always fit noise a little better, which is no reason to believe in them.
-        spread = np.array([self._sector_of(state) == _ALL for state in states])
+        penalty = _EQUALLY_GOOD + 2 * unknowns
+        penalties = [penalty if self._sector_of(state) == _ALL else 0 for state in states]
         scores = np.maximum(squares, rows * (self._exact / noise) ** 2)
-        best = int(np.argmin(scores + spread * (_EQUALLY_GOOD + 2 * unknowns)))
+        best = int(np.argmin(scores + penalties))
         kept = [best]
         for index in np.flatnonzero(squares <= scores[best] + _EQUALLY_GOOD):
             if (1 - np.abs(states[kept].conj() @ states[index]) ** 2).min() > _DISTINCT:

@@ -10,13 +10,14 @@ from rdmcore.base.execution import Execution
 from rdmcore.base.linalg import triangular_factor
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
 from rdmcore.dynamics.evolution import phases_after
-from rdmcore.schemes.model import Model
-from rdmcore.schemes.scheme import random_states, scattered
+from rdmcore.schemes.model import StateSpaceModel, applied
+from rdmcore.schemes.scheme import golden_ratio_points, random_states
 from rdmcore.window.layout import Layout
 
 # An equation counts as independent if a state of norm 1 moves it this far above the noise.
-_ABOVE_NOISE, _ABOVE_ROUNDING = 30, 1e-11
-_SMALL_SYSTEM = 32
+_ABOVE_NOISE = 30
+_ABOVE_ROUNDING = 1e-11
+_SMALL_SYSTEM = 32  # States, up to which all independent equations are counted.
 _CACHE_BYTES = 2**28
 _CHUNK_ENTRIES = 2**20
 _MOST_STRETCHES = 32
@@ -30,13 +31,6 @@ def equations_wanted(n_states: int) -> int:
     """
     unknowns = 2 * n_states - 2
     return unknowns + min(unknowns, max(unknowns // 4, 32))
-
-
-def applied(operators: Array, states: Array) -> ComplexArray:
-    """Return O_m a as `(..., m, n)`, for states `(..., n)`."""
-    size = states.shape[-1]
-    images = states.reshape(-1, size) @ operators.reshape(-1, size).T
-    return np.asarray(images.reshape(*states.shape[:-1], len(operators), size))
 
 
 def pulled_back(operators: Array, propagators: Array, states: Array) -> ComplexArray:
@@ -63,19 +57,20 @@ def tangent_rows(images: Array, states: Array) -> RealArray:
 
 def stepped(states: Array, steps: RealArray) -> ComplexArray:
     """Return the unit vectors after steps in the directions of `tangent_rows`."""
-    mirrors, changes = _reflectors(states), np.zeros(states.shape, dtype=np.complex128)
+    mirrors = _reflectors(states)
+    changes = np.zeros(states.shape, dtype=np.complex128)
     changes[:, 1:] = np.ascontiguousarray(steps).view(np.complex128)
     moved = states + changes - mirrors * (mirrors.conj() * changes).sum(axis=1, keepdims=True)
     return np.asarray(moved / np.linalg.norm(moved, axis=1, keepdims=True))
 
 
-def with_companions(state: Array, seed: int) -> ComplexArray:
-    """Return a state and the random ones whose Jacobians span the rest of `information`."""
+def with_random_states(state: Array, seed: int) -> ComplexArray:
+    """Return a state, followed by the random ones that `independent_equations` needs."""
     count = 2 if len(state) <= _SMALL_SYSTEM else 1
     return np.vstack([state, random_states(np.random.default_rng([seed, 2]), count, len(state))])
 
 
-def information(rows: RealArray, noise: float) -> int:
+def independent_equations(rows: RealArray, noise: float) -> int:
     """Count the independent equations among the Jacobians `(times, states, m, 2n − 2)`.
 
     The Jacobian at one state shows at most 2n − 2 of them. Those at other states show the rest.
@@ -94,21 +89,29 @@ class JacobianBlocks:
     """The Jacobians along the trajectory of a state, in the frame of time 0."""
 
     def __init__(
-        self, model: Model, state: ComplexArray, noise: float, seed: int, execution: Execution
+        self,
+        model: StateSpaceModel,
+        state: ComplexArray,
+        noise: float,
+        seed: int,
+        execution: Execution,
     ) -> None:
-        self._model, self._noise, self._seed = model, noise, seed
+        self._model = model
+        self._noise = noise
+        self._seed = seed
         self._execution = execution._replace(report=None)
-        self._states = with_companions(state, seed)
-        drive, size, count = model.drive, model.n_states, len(model.operators)
+        self._states = with_random_states(state, seed)
+        drive = model.drive
+        count, size = model.operators.shape[:2]
         self._stretches = drive.stretches(0, drive.steps, 64) if drive.steps else []
         if not 0 < len(self._stretches) <= _MOST_STRETCHES:
             self._stretches = [(0, drive.steps, False)]
-        self._entrances = {0: np.eye(size, dtype=np.complex128)}  # Uᵀ where each stretch begins.
+        self._propagators = {0: np.eye(size, dtype=np.complex128)}  # Uᵀ where each stretch begins.
         # Where a propagator costs more than its block, every block is kept as it passes.
         self._capacity = _CACHE_BYTES // (16 * size * max(count, 1) * len(self._states))
         driven = sum(last - first for first, last, constant in self._stretches if not constant)
         self._keeps_all = size > 2 * count and driven < self._capacity
-        # Only first windows need the companions, and they seldom reach further.
+        # Only first windows need the random states, and they seldom reach further.
         self._early = 12 * equations_wanted(size) // max(model.observed, 1)
         self._cache: dict[int, RealArray] = {}
 
@@ -120,22 +123,23 @@ class JacobianBlocks:
         return random_states(random, count, self._model.n_states - 1).view(np.float64)
 
     def determine_the_state(self, layout: Layout, first: int) -> bool:
-        model, times = self._model, first + layout.stride * np.arange(layout.blocks)
-        wanted, found = equations_wanted(model.n_states), self._information(times)
+        times = first + layout.stride * np.arange(layout.blocks)
+        wanted = equations_wanted(self._model.n_states)
+        found = self._equations_at(times)
         if found >= wanted:
             return True
         if layout.blocks == 1:
-            return not model.has_memory()  # Then all states with one Q have one future.
+            return not self._model.has_memory()  # Then all states with one Q have one future.
         # A symmetric system, or one without a field, may have no more to tell at any time.
         last = next(end for _, end, _ in self._stretches if end >= times[-1])
-        count = min(2 * wanted // model.observed + 8, last - first + 1)
-        spread = first + (last - first) * scattered(count)
+        count = min(2 * wanted // self._model.observed + 8, last - first + 1)
+        spread = first + (last - first) * golden_ratio_points(count)
         longer = np.union1d(spread.astype(np.int64), times)
-        return last - first > 4 * layout.span and found >= self._information(longer)
+        return last - first > 4 * layout.span and found >= self._equations_at(longer)
 
-    def _information(self, times: IntArray) -> int:
+    def _equations_at(self, times: IntArray) -> int:
         rows = self._rows(times, len(self._states))[:, :, : self._model.observed]
-        return information(rows, self._noise)
+        return independent_equations(rows, self._noise)
 
     def _rows(self, steps: IntArray, states: int) -> RealArray:
         distinct = np.unique(steps)
@@ -149,44 +153,51 @@ class JacobianBlocks:
             if len(missing) == 0:
                 break
             inside, missing = missing[missing <= last], missing[missing > last]
-            if len(inside) or last not in self._entrances:
-                (self._fill_constant if constant else self._fill_driven)(
-                    first, last, inside, states, len(missing) > 0
-                )
+            if len(inside) or last not in self._propagators:
+                fill = self._fill_constant if constant else self._fill_driven
+                onward = len(missing) > 0 and last not in self._propagators
+                fill(first, last, inside, states, onward)
         return np.array([self._cache[step][:states] for step in steps.tolist()])
 
     def _keep(self, times: IntArray, images: ComplexArray) -> None:
         rows = tangent_rows(images, self._states[: images.shape[1]])
         self._cache.update(zip(times.tolist(), rows, strict=True))
 
-    def _fill_driven(self, first: int, last: int, times: IntArray, states: int, on: bool) -> None:
+    def _fill_driven(
+        self, first: int, last: int, times: IntArray, states: int, onward: bool
+    ) -> None:
+        """Cache the rows at `times` and, with `onward`, the propagator to the next stretch."""
         needed = int(times.max(initial=-1)) if states > 1 else -1
-        if self._keeps_all and last not in self._entrances:
-            times, needed = np.arange(first, last + 1), max(needed, self._early)
-        wanted = np.union1d(times, [first, last] if on and last not in self._entrances else [first])
-        model = self._model
-        for steps, transposed in model.evolution.trajectory(
-            self._entrances[first], first, int(wanted[-1]), self._execution, wanted
+        if self._keeps_all and last not in self._propagators:
+            times = np.arange(first, last + 1)
+            needed = max(needed, self._early)
+        wanted = np.union1d(times, [first, last] if onward else [first])
+        for steps, transposed in self._model.evolution.trajectory(
+            self._propagators[first], first, int(wanted[-1]), self._execution, wanted
         ):
             if len(steps):
                 propagators = transposed.swapaxes(1, 2)
                 states_now = self._states if steps[0] <= needed else self._states[:1]
-                self._keep(steps, pulled_back(model.operators, propagators, states_now))
+                self._keep(steps, pulled_back(self._model.operators, propagators, states_now))
                 if steps[-1] == last:
-                    self._entrances[last] = transposed[-1].copy()
+                    self._propagators[last] = transposed[-1].copy()
 
-    def _fill_constant(self, first: int, last: int, times: IntArray, states: int, on: bool) -> None:
-        model = self._model
-        angles, frame = model.evolution.eigenframe(first)
-        entrance, turned = self._entrances[first], bool(np.any(frame != np.eye(len(frame))))
-        entrance = entrance @ frame.conj() if turned else entrance
-        operators = frame.conj().T @ model.operators @ frame if turned else model.operators
-        amplitudes, back = self._states[:states] @ entrance, entrance.conj().T
-        chunk = max(16, _CHUNK_ENTRIES // (states * model.operators[..., 0].size))
+    def _fill_constant(
+        self, first: int, last: int, times: IntArray, states: int, onward: bool
+    ) -> None:
+        angles, frame = self._model.evolution.eigenframe(first)
+        entrance = self._propagators[first]
+        operators = self._model.operators
+        if np.any(frame != np.eye(len(frame))):
+            entrance = entrance @ frame.conj()
+            operators = frame.conj().T @ operators @ frame
+        amplitudes = self._states[:states] @ entrance
+        back = entrance.conj().T
+        chunk = max(16, _CHUNK_ENTRIES // (states * self._model.operators[..., 0].size))
         for begin in range(0, len(times), chunk):
             part = times[begin : begin + chunk]
             phases = phases_after(angles, part - first)[:, None]
             images = applied(operators, phases * amplitudes) * phases.conj()[:, :, None]
             self._keep(part, (images.reshape(-1, len(angles)) @ back).reshape(images.shape))
-        if on and last not in self._entrances:
-            self._entrances[last] = (entrance * phases_after(angles, last - first)) @ frame.T
+        if onward:
+            self._propagators[last] = (entrance * phases_after(angles, last - first)) @ frame.T

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
@@ -11,28 +11,34 @@ from rdmcore import _core
 from rdmcore.backends import paper_equations
 from rdmcore.base import checks
 from rdmcore.base.execution import Execution
+from rdmcore.base.thresholds import NO_COUPLING
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
 from rdmcore.dynamics.dense import density_matrices
 from rdmcore.dynamics.evolution import phases_after
 from rdmcore.schemes import printed
-from rdmcore.schemes.model import ROUNDING, Model
-from rdmcore.schemes.pieces import Carry, Doubt, Piece, Task, constant_piece
+from rdmcore.schemes.model import StateSpaceModel
+from rdmcore.schemes.pieces import CandidateStates, Carry, Piece, SolverSettings, constant_piece
 from rdmcore.schemes.scheme import Scheme, random_states
 from rdmcore.storage.hdf5 import Tree
 from rdmcore.window.coordinates import Coordinates, split_range
 from rdmcore.window.layout import Layout
 from rdmcore.window.segment import COLUMNS, DATA, NOISE, PROBES, Segment
 
+# A segment's diagnostics, the probes at its end, and its states if they are kept.
+_Solved = tuple[dict[str, Array], ComplexArray, ComplexArray | None]
 
-def state_coordinates(model: Model) -> Coordinates:
-    """Return those of P, without the coherences between sectors and the populations of whole
-    sectors that no observable depends on. Both are null directions of every window."""
+
+def state_coordinates(model: StateSpaceModel) -> Coordinates:
+    """Return the coordinates of P that Q can depend on.
+
+    No window sees the coherences between sectors, nor some sums of whole sectors' populations.
+    """
     sectors = model.sectors
     pairs = np.argwhere(np.triu(sectors[:, None] == sectors, 1))
     members = sectors == np.unique(sectors)[:, None]
     populations = members / np.sqrt(members.sum(axis=1, keepdims=True))
     traces = populations @ np.diagonal(model.operators, axis1=1, axis2=2).real.T
-    unobservable = split_range(traces, ROUNDING)[1] @ populations
+    unobservable = split_range(traces, NO_COUPLING)[1] @ populations
     return Coordinates(pairs, np.ascontiguousarray(split_range(unobservable.T, 0.5)[1]))
 
 
@@ -40,14 +46,17 @@ class HeisenbergBlocks:
     """Row m of a block holds the coordinates of U† O_m U."""
 
     def __init__(
-        self, model: Model, coordinates: Coordinates, execution: Execution, seed: int = 0
+        self, model: StateSpaceModel, coordinates: Coordinates, execution: Execution, seed: int = 0
     ) -> None:
-        self._model, self._coordinates = model, coordinates
-        self._execution, self._seed = execution._replace(report=None), seed
+        self._model = model
+        self._coordinates = coordinates
+        self._execution = execution._replace(report=None)
+        self._seed = seed
 
     def of(self, propagators: Array) -> RealArray:
         """Return `(len(propagators), m, unknowns)`."""
-        transposed, operators = propagators.swapaxes(1, 2), self._model.operators
+        operators = self._model.operators
+        transposed = propagators.swapaxes(1, 2)
         return _core.build_blocks(transposed, operators, self._coordinates, self._execution)
 
     def at(self, steps: IntArray) -> Callable[[slice], RealArray]:
@@ -101,92 +110,94 @@ class ConstrainedScheme(Scheme[LinearCarry]):
         self, layout: Layout, history: ComplexArray, execution: Execution
     ) -> LinearCarry:
         probes = random_states(np.random.default_rng([self.seed, 1]), 2, self.model.n_states)
-        return LinearCarry(
-            len(history), self.opening_values(layout, history, execution), probes, True
-        )
+        values = self.first_values(layout, history, execution)
+        return LinearCarry(len(history), values, probes, fresh=True)
 
-    def first_state(self, layout: Layout, history: ComplexArray, execution: Execution) -> Doubt:
-        model, oldest = self.model, len(history) - layout.span
+    def first_state(
+        self, layout: Layout, history: ComplexArray, execution: Execution
+    ) -> CandidateStates:
+        model = self.model
+        oldest = len(history) - layout.span
         if model.initial is not None:
-            return Doubt(model, 0, model.initial.vectors.T, 0.0, model.initial.weights)
+            return CandidateStates(model, 0, model.initial.vectors.T, 0.0, model.initial.weights)
         window = model.values(history[oldest :: layout.stride])[:, : model.observed]
         solver = self.first_solver(layout, len(history), execution)
         fit = solver.solve(window.reshape(-1, 1).repeat(COLUMNS, axis=1))[0][:, DATA]
         weights, vectors = np.linalg.eigh(self.coordinates.matrices(fit))
-        return Doubt(model, oldest, vectors.T, self.noise, weights)
+        return CandidateStates(model, oldest, vectors.T, self.noise, weights)
 
     def restored(self, layout: Layout, slot: Tree) -> LinearCarry:
         return LinearCarry(int(slot["step"]), slot["values"], slot["vectors"], bool(slot["fresh"]))
 
     def advance(
-        self, task: Task, carry: LinearCarry, last: int, steady: bool
+        self, settings: SolverSettings, carry: LinearCarry, last: int, steady: bool
     ) -> tuple[Piece, LinearCarry]:
-        span, size = task.layout.span, self.model.n_states
+        size = self.model.n_states
         if self.model.observed == 0:
-            state = np.eye(size) / size + 0j if task.keep_state else None
+            state = np.eye(size) / size + 0j if settings.keep_state else None
             piece = constant_piece(carry.step, last - carry.step, state)
-            return piece, LinearCarry(last, carry.values, carry.probes, False)
+            return piece, LinearCarry(last, carry.values, carry.probes, fresh=False)
         values = carry.followed_by(last - carry.step)
-        diagnostics, probes, states = (self._steady if steady else self._driven)(
-            task, carry, values
-        )
+        solve = self._steady if steady else self._driven
+        diagnostics, probes, states = solve(settings, carry, values)
+        span = settings.layout.span
         piece = Piece(carry.step, values[span:, :, DATA], diagnostics, states)
-        return piece, LinearCarry(last, values[-span:].copy(), probes, False)
+        return piece, LinearCarry(last, values[-span:].copy(), probes, fresh=False)
 
-    def _segment(self, task: Task, values: RealArray, probes: Array, fresh: bool) -> Segment:
+    def _probed_segment(
+        self, settings: SolverSettings, values: RealArray, probes: Array, fresh: bool
+    ) -> Segment:
         truth = np.zeros((self.unknowns, COLUMNS))
         truth[:, PROBES] = self.coordinates.of(density_matrices(probes[:, None], np.ones(1))).T
-        observed = self.model.observed
-        return Segment(task.layout, observed, self.r_tol, values, truth, fresh, task.keep_state)
+        return self.segment(settings, values, truth, fresh)
 
     def _densities(self, fits: RealArray) -> ComplexArray:
-        densities, size = self.coordinates.matrices(fits), self.model.n_states
-        return densities + np.eye(size) / size if self.constrained else densities
+        size = self.model.n_states
+        mean = np.eye(size) / size if self.constrained else 0
+        return self.coordinates.matrices(fits) + mean
 
-    def _driven(
-        self, task: Task, carry: LinearCarry, values: RealArray
-    ) -> tuple[dict[str, Array], ComplexArray, ComplexArray | None]:
-        model, anchor = self.model, carry.step - task.layout.span
-        out = task.backend.solver.run_driven(
-            self._segment(task, values, carry.probes, carry.fresh),
-            model.evolution.propagating_steps(anchor, anchor + len(values) - 1),
-            model.operators,
+    def _driven(self, settings: SolverSettings, carry: LinearCarry, values: RealArray) -> _Solved:
+        anchor = carry.step - settings.layout.span
+        out = settings.backend.solver.run_driven(
+            self._probed_segment(settings, values, carry.probes, carry.fresh),
+            self.model.evolution.propagating_steps(anchor, anchor + len(values) - 1),
+            self.model.operators,
             self.coordinates,
-            task.execution,
+            settings.execution,
         )
         states = None
-        if task.keep_state:
-            states = self.moved(task, self._densities(out.pop("fits")), carry.step)
+        if settings.keep_state:
+            states = self.to_own_times(settings, self._densities(out.pop("fits")), carry.step)
         return out, carry.probes @ out.pop("handover"), states
 
-    def _steady(
-        self, task: Task, carry: LinearCarry, values: RealArray
-    ) -> tuple[dict[str, Array], ComplexArray, ComplexArray | None]:
-        span = task.layout.span
+    def _steady(self, settings: SolverSettings, carry: LinearCarry, values: RealArray) -> _Solved:
+        span = settings.layout.span
         angles, frame = self.model.evolution.eigenframe(carry.step - 1)
         probes = carry.probes @ frame.conj()
-        out = task.backend.solver.run_steady(
-            self._segment(task, values, probes, carry.fresh),
+        out = settings.backend.solver.run_steady(
+            self._probed_segment(settings, values, probes, carry.fresh),
             angles,
-            self.blocks(task.execution).of(frame[None])[0],
+            self.blocks(settings.execution).of(frame[None])[0],
             self.coordinates,
-            task.execution,
+            settings.execution,
         )
         states = None
-        if task.keep_state:
+        if settings.keep_state:
             onward = frame * phases_after(angles, span)
             states = onward @ self._densities(out.pop("fits")) @ onward.conj().T
         return out, (probes * phases_after(angles, len(values) - span)) @ frame.T, states
 
-    def printed(
-        self, xp: Any, layout: Layout, history: ComplexArray, execution: Execution
+    def reference_pieces(
+        self, xp: ModuleType, layout: Layout, history: ComplexArray, execution: Execution
     ) -> Iterator[Piece]:
-        model, first = self.model, len(history) - layout.span
+        model = self.model
+        first = len(history) - layout.span
         carry = self.first_carry(layout, history, execution)
 
         def true_stacks() -> Iterator[ComplexArray]:
             """Yield Q of the probes. The noise is added to the first one's."""
-            states, unitaries = carry.probes[[0, 0, 1, 0]], printed.unitaries(model, first)
+            states = carry.probes[[0, 0, 1, 0]]
+            unitaries = printed.unitaries(model, first)
             while True:
                 yield np.einsum("xk,xl,klbc->xbc", states, states.conj(), model.b_tensor)
                 states = states @ next(unitaries).T
@@ -194,16 +205,9 @@ class ConstrainedScheme(Scheme[LinearCarry]):
         truths = true_stacks()
         window = printed.stacks(model, carry.values, history[first:])
         window[:, 1:] += [next(truths)[1:] for _ in window]
-        steps = paper_equations.linear_steps(
-            xp,
-            xp.asarray(model.b_tensor),
-            xp.asarray(window),
-            map(xp.asarray, printed.unitaries(model, first)),
-            layout,
-            self.r_tol,
-            pairs=self.coordinates.pairs if self.constrained else None,
-            held=xp.asarray(printed.held_rows(model)),
-        )
+        pairs = self.coordinates.pairs if self.constrained else None
+        inputs = printed.inputs(xp, model, window, first)
+        steps = paper_equations.linear_steps(xp, *inputs, layout, self.r_tol, pairs)
         for index, step in enumerate(steps, start=len(history)):
             errors = checks.to_host(step.rdm) - next(truths)
             errors[NOISE] -= errors[PROBES.start]

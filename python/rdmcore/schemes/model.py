@@ -12,23 +12,24 @@ from rdmcore.fields.drive import Drive
 from rdmcore.systems import subspace
 from rdmcore.systems.system import System
 
-# B is of order one, so an entry or a singular value below this is an eigensolver's rounding.
-ROUNDING = 1e-12
-CLOSURE = 1e-8
+# States or observables are closed under the dynamics if at most this share leads out of them.
+LARGEST_LEAK = 1e-8
 _CHUNK_ENTRIES = 2**20
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
-    """Q = mean + Σ y_m directions[m], with y_m = tr(operators[m] P).
+class StateSpaceModel:
+    """A state P that evolves, and its outputs y_m = tr(operators[m] P).
+
+    They give Q = mean + Σ y_m directions[m].
 
     Attributes:
         basis: `(n, r)`, the eigenvectors of H0 among which P lies.
         b_tensor: B in that basis.
         sectors: A label for each state. Neither the field nor Q joins states of different labels.
         directions: Orthonormal Hermitian matrices `(m, K, K)`.
-        observed: The window holds the first so many y.
-        idle: Directions that the window holds too, along which no P can move Q.
+        observed: How many of the y a window holds. These come first.
+        idle: Further directions that a window holds, along which Q is the same for every P.
         leak: A bound on the amplitude that the neglected couplings take out of `basis`.
         initial: The state at time 0, in `basis`, if no history was given.
         chosen: The operators `(count, K, K)` to which the window was restricted, or None.
@@ -63,7 +64,7 @@ class Model:
         rates = _flat(1j * np.subtract.outer(angles, angles) * self.operators).T
         known = _flat(np.ascontiguousarray(self.operators)).T
         rest = rates - known @ np.linalg.lstsq(known, rates, rcond=None)[0]
-        return bool(np.linalg.norm(rest) > CLOSURE * np.linalg.norm(rates))
+        return bool(np.linalg.norm(rest) > LARGEST_LEAK * np.linalg.norm(rates))
 
     def values(self, rdm: Array, directions: Array | None = None) -> RealArray:
         """Return y `(times, m)` for matrices Q, or their components along other directions."""
@@ -90,14 +91,11 @@ class Model:
 
     def expectations(self, states: Array) -> RealArray:
         """Return y `(count, m)` for unit vectors `(count, r)`."""
-        count, size = self.operators.shape[:2]
-        values, chunk = (
-            np.empty((len(states), count)),
-            max(16, _CHUNK_ENTRIES // (count * size + 1)),
-        )
+        values = np.empty((len(states), len(self.operators)))
+        chunk = max(16, _CHUNK_ENTRIES // (self.operators[..., 0].size + 1))
         for first in range(0, len(states), chunk):
             part = states[first : first + chunk]
-            images = (part @ self.operators.reshape(-1, size).T).reshape(len(part), count, size)
+            images = applied(self.operators, part)
             values[first : first + chunk] = (images @ part.conj()[:, :, None])[..., 0].real
         return values
 
@@ -106,6 +104,16 @@ class Model:
         basis = self.basis
         with np.errstate(over="ignore", invalid="ignore"):
             return states @ basis.T if states.ndim == 2 else basis @ states @ basis.conj().T
+
+
+Model = StateSpaceModel  # RENAMED
+
+
+def applied(operators: Array, states: Array) -> ComplexArray:
+    """Return O_m a as `(..., m, n)`, for states `(..., n)`."""
+    size = states.shape[-1]
+    images = states.reshape(-1, size) @ operators.reshape(-1, size).T
+    return np.asarray(images.reshape(*states.shape[:-1], len(operators), size))
 
 
 def _flat(matrices: ComplexArray) -> RealArray:

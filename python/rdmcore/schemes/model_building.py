@@ -1,21 +1,24 @@
-"""Building a `Model`: finding the states and the observables that can be left out."""
+"""Building a `StateSpaceModel`, without the states and the observables that do not matter."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rdmcore.base.linalg import triangular_factor
 from rdmcore.base.resources import require_memory
+from rdmcore.base.thresholds import NO_COUPLING
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
 from rdmcore.ci.b_tensor import operator_matrices
 from rdmcore.dynamics.evolution import Evolution
 from rdmcore.fields.drive import Drive
-from rdmcore.schemes.model import CLOSURE, ROUNDING, Model
+from rdmcore.schemes.model import LARGEST_LEAK, StateSpaceModel
 from rdmcore.systems import subspace
 from rdmcore.systems.observable_sets import checked_observables
 from rdmcore.systems.system import System, initial_or_ground
 from rdmcore.window.coordinates import Coordinates, split_range
 
 _CHUNK_ENTRIES = 2**21
+# A user's observables count as linearly dependent below this share of their largest entry.
+_DEPENDENT = 1e-10
 
 
 def build_model(
@@ -27,8 +30,8 @@ def build_model(
     observables: ArrayLike | str | None,
     has_history: bool,
     raw: bool = False,
-) -> Model:
-    """Validate the choice of states and observables, and find the a-priori zeros.
+) -> StateSpaceModel:
+    """Validate the choice of states and observables, and find the entries of P that stay zero.
 
     With `raw`, neither the trace of P nor the states that the field reaches are taken as known.
     """
@@ -42,7 +45,8 @@ def build_model(
     if mixture is not None:
         mixture = mixture._replace(vectors=basis.conj().T @ mixture.vectors)
 
-    size, orbitals = basis.shape[1], system.n_orbitals
+    size = basis.shape[1]
+    orbitals = system.n_orbitals
     require_memory(
         48.0 * (size * orbitals) ** 2 + 48.0 * orbitals**4,
         f"the observables of {size:,} states and {orbitals} orbitals",
@@ -60,13 +64,13 @@ def build_model(
 
     seen = np.zeros((size, size), dtype=bool)
     for operator in operators:
-        seen |= np.abs(operator) > ROUNDING
-    sectors = subspace.components(subspace.links(couplings, ROUNDING) | seen)
+        seen |= np.abs(operator) > NO_COUPLING
+    sectors = subspace.components(subspace.links(couplings, NO_COUPLING) | seen)
     together = sectors[:, None] == sectors
     operators *= together
     evolution = Evolution(energies, couplings * together, drive)
     varying = (mean, directions, operators, observed, idle)
-    return Model(system, basis, b, evolution, sectors, *varying, leak, mixture, chosen)
+    return StateSpaceModel(system, basis, b, evolution, sectors, *varying, leak, mixture, chosen)
 
 
 def _varying_directions(
@@ -74,30 +78,29 @@ def _varying_directions(
 ) -> tuple[ComplexArray, int, ComplexArray]:
     """Return the directions along which Q varies, how many a window holds, and its idle ones."""
     space = Coordinates.complete(len(mean))
+    every = np.arange(space.size)
     if chosen is None:
         # With a real B, Re Q and Im Q have real and imaginary operators, which are kept unmixed.
-        imaginary = np.arange(space.size) % 2 * (np.arange(space.size) < 2 * len(space.pairs))
-        groups = [np.arange(space.size)]
-        if not np.iscomplexobj(b):
-            groups = [np.flatnonzero(imaginary == part) for part in (0, 1)]
+        imaginary = every[1 : 2 * len(space.pairs) : 2]
+        groups = [every] if np.iscomplexobj(b) else [np.delete(every, imaginary), imaginary]
         parts = [
-            [_spread(rows, group, space.size) for rows in split_range(triangle.T, ROUNDING)]
+            [_padded(rows, group, space.size) for rows in split_range(triangle.T, NO_COUPLING)]
             for group, triangle in zip(groups, _triangles(b, mean, groups), strict=True)
         ]
         seen, idle = map(np.vstack, zip(*parts, strict=True))
         return space.matrices(seen), len(seen), space.matrices(idle)
 
-    block = _triangles(b, mean, [np.arange(space.size)])[0].T
+    block = _triangles(b, mean, [every])[0].T
     wanted = space.of(chosen)
-    held, hidden = split_range(wanted.T, 1e-10 * np.abs(wanted).max())
-    seen, idle = (rows @ held for rows in split_range(held @ block, ROUNDING))
-    directions = np.vstack([seen, split_range(hidden @ block, ROUNDING)[0] @ hidden])
-    if len(seen) == 0 < len(directions):
+    held, hidden = split_range(wanted.T, _DEPENDENT * np.abs(wanted).max())
+    seen, idle = (rows @ held for rows in split_range(held @ block, NO_COUPLING))
+    directions = np.vstack([seen, split_range(hidden @ block, NO_COUPLING)[0] @ hidden])
+    if len(seen) == 0 and len(directions) > 0:
         raise ValueError("observables must vary with the state, got only constants of this system")
     return space.matrices(directions), len(seen), space.matrices(idle)
 
 
-def _spread(rows: RealArray, columns: IntArray, width: int) -> RealArray:
+def _padded(rows: RealArray, columns: IntArray, width: int) -> RealArray:
     full = np.zeros((len(rows), width))
     full[:, columns] = rows
     return full
@@ -105,7 +108,8 @@ def _spread(rows: RealArray, columns: IntArray, width: int) -> RealArray:
 
 def _triangles(b: Array, mean: ComplexArray, groups: list[IntArray]) -> list[RealArray]:
     """For each group of Q's coordinates, return R with RᵀR the Gram matrix of their operators."""
-    space, (kets, bras) = Coordinates.complete(len(mean)), np.triu_indices(len(b))
+    space = Coordinates.complete(len(mean))
+    kets, bras = np.triu_indices(len(b))
     triangles: list[RealArray] = [np.zeros((0, len(group))) for group in groups]
     chunk = max(_CHUNK_ENTRIES // space.size, space.size // 2)
     for first in range(0, len(kets), chunk):
@@ -141,21 +145,16 @@ def _kept_states(
     driven = subspace.leakage(couplings @ basis, basis)
     outside = 0.0 if mixture is None else subspace.leakage(mixture.vectors, basis)
     if states is not None:
-        for leak, scale, name in (
-            (free, np.ptp(system.energies), "H0"),
-            (
-                driven,
-                np.abs(couplings).max(initial=0.0),
-                "the dipole along the field" if drive.operators is None else "the field",
-            ),
-        ):
-            if leak > CLOSURE * max(scale, 1.0):
+        field = "the dipole along the field" if drive.operators is None else "the field"
+        largest = np.abs(couplings).max(initial=0.0)
+        for leak, scale, name in ((free, np.ptp(system.energies), "H0"), (driven, largest, field)):
+            if leak > LARGEST_LEAK * max(scale, 1.0):
                 raise ValueError(
                     f"states must be closed under {name}, got a coupling of {leak:.3g} to other "
-                    "states; System.reachable gives a closed set, "
-                    "and System.select an approximation"
+                    "states; System.reachable gives a closed set, and System.select an "
+                    "approximation"
                 )
-        if outside > CLOSURE:
+        if outside > LARGEST_LEAK:
             raise ValueError(
                 f"initial must lie within states, got an amplitude of {outside:.3g} outside them"
             )

@@ -8,7 +8,7 @@ import numpy as np
 from rdmcore.backends.backend import CompiledBackend
 from rdmcore.base.execution import Execution
 from rdmcore.base.types import Array, ComplexArray, RealArray
-from rdmcore.schemes.model import Model
+from rdmcore.schemes.model import StateSpaceModel
 from rdmcore.storage.hdf5 import Tree
 from rdmcore.window.layout import Layout
 
@@ -26,7 +26,7 @@ class Carry:
     values: RealArray
 
     def followed_by(self, count: int) -> RealArray:
-        """Return the window, with room for so many more steps."""
+        """Return the window, with room for `count` more steps."""
         values = np.empty((len(self.values) + count, *self.values.shape[1:]))
         values[: len(self.values)] = self.values
         return values
@@ -48,8 +48,8 @@ class Piece(NamedTuple):
     states: ComplexArray | None
 
 
-class Task(NamedTuple):
-    """How a scheme is to run its segments."""
+class SolverSettings(NamedTuple):
+    """What stays the same for all segments of a run."""
 
     layout: Layout
     backend: CompiledBackend
@@ -57,14 +57,15 @@ class Task(NamedTuple):
     execution: Execution
 
 
-class Doubt(NamedTuple):
-    """States `(count, r)` of `model` at `step`, in which the run may be though it took another.
+class CandidateStates(NamedTuple):
+    """States `(count, r)` of `model` at `step`, whose full dynamics is compared with the run.
 
-    `noise` is the error of the history, above which a difference in Q tells two states apart. With
-    `weights`, they are one mixture.
+    Attributes:
+        noise: The error of the history. Only a larger difference in Q tells two states apart.
+        weights: If given, the states are the components of one mixture.
     """
 
-    model: Model
+    model: StateSpaceModel
     step: int
     states: ComplexArray
     noise: float

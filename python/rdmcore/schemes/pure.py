@@ -6,7 +6,8 @@ sliding solver takes them. Where a fit moves, as noise makes it, each window is 
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from types import ModuleType
 
 import numpy as np
 
@@ -19,21 +20,24 @@ from rdmcore.base.types import Array, ComplexArray, RealArray
 from rdmcore.dynamics.evolution import Steps
 from rdmcore.schemes import printed
 from rdmcore.schemes.jacobians import JacobianBlocks, equations_wanted
-from rdmcore.schemes.model import Model
-from rdmcore.schemes.pieces import Carry, Doubt, Piece, Task, constant_piece
+from rdmcore.schemes.model import StateSpaceModel
+from rdmcore.schemes.pieces import CandidateStates, Carry, Piece, SolverSettings, constant_piece
 from rdmcore.schemes.pure_start import PureStart
 from rdmcore.schemes.scheme import Scheme, random_states
 from rdmcore.storage.hdf5 import Tree
 from rdmcore.window.layout import Layout
-from rdmcore.window.segment import COLUMNS, DATA, PROBES, Segment
+from rdmcore.window.segment import COLUMNS, DATA, PROBES
 
 # The square of a shorter step is below rounding, so the linearisation still holds.
 _LINEAR_STEP = 1e-8
 # As in `cpp/quantum/pure.cpp`: Gauss-Newton would feed on its own rounding in such a window.
-_CONVERGENT_STEP, _LONGEST_LINEAR_STEP = 0.03, 1e-5
-_STILL_MISFIT = 1e-11
-_NEVER_MOVED = 10**9
-_MOVING_PASSES = 10  # Noise of 1e-6 moved the fits for about so many lengths of the window.
+_CONVERGENT_STEP = 0.03
+_LONGEST_LINEAR_STEP = 1e-5
+_STILL_MISFIT = 1e-11  # Noise below this does not move a fit from one window to the next.
+_NEVER_MOVED = 10**9  # The largest value of `still`.
+_MOVING_PASSES = 10  # Noise of 1e-6 moved the fits for about this many lengths of the window.
+_PURE_WEIGHT = 1 - 1e-9  # An initial P is pure if its largest eigenvalue reaches this.
+_UNIT_NORM = 1e-14  # A restored fit whose norm is this close to 1 is left as it is.
 
 
 @dataclass(frozen=True)
@@ -69,13 +73,13 @@ class PureScheme(Scheme[PureCarry]):
     jacobians = True
     state_axes = 1
 
-    def __init__(self, model: Model, history: ComplexArray | None, **settings: Any) -> None:
-        super().__init__(model, history, **settings)
-        self._start = PureStart(model, history, self.noise, self.seed)
+    @cached_property
+    def _start(self) -> PureStart:
+        return PureStart(self.model, self.history, self.noise, self.seed)
 
     @classmethod
-    def objection(cls, model: Model) -> str:
-        if model.initial is None or np.abs(model.initial.weights).max() >= 1 - 1e-9:
+    def why_inapplicable(cls, model: StateSpaceModel) -> str:
+        if model.initial is None or np.abs(model.initial.weights).max() >= _PURE_WEIGHT:
             return ""
         return (
             'method="pure" needs a pure initial state, got a mixed one of purity '
@@ -108,32 +112,32 @@ class PureScheme(Scheme[PureCarry]):
         return JacobianBlocks(self.model, state, self.history_noise, self.seed, execution)
 
     def first_carry(self, layout: Layout, history: ComplexArray, execution: Execution) -> PureCarry:
-        values, state = (
-            self.opening_values(layout, history, execution),
-            np.eye(1, self.model.n_states) + 0j,
-        )
+        values = self.first_values(layout, history, execution)
+        state = np.eye(1, self.model.n_states) + 0j
         still = _NEVER_MOVED
         if self.model.observed:
-            fit, oldest = (
-                self._start.fit(layout.span, history, execution),
-                len(history) - layout.span,
-            )
+            fit = self._start.fit(layout.span, history, execution)
+            oldest = len(history) - layout.span
             state = self._later(self._start.kept(fit.state)[None], fit.step, oldest, execution)
             still = _NEVER_MOVED if fit.misfit <= _STILL_MISFIT else 0
         return PureCarry(len(history), values, state.repeat(_lanes(layout), axis=0), still)
 
-    def doubt(self, layout: Layout, history: ComplexArray, execution: Execution) -> Doubt | None:
-        return self._start.doubt(layout.span, history, execution)
+    def rival_states(
+        self, layout: Layout, history: ComplexArray, execution: Execution
+    ) -> CandidateStates | None:
+        return self._start.rival_states(layout.span, history, execution)
 
-    def first_state(self, layout: Layout, history: ComplexArray, execution: Execution) -> Doubt:
+    def first_state(
+        self, layout: Layout, history: ComplexArray, execution: Execution
+    ) -> CandidateStates:
         fit = self._start.fit(layout.span, history, execution)
-        return Doubt(self._start.whole, fit.step, fit.state[None], fit.misfit)
+        return CandidateStates(self._start.whole, fit.step, fit.state[None], fit.misfit)
 
     def restored(self, layout: Layout, slot: Tree) -> PureCarry:
         # Format version 1 has the last fit twice, and does not say whether it still moves.
         fits = np.resize(slot["vectors"], (_lanes(layout), self.model.n_states))
         norms = np.linalg.norm(fits, axis=1, keepdims=True)
-        if np.abs(norms - 1).max() > 1e-14:  # Otherwise the run goes on bit for bit.
+        if np.abs(norms - 1).max() > _UNIT_NORM:  # Otherwise the run goes on bit for bit.
             fits = fits / norms
         return PureCarry(int(slot["step"]), slot["values"], fits, int(slot.get("still", 0)))
 
@@ -143,16 +147,18 @@ class PureScheme(Scheme[PureCarry]):
         return np.resize(moved / np.linalg.norm(moved, axis=1, keepdims=True), states.shape)
 
     def advance(
-        self, task: Task, carry: PureCarry, last: int, steady: bool
+        self, settings: SolverSettings, carry: PureCarry, last: int, steady: bool
     ) -> tuple[Piece, PureCarry]:
-        span, count = task.layout.span, last - carry.step
+        span = settings.layout.span
+        count = last - carry.step
         if self.model.observed == 0:
-            piece = constant_piece(carry.step, count, carry.fits[0] if task.keep_state else None)
+            state = carry.fits[0] if settings.keep_state else None
+            piece = constant_piece(carry.step, count, state)
             return piece, PureCarry(last, carry.values, carry.fits, carry.still)
         accepted = 0
-        if carry.still:  # Windows after the first that moves are wasted, so the attempts grow.
+        if carry.still:  # Work past the first fit that moves is lost, so begin with few steps.
             values = carry.followed_by(min(count, max(8 * span, 4 * carry.still)))
-            out = self._linearised(task, carry, values, steady)
+            out = self._linearised(settings, carry, values, steady)
             linear = _is_linear(out.pop("step_length"), out["condition"])
             accepted = len(linear) if linear.all() else int(linear.argmin())
             fits = np.roll(carry.fits, -accepted, axis=0)
@@ -161,59 +167,59 @@ class PureScheme(Scheme[PureCarry]):
             accepted = min(count, max(2 * span, 128))
             values = carry.followed_by(accepted)
             self.host_windows += accepted
-            out, fits, still = self._gauss_newton(task, carry, values)
+            out, fits, still = self._gauss_newton(settings, carry, values)
 
         states = None
-        if task.keep_state:
-            states = self.moved(task, out["fits"][:accepted].view(np.complex128), carry.step)
+        if settings.keep_state:
+            fitted = out["fits"][:accepted].view(np.complex128)
+            states = self.to_own_times(settings, fitted, carry.step)
         diagnostics = {name: array[:accepted] for name, array in out.items()}
         piece = Piece(carry.step, values[span : span + accepted, :, DATA], diagnostics, states)
         step = carry.step + accepted
         if step <= self.model.drive.steps:
-            fits = self._later(fits, carry.step - span, step - span, task.execution)
+            fits = self._later(fits, carry.step - span, step - span, settings.execution)
         return piece, PureCarry(step, values[accepted : accepted + span].copy(), fits, still)
 
-    def _steps(self, task: Task, carry: PureCarry, values: RealArray) -> Steps:
-        oldest = carry.step - task.layout.span
+    def _steps(self, settings: SolverSettings, carry: PureCarry, values: RealArray) -> Steps:
+        oldest = carry.step - settings.layout.span
         return self.model.evolution.propagating_steps(oldest, oldest + len(values) - 1)
 
     def _linearised(
-        self, task: Task, carry: PureCarry, values: RealArray, steady: bool
+        self, settings: SolverSettings, carry: PureCarry, values: RealArray, steady: bool
     ) -> dict[str, Array]:
-        model, probes = self.model, np.zeros((self.unknowns, COLUMNS))
+        model = self.model
+        probes = np.zeros((self.unknowns, COLUMNS))
         random = np.random.default_rng([self.seed, 1])
         probes[:, PROBES] = random_states(random, 2, model.n_states - 1).view(np.float64).T
-        steps, operators, frame = self._steps(task, carry, values), model.operators, None
+        steps = self._steps(settings, carry, values)
+        operators = model.operators
+        frame = None
         anchors = carry.fits[:1] if (carry.fits == carry.fits[0]).all() else carry.fits
         if steady and len(steps.generators):  # In its eigenframe a constant field costs nothing.
             angles, frame = model.evolution.eigenframe(carry.step - 1)
             steps = Steps(angles, steps.generators[:0], steps.coefficients[:, :0])
-            operators, anchors = frame.conj().T @ operators @ frame, anchors @ frame.conj()
-        out: dict[str, Array] = task.backend.solver.run_linearised(
-            Segment(
-                task.layout, model.observed, self.r_tol, values, probes, False, task.keep_state
-            ),
-            steps,
-            operators,
-            anchors,
-            task.execution,
+            operators = frame.conj().T @ operators @ frame
+            anchors = anchors @ frame.conj()
+        out: dict[str, Array] = settings.backend.solver.run_linearised(
+            self.segment(settings, values, probes), steps, operators, anchors, settings.execution
         )
-        if frame is not None and task.keep_state:
+        if frame is not None and settings.keep_state:
             out["fits"] = (out["fits"].view(np.complex128) @ frame.T).view(np.float64)
         return out
 
     def _gauss_newton(
-        self, task: Task, carry: PureCarry, values: RealArray
+        self, settings: SolverSettings, carry: PureCarry, values: RealArray
     ) -> tuple[dict[str, Array], ComplexArray, int]:
         """Fit each window on the host. Return the lanes' last fits, and 1 if they have settled."""
-        model, layout, lanes = self.model, task.layout, len(carry.fits)
-        probes = np.zeros((2 * model.n_states, COLUMNS))
+        layout = settings.layout
+        lanes = len(carry.fits)
+        probes = np.zeros((2 * self.model.n_states, COLUMNS))
         out = _core.run_pure(
-            Segment(layout, model.observed, self.r_tol, values, probes, False, True),
-            self._steps(task, carry, values),
-            model.operators,
+            self.segment(settings._replace(keep_state=True), values, probes),
+            self._steps(settings, carry, values),
+            self.model.operators,
             carry.fits,
-            task.execution,
+            settings.execution,
         )
         del out["handover"]
         fits = np.vstack([carry.fits, out["fits"].view(np.complex128)])
@@ -222,20 +228,14 @@ class PureScheme(Scheme[PureCarry]):
         settled = _is_linear(moves * layout.blocks**0.5, out["condition"][-last_pass:]).all()
         return out, fits[-lanes:], int(settled)
 
-    def printed(
-        self, xp: Any, layout: Layout, history: ComplexArray, execution: Execution
+    def reference_pieces(
+        self, xp: ModuleType, layout: Layout, history: ComplexArray, execution: Execution
     ) -> Iterator[Piece]:
-        model, first = self.model, len(history) - layout.span
+        first = len(history) - layout.span
         carry = self.first_carry(layout, history, execution)
-        steps = paper_equations.pure_steps(
-            xp,
-            xp.asarray(model.b_tensor),
-            xp.asarray(printed.stacks(model, carry.values, history[first:])),
-            map(xp.asarray, printed.unitaries(model, first)),
-            layout,
-            self.r_tol,
-            guess=xp.asarray(carry.fits[0]),
-            held=xp.asarray(printed.held_rows(model)),
-        )
+        window = printed.stacks(self.model, carry.values, history[first:])
+        inputs = printed.inputs(xp, self.model, window, first)
+        guess = xp.asarray(carry.fits[0])
+        steps = paper_equations.pure_steps(xp, *inputs, layout, self.r_tol, guess)
         for index, step in enumerate(steps, start=len(history)):
-            yield printed.piece(model, index, step, checks.to_host(step.rdm))
+            yield printed.piece(self.model, index, step, checks.to_host(step.rdm))

@@ -8,7 +8,11 @@ from rdmcore.base.types import Array, ComplexArray, RealArray
 from rdmcore.schemes.jacobians import pulled_back, stepped, tangent_rows
 
 _ITERATIONS = 400
-_PATIENCE = 12  # Iterations without progress, after which a start has stalled.
+# A start has stalled if this many iterations lower its misfit by less than this share.
+_PATIENCE = 12
+_LEAST_PROGRESS = 2e-3
+_SMALLEST_STEP = 1e-14  # A shorter step of a unit vector is rounding. Also the least damping.
+_SAME_OVERLAP = 1 - 1e-5  # A start with this overlap with a known minimum will end in it.
 # Above this share of the Jacobian's norm, damping keeps the normal equations accurate.
 _WELL_DAMPED = 1e-5
 
@@ -17,7 +21,9 @@ class PureWindow:
     """values[j, m] ≈ a† U_j† O_m U_j a for a unit vector a."""
 
     def __init__(self, operators: Array, propagators: Array, values: RealArray) -> None:
-        self.operators, self.propagators, self.values = operators, propagators, values.ravel()
+        self.operators = operators
+        self.propagators = propagators
+        self.values = values.ravel()
 
     def jacobians(self, states: Array) -> RealArray:
         """Return `(times, len(states), m, 2n − 2)`."""
@@ -62,25 +68,29 @@ class PureWindow:
         A start that comes close to the state `known` would end there, and is not followed further.
         """
         states = np.array(starts, dtype=np.complex128)
-        active, rows = np.arange(len(states)), self._linearised(states)
+        active = np.arange(len(states))
+        rows = self._linearised(states)
         misfits = np.linalg.norm(rows[:, :, -1], axis=1)
-        damping, recent = np.minimum(0.1 * _scale(rows) + 1e-6, misfits) + 1e-14, [misfits.copy()]
+        damping = np.minimum(0.1 * _scale(rows) + 1e-6, misfits) + _SMALLEST_STEP
+        recent = [misfits.copy()]
         for _ in range(_ITERATIONS):
             steps = _damped_steps(rows, damping[active])
             trials = stepped(states[active], steps)
             trial_rows = self._linearised(trials)
             trial_misfits = np.linalg.norm(trial_rows[:, :, -1], axis=1)
             better = trial_misfits < misfits[active]
-            states[active[better]], rows[better] = trials[better], trial_rows[better]
+            states[active[better]] = trials[better]
+            rows[better] = trial_rows[better]
             misfits[active[better]] = trial_misfits[better]
-            damping[active] = np.maximum(damping[active] * np.where(better, 1 / 3, 2.5), 1e-14)
+            damping[active] *= np.where(better, 1 / 3, 2.5)
+            np.maximum(damping, _SMALLEST_STEP, out=damping)
 
             recent.append(misfits.copy())
-            going = np.linalg.norm(steps, axis=1) > 1e-14
+            going = np.linalg.norm(steps, axis=1) > _SMALLEST_STEP
             if len(recent) > _PATIENCE:
-                going &= misfits[active] < (1 - 2e-3) * recent.pop(0)[active]
+                going &= misfits[active] < (1 - _LEAST_PROGRESS) * recent.pop(0)[active]
             if known is not None:
-                going &= np.abs(states[active] @ known.conj()) < 1 - 1e-5
+                going &= np.abs(states[active] @ known.conj()) < _SAME_OVERLAP
             active, rows = active[going], rows[going]
             if len(active) == 0:
                 break

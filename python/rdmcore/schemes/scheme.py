@@ -2,7 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Generic, Protocol
+from dataclasses import dataclass
+from types import ModuleType
+from typing import ClassVar, Generic, Protocol
 
 import numpy as np
 
@@ -10,25 +12,25 @@ from rdmcore import _core
 from rdmcore.backends.backend import Work
 from rdmcore.base.execution import Execution
 from rdmcore.base.types import ComplexArray, IntArray, RealArray
-from rdmcore.schemes.model import Model
-from rdmcore.schemes.pieces import CarryT, Doubt, Piece, Task
+from rdmcore.schemes.model import StateSpaceModel
+from rdmcore.schemes.pieces import CandidateStates, CarryT, Piece, SolverSettings
 from rdmcore.storage.hdf5 import Tree
 from rdmcore.window.layout import Layout
-from rdmcore.window.segment import COLUMNS, DATA, NOISE
+from rdmcore.window.segment import COLUMNS, DATA, NOISE, Segment
 
 # A segment is the unit of streaming and of checkpoints. Each start rebuilds one window's blocks.
 _SEGMENT_VALUES = 2**18
 _SEGMENT_SPANS = 8
 # With fewer field-free windows than this, one factorisation for all saves less than it costs.
 _SHORTEST_STEADY = 32
-_NOISE_DRAWS = 8  # Of COLUMNS each.
+_NOISE_DRAWS = 8  # Each has COLUMNS columns.
 
 
 class Blocks(Protocol):
-    """The blocks of a scheme at any steps of a run, in one frame, for a survey of its windows."""
+    """For a survey of windows: the rows that each step adds to a window, all in one frame."""
 
     def at(self, steps: IntArray) -> Callable[[slice], RealArray]:
-        """Return what gives the blocks `(count, m, unknowns)` of some of `steps`, when needed."""
+        """Return a function from a slice of `steps` to its blocks `(count, m, unknowns)`."""
 
     def random_unknowns(self, count: int) -> RealArray:
         """Return `(count, unknowns)`, of the size that a state gives them."""
@@ -37,13 +39,14 @@ class Blocks(Protocol):
         """Tell whether no second state fits the window at `first`, given that none near it does."""
 
 
-def segment_length(model: Model, layout: Layout) -> int:
+def segment_length(model: StateSpaceModel, layout: Layout) -> int:
     """Return the most steps in one segment."""
     return max(_SEGMENT_SPANS * layout.span, _SEGMENT_VALUES // max(4, len(model.operators)))
 
 
+@dataclass(eq=False, repr=False)
 class Scheme(ABC, Generic[CarryT]):
-    """A way to get the state from a window. It owns its unknowns, its carry and its advice.
+    """A way to get the state from a window. It defines its unknowns and its `Carry`.
 
     Attributes:
         name: The value of the argument `method`.
@@ -55,22 +58,22 @@ class Scheme(ABC, Generic[CarryT]):
         host_windows: How many windows it had to solve on the CPU, whatever the back end.
     """
 
-    name: str
+    name: ClassVar[str]
     alternative: ClassVar[str | None] = None
     jacobians: ClassVar[bool] = False
     constrained: ClassVar[bool] = True
     state_axes: ClassVar[int] = 2
 
-    def __init__(
-        self, model: Model, history: ComplexArray | None, *, r_tol: float, noise: float, seed: int
-    ) -> None:
-        self.model, self.history = model, history
-        self.r_tol, self.noise, self.seed = r_tol, noise, seed
-        self.host_windows = 0
+    model: StateSpaceModel
+    history: ComplexArray | None
+    r_tol: float
+    noise: float
+    seed: int
+    host_windows: int = 0
 
     @classmethod
-    def objection(cls, model: Model) -> str:
-        """Return why the scheme cannot start from the model's initial state, or nothing."""
+    def why_inapplicable(cls, model: StateSpaceModel) -> str:
+        """Return why the scheme cannot start from the model's initial state, or "" if it can."""
         return ""
 
     @property
@@ -80,7 +83,7 @@ class Scheme(ABC, Generic[CarryT]):
 
     @property
     def state_shape(self) -> tuple[int, ...]:
-        """That of the state that it reconstructs, in the system's own states."""
+        """The shape of the state that it reconstructs, in the system's own states."""
         return (self.model.system.n_states,) * self.state_axes
 
     @property
@@ -90,7 +93,7 @@ class Scheme(ABC, Generic[CarryT]):
 
     @property
     def longest_span(self) -> int:
-        """That of the longest window that may be chosen: the history, or most of the run."""
+        """The most steps that a chosen window may span: the history, or most of the run."""
         if self.history is None:
             return max(1, self.model.drive.steps * 9 // 10)
         return len(self.history)
@@ -111,12 +114,16 @@ class Scheme(ABC, Generic[CarryT]):
     def first_carry(self, layout: Layout, history: ComplexArray, execution: Execution) -> CarryT:
         """Return the state before the first segment."""
 
-    def doubt(self, layout: Layout, history: ComplexArray, execution: Execution) -> Doubt | None:
-        """Return the distant states that the first window does not exclude, if any."""
+    def rival_states(
+        self, layout: Layout, history: ComplexArray, execution: Execution
+    ) -> CandidateStates | None:
+        """Return any other states that fit the first window, far from the one that is taken."""
         return None
 
     @abstractmethod
-    def first_state(self, layout: Layout, history: ComplexArray, execution: Execution) -> Doubt:
+    def first_state(
+        self, layout: Layout, history: ComplexArray, execution: Execution
+    ) -> CandidateStates:
         """Return the state behind the first window, as known or as fitted, for a closer check."""
 
     @abstractmethod
@@ -124,12 +131,14 @@ class Scheme(ABC, Generic[CarryT]):
         """Return the carry that gave `slot`, whose arrays are in this model's bases."""
 
     @abstractmethod
-    def advance(self, task: Task, carry: CarryT, last: int, steady: bool) -> tuple[Piece, CarryT]:
+    def advance(
+        self, settings: SolverSettings, carry: CarryT, last: int, steady: bool
+    ) -> tuple[Piece, CarryT]:
         """Compute steps from `carry.step` on: at least one, and at most to `last` − 1."""
 
     @abstractmethod
-    def printed(
-        self, xp: Any, layout: Layout, history: ComplexArray, execution: Execution
+    def reference_pieces(
+        self, xp: ModuleType, layout: Layout, history: ComplexArray, execution: Execution
     ) -> Iterator[Piece]:
         """Yield a `Piece` for each step, from the paper's equations on the array library `xp`."""
 
@@ -139,17 +148,19 @@ class Scheme(ABC, Generic[CarryT]):
 
     def stretches(self, layout: Layout, start: int) -> list[tuple[int, int, bool]]:
         """Return `(first, last, steady)`: the steps first … last − 1, and if H is constant."""
-        drive, span = self.model.drive, layout.span
+        drive = self.model.drive
+        span = layout.span
         if start > drive.steps:
             return []
-        edges, first = [], start
-        for begin, end, constant in drive.stretches(
-            start - span, drive.steps, span + _SHORTEST_STEADY
-        ):
+        found = []
+        first = start
+        shortest = span + _SHORTEST_STEADY
+        for begin, end, constant in drive.stretches(start - span, drive.steps, shortest):
             if constant:
-                edges += [(first, begin + span, False), (begin + span, end + 1, True)]
+                found += [(first, begin + span, False), (begin + span, end + 1, True)]
                 first = end + 1
-        return [edge for edge in [*edges, (first, drive.steps + 1, False)] if edge[0] < edge[1]]
+        found.append((first, drive.steps + 1, False))
+        return [(first, last, steady) for first, last, steady in found if first < last]
 
     def segments(self, layout: Layout, start: int) -> Iterator[tuple[int, bool]]:
         """Yield the end of each segment, and whether H is constant in it."""
@@ -160,7 +171,8 @@ class Scheme(ABC, Generic[CarryT]):
 
     def work(self, layout: Layout) -> Work:
         """Return the sizes of a run with this window."""
-        model, start = self.model, self.start(layout)
+        model = self.model
+        start = self.start(layout)
         stretches = self.stretches(layout, start)
         steady = sum(last - first for first, last, constant in stretches if constant)
         return Work(
@@ -176,7 +188,7 @@ class Scheme(ABC, Generic[CarryT]):
             jacobians=self.jacobians,
         )
 
-    def own_bytes(self, layout: Layout, keep_state: bool) -> float:
+    def segment_bytes(self, layout: Layout, keep_state: bool) -> float:
         """Return the memory that a segment takes outside its back end."""
         model = self.model
         length = min(segment_length(model, layout), model.drive.steps)
@@ -190,32 +202,45 @@ class Scheme(ABC, Generic[CarryT]):
         matrix = blocks[:, : self.model.observed].reshape(-1, self.unknowns)
         return _core.DenseSolver(matrix, self.r_tol, execution)
 
-    def opening_values(
+    def first_values(
         self, layout: Layout, history: ComplexArray, execution: Execution
     ) -> RealArray:
         """Return the first window's y, with unit noise in its column."""
-        window, random = (
-            self.model.values(history[-layout.span :]),
-            np.random.default_rng(self.seed),
-        )
+        window = self.model.values(history[-layout.span :])
+        random = np.random.default_rng(self.seed)
         values = np.zeros((*window.shape, COLUMNS))
-        values[..., DATA], values[..., NOISE] = window, random.standard_normal(window.shape)
-        if self.history is not None and (observed := self.model.observed):
+        values[..., DATA] = window
+        values[..., NOISE] = random.standard_normal(window.shape)
+        observed = self.model.observed
+        if self.history is not None and observed:
             # One weak direction often takes most of the noise, and a single draw may miss it.
             solver = self.first_solver(layout, len(history), execution)
             draws = random.standard_normal((_NOISE_DRAWS, layout.blocks * observed, COLUMNS))
             sizes = np.array([np.linalg.norm(solver.solve(draw)[0], axis=0) for draw in draws])
             draw, column = np.unravel_index(sizes.argmax(), sizes.shape)
-            values[:: layout.stride, :observed, NOISE] = draws[draw, :, column].reshape(
-                -1, observed
-            )
+            worst = draws[draw, :, column]
+            values[:: layout.stride, :observed, NOISE] = worst.reshape(-1, observed)
         return values
 
-    def moved(self, task: Task, fitted: ComplexArray, step: int) -> ComplexArray:
+    def segment(
+        self, settings: SolverSettings, values: RealArray, probes: RealArray, fresh: bool = False
+    ) -> Segment:
+        """Return the description of a segment that a solver takes."""
+        observed = self.model.observed
+        keep_state = settings.keep_state
+        return Segment(settings.layout, observed, self.r_tol, values, probes, fresh, keep_state)
+
+    def to_own_times(
+        self, settings: SolverSettings, fitted: ComplexArray, step: int
+    ) -> ComplexArray:
         """Take each fit, from `step` on, out of its segment's frame and to its own time."""
-        anchor, identity = step - task.layout.span, np.eye(self.model.n_states)
-        last, execution = step + len(fitted) - 1, task.execution._replace(report=None)
-        for times, transposed in self.model.evolution.trajectory(identity, anchor, last, execution):
+        chunks = self.model.evolution.trajectory(
+            np.eye(self.model.n_states),
+            step - settings.layout.span,
+            step + len(fitted) - 1,
+            settings.execution._replace(report=None),
+        )
+        for times, transposed in chunks:
             transposed = transposed[times >= step]
             part = fitted[max(times[0] - step, 0) :][: len(transposed)]
             if fitted.ndim == 2:
@@ -231,6 +256,6 @@ def random_states(random: np.random.Generator, count: int, size: int) -> Complex
     return np.asarray(states / np.linalg.norm(states, axis=1, keepdims=True))
 
 
-def scattered(count: int) -> RealArray:
+def golden_ratio_points(count: int) -> RealArray:
     """Return points in [0, 1) by the golden ratio, so that samples there alias no period."""
     return np.asarray(np.arange(count) * 0.618034 % 1)

@@ -11,17 +11,17 @@ import numpy as np
 
 from rdmcore import _core
 from rdmcore.base.execution import Execution
+from rdmcore.base.thresholds import ROUNDING
 from rdmcore.base.types import IntArray, RealArray
-from rdmcore.schemes.scheme import Scheme, scattered
+from rdmcore.schemes.scheme import Scheme, golden_ratio_points
 from rdmcore.window.layout import Layout
 from rdmcore.window.segment import COLUMNS
 
-# Fitted so that the prediction is a few times the true error on the paper's molecules and on H4:
-# the rounding of a predicted coordinate, and margins for what lies between the sampled windows.
-_ROUNDING = 1e-15
+# With these margins for what lies between the sampled windows, and ROUNDING for each predicted
+# coordinate, the prediction is a few times the true error on the paper's molecules and on H4.
 _MISSED_SPIKES = 4
 _MISSED_CUTS = 8
-_TARGETS = 24
+_TARGETS = 24  # The later steps at which a fit's error is measured.
 _DRAWS = 3
 
 
@@ -36,10 +36,12 @@ class Findings(NamedTuple):
 
 
 class Survey:
-    """Predicts the error of a job for any layout."""
+    """Predicts the error of a scheme for any window."""
 
     def __init__(self, scheme: Scheme[Any], execution: Execution) -> None:
-        self._scheme, self._model, self._execution = scheme, scheme.model, execution
+        self._scheme = scheme
+        self._model = scheme.model
+        self._execution = execution
         self._blocks = scheme.blocks(execution)
 
     def determines_the_state(self, layout: Layout) -> bool:
@@ -49,10 +51,13 @@ class Survey:
 
     def _oldest_times(self, layout: Layout) -> tuple[IntArray, RealArray]:
         """Return where the sampled windows start, and how many windows each stands for."""
-        drive, span = self._model.drive, layout.span
+        drive = self._model.drive
+        span = layout.span
         first = self._scheme.start(layout) - span
         last = drive.steps - span
-        driven, starts, counts, passing = [], [], [], []
+        driven = []
+        starts, counts = [], []
+        passing = []
         position = first
         for begin, end, constant in drive.stretches(first, drive.steps, span):
             if constant and not self._scheme.jacobians:
@@ -81,24 +86,26 @@ class Survey:
 
     def __call__(self, layout: Layout, give_up_above: float = np.inf) -> Findings:
         """Survey windows, the field-free ones first, until the error exceeds `give_up_above`."""
-        model, scheme = self._model, self._scheme
+        model = self._model
+        scheme = self._scheme
         if model.observed == 0:
             return Findings(0, 0.0, 0.0, 0.0, 1.0)
         starts, counts = self._oldest_times(layout)
-        steps, scale = model.drive.steps, 1 / model.system.n_orbitals
-        later = np.append(
-            steps - (steps - starts.min()) * scattered(_TARGETS),
-            starts + layout.span,
-        ).astype(np.int64)
+        steps = model.drive.steps
+        scale = 1 / model.system.n_orbitals
+        spread = steps - (steps - starts.min()) * golden_ratio_points(_TARGETS)
+        later = np.append(spread, starts + layout.span).astype(np.int64)
         times = starts[:, None] + layout.stride * np.arange(layout.blocks)
         blocks_of = self._blocks.at(np.append(times, later))
-        targets, unknowns = blocks_of(slice(times.size, None)), self._blocks.random_unknowns(_DRAWS)
+        targets = blocks_of(slice(times.size, None))
+        unknowns = self._blocks.random_unknowns(_DRAWS)
         noise = np.random.default_rng(scheme.seed).standard_normal(
             (_DRAWS, layout.blocks * model.observed, COLUMNS)
         )
 
-        rank, unseen, gain, variance, error = scheme.unknowns, 0.0, 0.0, 0.0, 0.0
-        from_history, condition = 0.0, 1.0
+        rank = scheme.unknowns
+        condition = 1.0
+        unseen = gain = variance = from_history = error = 0.0
         for index, (start, count) in enumerate(zip(starts, counts, strict=True)):
             window = blocks_of(slice(index * layout.blocks, (index + 1) * layout.blocks))
             matrix = window[:, : model.observed].reshape(-1, window.shape[-1])
@@ -111,19 +118,16 @@ class Survey:
             squares = (responses.reshape(len(seen), -1, _DRAWS, COLUMNS) ** 2).sum(axis=1)
             window_gain = scale * float(np.sqrt(squares[..., 1:].mean(axis=(1, 2)).max()))
 
-            rank, gain = min(rank, solver.rank), max(gain, window_gain)
+            rank = min(rank, solver.rank)
+            gain = max(gain, window_gain)
             condition = max(condition, solver.condition)
             if solver.rank < scheme.unknowns:
                 unseen = max(unseen, scale * float(np.sqrt(squares[..., 0].mean(axis=1).max())))
             variance += count / layout.span * window_gain**2
             if start == starts.min():
-                from_history = window_gain * max(2 * scheme.history_noise, _ROUNDING / 2)
-            error = (
-                _MISSED_CUTS * unseen
-                + 2 * scale * model.leak
-                + from_history
-                + _ROUNDING * np.sqrt(variance)
-            )
-            if not error <= give_up_above:
+                from_history = window_gain * max(2 * scheme.history_noise, ROUNDING / 2)
+            error = _MISSED_CUTS * unseen + 2 * scale * model.leak + from_history
+            error += ROUNDING * np.sqrt(variance)
+            if not error <= give_up_above:  # Also if it is NaN.
                 break
         return Findings(rank, unseen, gain, float(error), condition)
