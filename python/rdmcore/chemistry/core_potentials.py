@@ -8,9 +8,12 @@ import re
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from pyscf.gto import Mole
 
 Names: TypeAlias = str | Mapping[str, str]
 
@@ -29,6 +32,8 @@ _ALWAYS_VALENCE = re.compile(r".*gth.*|(?:ccecp(?!reg)|bfd).*|.*ccp(?:wc)?v.zpp(
 
 # The share of a bare nucleus's 1s energy below which a basis has no core functions.
 _CORE_SHARE = 0.8
+_TIGHT_EXPONENT = 100  # In units of Z². Only an all-electron basis has a tighter s function.
+_DEPENDENT = 1e-10  # Eigenvectors of the overlap below this are dropped as linearly dependent.
 
 
 def name_for(argument: str, names: object, symbol: str) -> str:
@@ -37,7 +42,7 @@ def name_for(argument: str, names: object, symbol: str) -> str:
         by_symbol = {str(key).capitalize(): name for key, name in names.items()}
         names = by_symbol.get(symbol, by_symbol.get("Default"))
     if not isinstance(names, str) or not _NAME.fullmatch(names):
-        kind, example = ("basis set", "6-31g") if argument == "basis" else ("potential", "ccecp")
+        kind, example = {"basis": ("basis set", "6-31g"), "ecp": ("potential", "ccecp")}[argument]
         raise ValueError(
             f"{argument} must name a {kind} for {symbol}, such as {example!r}, got {names!r:.70}"
         )
@@ -48,12 +53,11 @@ def name_for(argument: str, names: object, symbol: str) -> str:
     return names
 
 
-def load_shells(name: str, symbol: str) -> Any:
+def load_shells(name: str, symbol: str) -> object:
     """Return an element's basis functions in PySCF's form."""
     from pyscf import gto
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # PySCF advertises a package before it raises.
+    with warnings.catch_warnings(action="ignore"):  # PySCF advertises a package before it raises.
         try:
             return gto.format_basis({symbol: name})[symbol]
         except _PYSCF_ERRORS:
@@ -61,16 +65,16 @@ def load_shells(name: str, symbol: str) -> Any:
 
 
 def _plain(name: str) -> str:
+    """Return a name as PySCF looks it up: without "unc", separators or a contraction after "@"."""
     return re.sub(r"^unc|[-_ ]", "", name.lower()).partition("@")[0]
 
 
-def _load_potential(name: str, symbol: str) -> Any:
+def _load_potential(name: str, symbol: str) -> object:
     """Return the potential; an empty list if the set omits the element; None for no such set."""
     from pyscf import gto
 
     load = gto.basis.load_pseudo if is_gth(name) else gto.basis.load_ecp
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         try:
             return load(name, symbol)
         except _PYSCF_ERRORS:
@@ -87,9 +91,8 @@ def own_potential(basis: str, symbol: str) -> str | None:
     plain = _plain(basis)
     if "gth" in plain:  # There is one for each functional.
         return None
-    related = [
-        match.expand(name) for rule, name in _FAMILIES if (match := re.fullmatch(rule, plain))
-    ]
+    matches = ((re.fullmatch(pattern, plain), name) for pattern, name in _FAMILIES)
+    related = [match.expand(name) for match, name in matches if match]
     candidates = (name for name in (plain, *related) if not Path(name).is_file())
     return next((name for name in candidates if _load_potential(name, symbol)), None)
 
@@ -106,12 +109,13 @@ def chosen_potentials(bases: Mapping[str, str], ecp: Names | None) -> dict[str, 
             name = asked if potential else own_potential(asked, symbol)
             if name is None and (potential is None or symbol in listed):
                 raise ValueError(f"ecp must be known to PySCF for {symbol}, got {asked!r}")
-        if name := name or own_potential(basis, symbol):
+        name = name or own_potential(basis, symbol)
+        if name is not None:
             chosen[symbol] = name
     return chosen
 
 
-def require_core_functions(mol: Any, bases: object) -> None:
+def require_core_functions(mol: "Mole", bases: object) -> None:
     """Refuse a `Mole` in which an atom has a valence basis and all of its electrons.
 
     `bases` is as `Mole.basis`. A name is judged by its family, and any basis by its functions.
@@ -124,44 +128,47 @@ def require_core_functions(mol: Any, bases: object) -> None:
         name = bases
         if isinstance(bases, Mapping):
             name = next((bases[key] for key in (label, symbol, "default") if key in bases), None)
-        named = name if isinstance(name, str) and _NAME.fullmatch(name.partition("@")[0]) else ""
-        potential = own_potential(named, symbol) if named else None
-        if potential or _ALWAYS_VALENCE.fullmatch(_plain(named)) or _lacks_core(mol, atom):
-            example = "'gth-pade' (pseudo= in a Mole)" if "gth" in named.lower() else None
-            example = repr(potential) if potential else example
+        if not isinstance(name, str) or not _NAME.fullmatch(name.partition("@")[0]):
+            name = ""  # The basis was given by its functions.
+        potential = own_potential(name, symbol) if name else None
+        if potential or _ALWAYS_VALENCE.fullmatch(_plain(name)) or _lacks_core(mol, atom):
+            basis = f"basis {name}" if name else "basis"
+            example = "'gth-pade' (pseudo= in a Mole)" if "gth" in name.lower() else "<its name>"
             raise ValueError(
-                f"the basis {named + ' ' if named else ''}of {symbol} has no functions for the "
-                f"core, and {symbol} has no core potential: give ecp={example or '<its name>'}, "
+                f"the {basis} of {symbol} has no functions for the core, and {symbol} has no core "
+                f"potential: give ecp={repr(potential) if potential else example}, "
                 "or use an all-electron basis"
             )
 
 
-def _lacks_core(mol: Any, atom: int) -> bool:
+def _lacks_core(mol: "Mole", atom: int) -> bool:
     """Compare the lowest level of the bare nucleus, in the atom's s functions, with −Z²/2."""
     shells = [shell for shell in mol.atom_shell_ids(atom) if mol.bas_angular(shell) == 0]
     if not shells:  # A bare nucleus, or functions that were chosen for a model.
         return False
-    block, charge = (min(shells), max(shells) + 1) * 2, mol.atom_charge(atom)
-    if max(mol.bas_exp(shell).max() for shell in shells) > 100 * charge**2:
+    charge = mol.atom_charge(atom)
+    if max(mol.bas_exp(shell).max() for shell in shells) > _TIGHT_EXPONENT * charge**2:
         return False  # All-electron, though a relativistic contraction misses the level.
+    block = (min(shells), max(shells) + 1) * 2
     with mol.with_rinv_origin(mol.atom_coord(atom)):
         overlap, kinetic, inverse_distance = (
             mol.intor(name, shls_slice=block) for name in ("int1e_ovlp", "int1e_kin", "int1e_rinv")
         )
     weights, vectors = np.linalg.eigh(overlap)
-    basis = vectors[:, weights > 1e-10] / np.sqrt(weights[weights > 1e-10])
+    basis = vectors[:, weights > _DEPENDENT] / np.sqrt(weights[weights > _DEPENDENT])
     lowest = np.linalg.eigvalsh(basis.T @ (kinetic - charge * inverse_distance) @ basis)[0]
     return bool(lowest > -_CORE_SHARE * charge**2 / 2)
 
 
-def describe_potentials(mol: Any) -> str | None:
+def describe_potentials(mol: "Mole") -> str | None:
     """Return a line such as "ccecp on F (2 core electrons)", or None for all electrons."""
-    parts: dict[str, None] = {}
+    parts = []
     for atom in range(mol.natm):
-        label, symbol = mol.atom_symbol(atom), mol.atom_pure_symbol(atom)
+        label = mol.atom_symbol(atom)
+        symbol = mol.atom_pure_symbol(atom)
         for loaded, given in ((mol._ecp, mol.ecp), (mol._pseudo, mol.pseudo)):
             if label in loaded or symbol in loaded:
                 name = given.get(label, given.get(symbol)) if isinstance(given, Mapping) else given
                 name = name if isinstance(name, str) and _NAME.fullmatch(name) else "a potential"
-                parts[f"{name} on {symbol} ({mol.atom_nelec_core(atom)} core electrons)"] = None
-    return ", ".join(parts) or None
+                parts.append(f"{name} on {symbol} ({mol.atom_nelec_core(atom)} core electrons)")
+    return ", ".join(dict.fromkeys(parts)) or None

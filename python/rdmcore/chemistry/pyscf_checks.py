@@ -5,19 +5,23 @@ They cannot all be known by name, but each changes the energy. No check here alt
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from pyscf import fci, mcscf, scf
+from pyscf.mcscf.casci import CASBase
+from pyscf.scf.hf import SCF
 
 from rdmcore.base.errors import warn
 from rdmcore.base.types import Array
 
 # In hartree. PySCF's CI solvers and its screening of integrals stay well below it.
 _SAME_ENERGY = 1e-6
+_SAME_SOLUTION = 1e-9  # In hartree. A second solution this close in energy is the same state.
+_WHOLE_ELECTRONS = 1e-4  # By how much fractional occupations may miss the number of electrons.
+_WHOLE_SPIN = 1e-2  # A state of PySCF's has a definite spin if 2S is this close to an integer.
 
 
-def require_no_solvent(source: Any) -> None:
+def require_no_solvent(source: SCF | CASBase) -> None:
     """Refuse a continuum solvent, whose field depends on the state."""
     solvent = getattr(source, "with_solvent", None)
     if solvent is not None:
@@ -32,7 +36,7 @@ def _differ(ours: float, theirs: float) -> bool:
     return not abs(ours - theirs) <= _SAME_ENERGY
 
 
-def _mismatch(source: Any, state: str, ours: float, theirs: float) -> ValueError:
+def _mismatch(source: SCF | CASBase, state: str, ours: float, theirs: float) -> ValueError:
     return ValueError(
         f"the integrals of this {type(source).__name__} give its {state} the energy {ours:.8f} "
         f"Ha, and the object has {theirs:.8f}. It holds a term that is not in its core "
@@ -41,7 +45,7 @@ def _mismatch(source: Any, state: str, ours: float, theirs: float) -> ValueError
     )
 
 
-def _warn_of_change(source: Any, then: float, now: float) -> None:
+def _warn_of_change(source: SCF | CASBase, then: float, now: float) -> None:
     warn(
         f"this {type(source).__name__} was changed after it ran: its energy was {then:.8f} Ha and "
         f"would now be {now:.8f}. Its present Hamiltonian and orbitals are used; call kernel() "
@@ -49,59 +53,63 @@ def _warn_of_change(source: Any, then: float, now: float) -> None:
     )
 
 
-def mean_field_electrons(mean_field: Any) -> tuple[int, int]:
+def mean_field_electrons(mean_field: SCF) -> tuple[int, int]:
     """Return the alpha and beta electrons that are in the orbitals, whatever the `Mole` says."""
     filling = np.asarray(mean_field.mo_occ)
     alpha, beta = (int(count) for count in getattr(mean_field, "nelec", mean_field.mol.nelec))
     if np.isin(filling, (0, 1, 2)).all():
-        counts = int((filling > 0).sum()), int((filling > 1).sum())
-        return counts if alpha >= beta else counts[::-1]
-    if abs(filling.sum() - alpha - beta) > 1e-4:
+        majority = int((filling > 0).sum())
+        minority = int((filling > 1).sum())
+        return (majority, minority) if alpha >= beta else (minority, majority)
+    if abs(filling.sum() - alpha - beta) > _WHOLE_ELECTRONS:
         raise ValueError(
             f"mo_occ must add up to the object's {alpha + beta} electrons, got {filling.sum():.6g}"
         )
     return alpha, beta
 
 
-def require_mean_field_energy(mean_field: Any) -> None:
+def require_mean_field_energy(mean_field: SCF) -> None:
     """Refuse a mean field whose energy is not that of its determinant under our Hamiltonian.
 
     A functional, or fitted integrals, only serve to choose the orbitals. There the object's own
     two-electron energy is taken as it is, and the rest is checked.
     """
     probe = mean_field.copy().set(verbose=0, chkfile=None, scf_summary={})
-    mol, density = probe.mol, np.asarray(probe.make_rdm1())
+    density = np.asarray(probe.make_rdm1())
     by_spin = density if density.ndim == 3 else np.stack([density, density]) / 2
-    hcore, potential = probe.get_hcore(), probe.get_veff(mol, density)
+    hcore = probe.get_hcore()
+    potential = probe.get_veff(probe.mol, density)
     theirs = float(probe.energy_tot(density, hcore, potential))
     if isinstance(probe, scf.hf.KohnShamDFT):
         repulsion = probe.energy_elec(density, hcore, potential)[1]
     else:
-        coulomb, exchange = _coulomb_and_exchange(probe, by_spin)
-        repulsion = np.vdot(by_spin, coulomb.sum(axis=0) - exchange) / 2
+        repulsion = _hartree_fock_repulsion(probe, by_spin)
     dispersion = probe.scf_summary.get("dispersion", 0.0)  # A constant, at a fixed geometry.
     ours = float(probe.energy_nuc() + np.vdot(by_spin.sum(axis=0), hcore) + repulsion + dispersion)
     if _differ(ours, theirs):
         raise _mismatch(mean_field, "determinant", ours, theirs)
     if not mean_field.e_tot or not _differ(ours, mean_field.e_tot):  # It is 0 until the SCF runs.
         return
-    # The user may have turned the orbitals, as in localising them. The SCF then returns to e_tot.
+    # The user may have rotated the orbitals, as in localising them. The SCF then returns to e_tot.
     again = float(probe.kernel())
     if _differ(again, mean_field.e_tot):
-        if abs(again - ours) < 1e-9:  # The determinant is still the solution, at another energy.
+        if abs(again - ours) < _SAME_SOLUTION:  # The same state, so e_tot holds another term.
             raise _mismatch(mean_field, "determinant", ours, mean_field.e_tot)
         _warn_of_change(mean_field, mean_field.e_tot, again)
 
 
-def _coulomb_and_exchange(mean_field: Any, densities: Array) -> Any:
+def _hartree_fock_repulsion(mean_field: SCF, densities: Array) -> float:
+    """Return the Coulomb and exchange energy. Only density fitting uses the object's `get_jk`."""
     if getattr(mean_field, "with_df", None):
-        return mean_field.get_jk(mean_field.mol, densities)
-    if mean_field._eri is None:
-        return scf.hf.get_jk(mean_field.mol, densities)
-    return scf.hf.dot_eri_dm(mean_field._eri, densities, hermi=1)
+        coulomb, exchange = mean_field.get_jk(mean_field.mol, densities)
+    elif mean_field._eri is None:
+        coulomb, exchange = scf.hf.get_jk(mean_field.mol, densities)
+    else:
+        coulomb, exchange = scf.hf.dot_eri_dm(mean_field._eri, densities, hermi=1)
+    return float(np.vdot(densities, coulomb.sum(axis=0) - exchange)) / 2
 
 
-def active_electrons(cas: Any) -> tuple[int, int]:
+def active_electrons(cas: CASBase) -> tuple[int, int]:
     """Return the active alpha and beta electrons. The solver's `spin` overrides `nelecas`."""
     solvers = getattr(cas.fcisolver, "fcisolvers", [cas.fcisolver])
     counts = [fci.addons._unpack_nelec(cas.nelecas, getattr(s, "spin", None)) for s in solvers]
@@ -109,7 +117,7 @@ def active_electrons(cas: Any) -> tuple[int, int]:
     return int(alpha), int(beta)
 
 
-def _spins_squared(cas: Any) -> list[float]:
+def _spins_squared(cas: CASBase) -> list[float]:
     """Return ⟨S²⟩ of the CI vectors, if they are PySCF's own and have the same electrons."""
     electrons = active_electrons(cas)
     size = math.prod(math.comb(cas.ncas, count) for count in electrons)
@@ -119,13 +127,14 @@ def _spins_squared(cas: Any) -> list[float]:
     return [float(fci.spin_op.spin_square0(np.asarray(v), cas.ncas, electrons)[0]) for v in vectors]
 
 
-def solved_spin(cas: Any) -> int | None:
-    """Return 2S of the state that the object solved, or is set to solve. None if it is open."""
+def solved_spin(cas: CASBase) -> int | None:
+    """Return 2S of the state that the object solved, or is set to solve, or None for any spin."""
     solver = cas.fcisolver
     if hasattr(solver, "fcisolvers"):  # An average over several solvers, each with its own spin.
         return None
     alpha, beta = active_electrons(cas)
-    if solved := _spins_squared(cas):
+    solved = _spins_squared(cas)
+    if solved:
         squared = solved[0]
         # An excited root, or the lowest of an irrep, has its spin by chance.
         if not hasattr(solver, "ss_penalty") and squared > _wanted_spin_squared(cas) + 1:
@@ -137,11 +146,11 @@ def solved_spin(cas: Any) -> int | None:
     else:
         return None
     twice_spin = math.sqrt(1 + 4 * squared) - 1
-    return round(twice_spin) if abs(twice_spin - round(twice_spin)) < 1e-2 else None
+    return round(twice_spin) if abs(twice_spin - round(twice_spin)) < _WHOLE_SPIN else None
 
 
 def active_space_energy(
-    cas: Any, one_body: Array, two_body: Array, constant: float
+    cas: CASBase, one_body: Array, two_body: Array, constant: float
 ) -> float | None:
     """Refuse a CAS object whose energy is not that of its CI vector under these integrals.
 
@@ -152,7 +161,7 @@ def active_space_energy(
         return None
     averaged = hasattr(cas.fcisolver, "weights")
 
-    def ours(vectors: Any) -> float:
+    def ours(vectors: object) -> float:
         vectors = vectors[0] if isinstance(vectors, list | tuple) and not averaged else vectors
         electrons = cas.nelecas if hasattr(cas.fcisolver, "fcisolvers") else active_electrons(cas)
         one, two = cas.fcisolver.make_rdm12(vectors, cas.ncas, electrons)
@@ -169,10 +178,8 @@ def active_space_energy(
         energy = math.nan
     if not _differ(energy, theirs):
         return None if averaged else energy
-    if (
-        hasattr(cas.fcisolver, "ss_penalty")
-        and np.ptp([*_spins_squared(cas), _wanted_spin_squared(cas)]) > 1
-    ):
+    has_penalty = hasattr(cas.fcisolver, "ss_penalty")
+    if has_penalty and np.ptp([*_spins_squared(cas), _wanted_spin_squared(cas)]) > 1:
         warn(
             f"a state of this {type(cas).__name__} has another spin than fix_spin_ asked for, so "
             "its energy holds the penalty and its orbitals suit that state; raise the shift"
@@ -187,13 +194,13 @@ def active_space_energy(
     if _differ(ours(vectors), again):
         raise _mismatch(cas, "CI vector", ours(vectors), again)
     if _differ(again, theirs):
-        if isinstance(cas, mcscf.mc1step.CASSCF) or abs(again - energy) < 1e-9:
+        if isinstance(cas, mcscf.mc1step.CASSCF) or abs(again - energy) < _SAME_SOLUTION:
             raise _mismatch(cas, "CI vector", energy, theirs)
         _warn_of_change(cas, theirs, again)
     return None
 
 
-def _wanted_spin_squared(cas: Any) -> float:
+def _wanted_spin_squared(cas: CASBase) -> float:
     """Return the ⟨S²⟩ that `fix_spin_` leaves free of its penalty, or else the lowest."""
     alpha, beta = active_electrons(cas)
     lowest = abs(alpha - beta) / 2

@@ -1,11 +1,13 @@
 """Integrals from PySCF's molecule, mean-field and active-space objects."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from pyscf import ao2mo, gto, mcscf, scf, symm
+from pyscf.mcscf.casci import CASBase
 from pyscf.pbc.gto import Cell
+from pyscf.scf.hf import SCF
 
 from rdmcore.base.errors import warn
 from rdmcore.base.resources import require_memory
@@ -20,20 +22,22 @@ SpaceCheck: TypeAlias = Callable[[int, int, int], None]
 # Linear molecules and atoms are labelled in their largest Abelian subgroup.
 _ABELIAN_SUBGROUP = {"Dooh": "D2h", "Coov": "C2v", "SO3": "D2h"}
 
+_CIS_FROM_BLOCKS = 24  # With this many orbitals, CIS computes only the integrals that it needs.
+_SAME_INTEGRAL = 1e-12  # The relative rounding between two computations of one integral.
+_ORTHONORMAL = 1e-7  # By how much the orbitals' overlap may differ from the identity.
+_PURE_IRREP = 1e-13  # PySCF's tolerance on an orbital's weight outside its irrep.
+_BROKEN_SYMMETRY = 1e-10  # In hartree. A larger coupling between irreps is not rounding.
 
-# From so many orbitals on, CIS takes the blocks of the repulsion that it needs.
-_CIS_FROM_BLOCKS = 24
 
-
-def pyscf_integrals(source: Any, ci: str, require_space: SpaceCheck) -> Integrals:
+def pyscf_integrals(source: object, ci: str, require_space: SpaceCheck) -> Integrals:
     """Return the integrals over all orbitals, or over the active ones of a CAS object.
 
     `ci` names the space, and `require_space` is called before any SCF or integral is computed.
     """
-    mol = getattr(source, "mol", source) if not isinstance(source, gto.MoleBase) else source
+    mol: gto.Mole = source if isinstance(source, gto.MoleBase) else getattr(source, "mol", source)
     if isinstance(mol, Cell):
         raise ValueError("periodic systems are not supported: give a molecule (pyscf.gto.Mole)")
-    if not isinstance(source, gto.Mole | scf.hf.SCF | mcscf.casci.CASBase):
+    if not isinstance(source, gto.Mole | SCF | CASBase):
         raise TypeError(
             "from_pyscf takes a Mole, an RHF or ROHF object, or a CASCI or CASSCF object, "
             f"got {type(source).__name__}"
@@ -41,7 +45,7 @@ def pyscf_integrals(source: Any, ci: str, require_space: SpaceCheck) -> Integral
     if source is mol and (mol.nao == 0 or mol.nelectron < 1):
         raise ValueError("the molecule must be built, with a basis and at least one electron")
     core_potentials.require_core_functions(mol, mol.basis)
-    if isinstance(source, mcscf.casci.CASBase):
+    if isinstance(source, CASBase):
         return _active_space_integrals(source, require_space)
     if source is mol:
         require_space(mol.nao, *mol.nelec)
@@ -63,7 +67,7 @@ def _require_repulsion_memory(orbitals: int) -> None:
     require_memory(12 * orbitals**4, what, "use an active space (CASCI)")
 
 
-def hartree_fock(mol: Any) -> Any:
+def hartree_fock(mol: gto.Mole) -> SCF:
     """Return tightly converged RHF or ROHF orbitals."""
     if max(mol.nelec) > mol.nao:
         raise ValueError(
@@ -80,7 +84,7 @@ def hartree_fock(mol: Any) -> Any:
     return mean_field
 
 
-def _require_supported(mean_field: Any) -> None:
+def _require_supported(mean_field: SCF) -> None:
     kind = type(mean_field).__name__
     if isinstance(mean_field, scf.dhf.DHF) or getattr(mean_field, "with_x2c", None):
         raise ValueError(
@@ -94,7 +98,7 @@ def _require_supported(mean_field: Any) -> None:
         )
 
 
-def _require_converged(solver: Any, name: str) -> None:
+def _require_converged(solver: SCF | CASBase, name: str) -> None:
     if not solver.converged:
         raise ValueError(
             f"the {name} is not converged, or has not been run: call its kernel() and check that "
@@ -102,25 +106,26 @@ def _require_converged(solver: Any, name: str) -> None:
         )
 
 
-def _repulsion(mean_field: Any, coefficients: Array, ci: str) -> Array | AtomicRepulsion:
-    mol, packed, size = mean_field.mol, mean_field._eri, coefficients.shape[1]
+def _repulsion(mean_field: SCF, coefficients: Array, ci: str) -> Array | AtomicRepulsion:
+    mol = mean_field.mol
+    packed = mean_field._eri
+    size = coefficients.shape[1]
     if ci == "cis" and size >= _CIS_FROM_BLOCKS and not mol.omega:
+        # Integrals that the user has put in `_eri` cannot be computed again from the basis.
         first = mol.intor("int2e", shls_slice=(0, 1) * 4).flat[0]
-        if packed is None or np.isclose(
-            packed.flat[0], first, rtol=1e-12
-        ):  # Else it is the user's.
+        if packed is None or np.isclose(packed.flat[0], first, rtol=_SAME_INTEGRAL):
             basis = (mol._atm.copy(), mol._bas.copy(), mol._env.copy(), bool(mol.cart))
             return AtomicRepulsion(*basis, coefficients, packed=packed)
     _require_repulsion_memory(size)
-    return np.asarray(
-        ao2mo.restore(1, ao2mo.full(mol if packed is None else packed, coefficients), size)
-    )
+    transformed = ao2mo.full(mol if packed is None else packed, coefficients)
+    return np.asarray(ao2mo.restore(1, transformed, size))
 
 
-def _mean_field_integrals(mean_field: Any, coefficients: Array, ci: str) -> Integrals:
-    mol, size, full_ci = mean_field.mol, coefficients.shape[1], ci == "fci"
+def _mean_field_integrals(mean_field: SCF, coefficients: Array, ci: str) -> Integrals:
+    size = coefficients.shape[1]
+    no_core = coefficients[:, :0]
     electrons = pyscf_checks.mean_field_electrons(mean_field)
-    if full_ci:
+    if ci == "fci":
         reference = lowest_determinant(size, electrons)
     else:
         filling = np.asarray(mean_field.mo_occ)
@@ -133,13 +138,13 @@ def _mean_field_integrals(mean_field: Any, coefficients: Array, ci: str) -> Inte
         _repulsion(mean_field, coefficients, ci),
         float(mean_field.energy_nuc()),
         reference,
-        _orbitals(mean_field, coefficients, coefficients[:, :0], sum(electrons)),
+        _orbitals(mean_field, coefficients, no_core, sum(electrons)),
         "xyz",
-        *_irreps(mol, hcore, coefficients, coefficients[:, :0], complete=full_ci),
+        *_irreps(mean_field.mol, hcore, coefficients, no_core, complete=ci == "fci"),
     )
 
 
-def _active_space_integrals(cas: Any, require_space: SpaceCheck) -> Integrals:
+def _active_space_integrals(cas: CASBase, require_space: SpaceCheck) -> Integrals:
     _require_supported(cas._scf)
     if isinstance(cas, mcscf.ucasci.UCASBase):
         raise ValueError("unrestricted (UHF) active spaces are not supported; use RHF or ROHF")
@@ -163,7 +168,7 @@ def _active_space_integrals(cas: Any, require_space: SpaceCheck) -> Integrals:
         _require_converged(cas._scf, "SCF")
     require_space(cas.ncas, *electrons)
     coefficients = _checked_orbitals(cas._scf, cas.mo_coeff)
-    core, active = coefficients[:, : cas.ncore], coefficients[:, cas.ncore : cas.ncore + cas.ncas]
+    core, active, _ = np.hsplit(coefficients, [cas.ncore, cas.ncore + cas.ncas])
     one_body, constant = cas.get_h1eff(coefficients)
     two_body = ao2mo.restore(1, cas.get_h2eff(coefficients), cas.ncas)
     own_energy = pyscf_checks.active_space_energy(cas, one_body, two_body, constant)
@@ -180,18 +185,18 @@ def _active_space_integrals(cas: Any, require_space: SpaceCheck) -> Integrals:
     )
 
 
-def _checked_orbitals(mean_field: Any, mo_coeff: Any) -> Array:
+def _checked_orbitals(mean_field: SCF, mo_coeff: Array) -> Array:
     coefficients = np.array(mo_coeff)
     if np.iscomplexobj(coefficients):
         raise ValueError("complex orbitals are not supported by from_pyscf; use from_integrals")
     overlap = coefficients.T @ mean_field.get_ovlp() @ coefficients
     error = np.abs(overlap - np.eye(len(overlap))).max()
-    if error > 1e-7:
+    if error > _ORTHONORMAL:
         raise ValueError(f"mo_coeff must be orthonormal, got overlaps that are off by {error:.3g}")
     return coefficients
 
 
-def _orbitals(mean_field: Any, active: Array, core: Array, electrons: int) -> Orbitals:
+def _orbitals(mean_field: SCF, active: Array, core: Array, electrons: int) -> Orbitals:
     mol = mean_field.mol
     with mol.with_common_orig((0, 0, 0)):
         dipole = -mol.intor_symmetric("int1e_r", comp=3)
@@ -212,7 +217,7 @@ def _orbitals(mean_field: Any, active: Array, core: Array, electrons: int) -> Or
 
 
 def _irreps(
-    mol: Any, hcore: Array, active: Array, core: Array, *, complete: bool
+    mol: gto.Mole, hcore: Array, active: Array, core: Array, *, complete: bool
 ) -> tuple[IntArray | None, tuple[str, ...]]:
     """Label the orbitals, unless they or the Hamiltonian lack the symmetry of the nuclei.
 
@@ -220,18 +225,18 @@ def _irreps(
     """
     if not mol.symmetry:
         return None, ()
+    orbitals = np.hstack([active, core])
     try:
-        labels = symm.label_orb_symm(
-            mol, mol.irrep_id, mol.symm_orb, np.hstack([active, core]), tol=1e-13
-        )
+        labels = symm.label_orb_symm(mol, mol.irrep_id, mol.symm_orb, orbitals, tol=_PURE_IRREP)
     except ValueError:  # The user's orbitals mix irreps, so states cannot be labelled.
         return None, ()
-    # Only what was added to the plain Hamiltonian: PySCF accepts nuclei that are slightly off.
+    # PySCF accepts nuclei that are slightly off, so test only what was added to its Hamiltonian.
+    # The last digit of its number for an irrep is the number in the Abelian subgroup.
     adapted = np.hstack(mol.symm_orb)
     irreps = np.repeat(mol.irrep_id, [block.shape[1] for block in mol.symm_orb]) % 10
     added = adapted.T @ (hcore - scf.hf.get_hcore(mol)) @ adapted
     coupling = np.abs(added[irreps[:, None] != irreps]).max(initial=0.0)
-    if coupling > 1e-10:
+    if coupling > _BROKEN_SYMMETRY:
         if not complete:
             warn(
                 f"the Hamiltonian lacks the {mol.groupname} symmetry of the nuclei, by up to "

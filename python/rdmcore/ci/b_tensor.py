@@ -6,13 +6,17 @@ from numpy.typing import ArrayLike
 from rdmcore.base import checks
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array
-from rdmcore.ci.determinants import DeterminantList, from_list, removals
+from rdmcore.ci.determinants import DeterminantList, from_list, single_removals
 
 _CHUNK_ENTRIES = 2**23
 
 
 def b_tensor(determinants: DeterminantList, coefficients: ArrayLike, orbitals: int) -> Array:
     """B[k,l,b,c] = ⟨l| c† b |k⟩, summed over spin, for states given in Slater determinants.
+
+    B turns the density matrix P of the n states into the one-electron reduced density matrix:
+    Q[b,c] = Σ P[k,l] B[k,l,b,c]. So B[k,k] is the Q of state k, and the other blocks are the
+    transition density matrices.
 
     Args:
         determinants: D pairs `(alpha orbitals, beta orbitals)`, each ascending from 0. A
@@ -22,6 +26,16 @@ def b_tensor(determinants: DeterminantList, coefficients: ArrayLike, orbitals: i
 
     Returns:
         The array `(n, n, K, K)`.
+
+    Examples:
+        Two electrons share the first orbital with amplitude 0.8, and the second with −0.6.
+        The diagonal of Q holds the occupations.
+
+        >>> import rdmcore
+        >>> determinants = [((0,), (0,)), ((1,), (1,))]
+        >>> b = rdmcore.b_tensor(determinants, [[0.8], [-0.6]], orbitals=2)
+        >>> print(f"{b[0, 0, 0, 0]:.2f} {b[0, 0, 1, 1]:.2f}")
+        1.28 0.72
     """
     occupations = from_list(determinants, checks.integer("orbitals", orbitals, minimum=1))
     vectors = checks.array("coefficients", coefficients)
@@ -44,12 +58,10 @@ def require_b_tensor_memory(states: int, orbitals: int, itemsize: int = 8) -> No
 
 def b_tensor_of_occupations(occupations: Array, vectors: Array) -> Array:
     """Build B as the Gram matrix of the states with one electron removed: ⟨c l | b k⟩."""
-    orbitals, states = occupations.shape[1] // 2, vectors.shape[1]
+    orbitals = occupations.shape[1] // 2
+    states = vectors.shape[1]
     require_b_tensor_memory(states, orbitals, vectors.itemsize)
-    determinant, removed, remainder, sign = removals(occupations, 1)
-    spin, orbital = np.divmod(removed[:, 0], orbitals)
-    # Only operators of one spin pair up, so the spin counts as part of what remains.
-    row = np.unique(2 * remainder + spin, return_inverse=True)[1]
+    determinant, orbital, row, sign = single_removals(occupations)
     row_count = int(row.max()) + 1
 
     width = states * orbitals
@@ -81,7 +93,8 @@ def operator_matrices(b: Array, operators: Array) -> Array:
 def rotated_b_tensor(b: Array, basis: Array) -> Array:
     """Return B for the states that the columns of `basis` `(n, r)` give."""
     rows = np.flatnonzero(basis.any(axis=1))
-    b, basis = b[np.ix_(rows, rows)], basis[rows]
+    b = b[np.ix_(rows, rows)]
+    basis = basis[rows]
     if np.array_equal(basis, np.eye(len(rows))):
         return b
     half = np.tensordot(basis.conj(), b, axes=(0, 1))

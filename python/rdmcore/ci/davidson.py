@@ -1,22 +1,27 @@
 """The lowest eigenvectors of a Hermitian operator, by Davidson's method on a block of vectors."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from rdmcore.base.progress import Progress
 from rdmcore.base.types import Array, RealArray
 from rdmcore.ci.spaces.space import Preconditioner, Product
 
-# A guard's residual, as a share of its distance from the wanted states. A state that was missed
-# can have no larger amplitude in it.
-_GUARD_RESIDUALS = (1e-3, 3e-2)
+# Guards are the states of the block above the wanted ones. A guard's residual, as a share of its
+# distance from the wanted states, bounds the amplitude that a missed state can have in it.
+_FIRST_GUARD_RESIDUAL = 1e-3
+_OTHER_GUARD_RESIDUAL = 3e-2
 _PATIENCE = 150  # Iterations in which the residual must halve.
-_DEPENDENT = 1e-9
+_DEPENDENT = 1e-9  # A unit vector with less than this outside the subspace adds nothing to it.
+_OUTSIDE_SECTOR = 0.1  # A unit vector that the projector shrinks below this was rounding error.
+_SINGULAR_OVERLAP = 1e-12  # Smaller eigenvalues of the unit vectors' overlap are lost in rounding.
 
 
 class Ritz(NamedTuple):
+    """The approximate eigenpairs of a block."""
+
     values: RealArray
     vectors: Array  # (block, D)
     residual: float  # The largest among the wanted.
@@ -31,11 +36,14 @@ def subspace_size(block: int) -> int:
 class _Subspace:
     """Orthonormal rows within a sector, their images, and the operator between them."""
 
-    def __init__(self, product: Product, sector: Product, shape: tuple[int, int], like: Array):
-        self._product, self._sector = product, sector
-        self.rows, self.images = np.empty(shape, like.dtype), np.empty(shape, like.dtype)
-        self.matrix = np.zeros((shape[0], shape[0]), like.dtype)
+    def __init__(self, product: Product, sector: Product, start: Array):
+        self._product = product
+        self._sector = sector
+        capacity = subspace_size(len(start))
+        self.rows, self.images = np.empty((2, capacity, start.shape[1]), start.dtype)
+        self.matrix = np.zeros((capacity, capacity), start.dtype)  # Only its lower half is kept.
         self.size = 0
+        self.extend(start)
 
     def _orthonormal(self, vectors: Array, least: float = _DEPENDENT) -> Array:
         """Return orthonormal rows for what is new, by more than `least`, in rows of norm 1."""
@@ -44,7 +52,7 @@ class _Subspace:
         norms = np.linalg.norm(vectors, axis=1)
         vectors = vectors[norms > least] / norms[norms > least, None]
         weights, mixing = np.linalg.eigh(vectors @ vectors.conj().T)
-        kept = weights > max(least**2, 1e-12)
+        kept = weights > max(least**2, _SINGULAR_OVERLAP)
         independent: Array = (mixing[:, kept] / np.sqrt(weights[kept])).conj().T @ vectors
         return independent
 
@@ -53,7 +61,7 @@ class _Subspace:
         new = self._orthonormal(vectors / np.linalg.norm(vectors, axis=1)[:, None])
         for row in new:
             row[:] = self._sector(row)
-        new = self._orthonormal(new, 0.1)  # What shrinks here was only a rounding error.
+        new = self._orthonormal(new, _OUTSIDE_SECTOR)
         added = slice(self.size, self.size + len(new))
         self.rows[added] = new
         for image, row in zip(self.images[added], new, strict=True):
@@ -61,10 +69,6 @@ class _Subspace:
         self.size = added.stop
         self.matrix[added, : self.size] = self.images[added].conj() @ self.rows[: self.size].T
         return len(new)
-
-    def solve(self) -> tuple[RealArray, Array]:
-        values, mixing = np.linalg.eigh(self.matrix[: self.size, : self.size], UPLO="L")
-        return values, mixing
 
     def shrink(self, mixing: Array) -> None:
         """Keep the combinations that the orthonormal columns of `mixing` give."""
@@ -84,7 +88,7 @@ def davidson(
     start: Array,
     wanted: int,
     tolerance: float,
-    report: Callable[[float], None],
+    bar: Progress,
 ) -> Ritz:
     """Converge the `wanted` lowest states, and loosely the guards that make up the block.
 
@@ -92,49 +96,55 @@ def davidson(
         sector: The projector on the states that count. It commutes with `product`.
         start: `(block, D)`. Fewer vectors come back if the sector has no more.
         tolerance: On the norm of each residual.
-        report: Receives the share of the work that is done.
+        bar: Receives the percentage of the work that is done.
     """
-    block = len(start)
-    subspace = _Subspace(product, sector, (subspace_size(block), start.shape[1]), start)
-    block = subspace.extend(start)
+    subspace = _Subspace(product, sector, start)
+    block = subspace.size
     if block == 0:
         return Ritz(np.zeros(0), start[:0], 0.0, True)
     wanted = min(wanted, block)
-    shares = np.full(block, _GUARD_RESIDUALS[1])
-    shares[: wanted + 1] = _GUARD_RESIDUALS[0]
-    best, waited, earlier = math.inf, 0, np.zeros((0, 0))
-    norms, active = np.full(block, np.inf), np.arange(block)
-    digits: list[float] = []  # How far the wanted states have yet to go, at each iteration.
+    shares = np.where(np.arange(block) <= wanted, _FIRST_GUARD_RESIDUAL, _OTHER_GUARD_RESIDUAL)
+    norms = np.full(block, np.inf)
+    active = np.arange(block)  # The states that have not converged.
+    earlier = np.zeros((0, 0))
+    best_excess = math.inf
+    waited = 0
+    remaining: list[float] = []  # How far the wanted states have yet to go, at each iteration.
     while True:
-        values, mixing = subspace.solve()
-        rows, images = subspace.rows[: subspace.size], subspace.images[: subspace.size]
+        size = subspace.size
+        values, mixing = np.linalg.eigh(subspace.matrix[:size, :size], UPLO="L")
+        rows = subspace.rows[:size]
         allowed = np.maximum(tolerance, shares * (values[:block] - values[wanted - 1]))
         for checked in (active, np.arange(block)):  # Those that had converged are checked last.
             part = mixing[:, checked].T
-            residuals = part @ images - (values[checked, None] * part) @ rows
+            residuals = part @ subspace.images[:size] - (values[checked, None] * part) @ rows
             norms[checked] = np.linalg.norm(residuals, axis=1)
-            open_ = norms[checked] > allowed[checked]
-            active, residuals = checked[open_], residuals[open_]
+            unconverged = norms[checked] > allowed[checked]
+            active = checked[unconverged]
+            residuals = residuals[unconverged]
             if len(active):
                 break
+        waited += 1
         excess = float(np.log(np.maximum(norms / allowed, 1)).sum())
-        best, waited = (excess, 0) if excess < best - math.log(2) else (best, waited + 1)
-        digits.append(float(np.log(np.maximum(norms[:wanted] / tolerance, 1)).sum()))
-        report(1 - min(digits) / (digits[0] or 1))
+        if excess < best_excess - math.log(2):
+            best_excess = excess
+            waited = 0
+        remaining.append(float(np.log(np.maximum(norms[:wanted] / tolerance, 1)).sum()))
+        bar.reach(int(100 * (1 - min(remaining) / (remaining[0] or 1))))
         if len(active) == 0 or waited > _PATIENCE:
             break
-        if subspace.size + len(active) > len(subspace.rows):
+        if size + len(active) > len(subspace.rows):
             # The last iteration's vectors keep the pace of conjugate gradients across a restart.
-            padded = np.pad(earlier, ((0, subspace.size - len(earlier)), (0, 0)))
+            padded = np.pad(earlier, ((0, size - len(earlier)), (0, 0)))
             kept = np.linalg.qr(np.hstack([mixing[:, : 2 * block], padded]))[0]
             subspace.shrink(kept)
             mixing = kept.conj().T @ mixing
         earlier = mixing[:, active]
         corrections = [
-            correct(residual, values[index], values[0])
-            for index, residual in zip(active, residuals, strict=True)
+            correct(r, values[i], values[0]) for i, r in zip(active, residuals, strict=True)
         ]
-        if not subspace.extend(np.array(corrections)) and not subspace.extend(residuals):
+        added = subspace.extend(np.array(corrections))
+        if added == 0 and subspace.extend(residuals) == 0:
             break
     vectors = mixing[:, :block].T @ subspace.rows[: len(mixing)]
     return Ritz(values[:block], vectors, float(norms[:wanted].max()), len(active) == 0)

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy.sparse import csr_matrix
 
 from rdmcore.base import checks
 from rdmcore.base.types import Array, IntArray
@@ -51,22 +52,19 @@ def from_list(determinants: DeterminantList, orbitals: int) -> Array:
 
 
 def _excited_strings(reference: Array, level: int) -> Array:
-    occupied, empty = np.flatnonzero(reference), np.flatnonzero(~reference)
-    moves = list(
-        itertools.product(
-            itertools.combinations(occupied, level), itertools.combinations(empty, level)
-        )
-    )
+    """Return every way to move `level` electrons of one spin's `reference` `(K,)`."""
+    holes = itertools.combinations(np.flatnonzero(reference), level)
+    particles = itertools.combinations(np.flatnonzero(~reference), level)
+    moves = np.array([h + p for h, p in itertools.product(holes, particles)], dtype=np.int64)
     strings = np.tile(reference, (len(moves), 1))
-    for string, (removed, added) in zip(strings, moves, strict=True):
-        string[list(removed)], string[list(added)] = False, True
+    strings[np.arange(len(moves))[:, None], moves] = ~reference[moves]
     return strings
 
 
 def excitation_counts(
     orbitals: int, alpha: int, beta: int, highest_level: int
 ) -> dict[tuple[int, int], int]:
-    """Return how many determinants excite so many alpha and beta electrons, where any do."""
+    """Count the determinants by their excited `(alpha, beta)` electrons, without the zeros."""
 
     def strings(electrons: int, level: int) -> int:
         return math.comb(electrons, level) * math.comb(max(orbitals - electrons, 0), level)
@@ -82,12 +80,22 @@ def excitation_counts(
 def excitations(reference: Array, highest_level: int) -> Array:
     """Return `reference` `(2, K)` and every determinant within `highest_level` excitations."""
     alpha, beta = (int(count) for count in reference.sum(axis=1))
-    levels = excitation_counts(reference.shape[1], alpha, beta, highest_level)
-    blocks = []
-    for a, b in levels:
-        left, right = _excited_strings(reference[0], a), _excited_strings(reference[1], b)
-        blocks.append(np.hstack([left.repeat(len(right), axis=0), np.tile(right, (len(left), 1))]))
+    blocks = [
+        all_pairs(_excited_strings(reference[0], a), _excited_strings(reference[1], b))
+        for a, b in excitation_counts(reference.shape[1], alpha, beta, highest_level)
+    ]
     return np.vstack(blocks)
+
+
+def all_pairs(alpha: Array, beta: Array) -> Array:
+    """Return the determinants that join each row of `alpha` to each row of `beta`."""
+    return np.hstack([alpha.repeat(len(beta), axis=0), np.tile(beta, (len(alpha), 1))])
+
+
+def irreps_of(occupations: Array, orbital_irreps: IntArray) -> IntArray:
+    """Return each row's irreducible representation. A row may hold one spin or both."""
+    labels = np.resize(orbital_irreps.astype(np.int8), occupations.shape[1])
+    return np.array(np.bitwise_xor.reduce(occupations * labels, axis=1), dtype=np.int64)
 
 
 def excitation_order(reference: Array, determinant: Array) -> tuple[object, ...]:
@@ -118,12 +126,36 @@ def removals(occupations: Array, electrons: int) -> Removals:
     """Annihilate `electrons` electrons of each determinant in every possible way."""
     count = len(occupations)
     occupied = np.nonzero(occupations)[1].reshape(count, -1)
-    positions = np.array(list(itertools.combinations(range(occupied.shape[1]), electrons)))
+    positions = np.array(list(itertools.combinations(range(occupied.shape[1]), electrons)), int)
     determinant = np.arange(count).repeat(len(positions))
-    removed = occupied[:, positions].reshape(-1, electrons)
+    removed = occupied[:, positions].reshape(len(determinant), electrons)
     # Each operator passes the electrons before it; the common factor cancels between bra and ket.
     sign = np.tile(1 - 2 * (positions.sum(axis=1) % 2), count)
 
     remainder = labels_after_flips(occupations, determinant, removed)
     order = np.argsort(remainder, kind="stable")
     return Removals(determinant[order], removed[order], remainder[order], sign[order])
+
+
+class Links(NamedTuple):
+    """Taking the electron in `orbital` from `parent` leaves `sign` times `remainder`."""
+
+    parent: IntArray
+    orbital: IntArray
+    remainder: IntArray
+    sign: Array
+
+    def annihilation_matrix(self, orbitals: int) -> csr_matrix:
+        """Return the annihilation operators as one matrix, with rows (remainder, orbital)."""
+        parent, orbital, remainder, sign = (column.ravel() for column in self)
+        shape = ((remainder.max() + 1) * orbitals, parent.max() + 1)
+        return csr_matrix((sign, (remainder * orbitals + orbital, parent)), shape, np.float64)
+
+
+def single_removals(occupations: Array) -> Links:
+    """Return every removal of one electron from a determinant, by spatial orbital."""
+    determinant, removed, remainder, sign = removals(occupations, 1)
+    spin, orbital = np.divmod(removed[:, 0], occupations.shape[1] // 2)
+    # Only operators of one spin pair up, so the spin counts as part of what remains.
+    remainder = np.unique(2 * remainder + spin, return_inverse=True)[1]
+    return Links(determinant, orbital, remainder, sign)

@@ -11,14 +11,18 @@ from rdmcore.base.progress import Progress, announce
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array, IntArray, RealArray
 from rdmcore.ci.b_tensor import require_b_tensor_memory
+from rdmcore.ci.determinants import irreps_of
 from rdmcore.ci.integrals import Integrals
 from rdmcore.ci.selection import Selection
 from rdmcore.ci.slater_condon import spin_squared_matrix
 
 _SECONDS_PER_CUBE = 2.5e-10  # Of LAPACK's eigensolver, on one core of a 2 GHz Xeon.
+_WHOLE_SPIN = 1e-9  # In a space that is closed under S², each 2S is this close to an integer.
 
 
 class Eigenstates(NamedTuple):
+    """Stationary states by ascending energy, with the labels that they have."""
+
     energies: RealArray
     vectors: Array  # (determinants, states)
     spins: IntArray | None  # 2S
@@ -27,7 +31,9 @@ class Eigenstates(NamedTuple):
 
 def _blockwise_eigh(matrix: csr_matrix, sizes: IntArray) -> tuple[RealArray, csr_matrix]:
     """Return the eigenvalues, and the eigenvectors as rows, of diagonal blocks of these sizes."""
-    values, starts, entries = np.empty(matrix.shape[0]), np.cumsum(sizes) - sizes, []
+    values = np.empty(matrix.shape[0])
+    starts = np.cumsum(sizes) - sizes
+    entries = []
     for size in np.unique(sizes):
         members = starts[sizes == size, None] + np.arange(size)
         rows, columns = members.repeat(size, axis=1).ravel(), np.tile(members, size).ravel()
@@ -53,45 +59,38 @@ def _spin_adapted_basis(occupations: Array) -> tuple[csr_matrix, IntArray | None
     twice_spin = np.sqrt(1 + 4 * values) - 1
     spins = np.rint(twice_spin).astype(np.int64)
     wrong_parity = (spins - occupations[0].sum()) % 2
-    if np.abs(twice_spin - spins).max() > 1e-9 or wrong_parity.any():
+    if np.abs(twice_spin - spins).max() > _WHOLE_SPIN or wrong_parity.any():
         return csr_matrix(identity(len(order))), None, np.arange(len(order))
     return rows[:, np.argsort(order)], spins, order
-
-
-def _determinant_symmetries(occupations: Array, integrals: Integrals) -> Array | None:
-    if integrals.orbital_irreps is None:
-        return None
-    irreps = np.bitwise_xor.reduce(occupations * np.tile(integrals.orbital_irreps, 2), axis=1)
-    names: Array = np.array(integrals.irrep_names)[irreps]
-    return names
 
 
 def eigenstates(
     occupations: Array, integrals: Integrals, selection: Selection, matrix: Callable[[], csr_matrix]
 ) -> Eigenstates:
     """Diagonalise H0, from `matrix`, in the wanted spins and symmetries, and keep the lowest."""
-    basis, spins, member = _spin_adapted_basis(occupations)
-    symmetries = _determinant_symmetries(occupations, integrals)
-    symmetries = None if symmetries is None else symmetries[member]
-    wanted = selection.matches_labels(len(member), spins, symmetries)
+    basis, spins, examples = _spin_adapted_basis(occupations)
+    size = len(occupations)
+    label = (
+        np.zeros(size, dtype=np.int64) if spins is None else spins
+    )  # Equal within a block of H0.
+    symmetries = None
+    if integrals.orbital_irreps is not None:
+        irreps = irreps_of(occupations[examples], integrals.orbital_irreps)
+        symmetries = np.array(integrals.irrep_names)[irreps]
+        label = label + (label.max() + 1) * np.unique(symmetries, return_inverse=True)[1]
+    wanted = selection.matches_labels(size, spins, symmetries)
     if selection.max_energy is None:
-        kept_at_most = min(int(wanted.sum()), selection.count or len(member))
+        kept_at_most = min(int(wanted.sum()), selection.count or size)
         require_b_tensor_memory(kept_at_most, len(integrals.one_body))
 
-    block = np.zeros(len(member), dtype=np.int64) if spins is None else spins
-    if symmetries is not None:
-        block = block + len(member) * 64 * np.unique(symmetries, return_inverse=True)[1]
-    blocks = [np.flatnonzero(wanted & (block == label)) for label in np.unique(block[wanted])]
+    blocks = [np.flatnonzero(wanted & (label == each)) for each in np.unique(label[wanted])]
     largest = max(len(rows) for rows in blocks)
     require_memory(
         48 * largest**2, f"diagonalising {largest:,} configurations", "use a smaller CI space"
     )
 
-    announce(
-        "finding all states",
-        _SECONDS_PER_CUBE * sum(len(rows) ** 3 for rows in blocks),
-        advice="count= finds the lowest much sooner",
-    )
+    seconds = _SECONDS_PER_CUBE * sum(len(rows) ** 3 for rows in blocks)
+    announce("finding all states", seconds, advice="count= finds the lowest much sooner")
     hamiltonian = matrix()
     # Rounding in the eigenvectors scales with the matrix's norm, which a shift reduces.
     shift = hamiltonian.diagonal().real.mean()
@@ -104,7 +103,7 @@ def eigenstates(
     energies = np.concatenate([values for values, _ in solved]) + shift + integrals.constant
     kept = selection.lowest(energies)
 
-    vectors = np.zeros((len(occupations), len(kept)), dtype=hamiltonian.dtype)
+    vectors = np.zeros((size, len(kept)), dtype=hamiltonian.dtype)
     first = 0
     for rows, (_, block_vectors) in zip(blocks, solved, strict=True):
         inside = (kept >= first) & (kept < first + len(rows))

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
 from rdmcore.base.linalg import read_only
+from rdmcore.base.thresholds import INPUT_ROUNDING
 from rdmcore.base.types import Array, IntArray, RealArray
 from rdmcore.ci.repulsion import Repulsion, as_repulsion, stored_two_body
 from rdmcore.storage.hdf5 import Tree
@@ -54,7 +55,18 @@ class Orbitals:
 
 @dataclass(frozen=True)
 class Integrals:
-    """A Hamiltonian in K orthonormal orbitals, with its reference determinant `(2, K)`."""
+    """H = constant + Σ h[p,q] p† q + ½ Σ (pq|rs) p† r† s q, in K orthonormal orbitals.
+
+    Attributes:
+        one_body: `(K, K)`, h.
+        two_body: (pq|rs), as an array `(K, K, K, K)` or in a compact form. None is no repulsion.
+        reference: `(2, K)`, the orbitals that the reference determinant fills with each spin.
+        dipole_axes: The axes along which the dipole is known.
+        orbital_irreps: `(K,)`, indices into `irrep_names`. Their bitwise XOR is the direct product.
+        twice_spin: 2S of the state that the source, such as a CASSCF, solved for.
+        own_energy: The energy of that state.
+        external: A model's potential, which `one_body` includes.
+    """
 
     one_body: Array
     two_body: Array | Repulsion | None
@@ -62,19 +74,19 @@ class Integrals:
     reference: Array
     orbitals: Orbitals
     dipole_axes: str = "xyz"
-    orbital_irreps: IntArray | None = None  # Their bitwise XOR is the direct product.
+    orbital_irreps: IntArray | None = None
     irrep_names: tuple[str, ...] = ()
-    twice_spin: int | None = None  # Of the state that the source solved for.
-    own_energy: float | None = None  # Of that state.
-    external: RealArray | None = None  # A model's potential, which `one_body` includes.
+    twice_spin: int | None = None
+    own_energy: float | None = None
+    external: RealArray | None = None
 
     def with_repulsion_times(self, factor: float) -> Self:
         """Return the integrals with a factor on the repulsion."""
         two_body = self.two_body
-        if two_body is not None:
-            two_body = (
-                two_body.times(factor) if isinstance(two_body, Repulsion) else factor * two_body
-            )
+        if isinstance(two_body, Repulsion):
+            two_body = two_body.times(factor)
+        elif two_body is not None:
+            two_body = factor * two_body
         return replace(self, two_body=two_body, own_energy=None)
 
     def to_tree(self) -> Tree:
@@ -89,21 +101,21 @@ class Integrals:
     @classmethod
     def from_tree(cls, tree: Tree) -> Self:
         """Return stored integrals."""
-        given = {field.name: tree.get(field.name) for field in fields(cls)}
-        size, names = len(tree["one_body"]), given["irrep_names"]
+        given: Tree = {field.name: tree.get(field.name) for field in fields(cls)}
+        size = len(tree["one_body"])
         if tree["one_body"].shape != (size, size) or tree["reference"].shape != (2, size):
             raise ValueError("the Hamiltonian's arrays are not those of one set of orbitals")
-        given |= {
-            "two_body": given["two_body"] and stored_two_body(tree["two_body"], size),
-            "orbitals": Orbitals(**tree["orbitals"]),
-            "irrep_names": () if names is None else tuple(names.tolist()),
-        }
-        return cls(**given)  # type: ignore[arg-type]
+        if given["two_body"]:
+            given["two_body"] = stored_two_body(tree["two_body"], size)
+        given["orbitals"] = Orbitals(**tree["orbitals"])
+        names = given["irrep_names"]
+        given["irrep_names"] = () if names is None else tuple(names.tolist())
+        return cls(**given)
 
 
 def relative_tolerance(values: Array) -> float:
     """Return how far input may stray from an exact symmetry: single precision passes."""
-    return 1e-6 * max(1.0, float(np.abs(values).max(initial=0.0)))
+    return INPUT_ROUNDING * max(1.0, float(np.abs(values).max(initial=0.0)))
 
 
 def cartesian_operator(name: str, value: ArrayLike, size: int) -> tuple[Array, str]:
@@ -152,23 +164,22 @@ def checked_integrals(
     if h.ndim != 2 or h.shape[0] != h.shape[1] or h.size == 0:
         raise ValueError(f"one_body must have shape (K, K), got {h.shape}")
     h = checks.hermitian("one_body", h, relative_tolerance(h))
-    repulsion = None if two_body is None else checks.array("two_body", two_body)
-    if repulsion is not None:
-        if repulsion.shape != h.shape * 2:
-            raise ValueError(f"two_body must have shape {h.shape * 2}, got {repulsion.shape}")
-        for image in (repulsion.transpose(2, 3, 0, 1), repulsion.transpose(1, 0, 3, 2).conj()):
-            asymmetry = np.abs(repulsion - image).max()
-            if asymmetry > relative_tolerance(repulsion):
-                raise ValueError(
-                    "two_body must have the symmetries (pq|rs) = (rs|pq) = (qp|sr)* of chemists' "
-                    f"order, got a difference of {asymmetry:.3g}"
-                )
-    dipole_integrals, axes = cartesian_operator("dipole", dipole, len(h))
-    return Integrals(
-        h,
-        None if repulsion is None else repulsion.copy(),
-        checks.real("constant", constant),
-        lowest_determinant(len(h), electrons),
-        Orbitals(dipole=dipole_integrals),
-        axes,
-    )
+    repulsion = None if two_body is None else _checked_two_body(two_body, len(h))
+    dipole, axes = cartesian_operator("dipole", dipole, len(h))
+    constant = checks.real("constant", constant)
+    reference = lowest_determinant(len(h), electrons)
+    return Integrals(h, repulsion, constant, reference, Orbitals(dipole=dipole), axes)
+
+
+def _checked_two_body(two_body: ArrayLike, size: int) -> Array:
+    values = checks.array("two_body", two_body)
+    if values.shape != (size,) * 4:
+        raise ValueError(f"two_body must have shape {(size,) * 4}, got {values.shape}")
+    for image in (values.transpose(2, 3, 0, 1), values.transpose(1, 0, 3, 2).conj()):
+        asymmetry = np.abs(values - image).max()
+        if asymmetry > relative_tolerance(values):
+            raise ValueError(
+                "two_body must have the symmetries (pq|rs) = (rs|pq) = (qp|sr)* of chemists' "
+                f"order, got a difference of {asymmetry:.3g}"
+            )
+    return values.copy()

@@ -12,6 +12,7 @@ from rdmcore.ci.integrals import lowest_determinant
 
 # The orbital gradient, in hartree, that a loosely converged SCF leaves.
 _STATIONARY = 1e-3
+_SAME_ENERGY = 1e-8  # In hartree. Closer determinants tie, so that rounding never picks one.
 
 
 def _by_spin(filling: IntArray) -> Array:
@@ -26,7 +27,7 @@ def _fock(one_body: RealArray, two_body: RealArray, filling: IntArray) -> RealAr
 
 
 def _is_stationary(one_body: RealArray, two_body: RealArray, filling: IntArray) -> bool:
-    """Brillouin's condition: no turn of the orbitals changes the energy to first order."""
+    """Brillouin's condition: no rotation of the orbitals changes the energy to first order."""
     occupied = _by_spin(filling).astype(float)
     gradient = _fock(one_body, two_body, filling) * (occupied[:, :, None] - occupied[:, None, :])
     return bool(np.abs(gradient.sum(axis=0)).max() < _STATIONARY)
@@ -34,7 +35,8 @@ def _is_stationary(one_body: RealArray, two_body: RealArray, filling: IntArray) 
 
 def _energies(one_body: RealArray, two_body: RealArray, fillings: IntArray) -> RealArray:
     """Return the energy of each row of `fillings`."""
-    coulomb, exchange = np.einsum("ppqq->pq", two_body), np.einsum("pqqp->pq", two_body)
+    coulomb = np.einsum("ppqq->pq", two_body)
+    exchange = np.einsum("pqqp->pq", two_body)
     occupied = _by_spin(fillings).astype(float)
     pairs = (fillings @ coulomb * fillings).sum(-1) - (occupied @ exchange * occupied).sum((0, -1))
     energies: RealArray = fillings @ np.diag(one_body) + pairs / 2
@@ -49,7 +51,7 @@ def _descend(one_body: RealArray, two_body: RealArray, filling: IntArray) -> Int
         rows = np.arange(len(fuller))
         trials[rows, fuller], trials[rows, emptier] = filling[emptier], filling[fuller]
         energies = _energies(one_body, two_body, trials)
-        if energies.min() > energies[-1] - 1e-8:
+        if energies.min() > energies[-1] - _SAME_ENERGY:
             return filling
         filling = trials[energies.argmin()]
 
@@ -62,19 +64,21 @@ def reference_determinant(
     `grouped` says that the orbitals are sorted by irrep, so their order says nothing.
     """
     first = lowest_determinant(len(one_body), electrons).sum(axis=0)
-    levels = (np.diag(one_body), np.diag(_fock(one_body, two_body, first).sum(axis=0)))
-    starts = [first, *(first[np.argsort(np.argsort(level, kind="stable"))] for level in levels)]
+    fock_levels = np.diag(_fock(one_body, two_body, first).sum(axis=0))
+    ranks = np.argsort(np.argsort([np.diag(one_body), fock_levels], kind="stable"))
+    starts = [first, *first[ranks]]  # Filled in the file's order, by h, and by the Fock matrix.
     found = np.array([first, *(_descend(one_body, two_body, start) for start in starts)])
     energies = _energies(one_body, two_body, found)
     stationary = np.array([_is_stationary(one_body, two_body, filling) for filling in found])
     # The first determinant may be stationary by symmetry alone, however high it lies.
     eligible = np.where(stationary | ~stationary[1:].any(), energies, np.inf)
-    best = int(np.argmax(eligible < eligible.min() + 1e-8))
+    best = int(np.argmax(eligible < eligible.min() + _SAME_ENERGY))
     if best == 0:
         return _by_spin(first)
-    ascending = (np.diff(levels[1]) > -_STATIONARY).all()
-    # Kohn-Sham and natural orbitals make no determinant stationary.
-    in_order = ascending and stationary[0] if stationary[best] else ascending or not grouped
+    ascending = (np.diff(fock_levels) > -_STATIONARY).all()
+    in_order = ascending and stationary[0]  # Whether to trust the file's order.
+    if not stationary[best]:  # Kohn-Sham and natural orbitals make no determinant stationary.
+        in_order = ascending or not grouped
     if in_order or not stationary[best]:
         warn(
             "the file does not say which orbitals are occupied. The first ones give a "

@@ -3,12 +3,15 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rdmcore.base.types import Array, IntArray, RealArray
 from rdmcore.storage.hdf5 import Tree
+
+if TYPE_CHECKING:
+    from pyscf.gto import Mole
 
 
 class Repulsion(ABC):
@@ -58,8 +61,8 @@ class SiteRepulsion(Repulsion):
     values: RealArray
 
     def block(self, p: IntArray, q: IntArray, r: IntArray, s: IntArray) -> Array:
-        first, second = np.equal.outer(p, q), np.equal.outer(r, s)
-        block: Array = np.einsum("pq,pr,rs->pqrs", first, self.values[np.ix_(p, r)], second)
+        pairs = self.values[np.ix_(p, r)]
+        block: Array = np.einsum("pq,pr,rs->pqrs", p[:, None] == q, pairs, r[:, None] == s)
         return block
 
     def coulomb_exchange(self, rdm: Array) -> tuple[Array, Array]:
@@ -95,12 +98,14 @@ class AtomicRepulsion(Repulsion):
         return self.to_tree() | {"packed": None}
 
     @cached_property
-    def _molecule(self) -> Any:
+    def _molecule(self) -> "Mole":
         from pyscf import gto
 
         mol = gto.Mole(verbose=0, cart=bool(self.cartesian))
-        mol._atm, mol._bas = self.atoms.astype(np.int32), self.shells.astype(np.int32)
-        mol._env, mol._built = self.numbers.astype(np.float64), True
+        mol._atm = self.atoms.astype(np.int32)
+        mol._bas = self.shells.astype(np.int32)
+        mol._env = self.numbers.astype(np.float64)
+        mol._built = True
         if not self._indices_are_valid() or mol.nao != len(self.coefficients):
             raise ValueError("the stored basis set is damaged")
         return mol
@@ -133,11 +138,10 @@ class AtomicRepulsion(Repulsion):
 
         orbitals = self.coefficients
         density = orbitals @ rdm @ orbitals.T
-        coulomb, exchange = (
-            hf.get_jk(self._molecule, density, hermi=0)
-            if self.packed is None
-            else hf.dot_eri_dm(self.packed, density, hermi=0)
-        )
+        if self.packed is None:
+            coulomb, exchange = hf.get_jk(self._molecule, density, hermi=0)
+        else:
+            coulomb, exchange = hf.dot_eri_dm(self.packed, density, hermi=0)
         scaled = self.factor * orbitals.T
         return scaled @ coulomb @ orbitals, scaled @ exchange @ orbitals
 

@@ -26,7 +26,7 @@ class Selection:
     whole_levels: bool = False  # Keep the rest of a level that would be cut.
 
     def __post_init__(self) -> None:
-        self.twice_spin()
+        self.twice_spin()  # Refuses an unknown spin.
         if self.max_energy is not None:
             checks.real("max_energy", self.max_energy, minimum=0.0)
         if self.count is not None:
@@ -66,11 +66,11 @@ class Selection:
     def lowest(self, energies: RealArray) -> IntArray:
         """Return the indices that pass `max_energy` and `count`, by ascending energy."""
         order = np.argsort(energies, kind="stable")
-        count = self.counted(energies[order], self.whole_levels)
+        count = self.count_kept(energies[order], self.whole_levels)
         warn_of_cut_level(energies[order[:count]], energies[order[count:]])
         return order[:count]
 
-    def counted(self, ascending: RealArray, whole_levels: bool) -> int:
+    def count_kept(self, ascending: RealArray, whole_levels: bool) -> int:
         """Return how many of the energies pass `max_energy` and `count`."""
         count = min(self.count or len(ascending), len(ascending))
         if self.max_energy is not None and count:

@@ -15,7 +15,8 @@ _CHUNK_PAIRS = 2**21
 def _pairs_in_groups(group: IntArray) -> Iterator[tuple[IntArray, IntArray]]:
     """Yield, in chunks, all index pairs at which the sorted array `group` has equal values."""
     sizes = np.bincount(group)
-    partners, group_start = sizes[group], (np.cumsum(sizes) - sizes)[group]
+    partners = sizes[group]
+    group_start = (np.cumsum(sizes) - sizes)[group]
     chunk_of = np.cumsum(partners) // _CHUNK_PAIRS
     for entries in np.split(np.arange(len(group)), np.flatnonzero(np.diff(chunk_of)) + 1):
         counts = partners[entries]
@@ -55,9 +56,9 @@ def hamiltonian_matrix(occupations: Array, one_body: Array, two_body: Array | No
         return np.where(same_spins, values, 0.0)
 
     def antisymmetrised(bra: IntArray, ket: IntArray) -> Array:
-        direct = coulomb(bra[0], ket[0], bra[1], ket[1])
-        result: Array = direct - coulomb(bra[0], ket[1], bra[1], ket[0])
-        return result
+        p, r = bra
+        q, s = ket
+        return coulomb(p, q, r, s) - coulomb(p, s, r, q)
 
     return csr_matrix(matrix + _operator(occupations, 2, antisymmetrised))
 

@@ -1,6 +1,7 @@
 """Stationary states by whichever eigensolver is cheaper."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,27 +16,30 @@ from rdmcore.ci.spaces.building import MAX_DIAGONALISED
 from rdmcore.ci.spaces.full import FullSpace
 from rdmcore.ci.spaces.space import Space
 
-# Iteration is cheaper from so many determinants in all, and so many for each state that is wanted.
-_ITERATED_FROM, _DETERMINANTS_PER_STATE = 1000, 40
+# Iteration is cheaper above 1000 determinants, if there are also 40 for each wanted state.
+_ITERATED_FROM = 1000
+_DETERMINANTS_PER_STATE = 40
 # An energy window may hold any number of states, so it takes a larger space to be worth it.
 _WINDOW_ITERATED_FROM = 5000
+_SAME_STATE = 1e-5  # In hartree. PySCF's state is one of ours if their energies are this close.
 
 
 def stationary_states(space: Space, selection: Selection) -> Eigenstates:
     """Return the selected states. By default they include the one that the source solved for."""
-    states, integrals = _states(space, selection), space.integrals
+    states = _states(space, selection)
     if selection.spin is not None:
         return states
-    if states.spins is not None and integrals.twice_spin not in (None, states.spins[0]):
-        states = _states(space, replace(selection, spin=integrals.twice_spin))
-    own = integrals.own_energy
-    if selection.symmetry is None and own is not None and own - states.energies[0] > 1e-5:
+    source_spin = space.integrals.twice_spin
+    if states.spins is not None and source_spin not in (None, states.spins[0]):
+        states = _states(space, replace(selection, spin=source_spin))
+    own = space.integrals.own_energy
+    if selection.symmetry is None and own is not None and own - states.energies[0] > _SAME_STATE:
         index = int(np.abs(states.energies - own).argmin())
-        found = abs(states.energies[index] - own) < 1e-5
+        found = abs(states.energies[index] - own) < _SAME_STATE
+        advice = f"give initial={index}" if found else "keep more states, and give it as initial"
         warn(
             f"PySCF's state, at {own:.6f} Ha, is not the lowest, at {states.energies[0]:.6f} Ha, "
-            "from which a run starts; "
-            + (f"give initial={index}" if found else "keep more states, and give it as initial"),
+            f"from which a run starts; {advice}",
             UserWarning,
         )
     return states
@@ -44,19 +48,15 @@ def stationary_states(space: Space, selection: Selection) -> Eigenstates:
 def _states(space: Space, selection: Selection) -> Eigenstates:
     if space.size > MAX_DIAGONALISED or _iteration_is_cheaper(space.size, selection):
         return lowest_states(space, selection)
-    repulsion, integrals = space.repulsion, space.integrals
-    if not isinstance(repulsion, DenseRepulsion | None):
+    integrals = space.integrals
+    if not isinstance(space.repulsion, DenseRepulsion | None):
         return eigenstates(space.occupations(), integrals, selection, space.matrix)
     # A state's sign is set by the first of its largest entries, so keep the order by excitation.
     full = isinstance(space, FullSpace)
     occupations = excitations(integrals.reference, space.size) if full else space.occupations()
-    two_body = None if repulsion is None else repulsion.values
-    states = eigenstates(
-        occupations,
-        integrals,
-        selection,
-        lambda: hamiltonian_matrix(occupations, integrals.one_body, two_body),
-    )
+    two_body = None if space.repulsion is None else space.repulsion.values
+    matrix = partial(hamiltonian_matrix, occupations, integrals.one_body, two_body)
+    states = eigenstates(occupations, integrals, selection, matrix)
     if isinstance(space, FullSpace):
         states = states._replace(vectors=states.vectors[np.argsort(space.addresses(occupations))])
     return states

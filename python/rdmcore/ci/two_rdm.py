@@ -10,24 +10,18 @@ from scipy.sparse import csr_matrix
 
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
-from rdmcore.ci.determinants import Removals, removals
+from rdmcore.ci.determinants import removals
 
 _CHUNK_ENTRIES = 2**21
 _SPARSE_BELOW = 0.02  # The share of nonzero entries at which a sparse product beats BLAS.
 
 
 def _distinct(strings: Array) -> tuple[Array, IntArray]:
+    """Return the distinct rows, and the place of each row among them."""
     packed = np.ascontiguousarray(np.packbits(strings, axis=1))
     keys = packed.view(np.dtype((np.void, packed.shape[1]))).ravel()
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
     return strings[first], inverse
-
-
-def _lowered(strings: Array, electrons: int) -> Removals:
-    if electrons:
-        return removals(strings, electrons)
-    each = np.arange(len(strings))
-    return Removals(each, np.zeros((len(each), 0), np.int64), each, np.ones_like(each))
 
 
 class PairAmplitudes:
@@ -39,7 +33,8 @@ class PairAmplitudes:
     """
 
     def __init__(self, occupations: Array, orbitals: Array | None = None) -> None:
-        self._orbitals, self._own = orbitals, occupations.shape[1] // 2
+        self._orbitals = orbitals
+        self._own = occupations.shape[1] // 2  # K
         self.size = self._own if orbitals is None else orbitals.shape[1]
         alphas = occupations[:, : self._own].sum(axis=1)
         self._blocks = []
@@ -47,9 +42,9 @@ class PairAmplitudes:
             members = np.flatnonzero(alphas == count)
             (alpha, rows), (beta, columns) = map(_distinct, np.hsplit(occupations[members], 2))
             addresses = csr_matrix((members + 1, (rows, columns)))  # From 1: a 0 would be dropped.
-            for taken in (2, 1, 0):
+            for taken in (2, 1, 0):  # How many of the two electrons are alpha.
                 if alpha[0].sum() >= taken and beta[0].sum() >= 2 - taken:
-                    lowered = _lowered(alpha, taken), _lowered(beta, 2 - taken)
+                    lowered = (removals(alpha, taken), removals(beta, 2 - taken))
                     self._blocks.append((taken != 1, addresses, *lowered))
 
     def _chunks(self, vector: Array) -> Iterator[tuple[bool, csr_matrix]]:
@@ -73,7 +68,7 @@ class PairAmplitudes:
                 yield same_spin, csr_matrix((values, (row, first * self._own + second)), shape)
 
     def _dense(self, amplitudes: csr_matrix, copies: int = 1) -> Iterator[Array]:
-        """Yield the rows in the wanted orbitals, as many as fit in a chunk so many times."""
+        """Yield the rows in the wanted orbitals, in parts of which `copies` fit in a chunk."""
         step = max(1, _CHUNK_ENTRIES // (copies * self._own**2))
         for first in range(0, amplitudes.shape[0], step):
             pairs = amplitudes[first : first + step].toarray().reshape(-1, self._own, self._own)
@@ -97,11 +92,11 @@ class PairAmplitudes:
             f"the two-electron density matrix of {size} orbitals",
             "use an active space, or on a grid a System from solve(count=) or reduce",
         )
-        grams = np.zeros((2, size * size, size * size), np.complex128)
+        opposite, same = np.zeros((2, size * size, size * size), np.complex128)
         for vector, weight in zip(vectors, weights, strict=True):
             for same_spin, amplitudes in self._chunks(vector):
-                self._add_gram(grams[int(same_spin)], amplitudes, weight)
-        total, same = grams.reshape(2, size, size, size, size)  # As [p, r, q, s].
+                self._add_gram(same if same_spin else opposite, amplitudes, weight)
+        total, same = (gram.reshape((size,) * 4) for gram in (opposite, same))  # As [p, r, q, s].
         total += same
         total -= same.swapaxes(2, 3)
         pairs: ComplexArray = np.add(total.swapaxes(1, 2), total.transpose(1, 3, 0, 2), order="C")
@@ -109,20 +104,19 @@ class PairAmplitudes:
 
     def operator_matrices(self, vectors: Array, operators: Array) -> ComplexArray:
         """Return ⟨l| Σ O[p,q,r,s] p† r† s q |k⟩ as `[m, l, k]`, for states as rows `(n, D)`."""
-        size, count = self.size, len(vectors)
+        count = len(vectors)
         opposite = operators.swapaxes(2, 3)  # As [m, p, r, q, s].
         opposite = opposite + opposite.transpose(0, 2, 1, 4, 3)
-        tables = [
-            table.reshape(len(operators), size**2, size**2)
-            for table in (opposite, opposite - opposite.swapaxes(3, 4))
-        ]
+        shape = (len(operators), self.size**2, self.size**2)
+        same = (opposite - opposite.swapaxes(3, 4)).reshape(shape)
+        opposite = opposite.reshape(shape)
         matrices = np.zeros((len(operators), count, count), np.complex128)
         for parts in zip(*map(self._chunks, vectors), strict=True):
             same_spin = parts[0][0]
             for rows in zip(*(self._dense(part, count) for _, part in parts), strict=True):
                 kets = np.concatenate(rows)
                 bras = kets.reshape(count, -1).conj()
-                for matrix, table in zip(matrices, tables[same_spin], strict=True):
+                for matrix, table in zip(matrices, same if same_spin else opposite, strict=True):
                     matrix += bras @ (kets @ table.T).reshape(count, -1).T
         return matrices
 

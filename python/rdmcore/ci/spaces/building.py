@@ -7,9 +7,8 @@ from typing import TypeAlias
 from rdmcore.base import checks, resources
 from rdmcore.base.resources import TooLargeError, require_memory
 from rdmcore.base.types import Array
-from rdmcore.ci import determinants
 from rdmcore.ci.b_tensor import require_b_tensor_memory
-from rdmcore.ci.determinants import DeterminantList
+from rdmcore.ci.determinants import DeterminantList, excitation_counts, excitations, from_list
 from rdmcore.ci.integrals import Integrals
 from rdmcore.ci.selection import Selection
 from rdmcore.ci.spaces.full import FullSpace
@@ -23,7 +22,7 @@ Ci: TypeAlias = str | DeterminantList
 MAX_DIAGONALISED = 20_000
 MAX_LISTED = 1_000_000
 
-_EXCITATIONS = {"fci": 10**6, "cis": 1, "cisd": 2}
+_HIGHEST_EXCITATION = {"cis": 1, "cisd": 2}
 # The vectors of the eigensolver, or of a time step, with their temporaries.
 _BYTES_PER_DETERMINANT = 600
 
@@ -31,7 +30,7 @@ _BYTES_PER_DETERMINANT = 600
 def checked_ci(ci: Ci) -> Ci:
     """Return the name of a space in lower case, or its determinants as a list."""
     if isinstance(ci, str):
-        return checks.choice("ci", ci.lower(), _EXCITATIONS)
+        return checks.choice("ci", ci.lower(), ("fci", *_HIGHEST_EXCITATION))
     try:
         listed = list(itertools.islice(ci, MAX_LISTED + 1))
     except TypeError:
@@ -49,7 +48,7 @@ def count_determinants(ci: Ci | Array, orbitals: int, alpha: int, beta: int) -> 
         return sum(1 for _ in ci)
     if ci == "fci":
         return math.comb(orbitals, alpha) * math.comb(orbitals, beta)
-    return sum(determinants.excitation_counts(orbitals, alpha, beta, _EXCITATIONS[ci]).values())
+    return sum(excitation_counts(orbitals, alpha, beta, _HIGHEST_EXCITATION[ci]).values())
 
 
 def _count_of_spin(twice_spin: int, orbitals: int, alpha: int, beta: int) -> int:
@@ -61,11 +60,8 @@ def _count_of_spin(twice_spin: int, orbitals: int, alpha: int, beta: int) -> int
     return (twice_spin + 1) * ways // (orbitals + 1)
 
 
-def _counted(size: int) -> str:
-    return f"{size:,}" if size < 10**15 else f"about 10^{round(math.log10(size))}"
-
-
 def _what_fits(orbitals: int, alpha: int, beta: int) -> str:
+    """Name some spaces of full CI for which there is enough memory."""
     room = int(resources.memory_limit() / _BYTES_PER_DETERMINANT)
     half_filled = max(n for n in range(0, 64, 2) if math.comb(n, n // 2) ** 2 <= max(room, 1))
     fewer = [
@@ -97,31 +93,31 @@ def require_space(
         needed += 8.0 * size**2 + 8.0 * size * orbitals
     elif name != "fci":  # A sparse matrix, and the removals of each pair from which it is built.
         needed += size * (36.0 * min(size, 2 * orbitals**2) + 40.0 * (alpha + beta) ** 2)
-    whole = selection is not None and selection.count is None and selection.max_energy is None
-    if whole and size > MAX_DIAGONALISED:
-        fits = needed <= resources.memory_limit()
+    fits = needed <= resources.memory_limit()
+    size_text = f"{size:,}" if size < 10**15 else f"about 10^{round(math.log10(size))}"
+    all_states = selection is not None and selection.count is None and selection.max_energy is None
+    if all_states and size > MAX_DIAGONALISED:
         raise TooLargeError(
             f"to find all its states, the CI space must have at most {MAX_DIAGONALISED:,} "
-            f"determinants, got {_counted(size)}",
+            f"determinants, got {size_text}",
             "give count= for the lowest states, or use Hamiltonian.reduce for those that a field "
             "needs"
             if fits
             else f"{advice}; with count=, {_what_fits(orbitals, alpha, beta)}",
         )
-    if needed > resources.memory_limit():
-        what = f"a CI space of {_counted(size)} determinants"
+    if not fits:
+        what = f"a CI space of {size_text} determinants"
         require_memory(needed, what, f"{advice}; {_what_fits(orbitals, alpha, beta)}")
     if selection == Selection():
         require_b_tensor_memory(size, orbitals)
-    elif selection and selection == Selection(selection.spin) and name == "fci":
-        require_b_tensor_memory(
-            _count_of_spin(selection.twice_spin() or 0, orbitals, alpha, beta), orbitals
-        )
+    elif name == "fci" and selection is not None and selection == Selection(spin=selection.spin):
+        states = _count_of_spin(selection.twice_spin() or 0, orbitals, alpha, beta)
+        require_b_tensor_memory(states, orbitals)
 
 
 def listed_occupations(ci: DeterminantList, integrals: Integrals) -> Array:
     """Return the occupations of a space that a user listed."""
-    occupations = determinants.from_list(ci, len(integrals.one_body))
+    occupations = from_list(ci, len(integrals.one_body))
     if occupations[0].sum() != integrals.reference.sum():
         raise ValueError(
             f"the determinants in ci must have {integrals.reference.sum()} electrons, "
@@ -135,5 +131,5 @@ def build_space(integrals: Integrals, ci: str | Array) -> Space:
     if not isinstance(ci, str):
         return ListedSpace(integrals, ci)
     if ci == "cisd":
-        return ListedSpace(integrals, determinants.excitations(integrals.reference, 2))
+        return ListedSpace(integrals, excitations(integrals.reference, 2))
     return FullSpace(integrals) if ci == "fci" else SinglesSpace(integrals)

@@ -1,5 +1,6 @@
 """Full CI. A vector is a matrix over alpha and beta strings, in PySCF's order."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
@@ -12,16 +13,18 @@ from rdmcore.base.execution import core_execution
 from rdmcore.base.linalg import real_matmul
 from rdmcore.base.types import Array, IntArray, RealArray
 from rdmcore.ci.b_tensor import require_b_tensor_memory
-from rdmcore.ci.determinants import excitation_order
+from rdmcore.ci.determinants import all_pairs, excitation_order, irreps_of
 from rdmcore.ci.integrals import Integrals
 from rdmcore.ci.repulsion import DenseRepulsion, SiteRepulsion
 from rdmcore.ci.slater_condon import hamiltonian_matrix
 from rdmcore.ci.spaces.grams import add_gram
 from rdmcore.ci.spaces.pairs import OppositeSpinRepulsion, PyscfRepulsion
-from rdmcore.ci.spaces.space import Preconditioner, Product, Space
+from rdmcore.ci.spaces.space import FLOOR_SHARE, LOW_LEVELS, Preconditioner, Product, Space
 from rdmcore.ci.spaces.strings import Strings
 
-_DIAGONALISED_STRINGS = 2048
+_DIAGONALISED_STRINGS = 2048  # The preconditioner diagonalises a matrix over at most these.
+_KINETIC_DOMINANCE = 3  # It does so if h's bandwidth exceeds the repulsion's range by this factor.
+_LEAST_GAP = 1e-4  # As a share of the bandwidth. It keeps the preconditioner's floor above zero.
 
 
 class _Terms(NamedTuple):
@@ -50,20 +53,15 @@ class FullSpace(Space):
         super().__init__(integrals, self.alpha.size * self.beta.size)
 
     def occupations(self) -> Array:
-        alpha = self.alpha.occupations.repeat(self.beta.size, axis=0)
-        return np.hstack([alpha, np.tile(self.beta.occupations, (self.alpha.size, 1))])
+        return all_pairs(self.alpha.occupations, self.beta.occupations)
 
     def addresses(self, occupations: Array) -> IntArray:
         """Return the positions of determinants `(count, 2K)` in a CI vector."""
-        alpha, beta = (
-            strings.address(np.nonzero(part)[1].reshape(len(part), strings.electrons))
-            for strings, part in zip(
-                (self.alpha, self.beta), np.hsplit(occupations, 2), strict=True
-            )
-        )
-        return alpha * self.beta.size + beta
+        filled = np.nonzero(occupations)[1].reshape(len(occupations), -1)
+        alpha, beta = np.hsplit(filled % self.n_orbitals, [self.alpha.electrons])
+        return self.alpha.address(alpha) * self.beta.size + self.beta.address(beta)
 
-    def first_excited(self, indices: IntArray) -> int:
+    def first_by_excitation(self, indices: IntArray) -> int:
         def order(index: int) -> tuple[object, ...]:
             alpha, beta = divmod(index, self.beta.size)
             strings = [self.alpha.occupations[alpha], self.beta.occupations[beta]]
@@ -71,9 +69,10 @@ class FullSpace(Space):
 
         return int(min(indices.tolist(), key=order))
 
-    def _each_spin(self, build: Callable[[Strings], csr_matrix]) -> list[csr_matrix]:
+    def _each_spin(self, build: Callable[[Strings], csr_matrix]) -> _Terms:
+        """Return the terms that act on one spin. Equal numbers of electrons share one matrix."""
         alpha = build(self.alpha)
-        return [alpha, alpha if self.beta is self.alpha else build(self.beta)]
+        return _Terms(alpha, alpha if self.beta is self.alpha else build(self.beta))
 
     @cached_property
     def _general_repulsion(self) -> Array | None:
@@ -86,23 +85,23 @@ class FullSpace(Space):
 
     @cached_property
     def _field_free(self) -> _Terms:
-        one_body, values = self.integrals.one_body, self._general_repulsion
+        h = self.integrals.one_body
+        values = self._general_repulsion
         if values is None:
-            alpha, beta = self._each_spin(lambda strings: strings.matrix(one_body))
-            return _Terms(alpha, beta, self._pair_energies())
+            return self._each_spin(lambda s: s.matrix(h))._replace(diagonal=self._pair_energies())
         if PyscfRepulsion.suits(values, self.alpha, self.beta):
-            alpha, beta = self._each_spin(lambda strings: strings.matrix(one_body))
-            return _Terms(alpha, beta, None, PyscfRepulsion(values, self.alpha, self.beta))
-        alpha, beta = self._each_spin(
-            lambda strings: hamiltonian_matrix(
-                np.pad(strings.occupations, ((0, 0), (0, len(values)))), one_body, values
-            )
+            pairs = PyscfRepulsion(values, self.alpha, self.beta)
+            return self._each_spin(lambda s: s.matrix(h))._replace(pairs=pairs)
+        no_beta = np.zeros((1, len(h)), dtype=bool)
+        terms = self._each_spin(
+            lambda s: hamiltonian_matrix(all_pairs(s.occupations, no_beta), h, values)
         )
         if self.alpha.electrons == 0 or self.beta.electrons == 0:
-            return _Terms(alpha, beta)
-        return _Terms(alpha, beta, None, OppositeSpinRepulsion(values, self.alpha, self.beta))
+            return terms
+        return terms._replace(pairs=OppositeSpinRepulsion(values, self.alpha, self.beta))
 
     def _orbital_energies(self, energies: Array) -> Array:
+        """Return the sum of `energies` `(K,)` over the electrons of each determinant."""
         alpha, beta = (energies[s.occupied].sum(axis=1) for s in (self.alpha, self.beta))
         sums: Array = alpha[:, None] + beta
         return sums
@@ -127,43 +126,42 @@ class FullSpace(Space):
         return np.ravel(orbital + self._pair_energies())
 
     def hamiltonian(self, operator: Array | None = None, parity: int = 0) -> Product:
-        terms = self._field_free
-        if operator is not None and operator.ndim == 1:
-            added = self._orbital_energies(operator)
-            terms = terms._replace(
-                diagonal=added if terms.diagonal is None else added + terms.diagonal
-            )
-        elif operator is not None:
-            own = {self.alpha: terms.alpha, self.beta: terms.beta}
-            alpha, beta = self._each_spin(lambda strings: own[strings] + strings.matrix(operator))
-            terms = terms._replace(alpha=alpha, beta=beta)
-        return self._product(terms, parity)
+        free = self._field_free
+        if operator is None:
+            return self._product(free, parity)
+        if operator.ndim == 1:
+            diagonal = self._orbital_energies(operator)
+            if free.diagonal is not None:
+                diagonal = diagonal + free.diagonal
+            return self._product(free._replace(diagonal=diagonal), parity)
+        matrices = {self.alpha: free.alpha, self.beta: free.beta}
+        driven = self._each_spin(lambda s: matrices[s] + s.matrix(operator))
+        return self._product(free._replace(alpha=driven.alpha, beta=driven.beta), parity)
 
     def one_body(self, operator: Array) -> Product:
         if operator.ndim == 1:
             energies = self._orbital_energies(operator).ravel()
             return lambda vector: energies * vector
-        alpha, beta = self._each_spin(lambda strings: strings.matrix(operator))
-        return self._product(_Terms(alpha, beta), 0)
+        return self._product(self._each_spin(lambda s: s.matrix(operator)), 0)
 
     def _product(self, terms: _Terms, parity: int) -> Product:
-        execution, alpha, beta = core_execution(), terms.alpha, terms.beta
-        real, imaginary = (alpha, beta, terms.diagonal), None
-        if np.iscomplexobj(alpha) or np.iscomplexobj(beta):
-            real = (alpha.real.copy(), beta.real.copy(), terms.diagonal)
+        execution = core_execution()
+        alpha, beta, diagonal, pairs = terms
+        real = (alpha, beta, diagonal)
+        imaginary = None
+        if np.iscomplexobj(alpha) or np.iscomplexobj(beta):  # The core takes real matrices.
+            real = (alpha.real.copy(), beta.real.copy(), diagonal)
             imaginary = (alpha.imag.copy(), beta.imag.copy(), None)
 
         def product(vector: Array) -> Array:
             dtype = np.result_type(vector, self.dtype, alpha.dtype, beta.dtype)
             amplitudes = np.ascontiguousarray(vector, dtype).reshape(self.shape)
-            parts = amplitudes[..., None].view(np.float64)
-            result = _core.string_product(*real, parity, parts, execution).view(dtype)
+            arguments = (parity, amplitudes[..., None].view(np.float64), execution)
+            result = _core.string_product(*real, *arguments).view(dtype)
             if imaginary is not None:
-                result += 1j * _core.string_product(*imaginary, parity, parts, execution).view(
-                    dtype
-                )
-            if terms.pairs is not None:
-                result += terms.pairs(amplitudes, parity).reshape(result.shape)
+                result += 1j * _core.string_product(*imaginary, *arguments).view(dtype)
+            if pairs is not None:
+                result += pairs(amplitudes, parity).reshape(result.shape)
             return result.ravel()
 
         return product
@@ -177,7 +175,7 @@ class FullSpace(Space):
         amplitudes = vectors.reshape(states, *self.shape)
         add_gram(gram, self.alpha, amplitudes, orbitals)
         parities = np.array([self.parity(vector) for vector in vectors])
-        if parities.all():
+        if parities.all():  # Then beta's share is alpha's, times the parities of the two states.
             gram *= 1 + np.outer(parities, parities)
         else:
             add_gram(gram, self.beta, amplitudes.swapaxes(1, 2).copy(), orbitals)
@@ -189,10 +187,11 @@ class FullSpace(Space):
         if self.beta.electrons == 0 or self.alpha.electrons == self.n_orbitals:
             return csr_matrix((1, self.size))
         raised = Strings(self.n_orbitals, self.alpha.electrons + 1)
-        up, down = raised.links("orbital"), self.beta.links("orbital")
-        lowered = len(self.beta.parents.string)
-        rows = up.string[:, :, None] * lowered + down.remainder[:, None]
-        columns = up.remainder[:, :, None] * self.beta.size + down.string[:, None]
+        up = raised.links("orbital")
+        down = self.beta.links("orbital")
+        lowered = math.comb(self.n_orbitals, self.beta.electrons - 1)
+        rows = up.parent[:, :, None] * lowered + down.remainder[:, None]
+        columns = up.remainder[:, :, None] * self.beta.size + down.parent[:, None]
         signs = up.sign[:, :, None] * down.sign[:, None]
         shape = (raised.size * lowered, self.size)
         return csr_matrix((signs.ravel(), (rows.ravel(), columns.ravel())), shape=shape)
@@ -202,23 +201,21 @@ class FullSpace(Space):
         raised = real_matmul(self._raising, vector)
         return real_matmul(self._raising.T, raised) + projection * (projection + 1) * vector
 
+    @property
     def twice_spins(self) -> list[int]:
         electrons = self.alpha.electrons + self.beta.electrons
         highest = min(electrons, 2 * self.n_orbitals - electrons)
         return list(range(abs(self.alpha.electrons - self.beta.electrons), highest + 1, 2))
 
     def irreps(self, orbital_irreps: IntArray) -> IntArray:
-        alpha, beta = (
-            np.bitwise_xor.reduce(orbital_irreps[s.occupied], axis=1)
-            for s in (self.alpha, self.beta)
-        )
+        alpha, beta = (irreps_of(s.occupations, orbital_irreps) for s in (self.alpha, self.beta))
         return np.ravel(alpha[:, None] ^ beta)
 
-    def flipped(self, vector: Array) -> Array | None:
+    def spin_flipped(self, vector: Array) -> Array | None:
         return vector.reshape(self.shape).T.ravel() if self.beta is self.alpha else None
 
     def spin_parity(self, twice_spin: int) -> int:
-        return 1 - twice_spin % 4 if self.beta is self.alpha else 0
+        return 1 - twice_spin % 4 if self.beta is self.alpha else 0  # (−1)^S
 
     def preconditioner(self) -> Preconditioner:
         """Where the kinetic energy dominates, as on a grid, invert the one-electron part."""
@@ -226,17 +223,17 @@ class FullSpace(Space):
             return super().preconditioner()
         interaction = np.ptp(self._pair_energies())
         bandwidth = np.ptp(np.linalg.eigvalsh(self.integrals.one_body))
-        if bandwidth <= 3 * interaction or bandwidth == 0:
+        if bandwidth <= _KINETIC_DOMINANCE * interaction:
             return super().preconditioner()
-        (first, left), (second, right) = (
-            np.linalg.eigh(matrix.toarray()) for matrix in self._field_free[:2]
-        )
-        excitations = (first - first[0])[:, None] + (second - second[0])
-        floor = 0.2 * max(interaction, np.sort(excitations, axis=None)[:20].max(), 1e-4 * bandwidth)
+        alpha_levels, left = np.linalg.eigh(self._field_free.alpha.toarray())
+        beta_levels, right = np.linalg.eigh(self._field_free.beta.toarray())
+        gaps = (alpha_levels - alpha_levels[0])[:, None] + (beta_levels - beta_levels[0])
+        low_gap = np.sort(gaps, axis=None)[:LOW_LEVELS].max()
+        floor = FLOOR_SHARE * max(interaction, low_gap, _LEAST_GAP * bandwidth)
 
         def correct(residual: Array, value: float, lowest: float) -> Array:
             rotated = left.conj().T @ residual.reshape(self.shape) @ right.conj()
-            rotated /= np.maximum(excitations - max(value - lowest, 0), 0) + floor
+            rotated /= np.maximum(gaps - max(value - lowest, 0), 0) + floor
             return np.ravel(left @ rotated @ right.T)
 
         return correct

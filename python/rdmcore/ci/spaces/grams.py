@@ -7,7 +7,7 @@ from rdmcore.base.types import Array
 from rdmcore.ci.spaces.strings import Strings
 
 _CHUNK_ENTRIES = 2**16
-# From so many states on, gathering amplitudes costs less than scattering their products.
+# With at least this many states, gathering amplitudes costs less than scattering their products.
 _MANY_STATES = 12
 
 
@@ -24,8 +24,9 @@ def add_gram(gram: Array, strings: Strings, amplitudes: Array, orbitals: Array |
 
 
 def _in_other_orbitals(gram: Array, strings: Strings, amplitudes: Array, orbitals: Array) -> None:
+    """Rotate the removed electron into `orbitals` first, so that B is never built in all K."""
     string, orbital, _, sign = strings.parents
-    size, states = len(gram), len(amplitudes)
+    size, _, states, _ = gram.shape
     chunk = max(1, 64 * _CHUNK_ENTRIES // (size * states * amplitudes.shape[2]))
     for first in range(0, len(string), chunk):
         rotated = [
@@ -37,10 +38,13 @@ def _in_other_orbitals(gram: Array, strings: Strings, amplitudes: Array, orbital
 
 
 def _by_pairs_of_orbitals(gram: Array, strings: Strings, amplitudes: Array) -> None:
+    """Take one product for each pair (b, c), over the remainders that both orbitals lead to."""
     string, orbital, remainder, sign = strings.parents
-    size, states = len(gram), len(amplitudes)
-    parent, signs = np.zeros((size, len(string)), np.int64), np.zeros((size, len(string)))
-    parent[orbital, remainder], signs[orbital, remainder] = string, sign
+    size, _, states, _ = gram.shape
+    parent = np.zeros((size, len(string)), np.int64)
+    parent[orbital, remainder] = string
+    signs = np.zeros(parent.shape)
+    signs[orbital, remainder] = sign
     chunk = max(1, 16 * _CHUNK_ENTRIES // (states * amplitudes.shape[2]))
     with Progress(size * (size + 1) // 2, "pair", what="building B") as bar:
         for finished, (b, c) in enumerate(zip(*np.triu_indices(size), strict=True), start=1):
@@ -56,16 +60,18 @@ def _by_pairs_of_orbitals(gram: Array, strings: Strings, amplitudes: Array) -> N
 
 
 def _by_remainders(gram: Array, strings: Strings, amplitudes: Array) -> None:
+    """Take one product for each remainder, between its parents, and scatter it over (b, c)."""
     string, orbital, _, sign = strings.parents
-    states, parents = len(amplitudes), string.shape[1]
-    chunk = max(1, _CHUNK_ENTRIES // (parents * states * amplitudes.shape[2]))
+    states, _, others = amplitudes.shape
+    parents = string.shape[1]
+    chunk = max(1, _CHUNK_ENTRIES // (parents * states * others))
     for first in range(0, len(string), chunk):
         rows = slice(first, first + chunk)
-        count, signs, places = len(string[rows]), sign[rows], orbital[rows]
-        flat = amplitudes.swapaxes(0, 1)[string[rows]].reshape(count, parents * states, -1)
-        blocks = (flat @ flat.conj().swapaxes(1, 2)).reshape(count, parents, states, parents, -1)
+        flat = amplitudes.swapaxes(0, 1)[string[rows]].reshape(-1, parents * states, others)
+        blocks = (flat @ flat.conj().swapaxes(1, 2)).reshape(-1, parents, states, parents, states)
         if strings.electrons == 1:  # Its one remainder has a parent in each orbital.
             gram += blocks[0].swapaxes(1, 2)
         else:
-            signed = blocks.swapaxes(2, 3) * (signs[:, :, None] * signs[:, None])[..., None, None]
-            np.add.at(gram, (places[:, :, None], places[:, None]), signed)
+            signs = sign[rows, :, None] * sign[rows, None]
+            signed = blocks.swapaxes(2, 3) * signs[..., None, None]
+            np.add.at(gram, (orbital[rows, :, None], orbital[rows, None]), signed)

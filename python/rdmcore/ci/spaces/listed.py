@@ -8,11 +8,13 @@ from scipy.sparse import csr_matrix
 from rdmcore.base.linalg import real_matmul
 from rdmcore.base.types import Array, IntArray, RealArray
 from rdmcore.ci.b_tensor import b_tensor_of_occupations
-from rdmcore.ci.determinants import removals
+from rdmcore.ci.determinants import irreps_of, single_removals
 from rdmcore.ci.integrals import Integrals
 from rdmcore.ci.repulsion import DenseRepulsion
 from rdmcore.ci.slater_condon import hamiltonian_matrix, spin_squared_matrix
 from rdmcore.ci.spaces.space import Product, Space, as_matrix
+
+_NOTHING_LEFT = 1e-9  # What rounding may leave of a vector whose entries are of order one.
 
 
 class ListedSpace(Space):
@@ -33,14 +35,10 @@ class ListedSpace(Space):
 
     @cached_property
     def _removal(self) -> csr_matrix:
-        """The annihilation operators as one matrix, with rows (remainder and spin, orbital)."""
-        determinant, removed, remainder, sign = removals(self._occupations, 1)
-        spin, orbital = np.divmod(removed[:, 0], self.n_orbitals)
-        row = np.unique(2 * remainder + spin, return_inverse=True)[1]
-        shape = ((row.max() + 1) * self.n_orbitals, self.size)
-        return csr_matrix((1.0 * sign, (row * self.n_orbitals + orbital, determinant)), shape=shape)
+        return single_removals(self._occupations).annihilation_matrix(self.n_orbitals)
 
     def _removed(self, vector: Array) -> Array:
+        """Return ⟨x| q |ψ⟩ as `[x, q]`, for the remainders x."""
         return real_matmul(self._removal, vector).reshape(-1, self.n_orbitals)
 
     def hamiltonian(self, operator: Array | None = None, parity: int = 0) -> Product:
@@ -51,9 +49,7 @@ class ListedSpace(Space):
 
     def one_body(self, operator: Array) -> Product:
         transposed = as_matrix(operator).T
-        return lambda vector: real_matmul(
-            self._removal.T, np.ravel(self._removed(vector) @ transposed)
-        )
+        return lambda psi: real_matmul(self._removal.T, np.ravel(self._removed(psi) @ transposed))
 
     def diagonal(self) -> RealArray:
         return np.asarray(self._matrix.diagonal().real)
@@ -76,7 +72,7 @@ class ListedSpace(Space):
         return real_matmul(self._spin_squared, vector)
 
     @cached_property
-    def _twice_spins(self) -> list[int] | None:
+    def twice_spins(self) -> list[int] | None:
         alpha, beta = np.hsplit(self._occupations, 2)
         lowest = np.abs(alpha.sum(axis=1) - beta.sum(axis=1)).min()
         possible = list(range(lowest, (alpha ^ beta).sum(axis=1).max() + 1, 2))
@@ -85,11 +81,7 @@ class ListedSpace(Space):
         for value in reversed(possible):
             eigenvalue = value * (value + 2) / 4
             rest = (self.spin_squared(rest) - eigenvalue * rest) / (1 + eigenvalue)
-        return possible if np.abs(rest).max() < 1e-9 else None
-
-    def twice_spins(self) -> list[int] | None:
-        return self._twice_spins
+        return possible if np.abs(rest).max() < _NOTHING_LEFT else None
 
     def irreps(self, orbital_irreps: IntArray) -> IntArray:
-        labels = np.tile(orbital_irreps, 2).astype(np.int8)
-        return np.array(np.bitwise_xor.reduce(self._occupations * labels, axis=1), dtype=np.int64)
+        return irreps_of(self._occupations, orbital_irreps)

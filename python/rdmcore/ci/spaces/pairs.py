@@ -7,7 +7,9 @@ from rdmcore.base.types import Array
 from rdmcore.ci.spaces.strings import Strings
 
 _CHUNK_ENTRIES = 2**21
-_PYSCF_ORBITALS = 64  # Its strings are words of so many bits.
+_PYSCF_ORBITALS = 64  # PySCF keeps a string in one 64-bit word.
+_LEAST_FILLING = 1 / 16  # Below this ratio of electrons to empty orbitals, our product is used.
+_SYMMETRIC = 1e-14  # By this share of the largest integral, rounding may break (pq|rs) = (qp|rs).
 
 
 class PyscfRepulsion:
@@ -24,12 +26,13 @@ class PyscfRepulsion:
 
     @staticmethod
     def suits(values: Array, alpha: Strings, beta: Strings) -> bool:
-        """It needs eightfold symmetry, and wastes its work on nearly empty orbitals."""
+        """PySCF needs eightfold symmetry, and wastes its work on nearly empty orbitals."""
         size = len(values)
         filling = np.prod([s.electrons / (size - s.electrons + 1) for s in (alpha, beta)])
-        if size >= _PYSCF_ORBITALS or filling < 1 / 16 or np.iscomplexobj(values):
+        if size >= _PYSCF_ORBITALS or filling < _LEAST_FILLING or np.iscomplexobj(values):
             return False
-        return bool(np.abs(values - values.swapaxes(0, 1)).max() <= 1e-14 * np.abs(values).max())
+        asymmetry = np.abs(values - values.swapaxes(0, 1)).max()
+        return bool(asymmetry <= _SYMMETRIC * np.abs(values).max())
 
     def __call__(self, amplitudes: Array, parity: int) -> Array:
         from pyscf.fci import direct_spin0, direct_spin1
@@ -50,11 +53,10 @@ class OppositeSpinRepulsion:
     def __init__(self, values: Array, alpha: Strings, beta: Strings) -> None:
         self._size = size = len(values)
         self._table = values.transpose(2, 0, 3, 1).reshape(size * size, size * size)  # [rp, sq]
-        self._beta = beta.removal
-        rows = size * max(1, _CHUNK_ENTRIES // (size * beta.removal.shape[0]))
-        self._chunks = [
-            alpha.removal[first : first + rows] for first in range(0, alpha.removal.shape[0], rows)
-        ]
+        removal = alpha.parents.annihilation_matrix(size)
+        self._beta = beta.parents.annihilation_matrix(size)
+        rows = size * max(1, _CHUNK_ENTRIES // (size * self._beta.shape[0]))
+        self._chunks = [removal[first : first + rows] for first in range(0, removal.shape[0], rows)]
 
     def __call__(self, amplitudes: Array, parity: int) -> Array:
         size = self._size
@@ -62,9 +64,7 @@ class OppositeSpinRepulsion:
         for alpha in self._chunks:
             removed = real_matmul(self._beta, real_matmul(alpha, amplitudes).T)
             pairs = removed.reshape(-1, size, alpha.shape[0] // size, size).transpose(1, 3, 0, 2)
-            scattered = real_matmul(self._table, pairs.reshape(size * size, -1)).reshape(
-                pairs.shape
-            )
-            restored = scattered.transpose(2, 0, 3, 1).reshape(removed.shape)
+            scattered = real_matmul(self._table, pairs.reshape(size * size, -1))
+            restored = scattered.reshape(pairs.shape).transpose(2, 0, 3, 1).reshape(removed.shape)
             result += real_matmul(alpha.T, real_matmul(self._beta.T, restored).T)
         return result

@@ -14,11 +14,12 @@ from rdmcore.ci.spaces.listed import ListedSpace
 from rdmcore.ci.spaces.space import Product, as_matrix
 
 
-class _MeanField(NamedTuple):
-    energy: float
+class _Terms(NamedTuple):
+    """An operator, in normal order about the reference determinant."""
+
+    energy: float  # Of the reference.
     fock: Array  # (2, K, K), for beta and alpha
-    coulomb: Array | None  # [ia, jb] = (ai|jb)
-    exchange: Array | None  # [ia, jb] = (ab|ji)
+    repulsion: tuple[Array, Array] | None = None  # [ia, jb] = (ai|jb), and [ia, jb] = (ab|ji)
 
 
 class SinglesSpace(ListedSpace):
@@ -33,84 +34,83 @@ class SinglesSpace(ListedSpace):
         self._holes = np.flatnonzero(filled.any(axis=0))
         self._particles = np.flatnonzero(~filled.all(axis=0))
         self._allowed = filled[:, self._holes, None] & ~filled[:, None, self._particles]
+        # An excitation's sign counts the electrons that its two operators pass.
         below = filled.cumsum(axis=1) - filled
         passed = below[:, self._holes, None] + below[:, None, self._particles]
         passed += self._holes[:, None] < self._particles
         self._signs = (1.0 - 2 * (passed % 2))[self._allowed]
 
     def _amplitudes(self, vectors: Array) -> Array:
+        """Return t[..., σ, i, a]."""
         amplitudes = np.zeros((*vectors.shape[:-1], *self._allowed.shape), vectors.dtype)
         amplitudes[..., self._allowed] = self._signs * vectors[..., 1:]
         return amplitudes
 
     @cached_property
-    def _mean_field(self) -> _MeanField:
-        one_body, i, a = self.integrals.one_body, self._holes, self._particles
+    def _field_free(self) -> _Terms:
+        one_body = self.integrals.one_body
         densities = self._filled[:, None] * np.eye(self.n_orbitals)
-        fock, coulomb, exchange = np.stack([one_body, one_body]), None, None
-        if self.repulsion is not None and self.size > 1:
-            shape = (len(i) * len(a),) * 2
-            coulomb = self.repulsion.block(a, i, i, a).swapaxes(0, 1).reshape(shape)
-            exchange = self.repulsion.block(i, i, a, a).transpose(1, 2, 0, 3).reshape(shape)
+        fock = np.stack([one_body, one_body])
         if self.repulsion is not None:
-            direct, exchanged = self.repulsion.coulomb_exchange(densities)
-            fock = fock + direct.sum(axis=0) - exchanged
+            coulomb, exchange = self.repulsion.coulomb_exchange(densities)
+            fock = fock + coulomb.sum(axis=0) - exchange
         energy = float(np.sum((one_body + fock) * densities).real) / 2
-        return _MeanField(energy, fock, coulomb, exchange)
-
-    def _product(self, field: _MeanField) -> Product:
+        if self.repulsion is None or self.size == 1:
+            return _Terms(energy, fock)
         i, a = self._holes, self._particles
-        holes, particles, mixed = (
-            field.fock[:, p[:, None], q] for p, q in ((i, i), (a, a), (i, a))
-        )
-        raising = field.fock[:, a[:, None], i].swapaxes(1, 2)
+        shape = (len(i) * len(a),) * 2
+        coulomb = self.repulsion.block(a, i, i, a).swapaxes(0, 1).reshape(shape)
+        exchange = self.repulsion.block(i, i, a, a).transpose(1, 2, 0, 3).reshape(shape)
+        return _Terms(energy, fock, (coulomb, exchange))
+
+    def _product(self, terms: _Terms, operator: Array | None) -> Product:
+        """Return the product with `terms`, plus a one-electron `operator`."""
+        energy, fock, repulsion = terms
+        if operator is not None:
+            matrix = as_matrix(operator)
+            energy = energy + (self._filled @ np.diagonal(matrix)).sum()
+            fock = fock + matrix
+        i, a = self._holes, self._particles
+        holes, particles, mixed = (fock[:, p[:, None], q] for p, q in ((i, i), (a, a), (i, a)))
+        raising = fock[:, a[:, None], i].swapaxes(1, 2)
 
         def product(vector: Array) -> Array:
             amplitudes = self._amplitudes(vector)
             singles = amplitudes @ particles.swapaxes(1, 2) - holes.swapaxes(1, 2) @ amplitudes
             singles += vector[0] * raising
-            if field.coulomb is not None and field.exchange is not None:
+            if repulsion is not None:
+                coulomb, exchange = repulsion
                 flat = amplitudes.reshape(2, -1)
-                pairs = (
-                    real_matmul(field.coulomb, flat.sum(axis=0))
-                    - real_matmul(field.exchange, flat.T).T
-                )
+                pairs = real_matmul(coulomb, flat.sum(axis=0)) - real_matmul(exchange, flat.T).T
                 singles = singles + pairs.reshape(singles.shape)
             result = np.append(np.sum(mixed * amplitudes), self._signs * singles[self._allowed])
-            return np.asarray(result + field.energy * vector)
+            return np.asarray(result + energy * vector)
 
         return product
 
-    def _with(self, field: _MeanField, operator: Array) -> _MeanField:
-        matrix = as_matrix(operator)
-        energy = field.energy + (self._filled @ np.diagonal(matrix)).sum()
-        return field._replace(energy=energy, fock=field.fock + matrix)
-
     def hamiltonian(self, operator: Array | None = None, parity: int = 0) -> Product:
-        field = self._mean_field
-        return self._product(field if operator is None else self._with(field, operator))
+        return self._product(self._field_free, operator)
 
     def one_body(self, operator: Array) -> Product:
-        return self._product(self._with(_MeanField(0.0, np.zeros((2, 1, 1)), None, None), operator))
+        return self._product(_Terms(0.0, np.zeros((2, 1, 1))), operator)
 
     def diagonal(self) -> RealArray:
-        energy, fock, coulomb, exchange = self._mean_field
+        energy, fock, repulsion = self._field_free
         levels = np.diagonal(fock, axis1=1, axis2=2).real
         gaps = levels[:, None, self._particles] - levels[:, self._holes, None]
-        if coulomb is not None and exchange is not None:
+        if repulsion is not None:
+            coulomb, exchange = repulsion
             gaps += (np.diagonal(coulomb) - np.diagonal(exchange)).real.reshape(gaps.shape[1:])
         return np.append(energy, energy + gaps[self._allowed])
 
     def _b_tensor(self, vectors: Array) -> Array:
-        states, size, i, a = len(vectors), self.n_orbitals, self._holes, self._particles
-        require_b_tensor_memory(states, size, vectors.itemsize)
-        amplitudes, reference = self._amplitudes(vectors), vectors[:, 0]
+        require_b_tensor_memory(len(vectors), self.n_orbitals, vectors.itemsize)
+        i, a = self._holes, self._particles
+        t = self._amplitudes(vectors)
         b: Array = np.multiply.outer(vectors @ vectors.conj().T, np.diag(self._filled.sum(axis=0)))
-        mixed = np.multiply.outer(reference, amplitudes.sum(axis=1).conj())
+        mixed = np.multiply.outer(vectors[:, 0], t.sum(axis=1).conj())
         b[:, :, i[:, None], a] += mixed
         b[:, :, a[:, None], i] += mixed.conj().transpose(1, 0, 3, 2)
-        for orbitals, summed, sign in ((a, (1, 2), 1), (i, (1, 3), -1)):
-            pairs = np.tensordot(amplitudes, amplitudes.conj(), axes=(summed, summed))
-            order = (0, 2, 1, 3) if sign > 0 else (0, 2, 3, 1)
-            b[:, :, orbitals[:, None], orbitals] += sign * pairs.transpose(order)
+        b[:, :, a[:, None], a] += np.tensordot(t, t.conj(), ((1, 2), (1, 2))).transpose(0, 2, 1, 3)
+        b[:, :, i[:, None], i] -= np.tensordot(t, t.conj(), ((1, 3), (1, 3))).transpose(0, 2, 3, 1)
         return b

@@ -15,6 +15,11 @@ Product: TypeAlias = Callable[[Array], Array]  # From a flat CI vector to a new 
 # From a residual, its Ritz value and the lowest Ritz value to a correction.
 Preconditioner: TypeAlias = Callable[[Array, float, float], Array]
 
+# A preconditioner's denominators stay above a fifth of the spread of its 20 lowest levels.
+FLOOR_SHARE = 0.2
+LOW_LEVELS = 20
+_SAME_VECTOR = 1e-13  # The relative distance that rounding leaves between two equal vectors.
+
 
 def as_matrix(operator: Array) -> Array:
     """Return a one-electron operator `(K, K)`, which may be given by its diagonal."""
@@ -24,7 +29,8 @@ def as_matrix(operator: Array) -> Array:
 class Space(ABC):
     """D determinants with a Hamiltonian, less its constant. CI vectors are flat, `(D,)`.
 
-    A one-electron operator is `(K, K)`, or `(K,)` for a real diagonal.
+    A one-electron operator is `(K, K)`, or `(K,)` for a real diagonal. A vector's parity is the
+    sign that it takes when alpha and beta are exchanged, or 0 if it has none or none is used.
 
     Attributes:
         size: D.
@@ -32,13 +38,13 @@ class Space(ABC):
     """
 
     def __init__(self, integrals: Integrals, size: int) -> None:
-        self.integrals, self.size = integrals, size
+        self.integrals = integrals
+        self.size = size
         self.repulsion = as_repulsion(integrals.two_body)
         self.n_orbitals = len(integrals.one_body)
-        complex_ = np.iscomplexobj(integrals.one_body) or (
-            isinstance(integrals.two_body, np.ndarray) and np.iscomplexobj(integrals.two_body)
-        )
-        self.dtype = np.dtype(np.complex128 if complex_ else np.float64)
+        arrays = [a for a in (integrals.one_body, integrals.two_body) if isinstance(a, np.ndarray)]
+        is_complex = any(np.iscomplexobj(array) for array in arrays)
+        self.dtype = np.dtype(np.complex128 if is_complex else np.float64)
 
     @abstractmethod
     def occupations(self) -> Array:
@@ -64,43 +70,43 @@ class Space(ABC):
     def spin_squared(self, vector: Array) -> Array:
         """Return S² times a vector."""
 
+    @property
     @abstractmethod
     def twice_spins(self) -> list[int] | None:
-        """Return the values that 2S can take, or None if the space is not closed under S²."""
+        """The values that 2S can take, or None if the space is not closed under S²."""
 
     @abstractmethod
     def irreps(self, orbital_irreps: IntArray) -> IntArray:
         """Return each determinant's irreducible representation."""
 
-    def first_excited(self, indices: IntArray) -> int:
+    def first_by_excitation(self, indices: IntArray) -> int:
         """Return the one of these determinants that comes first in the order of excitations."""
         return int(indices.min())
 
     def rdm(self, vector: Array) -> Array:
         """Return Q[b,c] = ⟨c† b⟩."""
-        matrix: Array = self.b_tensor(vector[None])[0, 0]
-        return matrix
+        return np.asarray(self.b_tensor(vector[None])[0, 0])
 
     def transition(self, bra: Array, ket: Array) -> Array:
         """Return T[b,c] = ⟨bra| c† b |ket⟩."""
-        matrix: Array = self.b_tensor(np.stack([ket, bra]))[0, 1]
-        return matrix
+        return np.asarray(self.b_tensor(np.stack([ket, bra]))[0, 1])
 
-    def flipped(self, vector: Array) -> Array | None:
-        """Return the vector with alpha and beta exchanged, where that saves work, or None."""
+    def spin_flipped(self, vector: Array) -> Array | None:
+        """Return the vector with alpha and beta exchanged, or None if this space uses no parity."""
         return None
 
     def parity(self, vector: Array) -> int:
-        """Return ±1 if `flipped` gives ± the vector, and otherwise 0. No drive changes it."""
-        image = self.flipped(vector)
+        """Return ±1 if `spin_flipped` gives ± the vector, and otherwise 0. No drive changes it."""
+        image = self.spin_flipped(vector)
         if image is None:
             return 0
         sign = 1 if np.vdot(vector, image).real >= 0 else -1
-        return sign if np.linalg.norm(vector - sign * image) < 1e-13 * np.linalg.norm(vector) else 0
+        distance = np.linalg.norm(vector - sign * image)
+        return sign if distance < _SAME_VECTOR * np.linalg.norm(vector) else 0
 
     def with_parity(self, vector: Array, parity: int) -> Array:
         """Return the part of a vector that has that parity. For 0 it is all of it."""
-        image = self.flipped(vector) if parity else None
+        image = self.spin_flipped(vector) if parity else None
         if image is None:
             return vector
         part: Array = vector + image if parity > 0 else vector - image
@@ -115,7 +121,7 @@ class Space(ABC):
         """Return the part of a vector that has that spin, by Löwdin's projector."""
         parity = self.spin_parity(twice_spin)
         vector = self.with_parity(vector, parity)
-        for other in reversed(self.twice_spins() or []):
+        for other in reversed(self.twice_spins or []):
             if other != twice_spin and self.spin_parity(other) == parity:
                 unwanted, wanted = (value * (value + 2) / 4 for value in (other, twice_spin))
                 vector = (self.spin_squared(vector) - unwanted * vector) / (wanted - unwanted)
@@ -124,23 +130,22 @@ class Space(ABC):
     def preconditioner(self) -> Preconditioner:
         """Return a positive definite stand-in for (H − θ)⁻¹, which favours no state above θ."""
         energies = self.diagonal()
-        rank = min(20, self.size - 1)
-        least, low = energies.min(), np.partition(energies, rank)[rank]
+        rank = min(LOW_LEVELS, self.size - 1)
+        least = energies.min()
+        low = np.partition(energies, rank)[rank]
+        fallback = np.ptp(energies) / 100 or 1.0  # For when the low levels are all equal.
 
         def correct(residual: Array, value: float, lowest: float) -> Array:
-            floor = 0.2 * (low - min(lowest, least)) or 1e-2 * np.ptp(energies) or 1.0
-            correction: Array = residual / (np.maximum(energies - value, 0) + floor)
-            return correction
+            floor = FLOOR_SHARE * (low - min(lowest, least)) or fallback
+            return np.asarray(residual / (np.maximum(energies - value, 0) + floor))
 
         return correct
 
     def matrix(self) -> csr_matrix:
         """Return H0, built one product at a time."""
         product = self.hamiltonian()
-        rows = [
-            csr_matrix(
-                np.conj([product(unit) for unit in np.eye(len(chunk), self.size, int(chunk[0]))])
-            )
-            for chunk in np.array_split(np.arange(self.size), self.size // 256 + 1)
-        ]
-        return csr_matrix(vstack(rows))
+        blocks = []
+        for first in range(0, self.size, 256):
+            units = np.eye(min(256, self.size - first), self.size, first)
+            blocks.append(csr_matrix(np.conj([product(unit) for unit in units])))
+        return csr_matrix(vstack(blocks))

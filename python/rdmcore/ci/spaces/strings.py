@@ -3,28 +3,21 @@
 import itertools
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal
 
 import numpy as np
 from scipy.sparse import csr_matrix
 
 from rdmcore.base.types import Array, IntArray
-
-
-class Links(NamedTuple):
-    """Taking an electron from `orbital` of `string` leaves `sign` times the string `remainder`."""
-
-    string: IntArray
-    orbital: IntArray
-    remainder: IntArray
-    sign: Array
+from rdmcore.ci.determinants import Links
 
 
 class Strings:
     """All strings of `electrons` in `orbitals`, ascending as binary numbers, as in PySCF."""
 
     def __init__(self, orbitals: int, electrons: int) -> None:
-        self.orbitals, self.electrons = orbitals, electrons
+        self.orbitals = orbitals
+        self.electrons = electrons
         self.size = math.comb(orbitals, electrons)
         listed = np.array(list(itertools.combinations(range(orbitals), electrons)), dtype=np.int64)
         self.occupied = listed[np.argsort(self.address(listed))]
@@ -33,6 +26,7 @@ class Strings:
         """Return the positions of the strings whose ascending orbitals are the rows."""
         total = np.zeros(len(occupied), dtype=np.int64)
         for place, column in enumerate(occupied.T, start=1):
+            # The cap keeps within int64 the entries that no string reaches.
             below = [min(math.comb(orbital, place), 2**62) for orbital in range(self.orbitals)]
             total += np.array(below, dtype=np.int64)[column]
         return total
@@ -44,8 +38,8 @@ class Strings:
         np.put_along_axis(filled, self.occupied, True, axis=1)
         return filled
 
-    def links(self, by: str) -> Links:
-        """Return every removal of an electron, with one row for each `by`."""
+    def links(self, by: Literal["orbital", "remainder"]) -> Links:
+        """Return every removal of an electron, with one row for each orbital or remainder."""
         places = range(self.electrons)
         links = Links(
             np.tile(np.arange(self.size), self.electrons),
@@ -61,13 +55,6 @@ class Strings:
     def parents(self) -> Links:
         """The strings from which each remainder comes."""
         return self.links("remainder")
-
-    @cached_property
-    def removal(self) -> csr_matrix:
-        """The annihilation operators as one matrix, with rows (remainder, orbital)."""
-        string, orbital, remainder, sign = (column.ravel() for column in self.parents)
-        shape = (len(self.parents.string) * self.orbitals, self.size)
-        return csr_matrix((sign, (remainder * self.orbitals + orbital, string)), shape=shape)
 
     def matrix(self, operator: Array) -> csr_matrix:
         """Return Σ operator[p,q] p† q between the strings."""
