@@ -18,7 +18,12 @@ def assert_as_dense(problem, **selection):
     wanted = Selection(**selection, whole_levels=True)
     assert problem.n_determinants <= 1000  # So that `states` diagonalises.
     iterated, dense = lowest_states(problem.space, wanted), problem.states(wanted)
-    np.testing.assert_allclose(iterated.energies, dense.energies, atol=1e-11, rtol=0)
+    # A dense eigenvalue is rounded relative to the norm of H, which is 3e4 at U = 1e4. The
+    # Rayleigh quotient of its vector is of second order in that error.
+    quotients = [np.vdot(v, problem.apply(v)).real / np.vdot(v, v).real for v in dense.vectors.T]
+    np.testing.assert_allclose(iterated.energies, quotients, atol=1e-11, rtol=0)
+    rounding = 16 * np.finfo(float).eps * np.abs(problem.space.diagonal()).max()
+    np.testing.assert_allclose(dense.energies, quotients, atol=max(1e-11, rounding), rtol=0)
     overlaps = np.linalg.svd(dense.vectors.conj().T @ iterated.vectors, compute_uv=False)
     np.testing.assert_allclose(overlaps, 1, atol=1e-12, rtol=0)
     for ours, theirs in ((iterated.spins, dense.spins), (iterated.symmetries, dense.symmetries)):
