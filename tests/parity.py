@@ -10,6 +10,10 @@ from tests.twin import plain_propagate
 LAYOUTS = [("aligned", 1), ("aligned", 3), ("paper", 3)]
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def mixed_history(system, length, field=PULSE):
     initial = random_density(np.random.default_rng(1), system.n_states)
     return rdmcore.tdci(system, field, dt=STEP, steps=length - 1, initial=initial).rdm
@@ -33,7 +37,7 @@ class Parity:
         return ours, theirs
 
     @pytest.mark.parametrize("method", ["constrained", "raw"])
-    @pytest.mark.parametrize(("lags", "stride"), LAYOUTS)
+    @pytest.mark.parametrize(("lags", "stride"), [slow(*LAYOUTS[0]), *LAYOUTS[1:]])
     @pytest.mark.parametrize("noise", [0.0, 1e-7])
     def test_agrees_with_the_papers_equations(self, method, lags, stride, noise):
         system, delay = synthetic(3), 90 // stride
@@ -52,7 +56,7 @@ class Parity:
 
     @pytest.mark.parametrize(
         ("orbitals", "delay", "stride", "lags", "steps"),
-        [(4, 9, 1, "aligned", 220), (4, 4, 2, "aligned", 60), (4, 4, 2, "paper", 30)],
+        [slow(4, 9, 1, "aligned", 220), (4, 4, 2, "aligned", 60), (4, 4, 2, "paper", 30)],
     )
     def test_truncation_is_that_of_a_plain_pseudoinverse(
         self, orbitals, delay, stride, lags, steps
@@ -69,7 +73,7 @@ class Parity:
         np.testing.assert_array_equal(run.rank[run.start :], ranks)
         assert np.abs(run.rdm - rdm).max() < 1e-8
 
-    @pytest.mark.parametrize(("delay", "stride"), [(0, 1), (2, 9), (20, 4)])
+    @pytest.mark.parametrize(("delay", "stride"), [(0, 1), (2, 9), slow(20, 4)])
     def test_diagnostics_are_those_of_a_plain_pseudoinverse(self, delay, stride):
         system = synthetic(3)
         history = noisy(mixed_history(system, 90), 1e-7)

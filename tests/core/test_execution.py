@@ -90,7 +90,7 @@ def test_other_python_threads_run_while_the_core_does(monkeypatch):
     assert ticks_inside[0] > 30
 
 
-@pytest.mark.parametrize("method", ["constrained", "pure"])
+@pytest.mark.parametrize("method", ["constrained", pytest.param("pure", marks=pytest.mark.slow)])
 def test_ctrl_c_ends_a_run_that_would_take_minutes(method):
     script = f"""
 import rdmcore, signal

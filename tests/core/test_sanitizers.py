@@ -9,6 +9,7 @@ import scipy
 from tests.cmake import cmake
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sanitizers", ["address,undefined", "thread"])
 def test_the_cpp_tests_are_clean(sanitizers, tmp_path):
     lapack = next(Path(scipy.__file__).parents[1].glob("scipy.libs/*openblas*"), None)

@@ -16,8 +16,7 @@ def slide(blocks, history, layout, r_tol, execution):
     return values[:, :, 0], _core.run_stored(segment, blocks, execution)
 
 
-@settings(max_examples=120)
-@given(
+ANY_WINDOW = given(
     seed=st.integers(0, 2**32 - 1),
     unknowns=st.integers(1, 70),
     rows=st.integers(1, 9),
@@ -28,7 +27,14 @@ def slide(blocks, history, layout, r_tol, execution):
     instruction_set=st.sampled_from(_core.instruction_sets()),
     threads=st.integers(1, 4),
 )
-def test_each_prediction_is_the_pseudoinverse_of_its_window(
+
+
+@pytest.mark.parametrize("examples", [12, pytest.param(120, marks=pytest.mark.slow)])
+def test_each_prediction_is_the_pseudoinverse_of_its_window(examples):
+    settings(max_examples=examples)(ANY_WINDOW(assert_predictions_are_pseudoinverses))()
+
+
+def assert_predictions_are_pseudoinverses(
     seed, unknowns, rows, length, stride, aligned, spectrum, instruction_set, threads
 ):
     random = np.random.default_rng(seed)

@@ -30,3 +30,9 @@ def device(built, monkeypatch):
 @pytest.fixture
 def steady_on_device(monkeypatch):
     monkeypatch.setattr(cuda, "_STEADY_UNKNOWNS_WORTH_DEVICE", 0)
+
+
+def pytest_itemcollected(item):
+    """Every case of a real device is reported as run or skipped, even one that is slow on a CPU."""
+    if item.get_closest_marker("gpu"):
+        item.own_markers = [mark for mark in item.own_markers if mark.name != "slow"]

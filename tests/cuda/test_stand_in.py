@@ -23,6 +23,8 @@ from tests.cuda.device_parity import DeviceParity, assert_as_accurate
 from tests.molecules import COARSE_DT, DT, exact, molecule, pulse
 from tests.synthetic import PULSE, STEP, synthetic
 
+pytestmark = pytest.mark.slow  # Every test here needs the stand-in to be compiled.
+
 TRUNCATED = {"delay": 4, "stride": 1, "r_tol": 1e-4, "tolerance": np.inf, "steps": 40}
 ALWAYS = rdmcore.SinePulse(0.4, 1.3, cycles=9999)
 
