@@ -170,6 +170,11 @@ PYBIND11_MODULE(_core, module) {
   lapack::install(scipy_lapack());
 
   module.attr("compiler") = RDMCORE_COMPILER;
+  // The model of the cost in backends/cpu.py follows these.
+  module.attr("largest_group") = tuning::kLargestGroup;
+  module.attr("update_overhead_rows") = tuning::kUpdateOverheadRows;
+  module.attr("times_per_batch") = tuning::kTimesPerBatch;
+  module.attr("unknowns_worth_threads") = tuning::kUnknownsWorthThreads;
   module.def("instruction_sets", instruction_sets);
   module.def("evolve", evolve_states, py::arg("steps"), py::arg("states"), py::arg("execution"),
              py::arg("wanted") = py::none());

@@ -11,6 +11,12 @@ from rdmcore.window.segment import Segment
 
 compiler: str
 
+# From cpp/support/tuning.hpp, which explains them.
+largest_group: int
+update_overhead_rows: float
+times_per_batch: int
+unknowns_worth_threads: int
+
 def instruction_sets() -> list[str]:
     """Those that this processor runs, slowest first."""
 

@@ -67,6 +67,8 @@ def test_retuning_the_cost_model_changes_no_window(monkeypatch, factor):
         monkeypatch.setattr(cpu, name, factor * getattr(cpu, name))
     rates = {name: rate / factor for name, rate in cpu._FLOPS_PER_CORE.items()}
     monkeypatch.setattr(cpu, "_FLOPS_PER_CORE", rates)
+    monkeypatch.setattr(rdmcore._core, "largest_group", 1)
+    monkeypatch.setattr(rdmcore._core, "update_overhead_rows", factor * 60)
     retuned_windows, retuned_seconds = windows_and_seconds()
     assert not 1e-3 < retuned_seconds / seconds < 1e3
     assert retuned_windows == windows

@@ -15,7 +15,6 @@ _STEP_SECONDS = 1e-6  # What a step takes however small it is.
 _SOLVE_SLOWDOWN = 4  # A triangular solve reads each entry once, and waits for memory.
 _SVD_FLOPS = 40  # Times p³, at the rate above.
 _PARALLEL_SHARE = 0.92  # Of a run's time on one core.
-_UNKNOWNS_WORTH_THREADS = 20
 # The search factors about 20 windows, and takes the SVD of 2 that are too short.
 _SURVEYED_WINDOWS = 20
 _SURVEYED_SVDS = 2
@@ -46,8 +45,10 @@ def sliding_factor_flops(work: Work) -> float:
     layout = work.layout
     if work.equations < size:
         return fresh_factor_flops(work)
-    groups = [2**i for i in range(5) if i == 0 or (layout.aligned and 2**i <= layout.blocks / 4)]
-    rows: float = min(size / 3 / g + work.observed * (math.log2(g) + 2) + 60 for g in groups)
+    largest = min(_core.largest_group, layout.blocks // 4) if layout.aligned else 1
+    levels = range(max(largest, 1).bit_length())  # 2**level windows share one merge of triangles.
+    rows: float = min(size / 3 / 2**level + work.observed * (level + 2) for level in levels)
+    rows += _core.update_overhead_rows
     return 2.0 * size**2 * rows + (_SVD_FLOPS * size**3 if work.truncating else 0)
 
 
@@ -78,11 +79,12 @@ class CpuBackend(CompiledBackend):
             afresh = _core.pure_workspace(*sizes, False) if work.moving else 0
             return max(_core.pure_workspace(*sizes, True), afresh)
         needed = _core.workspace(work.layout, max(work.unknowns, 1), rows, execution.threads)
-        return needed + 16.0 * size**2 * (256 + 2 * execution.threads * (rows + 8))
+        matrices = _core.times_per_batch + 2 * execution.threads * (rows + 8)
+        return needed + 16.0 * size**2 * matrices
 
     def seconds(self, work: Work, execution: Execution) -> float:
         layout = work.layout
-        small = work.unknowns < _UNKNOWNS_WORTH_THREADS
+        small = work.unknowns < _core.unknowns_worth_threads
         flops = 8.0 * work.n_states**3 * work.driven_steps + fresh_factor_flops(work)
         if work.driven or work.jacobians:
             flops += (work.sliding + layout.span) * block_flops(work)
