@@ -15,8 +15,8 @@ from common import ROOT, interleaved, markdown, publish
 
 import rdmcore
 from rdmcore.backends.cuda import cuda_module
-from rdmcore.runs.job import prepare
 from rdmcore.runs.options import Options
+from rdmcore.runs.plan import prepare
 from rdmcore.runs.run import Run
 
 sys.path.insert(0, str(ROOT))
@@ -57,9 +57,9 @@ def cupy_seconds(system, field, options):
     """Return the time of one step of the paper's equations, after one that compiles kernels."""
     import cupy
 
-    job = prepare(system, field, Options.named(options))
-    layout = job.options.layout
-    steps = job.scheme.printed(cupy, layout, Run(job, layout).history, job.execution)
+    plan = prepare(system, field, Options.named(options))
+    layout = plan.options.layout
+    steps = plan.scheme.reference_pieces(cupy, layout, Run(plan).history, plan.execution)
     next(steps)
     return interleaved(2, lambda: next(steps))[0][0]
 

@@ -9,8 +9,8 @@ import rdmcore
 from rdmcore import _core
 from rdmcore.base.execution import Execution
 from rdmcore.base.resources import single_threaded_blas
-from rdmcore.runs.job import prepare
 from rdmcore.runs.options import Options
+from rdmcore.runs.plan import prepare
 from rdmcore.runs.run import Run
 
 HEADLINE = Case("HeH+/6-31G", *FINE, 160, 5)
@@ -31,12 +31,12 @@ def prepared(case, **options):
 
 def window_matrix(case):
     """Return the real M, with all K² rows of each block, of a window in the middle of the pulse."""
-    job = prepared(case)
-    model = job.scheme.model
+    plan = prepared(case)
+    model = plan.scheme.model
     times = int(case.pulse.support[1] / case.dt / 2) + np.arange(case.delay + 1) * case.stride
-    blocks = job.scheme.blocks(job.execution).at(times)(slice(None))
+    blocks = plan.scheme.blocks(plan.execution).at(times)(slice(None))
     entries = (model.directions.real + model.directions.imag).reshape(len(model.directions), -1)
-    return (entries.T @ blocks).reshape(-1, job.scheme.unknowns)
+    return (entries.T @ blocks).reshape(-1, plan.scheme.unknowns)
 
 
 def svd_row(case):
@@ -142,12 +142,14 @@ def window_kernels():
 
 def pure_scheme():
     case = Case("LiH/STO-3G", *FINE, 16, 25)
-    job = prepared(case, method="pure")
+    plan = prepared(case, method="pure")
 
     def twin():
         with single_threaded_blas():
-            run, model = Run(job, job.options.layout), job.scheme.model
-            pieces = job.scheme.printed(np, job.options.layout, run.history, job.execution)
+            run, model = Run(plan), plan.scheme.model
+            pieces = plan.scheme.reference_pieces(
+                np, plan.options.layout, run.history, plan.execution
+            )
             return np.concatenate([run.history, *(model.rdm(piece.values) for piece in pieces)])
 
     (ours, theirs), (results, twins) = interleaved(1, lambda: case.run(method="pure"), twin)

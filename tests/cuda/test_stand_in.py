@@ -17,8 +17,8 @@ import rdmcore
 from rdmcore.backends import cuda_cost, devices
 from rdmcore.backends.cuda import CudaBackend
 from rdmcore.base.progress import Progress
-from rdmcore.runs.job import prepare
 from rdmcore.runs.options import Options
+from rdmcore.runs.plan import prepare
 from tests.cuda.device_parity import DeviceParity, assert_as_accurate
 from tests.molecules import COARSE_DT, DT, exact, molecule, pulse
 from tests.synthetic import PULSE, STEP, synthetic
@@ -253,18 +253,16 @@ def test_every_status_is_checked(device, options):
 
 def planned(system, **options):
     options = Options.named({"dt": STEP, "threads": 1} | options)
-    job = prepare(system, ALWAYS, options)
-    return job, job.scheme.work(options.layout)
+    return prepare(system, ALWAYS, options)
 
 
 def chosen(*arguments, **options):
-    job, work = planned(*arguments, **options)
-    return job.backend_for(work).name
+    return planned(*arguments, **options).backend.name
 
 
 def seconds(**options):
-    job, work = planned(**options)
-    return CudaBackend().seconds(work, job.execution) - cuda_cost.STARTING_SECONDS
+    plan = planned(**options)
+    return CudaBackend().seconds(plan.work, plan.execution) - cuda_cost.STARTING_SECONDS
 
 
 def test_auto_takes_the_gpu_where_it_is_predicted_twice_as_fast(device):

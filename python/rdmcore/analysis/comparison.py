@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rdmcore.analysis.error_measures import mae, rmse
-from rdmcore.dynamics.dense import kept_rows, true_chunks
+from rdmcore.dynamics.dense import exact_chunks, kept_rows
 from rdmcore.runs.checkpoint import finished_rows, read_result
 from rdmcore.runs.results import Trajectory
 from rdmcore.runs.tdci import tdci
@@ -46,7 +46,7 @@ def compare_file(path: str | Path) -> tuple[float, float]:
     first, _ = kept_rows(getattr(result, "start", 0), result.every)
     largest = squares = 0.0
     with hdf5.opened(path) as file, np.errstate(over="ignore"):
-        for row, exact, _ in true_chunks(system, result.drive, mixture, result.every):
+        for row, exact, _ in exact_chunks(system, result.drive, mixture, result.every):
             begin, end = max(row, first), min(row + len(exact), rows)
             if begin < end:
                 pair = file["rdm"][begin:end], exact[begin - row : end - row]

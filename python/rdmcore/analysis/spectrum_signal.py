@@ -10,7 +10,7 @@ from rdmcore.analysis.spectrum_start import known_mixture
 from rdmcore.base import checks
 from rdmcore.base.thresholds import ROUNDING
 from rdmcore.base.types import Array, RealArray
-from rdmcore.dynamics.dense import true_chunks
+from rdmcore.dynamics.dense import exact_chunks
 from rdmcore.runs.results import Propagation, Trajectory
 
 _DIVERGED = 1e50  # An error estimate is capped here, so that its square stays finite.
@@ -40,7 +40,7 @@ def _exact_values(result: Trajectory, operators: Array, every: int) -> RealArray
     if system is None or mixture is None or steps > _MOST_SAMPLES * every:
         return None
     columns = operators.swapaxes(1, 2).reshape(-1, system.n_orbitals**2).T
-    chunks = true_chunks(system, result.drive.until(steps), mixture, every)
+    chunks = exact_chunks(system, result.drive.until(steps), mixture, every)
     return np.vstack([(rdm.reshape(len(rdm), len(columns)) @ columns).real for _, rdm, _ in chunks])
 
 

@@ -54,9 +54,6 @@ def recorded_warnings() -> Iterator[_Warnings]:
         _recording.reset(token)
 
 
-recorded = recorded_warnings  # RENAMED
-
-
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Issue a warning that points at the user's line, however deep the call."""
     if (raised := _recording.get()) is not None:

@@ -138,9 +138,6 @@ def exact_chunks(
         yield row, contraction(states, mixture.weights), state
 
 
-true_chunks = exact_chunks  # RENAMED
-
-
 @dataclass
 class DenseDynamics:
     """The `FullDynamics` of a `System`. Its steps are exact to rounding."""

@@ -5,8 +5,7 @@ import scipy.linalg
 
 from rdmcore.base import checks
 from rdmcore.base.types import Array, RealArray
-from rdmcore.fields.drive import Drive
-from rdmcore.fields.drive import spanned_directions as spanned_directions  # RENAMED
+from rdmcore.fields.drive import Drive, spanned_directions
 from rdmcore.fields.field import Field, FieldSource, TimeFunction
 from rdmcore.fields.potential import operators_of, separated
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-from rdmcore.base.errors import recorded
+from rdmcore.base.errors import recorded_warnings
 from rdmcore.fields.drive import Drive
 from rdmcore.fields.sampling import FieldLike, sample
 from rdmcore.runs.options import Options
@@ -43,7 +43,7 @@ class JobRun:
 
     def drive(self) -> Drive:
         """Return the field on the run's grid."""
-        with recorded():  # The run itself warns of its field.
+        with recorded_warnings():  # The run itself warns of its field.
             return sample(self.field, self.options.dt, self.options.steps, self.options.sampling)
 
     def solved(self) -> Self:

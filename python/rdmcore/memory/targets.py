@@ -7,7 +7,7 @@ from rdmcore.base import checks
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array, ComplexArray
 from rdmcore.dynamics.equation import Equation
-from rdmcore.schemes.model import Model
+from rdmcore.schemes.model import StateSpaceModel
 
 _NAMES = ("rdm", "two_body", "correlation")
 _ASYMMETRY = 1e-12  # Operators are Hermitian if O − O† is below this share of their largest entry.
@@ -23,7 +23,7 @@ class KernelTarget:
         mean_field: For `"correlation"`, the function of Q that is left to subtract. Else None.
     """
 
-    def __init__(self, target: str | ArrayLike, model: Model) -> None:
+    def __init__(self, target: str | ArrayLike, model: StateSpaceModel) -> None:
         self._model = model
         self._fixed: Array | None = None
         if isinstance(target, str):
@@ -69,14 +69,14 @@ class KernelTarget:
         return np.asarray(values.real if self.real else values)
 
 
-def checked_target(target: str | ArrayLike, model: Model) -> KernelTarget | None:
+def checked_target(target: str | ArrayLike, model: StateSpaceModel) -> KernelTarget | None:
     """Return the target, or None if it is Q itself."""
     if isinstance(target, str) and checks.choice("target", target, _NAMES) == "rdm":
         return None
     return KernelTarget(target, model)
 
 
-def _observables(given: Array, model: Model) -> tuple[Array, tuple[int, ...]]:
+def _observables(given: Array, model: StateSpaceModel) -> tuple[Array, tuple[int, ...]]:
     """Return the matrices `(count, r, r)` of two-electron operators, or of ones among states."""
     orbitals = (model.system.n_orbitals,) * 4
     states = (model.system.n_states,) * 2

@@ -16,7 +16,7 @@ from rdmcore.fields.sampling import FieldLike, sample
 from rdmcore.memory.targets import KernelTarget, checked_target
 from rdmcore.runs.results import Propagation, Trajectory
 from rdmcore.schemes.linear import HeisenbergBlocks, state_coordinates
-from rdmcore.schemes.model import Model
+from rdmcore.schemes.model import StateSpaceModel
 from rdmcore.schemes.model_building import build_model
 from rdmcore.systems.observable_sets import checked_observables
 from rdmcore.systems.system import System, require_system
@@ -37,7 +37,7 @@ class SchemeArguments(NamedTuple):
     states: ArrayLike | None
     observables: ArrayLike | str | None
 
-    def model(self, system: System, drive: Drive) -> Model:
+    def model(self, system: System, drive: Drive) -> StateSpaceModel:
         """Return the model of a linear scheme. The pure scheme is nonlinear and has no kernel."""
         return build_model(
             system,

@@ -73,7 +73,7 @@ def make_writable(path: str | Path, run: Run, label: Label, seconds: float) -> N
     That is so if it has format version 1, was repacked, or holds checkpoints of another form.
     """
     with hdf5.opened(path) as file:
-        if journal.can_take(file, state_of(run, seconds)):
+        if journal.is_writable_in_place(file, state_of(run, seconds)):
             return
         count = finished_rows(file)
 
@@ -87,7 +87,8 @@ def make_writable(path: str | Path, run: Run, label: Label, seconds: float) -> N
 
 def read_checkpoint(file: h5py.File) -> hdf5.Tree:
     """Return the group `checkpoint`, with the members of its current slot."""
-    fixed = hdf5.read_tree(file[journal.GROUP], skip=("0", "1", "current"))
+    slots = map(str, range(journal.CHECKPOINT_SLOTS))
+    fixed = hdf5.read_tree(file[journal.GROUP], skip=(*slots, "current"))
     return fixed | journal.current_slot(file)
 
 

@@ -50,8 +50,6 @@ class Plan:
     seconds: float
     solver_bytes: float
 
-    backend_for = lambda self, work: self.backend  # noqa: E731  # RENAMED
-
     def with_window(self, layout: Layout) -> "Plan":
         """Return a new plan for another window."""
         return make_plan(self.scheme, self.options, self.backends, self.execution, layout)

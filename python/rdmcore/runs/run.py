@@ -8,7 +8,7 @@ import numpy as np
 
 from rdmcore.backends.backend import CompiledBackend
 from rdmcore.backends.reference import ReferenceBackend
-from rdmcore.base.errors import recorded, warn
+from rdmcore.base.errors import recorded_warnings, warn
 from rdmcore.base.progress import Progress
 from rdmcore.base.types import Array, ComplexArray, RealArray
 from rdmcore.dynamics.dense import kept_rows
@@ -159,7 +159,7 @@ class Run:
         """Warn if the density reaches the edge of a grid. Return whether it does."""
         if math.isfinite(self.assessment.first_failure):  # A wrong Q says nothing of the grid.
             return False
-        with recorded() as raised:
+        with recorded_warnings() as raised:
             self.model.system.warn_of_edge(matrices, self.times(row, len(matrices)))
         for message, category in raised:
             warn(message, category)

@@ -106,9 +106,6 @@ class StateSpaceModel:
             return states @ basis.T if states.ndim == 2 else basis @ states @ basis.conj().T
 
 
-Model = StateSpaceModel  # RENAMED
-
-
 def applied(operators: Array, states: Array) -> ComplexArray:
     """Return O_m a as `(..., m, n)`, for states `(..., n)`."""
     size = states.shape[-1]

@@ -161,9 +161,6 @@ def is_writable_in_place(file: "File", state: Mapping[str, Array]) -> bool:
     return all(dataset.id.get_offset() is not None for dataset in datasets if dataset.size)
 
 
-can_take = is_writable_in_place  # RENAMED
-
-
 class Writer(AbstractContextManager["Writer"]):
     """Adds rows and checkpoints to a file that `lay_out` made, after its last checkpoint."""
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
-from rdmcore.base.errors import recorded
+from rdmcore.base.errors import recorded_warnings
 from rdmcore.fields.drive import Drive
 from rdmcore.fields.sampling import FieldLike, sample
 from rdmcore.memory.measure.curve import MemoryCurve, memory_curve
@@ -69,7 +69,7 @@ class CurvePoint(Point[CurveOutcome]):
 
     def compute(self, context: PointContext) -> CurveOutcome:
         started = time.perf_counter()
-        with recorded() as warnings:
+        with recorded_warnings() as warnings:
             curve = self.curve(context)
             memory_time = curve.time(self.share)
         return CurveOutcome(

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from rdmcore.analysis.error_measures import mae, rmse
-from rdmcore.base.errors import AccuracyWarning, recorded
+from rdmcore.base.errors import AccuracyWarning, recorded_warnings
 from rdmcore.base.thresholds import INPUT_ROUNDING
 from rdmcore.fields.drive import Drive
 from rdmcore.runs.history import checked_history
@@ -61,7 +61,7 @@ class ErrorPoint(Point[ErrorOutcome]):
         return super().shared() | {"model": model, "truth": truth, "announcement": ()}
 
     def compute(self, context: PointContext) -> ErrorOutcome:
-        with recorded() as warnings:
+        with recorded_warnings() as warnings:
             outcome = self._compare(context)
         texts = dict.fromkeys(filter(None, [outcome.message, *(text for text, _ in warnings)]))
         in_doubt = outcome.status == "ok" and any(kind is AccuracyWarning for _, kind in warnings)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rdmcore.base import checks
-from rdmcore.base.errors import recorded
+from rdmcore.base.errors import recorded_warnings
 from rdmcore.base.types import Array
 from rdmcore.fields.drive import Drive
 from rdmcore.storage import hdf5
@@ -49,7 +49,9 @@ def _stored_inputs(measure: str, keywords: Keywords, sampler: FieldSampler) -> K
     if keywords.get("time") is not None:
         end = checks.real("time", keywords["time"]) + checks.real("horizon", keywords["horizon"])
         grid = {"field": field, "dt": end / _FINGERPRINT_STEPS, "steps": _FINGERPRINT_STEPS}
-        with recorded():  # Nothing is computed from these samples, so their warnings are idle.
+        with (
+            recorded_warnings()
+        ):  # Nothing is computed from these samples, so their warnings are idle.
             inputs |= {"pulse": field, "pulse_samples": sampler.drive(grid)}
     return inputs
 

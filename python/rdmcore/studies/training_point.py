@@ -12,7 +12,7 @@ from rdmcore.analysis import observables
 from rdmcore.analysis.correlation import equation_of_motion
 from rdmcore.analysis.kohn_sham import kohn_sham
 from rdmcore.base import checks
-from rdmcore.base.errors import recorded
+from rdmcore.base.errors import recorded_warnings
 from rdmcore.base.resources import allocating, require_memory
 from rdmcore.base.types import Array, IntArray
 from rdmcore.dynamics.equation import require_hamiltonian
@@ -163,7 +163,7 @@ class TrainingPoint(Point[Samples]):
         steps = np.arange(layout.span, drive.steps + 1, min(self.every, drive.steps + 1))
         # v_xc follows the phases from step to step. The other targets need only the windows' times.
         spacing = 1 if "xc" in self.targets else math.gcd(layout.lead, layout.stride, self.every)
-        with recorded() as warnings:
+        with recorded_warnings() as warnings:
             system, initial = self.system, self.initial
             if self.states.given():
                 system, initial = self.solved(context)

@@ -10,7 +10,7 @@ from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from rdmcore.base.errors import recorded, warn
+from rdmcore.base.errors import recorded_warnings, warn
 
 T = TypeVar("T")
 
@@ -90,7 +90,7 @@ class PointContext:
         """Return `build()`, or the result of that name which an earlier point has built."""
 
         def with_warnings() -> tuple[T, list[tuple[str, type[Warning]]]]:
-            with recorded() as raised:
+            with recorded_warnings() as raised:
                 return build(), raised
 
         value, raised = self.results.get((name, self.keys[name]), with_warnings)

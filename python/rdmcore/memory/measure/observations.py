@@ -14,7 +14,7 @@ import numpy as np
 from rdmcore.base.resources import require_memory
 from rdmcore.base.thresholds import NO_COUPLING
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
-from rdmcore.fields.values import spanned_directions
+from rdmcore.fields.drive import spanned_directions
 from rdmcore.memory.measure.motion import CollocatedStates
 from rdmcore.memory.measure.resolved_field import ResolvedField
 from rdmcore.systems import subspace

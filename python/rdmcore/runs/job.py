@@ -1,5 +1,0 @@
-"""The former name of `plan`."""
-
-from rdmcore.runs.plan import prepare  # RENAMED
-
-__all__ = ["prepare"]
