@@ -22,6 +22,8 @@ def read(tmp_path):
         MATRIX,
         "# H2 at 0.74 Å, in a.u.\n" + MATRIX.replace("25", "25 # first row"),
         "% dipole\n" + MATRIX.replace(" ", ","),
+        "Dipole of H2 at 0.74 Å\n" + MATRIX + "written on 2024-05-06 by version 1.2\n",
+        MATRIX.replace("25", "25 ! 1.5 is the largest"),
         "Var1\tVar2\n" + MATRIX.replace(" ", "\t"),
         MATRIX.replace(" ", ";").replace(".", ","),
     ],
@@ -39,8 +41,6 @@ def test_a_column_a_row_and_one_number(read):
 @pytest.mark.parametrize(
     ("text", "line"),
     [
-        ("# dipole in Debye\n" + MATRIX, 1),
-        ("# E (V/nm)\n1\n2\n", 1),
         ("# Ez Ex Ey\n1 2 3\n", 1),
         (MATRIX + "5\n", 3),
         ("5\n" + MATRIX, 1),
@@ -54,3 +54,17 @@ def test_a_column_a_row_and_one_number(read):
 def test_nothing_is_dropped_or_guessed(read, text, line):
     with pytest.raises(rdmcore.FileFormatError, match=f"line {line}:"):
         read(text)
+
+
+@pytest.mark.parametrize("comment", ["dipole in Debye", "E (V/nm)", "gap in eV, dipole in e Å"])
+def test_another_unit_changes_nothing_and_warns_once(read, comment):
+    text = f"# {comment}\n{MATRIX}# {comment}\n"
+    with pytest.warns(rdmcore.AccuracyWarning, match='line 1: .*add "# atomic units"') as caught:
+        np.testing.assert_array_equal(read(text), [[1.5, -2.25], [3, 0.004]])
+    assert len(caught) == 1
+    np.testing.assert_array_equal(read("# atomic units\n" + text), [[1.5, -2.25], [3, 0.004]])
+
+
+def test_prose_about_the_axes_changes_nothing(read):
+    with pytest.warns(rdmcore.AccuracyWarning, match="order x, y, z"):
+        np.testing.assert_array_equal(read("# turned about z, then y and x\n1 2 3\n"), [[1, 2, 3]])

@@ -36,6 +36,7 @@ def load(source, tmp_path):
         HEADER,
         "&FCI NORB=4,NELEC=2,MS2=0,ORBSYM=1,1,1,1,ISYM=1 /\n",
         HEADER.lower(),
+        "Bob's HeH+\n&FCI NORB=4, # not NORB=3, 1/2\n NELEC=2 / end of the header\n",
         " &FCI\nNORB = 4\nNELEC = 2\nUHF=.FALSE.\nPNTGRP='C2/V', Odd_Key=3*7, IUHF=0\n/\n\n\n",
         "\ufeff$FCI NELEC=2 NORB=4 ! one/two\n$END\n",
     ],
@@ -45,6 +46,7 @@ def load(source, tmp_path):
     [
         lambda text: text,
         lambda text: text.replace("E", "D").replace("\n", "\r\n\r\n"),
+        lambda text: text.replace("\n", " ! 1 2\n", 3) + "written by version 2.6\n# 1 1 1 1 1\n",
         lambda text: text + "-1.5 1 0 0 0\n0.25 2 0 0 0\n",
         lambda text: "-1.5 1 0 0 0\n" + "\n".join(reversed(text.splitlines())),
     ],
@@ -86,6 +88,8 @@ def test_dipole_integrals_from_a_file_beside_it(source, load, tmp_path):
         (lambda text: "\n".join(text.splitlines()[:-1]), "core energy is missing"),
         (lambda text: text[:-5], r"line \d+: a record must be.*cut off"),
         (lambda text: re.sub("&END\n", "&END\n9.0 1 2 1 1\n", text), "real and restricted"),
+        (lambda text: text + "NaN 1 1 1 1\n", r"line \d+: a record must be"),
+        (lambda text: text.replace("&END\n", "&END\nlost record\n"), "line 5: a record"),
         (lambda text: text.replace("ISYM=1", "ST=1"), "transcorrelated"),
         (lambda text: re.sub("&END\n", "&END\n(1.0,0.5) 1 1 1 1\n", text), "line 5: a record"),
         (lambda text: re.sub("&END\n", "&END\n1.0 1 0 1 1\n", text), "line 5: no integral"),
@@ -94,6 +98,14 @@ def test_dipole_integrals_from_a_file_beside_it(source, load, tmp_path):
 def test_a_bad_file_names_the_cause(source, load, change, message):
     with pytest.raises(rdmcore.FileFormatError, match=rf"heh\.dump.*{message}"):
         load(change(HEADER + source[0]))
+
+
+def test_another_unit_changes_nothing_and_warns_once(source, load):
+    records, _, expected = source
+    with pytest.warns(rdmcore.AccuracyWarning, match="line 5: .*hartree.*gap of 26 eV") as caught:
+        system = load(f"{HEADER}! a gap of 26 eV\n{records}! or 600 kcal/mol\n")
+    assert len(caught) == 1
+    np.testing.assert_allclose(system.energies, expected.energies, atol=1e-12)
 
 
 def grouped_by_irrep(mean_field, path):

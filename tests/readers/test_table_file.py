@@ -63,6 +63,13 @@ def read(tmp_path):
         "t,Ez,Ez_error\n" + PLAIN.replace("\n", ",0.01\n"),
         "t,Ez,note\n" + PLAIN,
         SPACED.replace("0.25", "0.25  # the peak"),
+        "t, Re(Ez)\n" + PLAIN,
+        "# t Re[Ez] Im[Ez]\n" + SPACED.replace("\n", " 7\n"),
+        "# time step\n# time series\n# Time to go\n" + SPACED,
+        "Field, measured by Bob\n" + PLAIN + "3 rows were written\n== 3 ==\n2024-05-06 10:30\n",
+        "Run 7,2024,Bob\n" + PLAIN,
+        PLAIN.replace("0.25", "0.25,# shots 3, 4"),
+        SPACED.replace("0.25", "0.25 ! 3 shots").replace("0.125", "0.125 % 4 shots"),
         "0,0,0,0\n0.5,0,0,2.5D-1\n1,0,0,-0.125",
     ],
 )
@@ -78,8 +85,8 @@ def test_a_header_names_axes_and_units(read):
         assert field.times[-1] == pytest.approx(41.341373)
         np.testing.assert_allclose(field.values, np.outer(VALUES / 514.220674763, (1, 0, 0)))
     assert read(PLAIN, time_unit="fs").times[-1] == pytest.approx(41.341373)
-    with pytest.raises(rdmcore.FileFormatError, match="header says fs"):
-        read("t (fs),E\n" + PLAIN, time_unit="au")
+    with pytest.warns(rdmcore.AccuracyWarning, match="as the argument says, and not fs"):
+        assert read("t (fs),E\n" + PLAIN, time_unit="au").times[-1] == 1
 
 
 @pytest.mark.parametrize(
@@ -92,6 +99,11 @@ def test_a_header_names_axes_and_units(read):
         (PLAIN.replace("0.0,0.0", "O.0,0.0"), "line 1: 'O.0' is not a number"),
         (PLAIN.replace("0.5,", "#DIV/0!,"), "line 2: '#DIV/0!' is not a number"),
         ("t,E\nabout " + PLAIN, "line 2: 'about 0.0' is not a number"),
+        ("about 0.0,0.0,start\n5,1\n10,0\n", "line 1: 'about 0.0' is not.*about 0.0,0.0,start"),
+        ("about 0.0,0.0,start\n5,1,on\n10,0,off\n", "line 1: 'about 0.0' is not a number"),
+        ("about 0.0 0.0 start\n5 1\n10 0\n", "line 1: .*about 0.0 0.0 start"),
+        (PLAIN + "about 1.5,0.0,end\n", "line 4: 'about 1.5' is not a number"),
+        (PLAIN.replace("0.25", '"0.2"5'), "line 2: 2 columns are expected"),
         (PLAIN + "1.5\n", "line 4: 2 columns are expected"),
         (PLAIN + "1.0,3\n", "line 4: times must ascend"),
         (GERMAN + "1.000;0\n", "line 4: both points and commas"),
@@ -142,6 +154,11 @@ HEADERS = [
     "# time in femtoseconds\n# field in volts per nanometre",
     "# time unit: fs\n# field unit = V/nm\nt,E",
     "# units: fs, V/nm",
+    "# shot 12 of 800 nm, time_unit=fs field_unit='V/nm' gain=3",
+    "# delay (fs) signal (V/nm)",
+    "# delay stage (fs), EOS (V/nm)",
+    "Aika (fs)   Kenttä (V/nm)",
+    "# time (fs), channel 1 (V/nm)",
     "# t/fs  E/(V/nm)",
     "# t E (fs, V/nm)",
     "# x: time (fs)\n# y: field (V/nm)\n# from /data/runs/as/ps/a.txt",
@@ -198,6 +215,14 @@ def test_each_unit_in_a_header_a_footer_or_an_argument(read, time, seconds, unit
             for comment in ("polarized along x", "pol = x", "along x", "polarization = (1, 0, 0)")
         ),
         ("# the molecule lies along x\n" + PLAIN, (0, 0, 0.25)),
+        ("# shot 12 polarization=y\n" + PLAIN, (0, 0.25, 0)),
+        ("# field in V/nm, otherwise a.u.\n# Ey\n" + PLAIN, (0, 0.25 * V_NM, 0)),
+        (
+            "####\n# HEADER\n# Iter  t  E(1)  E(2)  E(3)\n#[Iter n.] [hbar/H] [H/b] [H/b] [H/b]\n"
+            "0 0.0 0 0 0\n1 0.5 1 2 3\n2 1.0 0 0 0\n",
+            (1, 2, 3),
+        ),
+        ("# Iter t E(1) E(2) E(3)\n0 0.0 0 0 0\n1 0.5 1 2 3\n", (1, 2, 3)),
         ("t,pump Ey\n" + PLAIN, (0, 0.25, 0)),
         ("t (s),Ex\n0,0\n1.2094421633e-17,7\n", (7, 0, 0)),
     ],
@@ -213,64 +238,157 @@ def test_axes_are_honoured(read, text, vector):
         *(
             ("{}\n" + PLAIN, line)
             for line in (
-                "# a 30 fs pulse",
-                "# peak of 2 V/nm",
-                "# attosecond pulse",
-                "# short fs pulse",
-                "# femtosecond field",
-                "# dt = 1e-17 s",
-                "# field x 1000",
-                "# duration (fs) 30",
-                "# fwhm(fs) E0(V/nm)",
-                "# t in Femtosekunden",
-                "# polarization: 0.6 0.8 0",
-                "# time in 0.1 atomic units",
-                "# the field is scaled by 100",
-                "# Ey = Ez = 0",
-                "# FWHM (fs): 30",
-                "# field in arbitrary units",
-                "# field in units of 1e-3 a.u.",
-                "# SI units",
-                "# field in statV/cm",
                 "# t (fs), E (1e9 V/m)",
                 "# t (fs), Ez*1000",
-                "# t/T E/E0",
-                "# frequency (THz)  E (V/nm)",
-                "# x (nm)  potential (eV)",
-                "# t Ex Ey Ez",
+                "# t (fs), intensity (W/cm2)",
                 "t,Ex,Ey,Ez",
                 "time (V/nm),Ez (fs)",
                 "t,intensity",
+                "t,Im(Ez)",
                 "step,Ez",
                 "Ex,Ez",
                 "x,y",
-                "# time is in the last column",
             )
         ),
-        ("{}\n" + THREE, "# the order is Ez, then Ex, then Ey"),
-        ("{}\n" + THREE, "# t Ez"),
-        ("{}\n" + THREE, "# Ez, its envelope and its phase"),
-        ("t (fs),Ez (V/nm)\n{}\n" + PLAIN, "# time in ps"),
-        ("t (fs),Ez (V/nm)\n{}\n" + PLAIN, "# atomic units"),
-        ("t (fs),Ez (V/nm)\n{}\n" + PLAIN, "# y-polarised"),
+        ("{}\n" + THREE, "# t E envelope phase"),
+        ("# t E\n{}\n" + PLAIN, "# [hbar/eV] [eV/A]"),
         ("t,Ez\n{}\n" + PLAIN, "# t Ex"),
-        (PLAIN + "{}\n2,0\n", "# time in ps"),
-        (PLAIN + "{}\n", "2,0,V/nm"),
-        (PLAIN + "{}\n", "2,0 # in kV/cm"),
+        ("# time in fs\n{}\n" + PLAIN, "# time in ps"),
         (PLAIN + "{}\n2,0\n", "NaN,NaN"),
         (PLAIN + "{}", "1.5e"),
         ("{}\n0.5\t1\n1\t0\n", "about 0.0\t0.0"),
     ],
 )
-def test_a_line_that_is_not_honoured_is_quoted(read, template, line):
+def test_a_header_or_a_row_that_cannot_be_followed_is_quoted(read, template, line):
     with pytest.raises(rdmcore.FileFormatError) as caught:
         read(template.format(line))
     assert line in str(caught.value)
 
 
-def test_an_argument_settles_a_doubt_but_not_a_contradiction(read):
-    assert read("# a 30 fs pulse\n" + PLAIN, time_unit="au").times[-1] == 1
-    with pytest.raises(rdmcore.FileFormatError, match="# time in fs"):
-        read("# time in fs\n" + PLAIN, time_unit="ps")
+@pytest.mark.parametrize(
+    "comment",
+    [
+        "delay in fs: 10",
+        "tau [fs] 30",
+        "800 nm, 30 fs pulse",
+        "a 30 fs pulse of 2 V/nm",
+        "peak of 2 V/nm",
+        "attosecond pulse",
+        "short fs pulse",
+        "femtosecond field",
+        "femtosecond delay, THz field",
+        "delay in fs, field off",
+        "delay in fs unknown",
+        "time in fs unknown",
+        "time in fs, not really",
+        "attosecond probe",
+        "x (nm)  potential (eV)",
+        "1. delay in fs: 10",
+        "tau (fs), FWHM (fs)",
+        "tau [fs]  E0 [V/nm]",
+        "time (fs) = 30",
+        "dt = 1e-17 s",
+        "duration (fs) 30",
+        "fwhm(fs) E0(V/nm)",
+        "FWHM (fs): 30",
+        "pulse width 30, units: fs",
+        "the time in fs was wrong",
+        "t in Femtosekunden",
+        "time in 0.1 atomic units",
+        "field in arbitrary units",
+        "field in units of 1e-3 a.u.",
+        "field in statV/cm",
+        "SI units",
+        "frequency (THz)  E (V/nm)",
+    ],
+)
+@pytest.mark.parametrize(
+    "template",
+    [
+        "# {}\n0 0\n5 1\n10 0\n",
+        "% {}\n0,0\n5,1\n10,0\n",
+        "{}\nt,E\n0,0\n5,1\n10,0\n",
+        "0 0\n# {}\n5 1\n10 0\n",
+        "0 0\n5 1  # {}\n10 0\n",
+        "0,0\n5,1\n10,0\n# {}\n",
+    ],
+    ids=["above", "with commas", "title", "between", "trailing", "footer"],
+)
+def test_prose_with_a_unit_changes_nothing_and_warns_once(read, template, comment):
+    text = template.format(comment)
+    with pytest.warns(rdmcore.AccuracyWarning, match="give (time|field)_unit") as caught:
+        field = read(text)
+    assert len(caught) == 1
+    assert comment in str(caught[0].message)
+    for result in (field, read(text, time_unit="au", field_unit="au")):
+        np.testing.assert_array_equal(result.times, [0, 5, 10])
+        np.testing.assert_array_equal(result.values, [[0, 0, 0], [0, 0, 1], [0, 0, 0]])
+    assert read(text, time_unit="fs", field_unit="V/nm").times[-1] == pytest.approx(10 * FS)
+
+
+@pytest.mark.parametrize(
+    ("template", "line", "time", "vector"),
+    [
+        *(
+            ("{}\n" + PLAIN, line, 0.5, (0, 0, 0.25))
+            for line in (
+                "# polarization: 0.6 0.8 0",
+                "# the pump was polarized along x",
+                "# Ey = Ez = 0",
+                "# t/T E/E0",
+                "# t Ex Ey Ez",
+                "# t A",
+                "t, vector potential",
+                "# t vector potential",
+                "t,A(t)",
+            )
+        ),
+        ("{}\n" + THREE, "# the order is Ez, then Ex, then Ey", 0.5, (1, 2, 3)),
+        ("{}\n" + THREE, "# t Ez", 0.5, (1, 2, 3)),
+        ("{}\n" + THREE, "# t Ax Ay Az", 0.5, (1, 2, 3)),
+        ("{}\n" + THREE, "# t one two three", 0.5, (1, 2, 3)),
+        ("{}\n" + THREE, "# Ez, its envelope and its phase", 0.5, (1, 2, 3)),
+        *(
+            ("t (fs),Ez (V/nm)\n{}\n" + PLAIN, line, 0.5 * FS, (0, 0, 0.25 * V_NM))
+            for line in ("# time in ps", "# atomic units", "# y-polarised")
+        ),
+        (PLAIN + "{}\n2,0\n", "# time in ps", 0.5, (0, 0, 0.25)),
+        ("t (fs),E\n" + PLAIN + "{}\n2,0\n", "# time in ps", 0.5 * FS, (0, 0, 0.25)),
+        (PLAIN + "{}\n", "2,0,V/nm", 0.5, (0, 0, 0.25)),
+        (PLAIN + "{}\n", "2,0 # in kV/cm", 0.5, (0, 0, 0.25)),
+    ],
+)
+def test_a_line_that_is_not_followed_is_quoted_in_one_warning(read, template, line, time, vector):
+    with pytest.warns(rdmcore.AccuracyWarning) as caught:
+        field = read(template.format(line))
+    assert len(caught) == 1
+    assert line in str(caught[0].message)
+    np.testing.assert_allclose([field.times[1], *field.values[1]], [time, *vector], rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "comment",
+    ["# field x 1000\n# t Ez", "# the field is scaled by 100", "# the last column is new"],
+)
+def test_other_prose_changes_nothing(read, comment):
+    np.testing.assert_array_equal(read(f"{comment}\n{PLAIN}").values[:, 2], VALUES)
+
+
+def test_an_argument_prevails(read):
+    with pytest.warns(rdmcore.AccuracyWarning, match="# time in fs") as caught:
+        field = read("# time in fs\n# field in V/m\n" + PLAIN, time_unit="ps", field_unit="au")
+    assert len(caught) == 1
+    assert field.times[-1] == pytest.approx(1000 * FS)
+    np.testing.assert_array_equal(field.values[:, 2], VALUES)
     with pytest.raises(ValueError, match="field_unit must be one of"):
         read(PLAIN, field_unit="mV/cm")
+
+
+def test_the_advice_works(read):
+    assert read("# the pump was polarized along x\nt Ex\n" + SPACED).values[1, 0] == 0.25
+    assert read("# the order is Ez, Ex, Ey\nt Ez Ex Ey\n" + THREE).values[1, 2] == 1
+    field = read("t,E (1e9 V/m)\n" + PLAIN, field_unit="GV/m")
+    assert field.values[1, 2] == pytest.approx(0.25 * V_NM)
+    with pytest.warns(rdmcore.AccuracyWarning, match="and not ps"):
+        field = read("# time in fs\n# time in ps\n" + PLAIN, time_unit="fs")
+    assert field.times[-1] == pytest.approx(FS)

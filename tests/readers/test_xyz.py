@@ -40,6 +40,10 @@ def write(tmp_path):
         "\n" + ATOMS,
         "HeH+ at 0.772\n" + ATOMS,
         "2\n" + ATOMS,
+        "# made by hand\n" + CLEAN,
+        CLEAN + "written by a script\n2 atoms\n",
+        CLEAN.replace("386\n", "386# 1 2 3\n# He 0 0 9\n"),
+        ATOMS + "! the end\n",
     ],
 )
 def test_a_file_as_people_save_it(write, text):
@@ -97,7 +101,7 @@ def test_angstrom_and_bohr_give_the_molecule(write):
 )
 def test_a_doubtful_unit_warns(write, text):
     with pytest.warns(rdmcore.AccuracyWarning, match="unit"):
-        read_geometry(write(text))
+        rdmcore.read_xyz(write(text), "sto-3g")
 
 
 def test_nothing_is_evaluated(write, tmp_path, monkeypatch):
@@ -159,10 +163,12 @@ def with_comment(comment, atoms="H 0 0 0\nHe 0 0 1.5\n"):
             for comment in (
                 "bohr",
                 "coordinates in Bohr",
-                "helium hydride, atomic units",
+                "atomic units",
+                "HeH units=au",
+                "charge=0, coordinates in bohr",
                 'units="bohr" energy=-2.9',
                 "length_unit=bohr",
-                "geometry (a.u.), E = -2.9 a.u.",
+                "geometry (a.u.)",
                 "converted from angstrom to bohr",
                 "atom x/bohr y/bohr z/bohr",
             )
@@ -170,16 +176,13 @@ def with_comment(comment, atoms="H 0 0 0\nHe 0 0 1.5\n"):
         *(
             (with_comment(comment), 1)
             for comment in (
-                "E = -2.9 a.u.",
-                "SCF done -2.9 au",
-                "energy (a.u.): -2.9, dipole 0.5 au, gradient in hartree/bohr",
-                "on Au(111), 800 nm, PM6, 3 pm",
+                "on Au(111), PM6",
+                "properties = fine, lattice = fcc, rotated to z y x",
                 "R = 1.5 Å",
-                "polarizability 5.4 au, mu=0.7 au",
                 "HeH + field, HeH -- a test",
                 "no charge",
                 "charge: neutral",
-                "in Angstrom, R = 2.83 bohr",
+                "R = 2.83 bohr, length_unit=angstrom",
                 "atom Z x y z",
                 'Lattice="9 0 0 0 9 0 0 0 9" Properties=species:S:1:pos:R:3 pbc="F F F"',
             )
@@ -202,7 +205,9 @@ def test_a_unit_or_a_column_that_the_file_states_is_honoured(write, text, scale)
     ("comment", "expected"),
     [
         ("charge=1", (1, None)),
-        ("HeH+ cation, Charge: +1, multiplicity 3", (1, 2)),
+        ("HeH+ cation, Charge: +1, multiplicity: 3", (1, 2)),
+        ("charge 1, mult 3", (1, 2)),
+        ("HeH Charge = 1 Multiplicity = 1", (1, 0)),
         ('total_charge="-1.0" spin_multiplicity=1', (-1, 0)),
         ("charge 2+ uhf=1", (2, 1)),
         ("charge=0 mult=2", (0, 1)),
@@ -224,45 +229,118 @@ def test_the_charges_of_the_atoms_add_up(write):
 
 
 @pytest.mark.parametrize(
-    ("comment", "unit", "charge", "spin"),
+    "comment",
     [
-        *(
-            (comment, None, None, None)
-            for comment in (
-                'pbc="T T T"',
-                "pbc=[False, False, True]",
-                'Lattice="9 0 0 0 9 0 0 0 9"',
-                "Properties=species:S:1:velo:R:3",
-                "R = 1.5 bohr",
-                "R = 1.5 a.u.",
-                "bohr or angstrom",
-                "atom z y x",
-                "fractional coordinates",
-                "HeH+",
-                "[HeH]2+ at rest",
-                "HeH⁺",
-                "the cation",
-                "1 1",
-                "charge=0.5",
-                "charge=1 charge=2",
-                "HeH +",
-                "heh_au.xyz",
-                "/data/bohr/heh",
-                "a0 = 0.529",
-            )
-        ),
-        ("in bohr", "angstrom", None, None),
-        ("charge=1", None, 0, None),
+        "Properties=species:S:1:velo:R:3",
+        "atom z y x",
+        "fractional coordinates",
+        "charge=1 charge=2",
+        "units=bohr length_unit=nm",
     ],
 )
-def test_a_comment_that_is_not_honoured_is_quoted(write, comment, unit, charge, spin):
+def test_a_statement_that_cannot_be_followed_is_quoted(write, comment):
     with pytest.raises(rdmcore.FileFormatError, match="line 2") as caught:
-        read_geometry(write(with_comment(comment)), unit).charge_and_spin(charge, spin)
+        rdmcore.read_xyz(write(with_comment(comment)), "sto-3g")
     assert comment in str(caught.value)
 
 
+LIH = "Li 0 0 0\nH 0 0 1.6\n"
+
+
+def bond_and_charge(path, **options):
+    mol = rdmcore.read_xyz(path, "sto-3g", **options)
+    return round(mol.atom_coords("Angstrom")[1, 2], 6), mol.charge
+
+
 @pytest.mark.parametrize(
-    ("comment", "spin"), [("triplet", None), ("spin=1", None), ("mult=1", 2), ("spin=3", 1)]
+    "comment",
+    [
+        "SCF energy -7.86, atomic units",
+        "wavelength in nm: 330",
+        "bond length in pm: 160",
+        "wavelength=330 unit=nm",
+        "energy: -7.86, units: a.u.",
+        "lithium hydride, atomic units",
+        "geometry (a.u.), E = -2.9 a.u.",
+        "E = -2.9 a.u.",
+        "SCF done -2.9 au",
+        "energy (a.u.): -2.9, dipole 0.5 au, gradient in hartree/bohr",
+        "polarizability 5.4 au, mu=0.7 au",
+        "on Au(111), 800 nm, PM6, 3 pm",
+        "in Angstrom, R = 3.02 bohr",
+        "R = 1.5 a.u.",
+        "bohr or angstrom",
+        "heh_au.xyz",
+        "/data/bohr/heh",
+        "a0 = 0.529",
+        "made from fractional coordinates",
+        "water with Mulliken charges",
+        "HeH+ cation",
+        "LiH+",
+        "[LiH]2+ at rest",
+        "LiH⁺",
+        "LiH +",
+        "the cation, R = 3.02 bohr",
+        "nuclear charge = 3",
+        "Mulliken charge: 1",
+        "a charge of 1 sits on Li",
+        "partial_charge=1",
+        "charge=0.5",
+        "1 1",
+    ],
+)
+@pytest.mark.parametrize(
+    "template",
+    ["2\n{}\n" + LIH, "2\n\nLi 0 0 0\nH 0 0 1.6 # {}\n", "2\n\n" + LIH + "# {}\n"],
+    ids=["comment", "trailing", "footer"],
+)
+def test_prose_with_a_unit_or_a_charge_changes_nothing_and_warns_once(write, template, comment):
+    path = write(template.format(comment))
+    with pytest.warns(rdmcore.AccuracyWarning, match="give (unit|charge)=") as caught:
+        assert bond_and_charge(path) == (1.6, 0)
+    assert len(caught) == 1
+    assert comment in str(caught[0].message)
+    assert bond_and_charge(path, unit="angstrom", charge=0) == (1.6, 0)
+    assert bond_and_charge(path, unit="bohr", charge=1) == (round(1.6 * BOHR, 6), 1)
+
+
+@pytest.mark.parametrize(
+    ("comment", "options", "charge"),
+    [
+        ("charge=0", {"charge": 1}, 1),
+        ("charge=1", {"charge": 0}, 0),
+        ("charge=1 charge=2", {"charge": 1}, 1),
+        ("in bohr", {"unit": "angstrom"}, 0),
+        ("charge=2 units=bohr", {"unit": "angstrom", "charge": 1}, 1),
+        ('Lattice="20 0 0 0 20 0 0 0 20"', {}, 0),
+        ('Lattice="20 0 0 0 20 0 0 0 20" LiH+', {}, 0),
+        ('pbc="T T T"', {}, 0),
+        ("pbc=[False, False, True]", {}, 0),
+    ],
+)
+def test_a_statement_that_is_overruled_is_quoted_in_one_warning(write, comment, options, charge):
+    with pytest.warns(rdmcore.AccuracyWarning) as caught:
+        assert bond_and_charge(write(with_comment(comment, LIH)), **options) == (1.6, charge)
+    assert len(caught) == 1
+    assert comment in str(caught[0].message)
+
+
+def test_the_advice_about_a_comment_works(write):
+    cell = with_comment('Lattice="20 0 0 0 20 0 0 0 20" pbc="F F F"', LIH)
+    assert bond_and_charge(write(cell)) == (1.6, 0)
+    in_pm = with_comment("bond length in pm: 160 length_unit=pm", LIH.replace("1.6", "160"))
+    assert bond_and_charge(write(in_pm)) == (1.6, 0)
+
+
+@pytest.mark.parametrize(
+    ("comment", "spin"),
+    [
+        ("triplet", None),
+        ("of high multiplicity", None),
+        ("spin=1", None),
+        ("mult=1", 2),
+        ("spin=3", 1),
+    ],
 )
 def test_a_spin_that_is_not_honoured_is_quoted_in_a_warning(write, comment, spin):
     with pytest.warns(rdmcore.AccuracyWarning, match=f"line 2.*{comment}"):

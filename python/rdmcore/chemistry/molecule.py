@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from rdmcore.base import checks
 from rdmcore.chemistry import core_potentials
@@ -13,6 +13,9 @@ from rdmcore.ci.selection import Selection
 from rdmcore.ci.spaces.building import Ci, checked_ci, require_space
 from rdmcore.readers.xyz import Geometry, read_geometry
 
+if TYPE_CHECKING:
+    from pyscf.gto import Mole
+
 
 def build_molecule(
     geometry: Geometry,
@@ -21,7 +24,7 @@ def build_molecule(
     spin: int | str | None = None,
     symmetry: bool = False,
     ecp: Names | None = None,
-) -> Any:
+) -> "Mole":
     """Return a `Mole`, in which every valence basis has its core potential."""
     from pyscf import gto
     from pyscf.data.elements import ELEMENTS
@@ -62,20 +65,36 @@ def read_xyz(
     unit: str | None = None,
     symmetry: bool = False,
     ecp: Names | None = None,
-) -> Any:
-    """Return the PySCF `Mole` of an XYZ file. The arguments are as in `load_system`."""
+) -> "Mole":
+    r"""Return the PySCF `Mole` of an XYZ file. The arguments are as in `load_system`.
+
+    Lengths are in Å and the molecule is neutral, unless a pair (`charge=1`) or a plain statement
+    (`coordinates in bohr`) says otherwise. Any other comment changes nothing. An argument prevails
+    over the file, with a warning if they disagree.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> import rdmcore
+        >>> _ = Path("heh.xyz").write_text("2\ncharge=1 units=bohr\nH 0 0 0\nHe 0 0 1.46\n")
+        >>> mol = rdmcore.read_xyz("heh.xyz", "sto-3g")
+        >>> print(f"{mol.nelectron} electrons, nuclear repulsion {mol.energy_nuc():.4f}")
+        2 electrons, nuclear repulsion 1.3699
+    """
     return build_molecule(read_geometry(path, unit), basis, charge, spin, symmetry, ecp)
 
 
 def molecular_integrals(
-    source: Any, ci: Ci, repulsion: float, selection: Selection | None
+    source: object, ci: Ci, repulsion: float, selection: Selection | None
 ) -> tuple[Integrals, Ci]:
     """Return the arguments of a `Hamiltonian`, once it is sure to fit and to yield `selection`."""
     from rdmcore.chemistry.pyscf_integrals import pyscf_integrals
 
-    factor, ci = checks.real("repulsion", repulsion), checked_ci(ci)
+    factor = checks.real("repulsion", repulsion)
+    ci = checked_ci(ci)
     check = partial(require_space, ci, selection)
     integrals = pyscf_integrals(source, ci if isinstance(ci, str) else "list", check)
     if factor != 1:
         integrals = integrals.with_repulsion_times(factor)
-    return (integrals if ci == "fci" else replace(integrals, own_energy=None)), ci
+    if ci != "fci":
+        integrals = replace(integrals, own_energy=None)
+    return integrals, ci

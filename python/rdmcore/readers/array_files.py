@@ -15,10 +15,12 @@ from numpy.lib import format as npy
 from rdmcore.base.errors import FileFormatError
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array
+from rdmcore.readers.claims import Doubt, warn_once
 from rdmcore.readers.tables import COMMENT, parse_table
-from rdmcore.readers.text import read_text
+from rdmcore.readers.text import Line, read_text
 
-NPY_SIGNATURE, ZIP_SIGNATURE = b"\x93NUMPY", b"PK"
+NPY_SIGNATURE = b"\x93NUMPY"
+ZIP_SIGNATURE = b"PK"
 
 _DATA = re.compile(r"\d\.\d|\d[ij]\b|^\W*(?:\d|nan|inf|[ij]$)", re.IGNORECASE)
 # After a number, as in "H2 at 0.74 Å", a unit is not that of the array.
@@ -27,7 +29,20 @@ _OTHER_UNIT = re.compile(
     r"|[kmg]?v ?/ ?\w+)(?![^\W\d_])|[(\[](?-i:D)[)\]]",
     re.IGNORECASE,
 )
-_DAMAGE = (ValueError, EOFError, zipfile.BadZipFile, zlib.error, RuntimeError, tokenize.TokenError)
+_ATOMIC_UNITS = re.compile(r"\W*(?:in |units? ?[:=] ?)?(?:atomic units|a\.?u\.?)\W*", re.IGNORECASE)
+_AXIS = re.compile(r"(?:\b|_)[ef]?([xyz])\b")
+_TITLE_WORDS = 3  # A line of numbers and fewer words than this may be a faulty row.
+# What NumPy, and the modules that it calls, raise for a damaged file.
+_DAMAGE = (
+    ValueError,
+    EOFError,
+    RuntimeError,
+    SyntaxError,
+    TypeError,
+    zipfile.BadZipFile,
+    zlib.error,
+    tokenize.TokenError,
+)
 
 
 def first_bytes(path: str | Path) -> bytes:
@@ -59,7 +74,7 @@ def read_npz(path: str | Path, names: Iterable[str]) -> tuple[dict[str, Array], 
                     arrays[name] = _read_npy(stream, path, name)
     except (FileFormatError, MemoryError):
         raise
-    except (*_DAMAGE, OSError, SyntaxError, TypeError) as error:
+    except (*_DAMAGE, OSError) as error:
         raise FileFormatError(path, f"the .npz archive is cut off or damaged: {error}") from None
     return arrays, present
 
@@ -72,27 +87,40 @@ def read_array_file(path: str | Path) -> Array:
                 return _read_npy(stream, path, "the array")
         except (FileFormatError, MemoryError):
             raise
-        except (*_DAMAGE, SyntaxError, TypeError) as error:
+        except _DAMAGE as error:
             raise FileFormatError(path, f"the .npy file is cut off or damaged: {error}") from None
     if first_bytes(path).startswith(ZIP_SIGNATURE):
         raise FileFormatError(path, "one array is needed, as .npy or as text, got an archive")
     return _read_table(path)
 
 
+def _doubts(comments: list[Line]) -> list[Doubt]:
+    """Return the first mention of another unit, and of another order of the axes."""
+    is_settled = any(_ATOMIC_UNITS.fullmatch(line.words) for line in comments)
+    doubts = {}
+    for line in reversed(comments):
+        if not is_settled and _OTHER_UNIT.search(line.words):
+            cause = 'the numbers are read in atomic units; if they are so, add "# atomic units"'
+            doubts["unit"] = Doubt(line, cause)
+        axes = "".join(_AXIS.findall(line.words.lower()))
+        if len(axes) == 3 == len(set(axes)) and axes != "xyz":
+            if len(line.words.replace(",", " ").strip("#%! ").split()) == 3:  # A header.
+                raise line.refusal("the axes must be in the order x, y, z")
+            doubts["axes"] = Doubt(line, "the axes are read in the order x, y, z")
+    return list(doubts.values())
+
+
 def _read_table(path: str | Path) -> Array:
     table = parse_table(read_text(path), path, fewest=1)
-    for line in table.around + table.within:
-        if _OTHER_UNIT.search(line.words):
-            raise line.refusal("an array must be in atomic units; convert it, and remove this line")
-        axes = "".join(re.findall(r"(?:\b|_)[ef]?([xyz])\b", line.words.lower()))
-        if len(axes) == 3 == len(set(axes)) and axes != "xyz":
-            raise line.refusal("the axes must be in the order x, y, z")
     values = table.values
     if np.isnan(values[0]).any():
         raise table.rows[0].refusal("a row must start with its numbers, and have no gaps")
     for line in table.around + table.within:
-        if "#" not in line.text and not COMMENT.match(line.text) and _DATA.search(line.words):
+        is_comment = COMMENT.match(line.text) or re.search(r"#|\s(?:[%!]|//)", line.text)
+        is_title = len(re.findall(r"[^\W\d_]{2,}", line.words)) >= _TITLE_WORDS
+        if not is_comment and not is_title and _DATA.search(line.words):
             raise line.refusal("each line must have equally many real numbers, or start with #")
     if table.split_decimals and values.shape[1] == 2 < len(values):
         raise table.rows[0].refusal("the comma may be a decimal mark; write decimals with a point")
+    warn_once(_doubts(table.around + table.within))
     return values[:, 0] if values.shape[1] == 1 else values

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -10,16 +11,19 @@ import numpy as np
 from rdmcore.base.errors import FileFormatError
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import RealArray
-from rdmcore.readers.text import excerpt, parse_number
+from rdmcore.readers.claims import Doubt, warn_once
+from rdmcore.readers.text import Line, excerpt, parse_number
 
-MAX_ORBITALS = 200
-MAX_INTEGRAL = 1e9
-_SAME = 1e-7
+MAX_ORBITALS = 200  # Their repulsion integrals already take 13 GB.
+MAX_INTEGRAL = 1e9  # In hartree, far above the energy of any molecule.
+_SAME = 1e-7  # By how much two copies of an integral may differ, as when eight digits are printed.
 _Index = TypeVar("_Index")
 
 HEADER_START = re.compile(r"^[ \t]*[&$]FCI\b", re.IGNORECASE | re.MULTILINE)
-_HEADER_END = re.compile(r"""'[^'\n]*'|"[^"\n]*"|![^\n]*|(/|[&$]END\b)""", re.IGNORECASE)
-_QUOTED_OR_COMMENT = re.compile(r"""'[^'\n]*'|"[^"\n]*"|![^\n]*""")
+_HEADER_END = re.compile(r"""'[^'\n]*'|"[^"\n]*"|[!#][^\n]*|(/|[&$]END\b)""", re.IGNORECASE)
+_QUOTED_OR_COMMENT = re.compile(r"""'[^'\n]*'|"[^"\n]*"|[!#][^\n]*""")
+_COMMENT = re.compile("[!#].*")
+_OTHER_UNIT = re.compile(r"(?<![a-z])(?:m?ev|kcal|kj|rydbergs?|cm\^?-1)(?![a-z])", re.IGNORECASE)
 _KEY = re.compile(r"\b([A-Za-z]\w{0,30})\s{0,80}=", re.ASCII)
 _UNRESTRICTED = (
     "unrestricted (UHF) integrals are not supported; write them from RHF or ROHF orbitals"
@@ -77,7 +81,8 @@ def parse_header(text: str, source: str | Path) -> Header:
         raise FileFormatError(source, cause, line)
     if is_set("TREL") or is_set("COMPLEX"):
         raise FileFormatError(source, "relativistic and complex integrals are not supported", line)
-    orbitals, electrons = integer("NORB"), integer("NELEC")
+    orbitals = integer("NORB")
+    electrons = integer("NELEC")
     unpaired = abs(integer("MS2", str(electrons % 2)))
     if not 1 <= orbitals <= MAX_ORBITALS:
         raise FileFormatError(source, f"NORB must be in 1..{MAX_ORBITALS}, got {orbitals}", line)
@@ -90,21 +95,44 @@ def parse_header(text: str, source: str | Path) -> Header:
     return Header(orbitals, (alpha, electrons - alpha), end.end(), is_set("IGENERAL"), grouped)
 
 
+def _is_prose(text: str) -> bool:
+    """Tell a footer from a record, even from one that is damaged or cut off."""
+    words = text.replace(",", " ").split()
+    has_indices = len(words) >= 4 and all(word.isdigit() for word in words[-3:])
+    return not words or (not has_indices and bool(re.search(r"[^\W\d_]{2}", text)))
+
+
+def _record_lines(text: str, header: Header, source: str | Path) -> Iterator[tuple[int, list[str]]]:
+    """Yield the number and the words of each record."""
+    lines = _COMMENT.sub("", text[header.end :]).split("\n")
+    if _is_prose(lines[0]):  # Fortran ignores the rest of the line that ends a namelist.
+        lines[0] = ""
+    while lines and _is_prose(lines[-1]):
+        lines.pop()
+    for number, content in enumerate(lines, text.count("\n", 0, header.end) + 1):
+        if words := content.replace(",", " ").split():
+            yield number, words
+
+
+def _warn_of_other_units(text: str, source: str | Path) -> None:
+    if match := _OTHER_UNIT.search(text):
+        before = text[: match.start()]
+        content = before.rpartition("\n")[2] + text[match.start() :].partition("\n")[0]
+        cause = "the integrals are read in hartree; if they are so, take this unit out of the line"
+        warn_once([Doubt(Line(source, before.count("\n") + 1, content), cause)])
+
+
 def parse_records(text: str, header: Header, source: str | Path) -> Records:
     """Read the integrals. Each may stand under any of its symmetric index orders."""
     size = header.orbitals
-    require_memory(32.0 * size**4, f"the repulsion of {size} orbitals", "use an active space")
+    require_memory(32.0 * size**4, f"the repulsion of {size} orbitals", "write a file with fewer")
     found: dict[tuple[int, ...], float] = {}
     listed: set[tuple[int, ...]] = set()
-    line = text.count("\n", 0, header.end)
-    for content in text[header.end :].split("\n"):
-        line += 1
-        words = content.replace(",", " ").split()
-        if not words or words[0][0] in "#!":
-            continue
+    for line, words in _record_lines(text, header, source):
         value, (i, j, k, m) = _record(words, size, source, line)
         if (i and j and bool(k) == bool(m)) or not (i or j or k or m):
-            first, second = (max(i, j), min(i, j)), (max(k, m), min(k, m))
+            first = (max(i, j), min(i, j))
+            second = (max(k, m), min(k, m))
             key: tuple[int, ...] = max(first, second) + min(first, second)
             if k and header.general:
                 key = max(_fourfold((i, j, k, m)))
@@ -125,15 +153,25 @@ def parse_records(text: str, header: Header, source: str | Path) -> Records:
             hint = _UNRESTRICTED if separated else hint
             raise FileFormatError(source, f"{cause}; {hint}", line)
 
-    indices, values = np.array(list(found), int).reshape(-1, 4) - 1, np.array(list(found.values()))
-    two, one = indices[:, 2] >= 0, (indices[:, 0] >= 0) & (indices[:, 2] < 0)
+    records = _arrays(found, header, source)
+    _require_one_meaning(listed, header.general, source)
+    _warn_of_other_units(text, source)
+    return records
+
+
+def _arrays(found: dict[tuple[int, ...], float], header: Header, source: str | Path) -> Records:
+    """Fill in every image of the integrals, which `found` has under one order of their indices."""
+    indices = np.array(list(found), int).reshape(-1, 4) - 1
+    values = np.array(list(found.values()))
+    two = indices[:, 2] >= 0
+    one = (indices[:, 0] >= 0) & ~two
     if not one.any():
         raise FileFormatError(source, "the one-electron integrals are missing; is it cut off?")
     if (0, 0, 0, 0) not in found:
         cause = "the core energy is missing; is it cut off? If it is zero, add the line 0.0 0 0 0 0"
         raise FileFormatError(source, cause)
-    _require_one_meaning(listed, header.general, source)
-    one_body, two_body = np.zeros((size,) * 2), np.zeros((size,) * 4)
+    one_body = np.zeros((header.orbitals,) * 2)
+    two_body = np.zeros((header.orbitals,) * 4)
     p, q = indices[one, :2].T
     one_body[p, q] = one_body[q, p] = values[one]
     p, q, r, s = indices[two].T

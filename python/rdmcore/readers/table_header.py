@@ -4,10 +4,11 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from rdmcore.readers import table_words as vocabulary
-from rdmcore.readers.table_words import TIME, Name, parse_name
-from rdmcore.readers.tables import COMMENT, Line, Table, split_cells, wrong_width
-from rdmcore.readers.text import parse_number
+from rdmcore.readers import table_words
+from rdmcore.readers.claims import Doubt
+from rdmcore.readers.table_words import COUNTERS, FIELD, OTHER_QUANTITIES, TIME, Name, parse_name
+from rdmcore.readers.tables import COMMENT, Table, split_cells, wrong_width
+from rdmcore.readers.text import LONGEST_COMMENT, Line
 
 _LABEL = re.compile(r"^[^\W\d][\w ]{0,30}[:=]\s*|^(?i:long name|units?|columns?)[\t,; ]\s*")
 _ORDINALS = ("first", "second", "third", "fourth", "1st", "2nd", "3rd", "4th")
@@ -18,9 +19,17 @@ _NUMBERED = re.compile(
     re.IGNORECASE,
 )
 _PLOTTED = re.compile(r"(?<![^\s,;])([xy])(?:[ -]?axis)? ?[:=](?=\s*[^\W\d])", re.IGNORECASE)
-_PLACEHOLDER = re.compile(r"(var|v|col|column|spalte) ?\d+|[a-d]|", re.IGNORECASE)
-_CONNECTIVES = {"unit", "units", "axis", "is", "are", "given", "measured"}
-_PARAMETERS = {"duration", "fwhm", "width", "period", "dt", "sigma", "center", "centre", "t0"}
+_PLACEHOLDER = re.compile(r"(var|v|col|column|spalte) ?\d+|[b-d]|", re.IGNORECASE)
+# A cell that has a value, or that goes on with a sentence, is not the name of a column.
+_VALUE = re.compile(r"^[~≈<>+−-]?\s*\.?\d[\d.,e+-]*(?!\w\w)|^[^(\[]*[:=]|[)\]],\d")
+_SENTENCE = re.compile(
+    "(?:and|or|of|the|an|is|are|was|were|to|for|with|from|by|at|on|not|see|about|versus|vs|units?"
+    r"|axis|given|measured)(?:\s|$)",
+    re.IGNORECASE,
+)
+_SIGNAL_WORDS = {"signal", "value", "amp", "pump", "probe", "envelope", "phase", "error"}
+_PARAMETERS = {"duration", "fwhm", "width", "length", "period", "sigma", "center", "centre"}
+_PARAMETERS |= {"dt", "t0", "e0", "peak", "max", "maximum", "step", "start", "total"}
 _TOKEN = re.compile(r'"[^"]*"|(?:\([^()]*\)|\[[^\[\]]*\]|\S)+')
 
 
@@ -38,26 +47,29 @@ class Column:
             if ours and theirs and ours != theirs:
                 earlier = self.names[0][1].number
                 raise line.refusal(f"{name.text!r} contradicts line {earlier} about its column")
-        self.role, self.axis = self.role or name.role, self.axis or name.axis
+        self.role = self.role or name.role
+        self.axis = self.axis or name.axis
         self.plain |= name.plain
         if name.unit or name.plain or not _PLACEHOLDER.fullmatch(name.text):
             self.names.append((name, line))
 
     @property
     def words(self) -> set[str]:
-        return {word for name, _ in self.names for word in name.words}
+        return {word for name, _ in self.names for word in name.words} - {"a"}
 
 
 def _grouped(text: str) -> list[str]:
     """Split at single spaces, but keep a name of several words together, and with its unit."""
-    for unit in vocabulary.units_in(text):  # A space within a unit must not split it.
+    for unit in table_words.units_in(text):  # A space within a unit must not split it.
         inside = text[unit.start : unit.end].replace(" ", "_").replace("._u", ".u.")
         text = text[: unit.start] + inside + text[unit.end :]
     groups: list[str] = []
     for token in _TOKEN.findall(text):
-        new, last = parse_name(token), parse_name(groups[-1] if groups else "")
+        new = parse_name(token)
+        last = parse_name(groups[-1] if groups else "")
         qualifies = token.lower() in ("in", "/") or (not new.words and token[0] != '"')
         continues = new.plain and last.plain and new.role == last.role and not last.unit
+        continues |= last.words + new.words[:1] == ["vector", "potential"]
         if last.words and (qualifies or (continues and not (new.axis and last.axis))):
             groups[-1] += " " + token
         else:
@@ -78,111 +90,171 @@ def _splits(text: str, table: Table) -> Iterator[tuple[list[str], bool]]:
                 yield cells + [""] * blanks, delimiter == table.delimiter
         yield re.split(r"\s{2,}(?![\s(\[])", part.strip()), False
         yield _grouped(part), False
-        if table.delimiter == " " and not vocabulary.units_in(part):
+        if table.delimiter == " " and not table_words.units_in(part):
             yield part.split(), False
 
 
 def _named(text: str) -> bool:
     """Tell whether a text names the time or an axis."""
-    words = vocabulary.words_of(text)
-    return any(vocabulary.role_of(word) == TIME or vocabulary.axis_of(word) for word in words)
+    words = table_words.words_of(text)
+    return any(table_words.role_of(word) == TIME or table_words.axis_of(word) for word in words)
 
 
 def _is_one_name(name: Name) -> bool:
-    roles = {vocabulary.role_of(word) for word in name.words} - {None}
-    axes = {vocabulary.axis_of(word) for word in name.words} - {None}
-    continues_a_sentence = bool(name.words) and set(name.words) <= _CONNECTIVES
-    measures = {unit.measures for unit in vocabulary.units_in(name.text)} - {None}
-    return max(len(roles), len(axes), len(measures)) < 2 and not continues_a_sentence
+    """Tell whether a cell could name a column. Its unit must come last, unlike in "fs pulse"."""
+    roles = {table_words.role_of(word) for word in name.words} - {None}
+    axes = {table_words.axis_of(word) for word in name.words} - {None}
+    measures = {unit.measures for unit in table_words.units_in(name.text)} - {None}
+    is_phrase = any(unit.measures for unit in table_words.evident_units(" ".join(name.words)))
+    if is_phrase or _VALUE.search(name.text):
+        return False
+    return max(len(roles), len(axes), len(measures)) < 2
 
 
-def _lists_parameters(names: list[Name]) -> bool:
-    """Tell "FWHM (fs), peak (V/nm)" and "duration (fs) 30" from a header."""
-    first = names[0]
-    has_value = any(parse_number(name.text) is not None for name in names[1:])
-    return not first.plain and (has_value or bool(_PARAMETERS & set(first.words)))
+def _are_names(names: list[Name], delimited: bool) -> bool:
+    """Tell the cells of a header from the parts of a sentence."""
+    is_heading = delimited and _is_t(names[0]) and _has_marked_unit(names[0])
+    if not is_heading and any(_SENTENCE.match(name.text) for name in names):
+        return False
+    return all(map(_is_one_name, names))
 
 
-def _is_phrase(names: list[Name]) -> bool:
-    """Tell "short fs pulse" from a header: its unit follows no name of the time, or bracket."""
-    first = names[0]
-    bare = first.unit is not None and not first.plain and not re.search(r"[(\[/_]", first.text)
-    return bare and any(name.words and not name.unit for name in names[1:])
+def _has_known_unit(name: Name) -> bool:
+    return name.unit is not None and bool(table_words.units_in(name.unit.name))
 
 
-def _heading(line: Line, text: str, table: Table) -> tuple[list[Name], str] | None:
-    """Return a name for each column and the words that are left, if the line is a heading."""
-    width, commented = table.values.shape[1], bool(COMMENT.match(line.text))
+def _has_marked_unit(name: Name) -> bool:
+    """Tell "length (fs)" and "length_fs" from "length in fs"."""
+    return _has_known_unit(name) and bool(re.search(r"[(\[_]|/ ?\w+s$", name.text))
+
+
+def _is_understood(name: Name) -> bool:
+    """Tell whether a cell names what a field table holds, as "THz signal (V/nm)" does."""
+    if name.plain or name.is_vector_potential or (name.axis and len(name.words) <= 2):
+        return True
+    if not _has_known_unit(name):
+        return name.unit is None and set(name.words) <= COUNTERS | _SIGNAL_WORDS
+    if not name.words or _PARAMETERS & set(name.words):
+        return False
+    is_signal = name.words[-1] in _SIGNAL_WORDS or table_words.role_of(name.words[-1])
+    return bool(is_signal or (name.role and _has_marked_unit(name)))
+
+
+def _is_t(name: Name) -> bool:
+    """Unlike "delay" and "tau", "t" and "time" are seldom the names of parameters."""
+    return bool(name.words) and set(name.words) <= {"t", "time", "times"}
+
+
+def _is_header(names: list[Name], is_row: bool, is_last: bool) -> bool:
+    """Tell a header from prose that happens to have as many parts as the table has columns.
+
+    Args:
+        is_row: Whether the line has the delimiter of the rows, and no comment mark.
+        is_last: Whether it is the last line above them that has no comment mark.
+    """
+    has_bare_unit = any(not name.words and _has_known_unit(name) for name in names)
+    if has_bare_unit and (is_row or not any(name.words for name in names)):
+        return True
+    understood = [name for name in names if name.words and _is_understood(name)]
+    has_time = any(name.role == TIME for name in understood)
+    has_axis = any(name.plain and name.axis for name in names)
+    if is_row:
+        is_labelled = has_time or has_axis or any(map(_has_marked_unit, names))
+        return understood == names or any(map(_is_t, names)) or (is_last and is_labelled)
+    signals = [name for name in names if name.role != TIME and not set(name.words) & COUNTERS]
+    if not signals:
+        return False
+    if has_time and all(map(_is_understood, names)):
+        return True
+    # Other names may follow "t" or "t (fs)", unlike "time in fs", if the field's column is clear.
+    time, second = names[:2]
+    has_units = _has_marked_unit(time) or (_has_known_unit(time) and _has_known_unit(second))
+    if not _is_t(time) or (time.unit and not has_units):
+        return False
+    if not has_units and any(name.unit and not _has_known_unit(name) for name in names):
+        return False
+    if len(names) == 2:
+        return second.unit is not None or not set(second.words) & OTHER_QUANTITIES
+    return has_axis or (second.plain and second.role == FIELD)
+
+
+def _heading(line: Line, text: str, table: Table, is_last: bool) -> tuple[list[Name], str] | None:
+    """Return a name for each column and the words that are left, if the line is a header."""
+    width = table.values.shape[1]
     if re.match(r"\W*\w+\(X\)", text):  # Origin marks the abscissa and the ordinates.
         text = re.sub(r"\([XY]\)", "", text)
     for cells, delimited in _splits(text, table):
-        if len(cells) < width:
+        names = [parse_name(cell) for cell in cells[:width]]
+        extra = " ".join(cells[width:])
+        is_row = delimited and not COMMENT.match(line.text)
+        if len(names) < width or _named(extra) or not _are_names(names, delimited):
             continue
-        names, extra = [parse_name(cell) for cell in cells[:width]], " ".join(cells[width:])
-        telling = [
-            name.plain
-            or (
-                (name.unit is not None and bool(vocabulary.units_in(name.unit.name)))
-                and not re.search(r"[:=]|(?<![\w^-])\d", name.text)
-            )
-            for name in names
-        ]
-        one_phrase = not delimited and names[0].role and len({name.role for name in names}) == 1
-        if one_phrase or _named(extra) or not all(map(_is_one_name, names)):
-            continue
-        if extra and not (delimited and not commented) and not all(name.plain for name in names):
-            continue
-        if _lists_parameters(names) or (not delimited and _is_phrase(names)):
-            continue
-        if sum(telling) > 1 or (telling[0] and names[0].role == TIME):
-            return names, "" if delimited and not commented else extra
-        if any(telling) and delimited and not commented:
-            return names, ""
+        if not delimited and names[0].role and len({name.role for name in names}) == 1:
+            continue  # One name of several words, such as "electric field".
+        if extra and not is_row:
+            is_complete = _is_t(names[0]) and all(name.plain for name in names)
+            if not is_complete or _VALUE.search(extra) or _SENTENCE.match(extra):
+                continue
+        if _is_header(names, is_row, is_last):
+            return names, "" if is_row else extra
     return None
 
 
 def _numbered(line: Line, text: str) -> list[tuple[int, Name, Line]]:
-    """Read entries such as `column 2: Ez (V/nm)` or `1:time 2:Ez`."""
+    """Read a line of nothing but entries such as `column 2: Ez (V/nm)` or `1:time 2:Ez`."""
     marks = list(_NUMBERED.finditer(text))
+    if not marks or table_words.words_of(_LABEL.sub("", text[: marks[0].start()])):
+        return []
+    ends = [mark.start() for mark in marks[1:]] + [len(text)]
     entries = []
-    for mark, end in zip(marks, [*(mark.start() for mark in marks), len(text)][1:], strict=True):
+    for mark, end in zip(marks, ends, strict=True):
         number = _ORDINALS.index(mark[2].lower()) % 4 + 1 if mark[2] else int(mark[1] or mark[3])
         cell = re.sub(r"\band\s*$", "", text[mark.end() : end]).strip(" \t,;")
         entries.append((number, parse_name(cell), line))
-    before = vocabulary.words_of(_LABEL.sub("", text[: marks[0].start()])) if marks else []
-    return entries if not before and any(name.role for _, name, _ in entries) else []
+    names = [name for _, name, _ in entries]
+    # A lone "1. delay in fs" may be an item of any list.
+    if "col" in text.lower() or (len(names) > 1 and any(name.plain for name in names)):
+        is_header = any(name.plain or (name.role and _is_understood(name)) for name in names)
+    else:
+        is_header = names[0].plain and (names[0].role == FIELD or _is_t(names[0]))
+    return entries if is_header and _are_names(names, False) else []
 
 
-def read_header(table: Table) -> tuple[list[Column], list[Line]]:
-    """Return what the headings say of each column, and the words that are not in headings."""
+def read_header(table: Table) -> tuple[list[Column], list[Line], list[Doubt]]:
+    """Return what the header says of each column, the other lines, and those that do not fit."""
     width = table.values.shape[1]
-    columns, prose = [Column() for _ in range(width)], []
+    columns = [Column() for _ in range(width)]
+    comments = []
+    misfits = []
     numbered: list[tuple[int, Name, Line]] = []
+    titles = [line.number for line in table.around if not COMMENT.match(line.text)]
+    last_title = max((number for number in titles if number < table.rows[0].number), default=0)
     for line in table.around:
-        text = vocabulary.normalised(line.words)
+        text = table_words.normalised(line.words[:LONGEST_COMMENT])
         if width == 2:  # As in "x: time (fs)", these are the abscissa and the ordinate.
             text = _PLOTTED.sub(lambda match: f"{'xy'.index(match[1].lower()) + 1}:", text)
-        if vocabulary.words_of(text) in (["x", "y"], ["x", "y", "type"]) and width == 2:
+        if table_words.words_of(text) in (["x", "y"], ["x", "y", "type"]) and width == 2:
             if not COMMENT.match(line.text):
                 raise line.refusal("y may be an axis or the ordinate; name the columns t and Ez")
             _require_defined(table)
-        elif len(text) > 2000:
-            prose.append(line)
         elif entries := _numbered(line, text):
             numbered += entries
-        elif heading := _heading(line, text, table):
+        elif heading := _heading(line, text, table, line.number == last_title):
             for column, name in zip(columns, heading[0], strict=True):
                 column.add(name, line)
-            prose.append(line._replace(words=heading[1]))
+            comments.append(line._replace(words=heading[1]))
         else:
-            _require_no_other_width(line, text, table)
-            prose.append(line)
+            comments.append(line)
+            if _is_misfit(line, text, table):
+                misfits.append(line)
     first = min([1, *(number for number, _, _ in numbered)])
     for number, name, line in numbered:
-        if number - first >= width:
-            raise line.refusal(f"there is no column {number}: the rows have {width}")
-        columns[number - first].add(name, line)
-    return columns, prose
+        if number - first < width:
+            columns[number - first].add(name, line)
+        else:
+            misfits.append(line)
+    cause = f"these names are not used, as they do not fit a time and a field in {width} columns"
+    return columns, comments, [Doubt(line, cause) for line in misfits]
 
 
 def _require_defined(table: Table) -> None:
@@ -192,15 +264,24 @@ def _require_defined(table: Table) -> None:
             raise note.refusal("gnuplot marks this point as undefined")
 
 
-def _require_no_other_width(line: Line, text: str, table: Table) -> None:
-    """Refuse a line of nothing but names, which do not match the columns."""
+def _is_misfit(line: Line, text: str, table: Table) -> bool:
+    """Tell whether a comment looks like the header of another table. Refuse a row that does."""
     width = table.values.shape[1]
     for cells, delimited in _splits(text, table):
         names = [parse_name(cell) for cell in cells]
-        if len(names) in (1, width) or not all(name.plain for name in names):
+        if len(names) < 2 or not _are_names(names, False):
             continue
-        if delimited and not COMMENT.match(line.text) and len(names) < width:
-            raise wrong_width(table.rows[0], len(names), width, table.delimiter)
-        vector = width == 4 and len(names) == 2 and names[0].role == TIME and not names[1].axis
-        if not vector and any(name.role == TIME for name in names):
-            raise line.refusal(f"{len(names)} columns are named, and the rows have {width}")
+        if len(names) == width:
+            is_only_a_unit = width == 2 and _has_known_unit(names[0])  # That has its own warning.
+            if _is_t(names[0]) and not is_only_a_unit and not set(names[1].words) & COUNTERS:
+                return any(name.role != TIME for name in names)
+        elif all(name.plain for name in names):
+            is_row = delimited and not COMMENT.match(line.text)
+            if is_row and len(names) < width:
+                raise wrong_width(table.rows[0], len(names), width, table.delimiter)
+            is_vector = width == 4 and len(names) == 2 and not names[1].axis
+            if {name.role for name in names} == {TIME, FIELD} and not is_vector:
+                if is_row:
+                    raise line.refusal(f"{len(names)} columns are named, and the rows have {width}")
+                return True
+    return False

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from rdmcore.base import units
 
-TIME, FIELD = "time", "field"
+TIME = "time"
+FIELD = "field"
 _SECONDS = {"as": 1e-18, "fs": 1e-15, "ps": 1e-12, "ns": 1e-9, "s": 1.0}
 _VOLTS_PER_METRE = {
     "V/m": 1.0,
@@ -35,19 +36,37 @@ _UNIT = re.compile(
     rf"""(?<![^\W\d_])(?:
       (?P<volts>(?:{_PREFIX}|stat|[kmgtuμ])?v(?:olts?)?)[ _.·⋅*-]*(?:(?:/|per|p)[ _-]*)?
         (?P<length>{_LENGTH})(?:\^?\(?-1\)?)?
-    | (?P<au>(?:hartree[ _])?(?:a\.\ ?u\.?|au|at(?:omic|\.)[ _-]?(?:units?|u\.)|atomic(?=\W*$)))
+    | (?P<au>(?:hartree[ _])?(?:a\.\ ?u\.?|au|at(?:omic|\.)[ _-]?(?:units?|u\.)|atomic(?=\W*$))
+        |hbar/h|(?-i:H/b))
     | (?P<seconds>(?:{_PREFIX}|[afpnuμm])?[ -]?sec(?:ond)?s?(?!\ col)|[afpnuμm]?s)
     | (?P<other>[kmgtp]?w[ _]?(?:/|per)?[ _]?c?m\^?-?2|arb(?:itrary|\.)?(?:[ _]?u(?:nits?|\.)?)?
         |normali[sz]ed|(?-i:SI)|cgs|esu|n/c|gauss|tesla|[km]?v|(?:{_PREFIX})?volts?|[km]?ev
         |[kmgtp]?hz|nm|[uμm]m|cm\^?-1|cycles|periods|minutes|hartree|rydberg|ry
-        |(?:{_PREFIX}|zepto)se[ckg]\w+)
+        |(?:{_PREFIX}|zepto)se[ckg]\w+|hbar/\w+)
     )(?![^\W\d_])|(?P<garbled>[^\W\d_]{{0,8}}v\ ?/\ ?\S{{1,20}})""",
     re.IGNORECASE | re.VERBOSE,
 )
-_TIME_WORDS = {"t", "time", "times", "delay", "delays", "tau", "τ", "zeit", "temps"}
+_TIME_WORDS = {
+    "t",
+    "time",
+    "times",
+    "delay",
+    "delays",
+    "tau",
+    "τ",
+    "zeit",
+    "temps",
+    "tiempo",
+    "tempo",
+}
 _FIELD_WORDS = {"e", "f", "field", "fields", "efield", "electric", "amplitude", "strength", "feld"}
-_FIELD_WORDS |= {"component", "along"}
+_FIELD_WORDS |= {"campo", "champ", "component", "along"}
+COUNTERS = {"index", "step", "iter", "iteration", "row", "n", "i", "no", "nr"}
+OTHER_QUANTITIES = {"frequency", "omega", "wavelength", "energy", "intensity", "power", "im"}
 _AXIS = re.compile(r"(?:e|f|field|efield)?([xyz])|([xyz])field")
+_VECTOR_POTENTIAL = re.compile(r"a ?[xyz]?|.*\bvector ?potential\b.*")
+_REAL_PART = re.compile(r"^re(?:al)?(?: ?[(\[](\w+)[)\]]|[ _](?=[ef]))", re.IGNORECASE)
+_COMPONENT = re.compile(r"[(\[]([xyz])[)\]]|(?<=\b[ea])\(([123])\)", re.IGNORECASE)
 _BRACKETS = re.compile(r"\(([^()]*)\)|\[([^\[\]]*)\]|<([^<>]*)>")
 _INTRODUCED = re.compile(r"(?:[(\[/=:_]|\bin|\bunits?|\d)\s*$", re.IGNORECASE)
 _VANISHING = re.compile(  # As in "(Ex = Ey = 0)".
@@ -55,7 +74,7 @@ _VANISHING = re.compile(  # As in "(Ex = Ey = 0)".
     r"(?:\)|(?= *(?:[,;]|$)))",
     re.IGNORECASE,
 )
-CONTEXT = 80  # So many characters on each side of a unit tell what it is the unit of.
+_CONTEXT = 80  # So many characters before a unit are enough to tell it from a word.
 _FACTOR = re.compile(r"[*×^/%]|\d(?:e[+-]?|\.)\d|(?<![^\W\d_])x ?\d\d|^-\s*[ef]|\bin\s+\S", re.I)
 
 
@@ -78,6 +97,10 @@ class Name(NamedTuple):
     unit: Unit | None
     plain: bool
 
+    @property
+    def is_vector_potential(self) -> bool:
+        return bool(_VECTOR_POTENTIAL.fullmatch(" ".join(self.words)))
+
 
 def normalised(text: str) -> str:
     """Remove the marks of comments and of LaTeX, and undo superscripts and run-together words."""
@@ -91,9 +114,9 @@ def normalised(text: str) -> str:
     return re.sub(r"^ *(?:[#%!@*']|//|--(?= \w))+ *", "", _VANISHING.sub("", text))
 
 
-def vanishing_axes(text: str) -> set[str]:
-    """Return the axes along which a text says that there is no field."""
-    return set(re.findall(r"[ef]_?([xyz])", " ".join(_VANISHING.findall(text)).lower()))
+def denies_z(text: str) -> bool:
+    """Tell whether a text says that there is no field along z, as "Ey = Ez = 0" does."""
+    return any(re.search("[ef]_?z", found.lower()) for found in _VANISHING.findall(text))
 
 
 def _abbreviated(word: str) -> str:
@@ -101,19 +124,25 @@ def _abbreviated(word: str) -> str:
     return re.sub(r"(?<=v)olts?|(?<=s)ec(ond)?s?|et(er|re)s?|[ -]", "", word, flags=re.I)
 
 
+def _field_unit(volts: str, length: str) -> str:
+    length = _abbreviated(length).lower()
+    if length[0] in "aå" and length != "a0":
+        length = "Å"
+    name = f"{_abbreviated(volts)}/{length}"
+    # Letter case tells mega from milli, unless all of it is lower.
+    if name.startswith("mV") or volts.lower().startswith("milli"):
+        return name
+    return next((known for known in SCALES[FIELD] if known.lower() == name.lower()), name)
+
+
 def _unit(match: re.Match[str]) -> Unit:
-    name, measures = match[0], FIELD if match["garbled"] else None
     if match["au"]:
-        name = "au"
-    elif match["seconds"]:
-        name, measures = _abbreviated(name).lower(), TIME
-    elif match["volts"]:
-        volts, length = _abbreviated(match["volts"]), _abbreviated(match["length"]).lower()
-        name, measures = f"{volts}/{'Å' if length[0] in 'aå' and length != 'a0' else length}", FIELD
-        # Letter case tells mega from milli, unless all of it is lower.
-        if volts != "mV" and not match["volts"].lower().startswith("milli"):
-            name = next((known for known in SCALES[FIELD] if known.lower() == name.lower()), name)
-    return Unit(name, measures, *match.span())
+        return Unit("au", None, *match.span())
+    if match["seconds"]:
+        return Unit(_abbreviated(match[0]).lower(), TIME, *match.span())
+    if match["volts"]:
+        return Unit(_field_unit(match["volts"], match["length"]), FIELD, *match.span())
+    return Unit(match[0], FIELD if match["garbled"] else None, *match.span())
 
 
 def units_in(text: str) -> list[Unit]:
@@ -121,16 +150,21 @@ def units_in(text: str) -> list[Unit]:
     return [_unit(match) for match in _UNIT.finditer(text)]
 
 
-def is_a_word(unit: Unit, text: str) -> bool:
+def _is_a_word(unit: Unit, text: str) -> bool:
     """Tell "as", "Bob's", a 2s orbital and gold from the units that are spelt alike."""
     spelt = text[unit.start : unit.end]
     if spelt.lower().strip() not in ("as", "s", "us", "ms", "v", "second", "via") and spelt != "Au":
         return False
-    before = text[max(unit.start - CONTEXT, 0) : unit.start]
+    before = text[max(unit.start - _CONTEXT, 0) : unit.start]
     if spelt.strip() == "s" and re.search(r"(?<![\w.^-])\d+ ?$", before):
         return True  # No pulse lasts for whole seconds.
     ends = role_of("".join(words_of(before)[-1:])) == TIME and not text[unit.end :].strip()
     return not (ends or _INTRODUCED.search(before))
+
+
+def evident_units(text: str) -> list[Unit]:
+    """Return the units of a text, without the words that are only spelt like one."""
+    return [unit for unit in units_in(text) if not _is_a_word(unit, text)]
 
 
 def whole_unit(text: str) -> Unit:
@@ -148,20 +182,30 @@ def words_of(text: str) -> list[str]:
 def axis_of(word: str) -> str | None:
     """Return the axis that a word such as "ex" names."""
     match = _AXIS.fullmatch(word)
-    return match and (match[1] or match[2])
+    if match is None:
+        return None
+    return match[1] or match[2]
 
 
 def role_of(word: str) -> str | None:
     """Tell whether a word names the time or the field."""
-    return TIME if word in _TIME_WORDS else FIELD if word in _FIELD_WORDS or axis_of(word) else None
+    if word in _TIME_WORDS:
+        return TIME
+    return FIELD if word in _FIELD_WORDS or axis_of(word) else None
+
+
+def _component(match: re.Match[str]) -> str:
+    """Spell the axis of `E(x)`, or of Octopus's `E(1)`, as a word of its own."""
+    return f" {match[1] or 'xyz'[int(match[2]) - 1]} "
 
 
 def parse_name(cell: str) -> Name:
     """Read a cell such as `E_x (V/nm)`, `t / ps` or `fs`."""
-    rest = re.sub(r"[(\[]([xyzXYZ])[)\]]", r" \1 ", cell)
+    rest = _COMPONENT.sub(_component, _REAL_PART.sub(r"\1", cell))
+    rest = re.sub(r"(?i)^(im)[(\[](\w+)[)\]]", r"\1 \2", rest)
     found = [whole_unit("".join(inside)) for inside in _BRACKETS.findall(rest)]
     rest = _BRACKETS.sub(" ", re.sub(r"/ ?(?=[(\[])", "", rest))
-    loose = [unit for unit in units_in(rest) if unit.start == 0 or not is_a_word(unit, rest)]
+    loose = [unit for unit in units_in(rest) if unit.start == 0 or not _is_a_word(unit, rest)]
     if loose and not words_of(rest[loose[-1].end :]):
         found.append(loose[-1])
         rest = re.sub(r"(?:/|(?<![a-z])in)[ _]*$", "", rest[: loose.pop().start], flags=re.I)
@@ -171,9 +215,14 @@ def parse_name(cell: str) -> Name:
     found = [unit for unit in found if unit.name.strip("-")]
     if len(found) > 1 or _FACTOR.search(rest):
         found = [Unit(cell, None)]
-    unit, words = found[0] if found else None, words_of(rest)
+    unit = found[0] if found else None
+    words = words_of(rest)
     roles = {role_of(word) for word in words}
-    axes = {axis_of(word) or axis_of(word.rstrip("0123456789")) for word in words} - {None}
+    axes = {axis_of(word.rstrip("0123456789")) for word in words} - {None}
+    if len(words) == 1 and re.fullmatch("a[xyz]", words[0]):  # A component of a vector potential.
+        axes = {words[0][1]}
     plain = len(roles) == 1 and None not in roles and len(axes) < 2
-    role = roles.pop() if plain else unit.measures if unit else None
+    role = unit.measures if unit else None
+    if plain:
+        role = roles.pop()
     return Name(cell, words, role, axes.pop() if len(axes) == 1 else None, unit, plain)

@@ -1,6 +1,7 @@
 """Tables of numbers, as spreadsheets and other programs save them."""
 
 import csv
+import math
 import re
 from collections import Counter
 from contextlib import suppress
@@ -11,29 +12,18 @@ import numpy as np
 
 from rdmcore.base.errors import FileFormatError
 from rdmcore.base.types import RealArray
-from rdmcore.readers.text import excerpt, parse_number
+from rdmcore.readers.text import Line, excerpt, parse_number
 
 # A spreadsheet's errors, such as #N/A, are cells and not comments.
 _HASH = r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!|##+\s*[,;\t])"
 COMMENT = re.compile(rf'\s*"?(?:{_HASH}|[%!@*]|//|;+\s*[^\W\d][^;]*$)')
-_END_COMMENT = re.compile(rf"(?<=[\d.])(?:\s*{_HASH}|\s+(?:[%!]|//)\s*(?=[^\W\d]))")
+_END_COMMENT = re.compile(rf'(?<=[\d."])(?:[\s,;]*{_HASH}|\s+(?:!|//|%(?=.*[^\W\d_]{{2}})))')
 _MISSING = re.compile(r"[+-]?(nan|inf\w*)|n/?a|none|null|missing|#.*|\?*", re.IGNORECASE)
 _DATE = re.compile(r"\d+([-/:.])\d+\1\d|\d:\d\d")
+_NUMBER_FIRST = re.compile(r'\s*"?[+−-]?[.,]?\d')
+_WORD = re.compile(r"[^\W\d_]{2,}")
+_DECIMAL = re.compile(r"(?<![\w.])[+−-]?\d+(?:[.,]\d+)?(?:[eEdD][+-]?\d+)?(?![\w.])")
 _SAMPLE = 30  # So many of the last lines show what a row looks like.
-
-
-class Line(NamedTuple):
-    """A line of a file, and the words on it that are not data."""
-
-    source: str | Path
-    number: int
-    text: str
-    words: str = ""
-
-    def refusal(self, cause: str) -> FileFormatError:
-        """Return an error that quotes the line."""
-        shown = "".join(c if c.isprintable() or c == "\t" else "?" for c in self.text.strip()[:300])
-        return FileFormatError(self.source, f"{cause}. The line is: {shown}", self.number)
 
 
 class Table(NamedTuple):
@@ -57,6 +47,8 @@ class Table(NamedTuple):
 
 def split_cells(text: str, delimiter: str) -> list[str]:
     """Return the cells of a line, without the empty ones at its end."""
+    if re.search(r'\d"[\d.]', text):  # The csv module would join "1.5"2 into one number.
+        return [text]
     plain = text.strip().rstrip(",;").replace("\t", " ") if delimiter == " " else text
     try:
         row = next(csv.reader([plain], delimiter=delimiter, skipinitialspace=True), [])
@@ -84,17 +76,24 @@ def _data_and_comment(line: Line) -> list[str]:
     return _END_COMMENT.split(line.text, maxsplit=1)
 
 
+def _cells(line: Line, delimiter: str) -> list[str]:
+    return split_cells(_data_and_comment(line)[0], delimiter)
+
+
 def _row_shape(lines: list[Line], fewest: int) -> tuple[str, tuple[int, ...]]:
     """Return the delimiter that makes most rows of numbers, and the columns that have them."""
     last = [line for line in lines if not COMMENT.match(line.text)][-_SAMPLE:]
-    best: tuple[tuple[int, int], str, tuple[int, ...]] = ((0, 0), " ", (0,) * (fewest == 1))
+    best_score = (0, 0)
+    best: tuple[str, tuple[int, ...]] = (" ", (0,) if fewest == 1 else ())
     for delimiter in (";", "\t", "|", ",", " "):
-        rows = [split_cells(_data_and_comment(line)[0], delimiter) for line in last]
-        numeric = [(row, columns) for row in rows if len(columns := _numeric(row)) > 1]
-        score = len(numeric), sum(len(row) - row.count("") == len(at) for row, at in numeric)
-        if score > best[0]:
-            best = score, delimiter, Counter(at for _, at in numeric).most_common(1)[0][0]
-    return best[1:]
+        rows = [_cells(line, delimiter) for line in last if not _is_comment(line, delimiter)]
+        rows = [row for row in rows if len(_numeric(row)) > 1]
+        shapes = Counter(map(_numeric, rows))
+        without_words = sum(len(row) - row.count("") == len(_numeric(row)) for row in rows)
+        if (len(rows), without_words) > best_score:
+            best_score = (len(rows), without_words)
+            best = (delimiter, shapes.most_common(1)[0][0])
+    return best
 
 
 def _is_faulty_row(cells: list[str], columns: tuple[int, ...]) -> bool:
@@ -107,10 +106,59 @@ def _is_faulty_row(cells: list[str], columns: tuple[int, ...]) -> bool:
     wrong = [cells[i] for i in columns if i not in found]
     if any(_DATE.search(cell) for cell in wrong):
         return False
-    if all(_MISSING.fullmatch(cell) or re.match(r"[^a-zA-Z]*\d", cell) for cell in wrong):
+    if all(_MISSING.fullmatch(cell) or _is_damaged_number(cell) for cell in wrong):
         return True
     damaged = all(re.search(r"\d", cell) for cell in wrong)
     return len(cells) == columns[-1] + 1 and (columns[0] in found or (bool(found) and damaged))
+
+
+def _is_damaged_number(text: str) -> bool:
+    """Tell "1.5e" or "~2" from "800 nm" and from a date."""
+    return bool(re.match(r"[^a-zA-Z]*\d", text)) and not (_WORD.search(text) or _DATE.search(text))
+
+
+def _continues(cells: list[str], rows: list[list[str]], columns: tuple[int, ...]) -> bool:
+    """Tell whether a line, without its words, would be the next step after two rows."""
+    numbers = [number for cell in cells for number in _DECIMAL.findall(cell)]
+    if len(numbers) != len(columns) or len(rows) < 2:
+        return False
+    starts = [numbers[0], *(cell for row in rows for cell in row[columns[0] :][:1])]
+    steps = [number for number in map(_number, starts) if number is not None]
+    return len(steps) == 3 and math.isclose(steps[0] - steps[2], steps[2] - steps[1], rel_tol=0.01)
+
+
+def _extent(
+    lines: list[Line], delimiter: str, columns: tuple[int, ...], fewest: int
+) -> tuple[int, int] | None:
+    """Return the first and the last of the lines that are rows, faulty ones included."""
+
+    def cells(k: int) -> list[str]:
+        return _cells(lines[k], delimiter)
+
+    def is_row(k: int) -> bool:
+        row = cells(k)
+        found = _numeric(row)
+        return found == columns or len(row) == len(found) > 1
+
+    def is_faulty(k: int, neighbours: range) -> bool:
+        row = cells(k)
+        if fewest > 1 and all(cell.lower() == "nan" for cell in row):
+            return False
+        rows = [cells(i) for i in neighbours if 0 <= i < len(lines)]
+        return _is_faulty_row(row, columns) or _continues(row, rows, columns)
+
+    first = next(filter(is_row, range(len(lines))), None)
+    if first is None or not columns:
+        return None
+    last = next(filter(is_row, reversed(range(len(lines)))))
+    while first > 0 and is_faulty(first - 1, range(first + 1, first - 1, -1)):
+        first -= 1
+    for k in range(last + 1, len(lines)):  # A row that is cut off must not pass for a footer.
+        data = _data_and_comment(lines[k])[0]
+        is_cut_off = _NUMBER_FIRST.match(data) and _is_damaged_number(data)
+        if is_cut_off or is_faulty(k, range(k - 2, k)):
+            last = k
+    return first, last
 
 
 def parse_table(text: str, source: str | Path, fewest: int = 2) -> Table:
@@ -124,46 +172,30 @@ def parse_table(text: str, source: str | Path, fewest: int = 2) -> Table:
         if content.strip().strip(' \t,;|"')
     ]
     delimiter, columns = _row_shape(lines, fewest)
-
-    def cells(index: int) -> list[str]:
-        return split_cells(_data_and_comment(lines[index])[0], delimiter)
-
-    def is_row(index: int) -> bool:
-        found = _numeric(row := cells(index))
-        return found == columns or len(row) == len(found) > 1
-
-    plain = [i for i, line in enumerate(lines) if not _is_comment(line, delimiter)]
-    first = next((k for k, i in enumerate(plain) if columns and is_row(i)), None)
-    if first is None:
-        raise FileFormatError(source, "no line holds numbers" + " in two columns" * (fewest > 1))
-    last = next(k for k in reversed(range(len(plain))) if is_row(plain[k]))
-
-    def is_data(k: int) -> bool:
-        row = cells(plain[k])
-        padding = fewest > 1 and all(cell.lower() == "nan" for cell in row)
-        return not padding and _is_faulty_row(row, columns)
-
-    while first > 0 and is_data(first - 1):
-        first -= 1
-    for k in range(last + 1, len(plain)):  # A row that is cut off must not pass for a footer.
-        if is_data(k) or re.match(r'\s*"?[+−-]?[.,]?\d', lines[plain[k]].text):
-            last = k
-    rows = [lines[i] for i in plain[first : last + 1]]
+    uncommented = [line for line in lines if not _is_comment(line, delimiter)]
+    extent = _extent(uncommented, delimiter, columns, fewest)
+    if extent is None:
+        where = " in two columns" if fewest > 1 else ""
+        raise FileFormatError(source, f"no line holds numbers{where}")
+    rows = uncommented[extent[0] : extent[1] + 1]
     if len(rows) < fewest:
         raise FileFormatError(source, f"at least 2 rows of numbers are needed, got {len(rows)}")
-    top, bottom = plain[first], plain[last] + 1
+    top = lines.index(rows[0])
+    bottom = lines.index(rows[-1]) + 1
     values, within = _values(rows, delimiter, columns)
     if bottom - top > len(rows):
         within += [line for line in lines[top:bottom] if _is_comment(line, delimiter)]
-    split = delimiter == "," and not any("." in row.text or '"' in row.text for row in rows)
-    return Table(values, rows, lines[:top] + lines[bottom:], within, delimiter, split)
+    has_points = (re.search('[."]', _data_and_comment(row)[0]) for row in rows)
+    split_decimals = delimiter == "," and not any(has_points)
+    return Table(values, rows, lines[:top] + lines[bottom:], within, delimiter, split_decimals)
 
 
 def wrong_width(line: Line, expected: int, found: int, delimiter: str) -> FileFormatError:
     """Return the error for a row with too few or too many cells."""
-    hint = "; decimal commas need semicolons between the columns"
     cause = f"{expected} columns are expected, got {found}"
-    return line.refusal(cause + hint * (delimiter == "," and found > expected))
+    if delimiter == "," and found > expected:
+        cause += "; decimal commas need semicolons between the columns"
+    return line.refusal(cause)
 
 
 def _values(
@@ -176,7 +208,8 @@ def _values(
         if np.isfinite(values).all():
             return values, []
     width = columns[-1] + 1
-    values, marks = np.full((len(rows), width), np.nan), set()
+    values = np.full((len(rows), width), np.nan)
+    marks: set[str] = set()
     notes: dict[str, Line] = {}
     for row, line in zip(values, rows, strict=True):
         data, *words = _data_and_comment(line)

@@ -1,15 +1,33 @@
 """Text as people save it, and the numbers in it."""
 
 import codecs
+import math
 import os
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 from rdmcore.base.errors import FileFormatError
 
-MAX_TEXT_BYTES = 2**30
+MAX_TEXT_BYTES = 2**30  # Text is held in memory several times over while it is parsed.
+LONGEST_COMMENT = 2000  # Characters that are searched in a line, to bound the time that it takes.
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
+_LONGEST_NUMBER = 400  # Characters. The largest double has 309 digits.
+
+
+class Line(NamedTuple):
+    """A line of a file, and the words on it that are not data."""
+
+    source: str | Path
+    number: int
+    text: str
+    words: str = ""
+
+    def refusal(self, cause: str) -> FileFormatError:
+        """Return an error that quotes the line."""
+        shown = "".join(c if c.isprintable() or c == "\t" else "?" for c in self.text.strip()[:300])
+        return FileFormatError(self.source, f"{cause}. The line is: {shown}", self.number)
 
 
 def read_text(path: str | Path, limit: int = MAX_TEXT_BYTES) -> str:
@@ -32,10 +50,10 @@ def read_text(path: str | Path, limit: int = MAX_TEXT_BYTES) -> str:
 def parse_number(word: str) -> float | None:
     """Return a finite decimal number, with an E or D exponent, or None. Nothing is evaluated."""
     plain = word.replace("−", "-")
-    if len(plain) > 400 or not _NUMBER.fullmatch(plain):
+    if len(plain) > _LONGEST_NUMBER or not _NUMBER.fullmatch(plain):
         return None
     value = float(plain.lower().replace("d", "e"))
-    return value if abs(value) < float("inf") else None
+    return value if math.isfinite(value) else None
 
 
 def excerpt(text: str) -> str:

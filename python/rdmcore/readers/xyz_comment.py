@@ -1,168 +1,141 @@
-"""What the words in an XYZ file say about its unit, its charge and its spin."""
+"""What the comments of an XYZ file state about its unit, charge and spin, or only mention."""
 
 import re
 import unicodedata
-from collections.abc import Iterator
 from typing import NamedTuple
 
-from rdmcore.base import units
-from rdmcore.base.errors import FileFormatError
-from rdmcore.readers.tables import Line
-from rdmcore.readers.text import parse_number
+from rdmcore.readers.claims import Claim, Weight, take_pairs
+from rdmcore.readers.text import LONGEST_COMMENT, Line, parse_number
 
-_ANGSTROMS = {"angstrom": 1.0, "bohr": units.ANGSTROM_PER_BOHR, "nm": 10.0, "pm": 0.01}
-_LENGTH = re.compile(
-    r"""(?<![^\W\d_])(?:(?P<bohr>bohrs?|a_?0)|(?P<au>a\.\ ?u\.?|au|atomic(?:[ _]units?|(?=\W*$)))
-    |(?P<angstrom>[aå]ngstr(?:o|ö|oe)ms?|angs?|å)|(?P<nm>nm|nanomet\w+)|(?P<pm>pm|picomet\w+)
-    )(?![^\W_])""",
-    re.IGNORECASE | re.VERBOSE,
+_SPELLINGS = {
+    "bohr": r"bohrs?(?: radii)?|a_?0|a\. ?u\.?|(?-i:au|AU)|atomic(?:[ _]units?|(?=\W*$))",
+    "angstrom": r"[aå]ngstr(?:o|ö|oe)ms?|angs?|å",
+    "nm": r"nm|nanomet\w+",
+    "pm": r"pm|picomet\w+",
+}
+_ANY_UNIT = "|".join(_SPELLINGS.values())
+_UNIT = re.compile(rf"(?<![^\W\d_])(?:{_ANY_UNIT})(?![^\W_])", re.IGNORECASE)
+_CONVERTED = re.compile(rf"\bconverted (?:from (?:{_ANY_UNIT}) )?to\b", re.IGNORECASE)
+# With one unit, these are all the words of a plain statement.
+_UNIT_WORDS = re.compile(
+    "all|are|atoms?|atomic|cartesian|coord(?:inate)?s?|distances|element|geometry|given|in|is"
+    "|lengths?|of|positions?|symbol|the|units?|xyz|[xyz]"
 )
-_GEOMETRIC = re.compile(r"coord|position|geometr|length|distance|bond|\b[rd]\b|\bxyz\b", re.I)
-_OTHER_QUANTITY = re.compile(
-    r"energ|\be(?:tot|scf)?\b|\be_|hartree|dipole|force|grad|veloc|\btime|\bd?t\b|field|freq"
-    r"|polari|moment|amplitude|\b(?:mu|omega|gap)\b",
-    re.IGNORECASE,
+_LENGTH_KEY = "(?:length|distance|pos|position|coord|coordinate|xyz)s?[ _]?units?|coord(?:inate)?s"
+_NUMBER = re.compile(r"(?<![\w.])\d")
+
+_VALUE = r"[+-]?\d+(?:\.\d*)?[+-]?"
+_KEYS = {
+    "charge": "(?:(?:net|tot|total|molecular)[ _]?)?charge|chrg|chg|q",
+    "multiplicity": r"(?:spin[ _]?)?mult(?:iplicity|ip|i)?|2s ?\+ ?1",
+    "unpaired": "2s|ms2|uhf|unpaired(?:[ _]electrons)?",
+    "spin": "spin|(?<![*^])(?-i:S)",
+}
+_LOOSE_KEY = (
+    rf"\b(?!(?:q|s|2s|uhf) +\d)({'|'.join(_KEYS.values())})"
+    rf"(?:\s*[:=]\s*|\s+(?:is |of )?)(?={_VALUE})"
 )
-_VALUE = r"""\s*(?:[:=]|\bis\b|\bof\b)?\s*["']?([+-]?\d+(?:\.\d*)?[+-]?)(?![\w./])"""
-_CHARGE = re.compile(rf"(?<![a-z])(?:(?:net|tot(?:al)?)?charge|chrg|chg|q(?=\s*=)){_VALUE}", re.I)
-_CHARGED = re.compile(
-    r"(?<![a-z])(?:charge[ds]?(?![ -](?:transfer|densit|migrat|neutral))|(?:di|tri)?(?:cat|an)ion"
-    r"(?:ic)?|ion|(?:de)?protonated|chrg)(?![a-z])",
+_CHARGE_MENTION = re.compile(
+    r"(?<![a-z])(?:(?<!no )(?<!zero )charge[ds]?(?!\W+(?:transfer|densit|migrat|neutral|zero))"
+    r"|(?:di|tri)?(?:cat|an)ion(?:ic)?|ion|(?:de)?protonated|chrg)(?![a-z])",
     re.IGNORECASE,
 )
 _ION = re.compile(
     r"(?<![\w-])\[?((?:[A-Z][a-z]?\d*)+)\]?(?:[\^({]?\d?[+-]+| \d[+-]| \++(?! +\w))(?![\w+-])"
 )
-_NEUTRAL = re.compile(r"\b(?:no|zero)(?: net)? charge\b|\bcharge\W+(?:is )?(?:neutral|zero)", re.I)
-_PAIR = re.compile(r"\s*([+-]?\d)[ ,\t]+([1-9])\s*")  # Gaussian's charge and multiplicity.
-_MULTIPLICITY = re.compile(
-    rf"(?<![a-z])(?:(?:spin)?mult(?:iplicity|ip|i)?|2s ?\+ ?1){_VALUE}", re.I
+_SPIN_MENTION = re.compile(
+    r"\b(?:(?<!singlet.)triplet|quartet|quintet|sextet|septet|mult(?:iplicity)?|unpaired)\b", re.I
 )
-_UNPAIRED = re.compile(
-    rf"\b(?:2s(?= ?[:=])|ms2|uhf(?= ?[:=])|unpaired(?:[ _]electrons)?){_VALUE}", re.I
-)
-_SPIN = re.compile(rf"(?:(?<![a-z])spin|(?<![\w*^])(?-i:S)(?= ?=)){_VALUE}", re.IGNORECASE)
-_HIGH_SPIN = re.compile(
-    r"\b(?:triplet|quartet|quintet|sextet|septet|multiplicity)\b", re.IGNORECASE
-)
+_BARE_PAIR = re.compile(r"\s*([+-]?\d)[ ,\t]+([1-9])\s*")  # Gaussian's charge and multiplicity.
+_MOST_ELECTRONS = 1e4  # No charge or multiplicity of a molecule comes near it.
 
 
-class Stated(NamedTuple):
-    """A number that a line states. It is None if the line only hints that there is one."""
+class Claims(NamedTuple):
+    """The claims about the unit of length, the charge, and twice the spin."""
 
-    value: int | None
-    line: Line
-    readings: tuple[int, ...] = ()  # What an unclear value could mean.
+    unit: list[Claim[str]]
+    charge: list[Claim[int]]
+    twice_spin: list[Claim[int]]
 
-    def objection(self, given: int | None, argument: str) -> FileFormatError | None:
-        """Return an error if the value is unclear and not given, or the argument contradicts it."""
-        allowed = self.readings if self.value is None else (self.value,)
-        if given is not None and allowed and given not in allowed:
-            stated = " or ".join(map(str, allowed)) + " (2S)" * (argument == "spin")
-            return self.line.refusal(
-                f"the file's {argument} is {stated}, and {argument}= is {given}"
-            )
-        if given is None and self.value is None:
-            return self.line.refusal(f"the {argument} is in doubt; give {argument}=")
+
+def _unit_names(text: str) -> set[str]:
+    return {
+        name
+        for spelt in _UNIT.findall(text)
+        for name, pattern in _SPELLINGS.items()
+        if re.fullmatch(pattern, spelt, re.IGNORECASE)
+    }
+
+
+def _unit_pairs(text: str) -> tuple[set[str], str]:
+    """Return the units that pairs such as `units=bohr` give, and the rest of the text."""
+    values, text = take_pairs(text, _LENGTH_KEY, _ANY_UNIT)
+    bare, rest = take_pairs(text, "units?", _ANY_UNIT)
+    # In "energy=-7.9 unit=au" or "line=330 unit=nm", the unit may be that of the other number.
+    if not _NUMBER.search(rest) or all(re.match("bohr|[aå]ng|å", v.lower()) for v in bare):
+        values += bare
+        text = rest
+    return _unit_names(",".join(values)), text
+
+
+def _is_plain(text: str) -> bool:
+    """Tell whether a text is empty, or nothing but a statement such as "coordinates in bohr"."""
+    text = _CONVERTED.sub(" ", text)
+    words = re.findall(r"[^\W_]+", _UNIT.sub(" ", text).lower())
+    return len(_unit_names(text)) <= 1 and all(map(_UNIT_WORDS.fullmatch, words))
+
+
+def _integer(value: str) -> int | None:
+    """Return a whole number that is written as 1, +1, 1.0 or 1+."""
+    number = parse_number(value[-1] + value[:-1] if value[-1] in "+-" else value)
+    if number is None or not number.is_integer() or abs(number) >= _MOST_ELECTRONS:
         return None
+    return int(number)
 
 
-def _text(remark: Line) -> str:
-    return unicodedata.normalize("NFKC", remark.words[:2000]).replace("−", "-")
+def _number_claim(key: str, number: int | None, line: Line) -> Claim[int]:
+    if number is None or (key == "multiplicity" and number < 1):
+        return Claim(line, Weight.MENTION)
+    if key == "spin" and number:  # Programs mean 2S + 1, 2S or S by it.
+        return Claim(line, Weight.UNCLEAR, (number - 1, number, 2 * number))
+    return Claim(line, Weight.STATEMENT, (number - 1 if key == "multiplicity" else number,))
 
 
-def _is_certain(match: re.Match[str], before: str, after: str, symbols: set[str]) -> bool | None:
-    """Tell whether a unit is that of the coordinates or may be another's. None if it is no length.
+def _read(line: Line, symbols: set[str], claims: Claims) -> None:
+    """Add the claims of one line."""
+    text = unicodedata.normalize("NFKC", line.words[:LONGEST_COMMENT]).replace("−", "-")
+    text = text.lstrip("#! \t")
+    # "charge 1" is a pair only if the comment holds nothing but statements.
+    without_pairs = re.sub(_LOOSE_KEY + _VALUE, ",", text, flags=re.IGNORECASE)
+    if _is_plain(_unit_pairs(without_pairs)[1]):
+        text = re.sub(_LOOSE_KEY, r"\1=", text, flags=re.IGNORECASE)
+    for key, pattern in _KEYS.items():
+        values, text = take_pairs(text, pattern, _VALUE)
+        found = claims.charge if key == "charge" else claims.twice_spin
+        found.extend(_number_claim(key, _integer(value), line) for value in values)
+    units, text = _unit_pairs(text)
+    if _is_plain(text):
+        units |= _unit_names(_CONVERTED.sub(" ", text))
+    claims.unit.extend(Claim(line, Weight.STATEMENT, (unit,)) for unit in sorted(units))
 
-    `before` and `after` are the rest of its clause, back to any unit that came earlier.
-    """
-    introduced = re.search(r"(?:\bin|units?\W*|[(\[])\s*$", before, re.IGNORECASE)
-    alone = not re.search(r"\w", before + after)
-    of_number = re.search(r"(?<![\w.])([+-]?)[\d.]+(?:e[+-]?\d+)?\s*\(?$", before, re.IGNORECASE)
-    geometric, other = _GEOMETRIC.search(before), _OTHER_QUANTITY.search(before)
-    if before.rstrip().endswith("/") and (other or "V/" in before):
-        return None  # A force.
-    if match["au"]:
-        gold = match[0] == "Au" or (match[0].lower() == "au" and "Au" in symbols)
-        if gold and not introduced and (not alone or "Au" in symbols):
-            return None
-        if not geometric and (other or (of_number and of_number[1] == "-")):
-            return None  # An energy, a dipole or a time.
-    if (match["nm"] or match["pm"]) and not geometric and (of_number or not (introduced or alone)):
-        return None  # A wavelength, or the afternoon.
-    if match[0].lower() in ("au", "a0") and not (introduced or alone or geometric):
-        return False
-    denied = re.search(r"\b(?:from|not|was|were)\b|\bniels", before, re.IGNORECASE)
-    in_name = re.match(r"[\w.-]*(?:/|\.xyz)|\s*=\s*\d", after)  # That of a file or a variable.
-    return not (denied or in_name or of_number or (other and not geometric))
-
-
-def _lengths(remark: Line, symbols: set[str]) -> Iterator[tuple[str, bool]]:
-    """Yield each unit of length, and whether it is certain to be that of the coordinates."""
-    for clause in re.split(r"[,;|]", _text(remark)):
-        start = 0
-        for match in _LENGTH.finditer(clause):
-            before, start = clause[start : match.start()], match.end()
-            if (certain := _is_certain(match, before, clause[start:], symbols)) is not None:
-                yield "bohr" if match["au"] else str(match.lastgroup), certain
+    if _unit_names(text) - {"angstrom"} or "fractional" in text.lower():
+        claims.unit.append(Claim(line, Weight.MENTION))
+    pair = _BARE_PAIR.fullmatch(text)
+    is_ion = any(set(re.findall("[A-Z][a-z]?", name)) <= symbols for name in _ION.findall(text))
+    if is_ion or _CHARGE_MENTION.search(text) or (pair and int(pair[1]) != 0):
+        claims.charge.append(Claim(line, Weight.MENTION))
+    if _SPIN_MENTION.search(text) or (pair and int(pair[2]) > 2):
+        claims.twice_spin.append(Claim(line, Weight.MENTION))
 
 
-def angstroms_per_unit(remarks: list[Line], given: str | None, symbols: set[str]) -> float:
-    """Return the size of the coordinates' unit, which is Å unless something says otherwise."""
-    found = [(*length, remark) for remark in remarks for length in _lengths(remark, symbols)]
-    stated = {name: remark for name, certain, remark in found if certain}
-    if given is not None:
-        if stated and given not in stated:
-            name, remark = stated.popitem()
-            raise remark.refusal(f"the file's unit is {name}, and unit= is {given!r}")
-        return _ANGSTROMS[given]
-    unit = next(iter(stated), "angstrom")
-    for name, certain, remark in found:
-        if name != unit and (certain or not stated):
-            raise remark.refusal('the unit is in doubt; give unit="bohr" or unit="angstrom"')
-    return _ANGSTROMS[unit]
-
-
-def _integers(pattern: re.Pattern[str], remark: Line) -> list[int | None]:
-    """Return the values of a key, which may be written as 1, +1, 1.0 or 1+."""
-    signed = [v[-1] + v[:-1] if v[-1] in "+-" else v for v in pattern.findall(_text(remark))]
-    values = [parse_number(value) for value in signed]
-    return [int(v) if v is not None and v.is_integer() and abs(v) < 1e4 else None for v in values]
-
-
-def _single(found: list[Stated], name: str) -> Stated | None:
-    """Return what is certain, or else what is hinted at."""
-    certain = [stated for stated in found if stated.value is not None]
-    if len({stated.value for stated in certain}) > 1:
-        raise certain[-1].line.refusal(f"the {name} is given twice, with two values")
-    return next(iter(certain + found), None)
-
-
-def charge(remarks: list[Line], symbols: set[str]) -> Stated | None:
-    """Return the charge that the lines state, or hint at as "cation" and "HeH+" do."""
-    found = []
-    for remark in remarks:
-        text = _NEUTRAL.sub("", _text(remark))
-        found += [Stated(value, remark) for value in _integers(_CHARGE, remark)]
-        ion = any(set(re.findall("[A-Z][a-z]?", name)) <= symbols for name in _ION.findall(text))
-        pair = _PAIR.fullmatch(text)
-        if ion or _CHARGED.search(text) or (pair and int(pair[1])):
-            found.append(Stated(None, remark))
-    return _single(found, "charge")
-
-
-def twice_spin(remarks: list[Line]) -> Stated | None:
-    """Return the 2S that the lines state, or hint at. Programs mean S, 2S or 2S + 1 by "spin"."""
-    found = []
-    for remark in remarks:
-        text = _text(remark)
-        for value in _integers(_MULTIPLICITY, remark):
-            found.append(Stated(value - 1 if value and value > 0 else None, remark))
-        found += [Stated(value, remark) for value in _integers(_UNPAIRED, remark)]
-        for value in _integers(_SPIN, remark):
-            readings = () if value is None else (value - 1, value, 2 * value)
-            found.append(Stated(0 if value == 0 else None, remark, readings))
-        pair = _PAIR.fullmatch(text)
-        if (_HIGH_SPIN.search(text) and "singlet" not in text.lower()) or (pair and pair[2] > "2"):
-            found.append(Stated(None, remark))
-    return _single(found, "spin")
+def comment_claims(comments: list[Line], beside_atoms: list[Line], symbols: set[str]) -> Claims:
+    """Return the claims of a file whose elements have these symbols."""
+    claims = Claims([], [], [])
+    for line in comments:
+        _read(line, symbols, claims)
+    local = Claims(claims.unit, [], [])
+    for line in beside_atoms:
+        _read(line, symbols, local)
+    # A charge beside an atom is that atom's, so it does not decide the total.
+    claims.charge.extend(Claim(claim.line, Weight.MENTION) for claim in local.charge)
+    return claims
