@@ -1,10 +1,14 @@
-"""Mutates sample files, and checks that each reader answers with a result or a clear error.
+"""Mutates sample files, and checks that each reader answers with the file's numbers or an error.
+
+A file that is saved in another way must give the same values. One that is damaged at random may be
+refused with a clear error; if it is read, each value must be a number that stands in it.
 
 The tests run a fixed number of mutations. For more: python -m tests.readers.fuzz SECONDS [SEED]
 """
 
 import io
 import random
+import re
 import sys
 import tempfile
 import time
@@ -13,10 +17,13 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from scipy import constants
 
 import rdmcore
 from rdmcore.jobs.job_file import JobFile
+from rdmcore.readers import fcidump
 from rdmcore.readers.array_files import read_array_file
+from rdmcore.readers.text import read_text
 from rdmcore.readers.xyz import read_geometry
 from tests.synthetic import synthetic
 
@@ -58,6 +65,35 @@ TOKENS = [
     *("[]", "{}", "true", "1979-05-27", "t", "Ex", "fs", "He", "9" * 5000, "[" * 2000),
     *"²٣−,;.#!/=&'\"[]{}()\n\r\t \0\ufeff\x85",
 ]
+# What the text samples hold, in the order of `numbers_of`.
+FS = 1e-15 / constants.value("atomic unit of time")
+V_NM = 1e9 / constants.value("atomic unit of electric field")
+EXPECTED = {
+    "a.xyz": [0, 0, 0.117, 0, 0.757, -0.47, 0, -0.757, -0.47],
+    "a.csv": [0, 0.5 * FS, FS, *(V_NM * np.array([0.5, 0, 1, 1.5, 0, 2, 0.2, 0, 3]))],
+    "b.csv": [0, 0.5, 1, 0, 0, 0.5, 0, 0, 1.5, 0, 0, -2],
+    "a.txt": [1, 2.5, 2.5, -1e-3],
+    "b.fcidump": [
+        *(-1.25, 0, 0, -0.47),
+        *(0.67, 0, 0, 0.66, 0, 0.18, 0.18, 0, 0, 0.18, 0.18, 0, 0.66, 0, 0, 0.69),
+        0.71,
+    ],
+}
+# Damage may add a unit to a header, take one away, or turn it into another.
+SCALES = {
+    "b.csv": [1, FS],
+    "a.csv": [1, FS, V_NM, 1e-3 * FS, 1e3 * FS, 1e6 * FS, 1e15 * FS, 1e-9 * V_NM],
+}
+RESAVED = [
+    lambda text: text.replace("\n", "  \n"),
+    lambda text: text + "\n\n",
+    lambda text: text + "# 3 rows, 800 nm\n",
+    lambda text: re.sub(r"(?<=\d) (?=[\d-])", "\t", text),
+    lambda text: re.sub(r"(\.\d+)(?![\deD])", r"\g<1>00", text),
+    lambda text: re.sub(r"(\.\d+)(?![\deD])", r"\1e+00", text),
+    lambda text: re.sub(r"(?<=\s)-(?=\d)", "−", text),
+    lambda text: re.sub(r"(\d)(\s*)$", r"\1 # 1.5 fs, 2\2", text),
+]
 
 
 def saved(function, *arrays, **named):
@@ -71,6 +107,33 @@ def read_job(path):
     return job.arguments({name: values[-1] for name, values in job.grid.items()})
 
 
+def read_integrals(path):
+    text = read_text(path)
+    return fcidump.parse_records(text, fcidump.parse_header(text, path), path)
+
+
+def numbers_of(result):
+    """Return all the values that a reader of text found."""
+    if isinstance(result, rdmcore.SampledField):
+        parts = [result.times, result.values]
+    elif isinstance(result, fcidump.Records):
+        parts = result
+    else:
+        parts = [getattr(result, "positions", result)]
+    return np.concatenate([np.ravel(part) for part in parts])
+
+
+def numbers_in(data):
+    """Return each number that stands in a file, whether its commas part columns or decimals."""
+    text = data.replace("−".encode(), b"-").decode("latin-1")
+    words = [
+        word
+        for spelt in (text, text.replace(",", "."))
+        for word in re.findall(r"(?<![\d.])[+-]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?", spelt)
+    ]
+    return [0.0, *(float(word.lower().replace("d", "e")) for word in words)]
+
+
 def readers(folder):
     """Return each file's name, reader and sample."""
     rdmcore.export(synthetic(2), folder / "system.npz")
@@ -81,6 +144,7 @@ def readers(folder):
             b"3\nwater\nO 0 0 0.117 1\nH1 0 0.757 -4.7D-1\n1\t0 -0.757 -0.47\n",
         ),
         "a.fcidump": (lambda path: rdmcore.load_system(path, dipole=np.eye(2)), FCIDUMP),
+        "b.fcidump": (read_integrals, FCIDUMP),
         "a.csv": (
             rdmcore.read_field,
             b'Run 1\n"t (fs)",Ex [V/nm],Ez\n0,0.5,1\n0.5,"1.5",2\n1,2e-1,3\n',
@@ -111,40 +175,72 @@ def mutated(data, chance):
     return data
 
 
+def resaved(data, chance):
+    """Return the same content, as another program or person might have saved it."""
+    text = data.decode()
+    for change in chance.sample(RESAVED, chance.randint(1, 4)):
+        text = change(text)
+    text = text.replace("\n", chance.choice(["\n", "\r\n", "\r"]))
+    return text.encode(chance.choice(["utf-8", "utf-8-sig", "utf-16"]))
+
+
+def require_same_values(reader, path, data):
+    path.write_bytes(data)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        found = numbers_of(reader(path))
+    np.testing.assert_allclose(found, EXPECTED[path.name], rtol=1e-8, err_msg=repr(data))
+
+
+def require_numbers_of_the_file(result, name, data):
+    with np.errstate(over="ignore"):
+        allowed = np.outer(numbers_in(data), SCALES.get(name, [1])).ravel()
+    for value in numbers_of(result):
+        assert np.isclose(value, allowed, rtol=1e-8, atol=1e-300).any(), f"{value} in {data!r}"
+
+
 def attempt(reader, path, data):
-    """Raise unless the reader succeeds, or refuses with a message of this library's."""
+    """Raise unless the reader finds the file's numbers, or refuses it in this library's words."""
     path.write_bytes(data)
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         warnings.simplefilter("ignore", UserWarning)
         warnings.simplefilter("ignore", SyntaxWarning)
         try:
-            reader(path)
+            result = reader(path)
         except (ValueError, TypeError, OSError) as error:
             place = traceback.extract_tb(error.__traceback__)[-1]
             ours = "rdmcore" in Path(place.filename).parts and place.line.startswith("raise")
             if not ours and not isinstance(error, OSError):
                 raise
+            return
+    if path.name in EXPECTED:
+        require_numbers_of_the_file(result, path.name, data)
 
 
 def main(seconds, seed=1):
-    chance, findings, count = random.Random(seed), set(), 0
+    chance = random.Random(seed)
+    findings = set()
+    count = 0
+    end = time.monotonic() + seconds
     with tempfile.TemporaryDirectory() as folder:
-        cases, end = readers(Path(folder)), time.monotonic() + seconds
+        cases = readers(Path(folder))
         while time.monotonic() < end:
             for name, (reader, sample) in cases.items():
-                data, count = mutated(sample, chance), count + 1
+                keeps_meaning = name in EXPECTED and chance.random() < 0.2
+                data = (resaved if keeps_meaning else mutated)(sample, chance)
+                check = require_same_values if keeps_meaning else attempt
+                count += 1
                 try:
-                    attempt(reader, Path(folder) / name, data)
+                    check(reader, Path(folder) / name, data)
                 except Exception as error:
                     frames = traceback.extract_tb(error.__traceback__)
-                    place = [f for f in frames if "rdmcore" in Path(f.filename).parts][-1]
-                    if (place.filename, place.lineno) not in findings:
-                        findings.add((place.filename, place.lineno))
-                        print(
-                            f"{name} {Path(place.filename).name}:{place.lineno} "
-                            f"{error!r:.150}\n  {data!r:.500}"
-                        )
+                    ours = [frame for frame in frames if "rdmcore" in Path(frame.filename).parts]
+                    place = (ours or frames)[-1]
+                    finding = f"{name} {Path(place.filename).name}:{place.lineno}"
+                    if finding not in findings:
+                        findings.add(finding)
+                        print(f"{finding} {error!r:.150}\n  {data!r:.500}")
     print(f"{count:,} files, {len(findings)} findings")
     return bool(findings)
 
