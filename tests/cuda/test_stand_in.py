@@ -205,7 +205,7 @@ def test_concurrent_runs_share_a_device_that_holds_one(device):
 
 
 def test_what_cannot_fit_is_refused_before_it_starts(device):
-    _, work = planned(synthetic(3), steps=99, delay=20)
+    work = planned(synthetic(3), steps=99, delay=20).work
     with pytest.raises(ValueError, match=r'at most 18,000 unknowns, got 18,495.*backend="cpu"'):
         CudaBackend().require_supported(work._replace(unknowns=18_495))
     device.reset(capacity=10**7)
@@ -276,7 +276,7 @@ def test_auto_takes_the_gpu_where_it_is_predicted_twice_as_fast(device):
     assert 30 < seconds(**large) / fast < 33
     device.reset()
     devices._device.cache_clear()
-    _, work = planned(**large)
+    work = planned(**large).work
     assert CudaBackend().is_free(work)
     device.reset(capacity=10**7)  # Another program has taken the rest.
     assert not CudaBackend().is_free(work)

@@ -178,8 +178,6 @@ class JobFile:
         """Return the run of the job, or of a point of its grid, in its chosen states."""
         return JobRun.from_keywords(self.keywords(point)).solved()
 
-    arguments = solved_run  # RENAMED
-
     def curve_keywords(self, point: dict[str, Any] | None = None) -> Keywords:
         """Return the keywords of `sweep(measure="memory")`, for the job or a point of its grid."""
         tables = self._checked(point or {})
