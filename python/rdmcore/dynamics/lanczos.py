@@ -68,9 +68,8 @@ class Lanczos:
         diagonal, couplings = np.zeros((2, DIMENSION))
         np.multiply(vector, 1 / np.linalg.norm(vector), out=self._basis[0])
         # The last bases tell where it is worth asking whether this one is large enough.
-        first_checked = (
-            DIMENSION if span > _REACH_MARGIN * self._full_reach else self._first_checked
-        )
+        if span > _REACH_MARGIN * self._full_reach:
+            self._first_checked = DIMENSION
         for size in range(1, DIMENSION + 1):
             last = size - 1
             image = product(self._basis[last]).view(np.float64)
@@ -79,9 +78,9 @@ class Lanczos:
             diagonal[last] = blas.ddot(flat[last], image)
             image = blas.daxpy(flat[last], image, a=-diagonal[last])
             couplings[last] = np.sqrt(blas.ddot(image, image))
-            if size >= first_checked or couplings[last] <= self._rate:
+            if size >= self._first_checked or couplings[last] <= self._rate:
                 energies, mixing, reach = self._solve(diagonal[:size], couplings[:size], span)
-                if reach >= span or size == DIMENSION or couplings[last] <= self._rate:
+                if reach >= span or size == DIMENSION:
                     break
             np.multiply(image, 1 / couplings[last], out=flat[size])
         self._first_checked = DIMENSION // 2 if reach < span else size - 1

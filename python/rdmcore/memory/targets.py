@@ -27,7 +27,7 @@ class KernelTarget:
         self._model = model
         self._fixed: Array | None = None
         if isinstance(target, str):
-            self.name = target
+            self.name = checks.choice("target", target, _NAMES)
             self.shape = model.mean.shape
             self.real = False
             self._equation = Equation(model.system, model.drive, f"target={target!r}")
@@ -67,13 +67,6 @@ class KernelTarget:
         """Return tr(O P) for P `(r, r)`."""
         values = np.einsum("mlk,kl->m", self.operators(step)[0], density).reshape(self.shape)
         return np.asarray(values.real if self.real else values)
-
-
-def checked_target(target: str | ArrayLike, model: StateSpaceModel) -> KernelTarget | None:
-    """Return the target, or None if it is Q itself."""
-    if isinstance(target, str) and checks.choice("target", target, _NAMES) == "rdm":
-        return None
-    return KernelTarget(target, model)
 
 
 def _observables(given: Array, model: StateSpaceModel) -> tuple[Array, tuple[int, ...]]:

@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 from rdmcore.base import checks
 from rdmcore.base.execution import core_execution
 from rdmcore.base.resources import require_memory
+from rdmcore.base.thresholds import TINY
 from rdmcore.base.types import Array, IntArray, RealArray
 from rdmcore.fields.drive import Drive
 from rdmcore.fields.potential import separated
 from rdmcore.fields.sampling import FieldLike, sample
-from rdmcore.memory.targets import KernelTarget, checked_target
+from rdmcore.memory.targets import KernelTarget
 from rdmcore.runs.results import Propagation, Trajectory
 from rdmcore.schemes.linear import HeisenbergBlocks, state_coordinates
 from rdmcore.schemes.model import StateSpaceModel
@@ -65,7 +66,7 @@ def has_hidden_populations(result: Propagation) -> bool:
         return False
     if result.unknowns >= result.kept_states**2 - constraints:
         return False
-    method = "constrained" if constraints else "raw"
+    method = "raw" if result.method == "raw" else "constrained"
     scheme = SchemeArguments(method, result.inputs.get("initial"), selected_states(result), None)
     model = scheme.model(require_system(result.system), result.drive)
     return len(state_coordinates(model).diagonals) < model.n_states - constraints
@@ -102,7 +103,8 @@ class WindowEquations:
         self.r_tol = checked_r_tol(r_tol)
         self.steps: IntArray = kernel.checked_steps(steps, layout.span, drive.steps)
         self.model = model = scheme.model(require_system(system), drive)
-        self.target = checked_target(target, model)
+        is_rdm = isinstance(target, str) and target == "rdm"
+        self.target = None if is_rdm else KernelTarget(target, model)
         self._coordinates = state_coordinates(model)
         self._known_trace = 0.0 if scheme.method == "raw" else 1.0
         self.operators = self._duals = None
@@ -183,7 +185,7 @@ class WindowEquations:
         # The target may also depend on parts of P that x leaves out, since Q never shows them.
         inside = self._coordinates.matrices(real) + 1j * self._coordinates.matrices(imaginary)
         missed = np.hypot(solved.unseen * np.linalg.norm(rows), np.linalg.norm(varying - inside))
-        whole = max(float(np.linalg.norm(varying)), _NEGLIGIBLE_TARGET * scale, 1e-300)
+        whole = max(float(np.linalg.norm(varying)), _NEGLIGIBLE_TARGET * scale, TINY)
         blocks, offset = self._affine(solved.blocks, mean.reshape(target.shape))
         unseen = float(missed / whole)
         found = replace(of_rdm, blocks=blocks, offset=offset, target=target.name, _real=target.real)

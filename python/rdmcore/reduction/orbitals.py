@@ -1,5 +1,7 @@
 """The orbitals that a run on a grid visits, and the part of a basis that stays within them."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from rdmcore.base.linalg import combine_in_place
@@ -10,18 +12,30 @@ from rdmcore.systems.hamiltonian import Hamiltonian
 
 # The initial state keeps its orbitals down to this occupation, so its energy is exact to 1e-9.
 _EMPTY_AT_START = 1e-11
+# The occupations below which a grid drops orbitals, as shares of the tolerance, tried in turn.
+_OCCUPATION_SHARES = (1e-2, 1e-4, 1e-7)
 
 
-def orbitals_along_run(
-    hamiltonian: Hamiltonian, fixed: Array, mean: Array, occupation: float
-) -> Array | None:
-    """Return the orbitals that hold `fixed`, and a run's `mean` Q down to `occupation`."""
-    weighted = mean.real / max(occupation, EMPTY_OCCUPATION)
-    weighted = weighted + mean_rdm(hamiltonian.space, fixed) / _EMPTY_AT_START
-    return natural_orbitals_above(weighted, 1.0)
+def candidate_bases(
+    hamiltonian: Hamiltonian, basis: Array, fixed: Array, rdms: list[Array], tolerance: float
+) -> Iterator[tuple[Array, Array | None]]:
+    """Yield the bases to try, each with the orbitals that hold it: on a grid, the fewest first.
+
+    The orbitals hold the rows `fixed`, and more and more of the runs' matrices Q in `rdms`.
+    """
+    if hamiltonian.spacing is not None:
+        visited = sum(rdm.mean(axis=0).real for rdm in rdms)
+        at_start = mean_rdm(hamiltonian.space, fixed) / _EMPTY_AT_START
+        for share in _OCCUPATION_SHARES:
+            occupation = max(share * tolerance, EMPTY_OCCUPATION)
+            orbitals = natural_orbitals_above(visited / occupation + at_start, 1.0)
+            if orbitals is None:
+                break
+            yield _confined(hamiltonian, basis, orbitals), orbitals
+    yield basis, None
 
 
-def confined_to_orbitals(hamiltonian: Hamiltonian, rows: Array, orbitals: Array) -> Array:
+def _confined(hamiltonian: Hamiltonian, rows: Array, orbitals: Array) -> Array:
     """Project `rows` on the states with every electron in `orbitals`, and orthonormalise them.
 
     With n the number of electrons outside, the projector is the product of 1 − n/m for m = 1 … N.

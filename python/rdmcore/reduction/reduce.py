@@ -1,7 +1,7 @@
 """The small `System` that a drive needs: the full dynamics, its leading directions, their error."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ from rdmcore.dynamics.evolution import Evolution
 from rdmcore.dynamics.matrix_free import DriveOperator, Watcher, ci_trajectory, direction_products
 from rdmcore.fields.drive import Drive
 from rdmcore.fields.sampling import FieldLike, sample
-from rdmcore.reduction.orbitals import confined_to_orbitals, orbitals_along_run
+from rdmcore.reduction.orbitals import candidate_bases
 from rdmcore.reduction.snapshots import BATCH, Snapshots
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.reduction_record import Reduction
@@ -33,8 +33,6 @@ from rdmcore.systems.system import System, with_details
 _ATTEMPTS = ((1 / 4, 1), (1 / 30, 4), (1 / 1000, 32))
 _FEWEST_SNAPSHOTS = 100  # A run of fewer steps takes more snapshots in each.
 _LANCZOS_SHARE = 1 / 8  # The error of the full run itself, as a share of what a snapshot may miss.
-# The occupations below which a grid drops orbitals, as shares of the tolerance, tried in turn.
-_OCCUPATION_SHARES = (1e-2, 1e-4, 1e-7)
 _RUN_ROUNDING = 1e-13  # What rounding adds up to in a CI vector of norm 1, over a run.
 # The error is measured at every step if Q fits in `_CHECKED_BYTES`, up to `_CHEAP_DETERMINANTS`.
 # Otherwise it is measured at as many steps as fit, and at least at `_CHECKED_STEPS`.
@@ -102,7 +100,8 @@ def reduced_system(
         limited = snapshots.limited
         del snapshots, watcher
         margin = _FULL_MARGIN if len(runs[0].steps) > drives[0].steps else _SAMPLED_MARGIN
-        for rows, orbitals in _bases(hamiltonian, basis, fixed, runs, tolerance):
+        rdms = [run.rdm for run in runs]
+        for rows, orbitals in candidate_bases(hamiltonian, basis, fixed, rdms, tolerance):
             search = _Search(hamiltonian, rows, orbitals, known, start, runs)
             system, error, count = search.smallest(len(fixed), margin * tolerance, progress)
             if system is not None:
@@ -154,20 +153,6 @@ def _full_run(
                 rdm[row] = hamiltonian.space.rdm(vector)
                 row += 1
     return _Run(drive, steps, rdm)
-
-
-def _bases(
-    hamiltonian: Hamiltonian, basis: Array, fixed: Array, runs: list[_Run], tolerance: float
-) -> Iterator[tuple[Array, Array | None]]:
-    """Yield the bases to try, each with the orbitals that hold it: on a grid, the fewest first."""
-    if hamiltonian.spacing is not None:
-        mean = np.sum([run.rdm.mean(axis=0) for run in runs], axis=0)
-        for share in _OCCUPATION_SHARES:
-            orbitals = orbitals_along_run(hamiltonian, fixed, mean, share * tolerance)
-            if orbitals is None:
-                break
-            yield confined_to_orbitals(hamiltonian, basis, orbitals), orbitals
-    yield basis, None
 
 
 @dataclass

@@ -1,7 +1,7 @@
 """A `System` from a file of any format, which is told from the content."""
 
 import inspect
-from collections.abc import Collection, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -24,6 +24,7 @@ from rdmcore.systems.from_geometry import hamiltonian_of_geometry
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.system import System, with_details
 
+_Options = dict[str, Any]
 _SELECTION = ("spin", "symmetry", "max_energy", "count")
 # The two sets of names under which an .npz archive may hold the arguments of `System`.
 _PSI4_KEYS = ("ham", "CIdimatz", "Bten")
@@ -81,7 +82,7 @@ def load_system(
         casscf=casscf, dipole=dipole, position=position,
     )  # fmt: skip
     if _is_solved(path):
-        _require_applicable(path, "a solved system", options, _SELECTION)
+        _check_options(path, "a solved system", options, _SELECTION)
         is_hdf5 = array_files.first_bytes(path) == hdf5.SIGNATURE
         system = _from_hdf5(path) if is_hdf5 else _from_npz(path)
         return system.select(**options) if options else system
@@ -109,7 +110,7 @@ def load_hamiltonian(path: str | Path, basis: Names | None = None, **options: An
     options = _given(basis=basis, **options)
     if not _is_solved(path):
         return _unsolved(path, options, None)
-    _require_applicable(path, "a solved system", options, ())
+    _check_options(path, "a solved system", options, ())
     if array_files.first_bytes(path) == hdf5.SIGNATURE:
         with hdf5.opened(path) as file:
             stored = file.get("system/hamiltonian", file.get("system"))
@@ -118,7 +119,7 @@ def load_hamiltonian(path: str | Path, basis: Names | None = None, **options: An
     raise FileFormatError(path, "this file holds no Hamiltonian")
 
 
-def _given(**options: Any) -> dict[str, Any]:
+def _given(**options: Any) -> _Options:
     """Return the options that were given, since each kind of file takes only some."""
     return {name: value for name, value in options.items() if value is not None}
 
@@ -136,26 +137,22 @@ def _is_solved(path: str | Path) -> bool:
     return False
 
 
-def _unsolved(
-    path: str | Path, options: dict[str, Any], selection: Selection | None
-) -> Hamiltonian:
+def _unsolved(path: str | Path, options: _Options, selection: Selection | None) -> Hamiltonian:
     text = read_text(path)
     options = {key: value for key, value in options.items() if key not in ("max_energy", "count")}
     named_fcidump = "fcidump" in Path(path).name.lower()
     if fcidump.HEADER_START.search(text, 0, _HEADER_CHARACTERS) or named_fcidump:
         allowed = ("ci", "spin", "repulsion", "dipole", "position")
-        _require_applicable(path, "an FCIDUMP file", options, allowed)
-        return _from_fcidump(text, path, selection, **options)
+        _check_options(path, "an FCIDUMP file", options, allowed)
+        return _from_fcidump(text, path, selection, options)
     geometry = xyz.read_geometry(path, options.pop("unit", None))
-    _require_applicable(path, "an XYZ file", options, options.keys() - {"dipole", "position"})
+    _check_options(path, "an XYZ file", options, options.keys() - {"dipole", "position"})
     if "basis" not in options:
         raise ValueError(f"{path} is an XYZ file, so basis must be given, such as '6-31g'")
     return hamiltonian_of_geometry(geometry, selection=selection, **options)
 
 
-def _require_applicable(
-    path: str | Path, kind: str, options: Collection[str], allowed: Collection[str]
-) -> None:
+def _check_options(path: str | Path, kind: str, options: _Options, allowed: Iterable[str]) -> None:
     if unused := set(options) - set(allowed):
         raise ValueError(f"{min(unused)} does not apply to {path}, which is {kind}")
 
@@ -189,29 +186,22 @@ def _from_npz(path: str | Path) -> System:
 
 
 def _from_fcidump(
-    text: str,
-    path: str | Path,
-    selection: Selection | None,
-    *,
-    dipole: ArrayLike | str | Path | None = None,
-    position: ArrayLike | str | Path | None = None,
-    repulsion: float = 1.0,
-    ci: Ci = "fci",
-    spin: int | str | None = None,
+    text: str, path: str | Path, selection: Selection | None, options: _Options
 ) -> Hamiltonian:
     header = fcidump.parse_header(text, path)
-    ci = checked_ci(ci)
+    ci = checked_ci(options.get("ci", "fci"))
     require_space(ci, selection, header.orbitals, *header.electrons)
     records = fcidump.parse_records(text, header, path)
-    if (dipole is None) == (position is None):
+    if ("dipole" in options) == ("position" in options):
         raise ValueError(
             f"{path} holds no dipole integrals, so exactly one of dipole (−r) and position (+r) "
             "must be given"
         )
-    two_body = checks.real("repulsion", repulsion) * records.two_body
-    if dipole is None:
-        dipole = -_operator("position", position, header.orbitals)
-    dipole = _operator("dipole", dipole, header.orbitals)
+    two_body = checks.real("repulsion", options.get("repulsion", 1.0)) * records.two_body
+    if "dipole" in options:
+        dipole = _operator("dipole", options["dipole"], header.orbitals)
+    else:
+        dipole = -_operator("position", options["position"], header.orbitals)
     integrals = checked_integrals(
         records.one_body, two_body, dipole, header.electrons, records.constant
     )
@@ -220,7 +210,8 @@ def _from_fcidump(
             records.one_body, records.two_body, header.electrons, grouped=header.grouped
         )
         integrals = replace(integrals, reference=reference)
-    return Hamiltonian(replace(integrals, twice_spin=Selection(spin).twice_spin()), ci)
+    twice_spin = Selection(options.get("spin")).twice_spin()
+    return Hamiltonian(replace(integrals, twice_spin=twice_spin), ci)
 
 
 def _operator(name: str, source: object, size: int) -> Array:

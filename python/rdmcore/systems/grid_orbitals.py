@@ -3,12 +3,9 @@
 `kept` is `(points, K)`, with one kept orbital in each column, or None if every point is one.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from rdmcore.base.types import Array
-from rdmcore.ci.integrals import Orbitals
 from rdmcore.ci.spaces.space import Space
 
 # Natural occupations of a mean Q below this are rounding errors.
@@ -34,14 +31,6 @@ def occupied_orbitals(space: Space, vectors: Array) -> Array | None:
     if space.integrals.orbitals.spacing is None or len(vectors) == space.size:
         return None
     return natural_orbitals_above(mean_rdm(space, vectors), EMPTY_OCCUPATION)
-
-
-def orbital_metadata(orbitals: Orbitals, kept: Array | None) -> Orbitals:
-    """Return what is known of the kept orbitals, from what is known of the points."""
-    if kept is None:
-        return orbitals
-    assert orbitals.dipole is not None
-    return replace(orbitals, dipole=to_kept_orbitals(kept, orbitals.dipole), coefficients=kept)
 
 
 def to_kept_orbitals(kept: Array | None, operators: Array) -> Array:

@@ -74,13 +74,8 @@ class Reduction:
 
     def to_tree(self) -> Tree:
         """Return the record as it is stored."""
-        return {
-            "error": self.error,
-            "tolerance": self.tolerance,
-            "drives": {str(index): drive.to_tree() for index, drive in enumerate(self.drives)},
-            "initial": self.initial,
-            "determinants": self.determinants,
-        }
+        drives = {str(index): drive.to_tree() for index, drive in enumerate(self.drives)}
+        return vars(self) | {"drives": drives}
 
     @classmethod
     def from_tree(cls, tree: Tree) -> Self:

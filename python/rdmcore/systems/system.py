@@ -4,7 +4,7 @@ import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal, Self, TypeAlias, TypeVar
+from typing import Literal, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,7 +26,6 @@ from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.problem import Problem
 from rdmcore.systems.reduction_record import Reduction
 
-Origin: TypeAlias = Literal["solved", "reduced", "bare"]
 AnySystem = TypeVar("AnySystem", bound="System")
 
 # What a system holds. These names are the file format: another needs a new `FORMAT_VERSION`.
@@ -90,8 +89,11 @@ class System(Problem):
         given = checks.real_array("energies", energies)
         if given.ndim != 1 or given.size == 0:
             raise ValueError(f"energies must have shape (n,) with n ≥ 1, got {given.shape}")
-        moments, axes = cartesian_operator("dipole", dipole, len(given))
-        b = validation.shaped_b_tensor(b_tensor, len(given))
+        n = len(given)
+        moments, axes = cartesian_operator("dipole", dipole, n)
+        b = checks.array("b_tensor", b_tensor)
+        if b.ndim != 4 or b.shape[:2] != (n, n) or b.shape[2] != b.shape[3] or b.size == 0:
+            raise ValueError(f"b_tensor must have shape ({n}, {n}, K, K), got {b.shape}")
         orbitals = Orbitals()
         if overlap is not None:
             b, orbitals = validation.in_orthonormal_orbitals(b, overlap)
@@ -115,7 +117,7 @@ class System(Problem):
         super().__delattr__(name)
 
     @property
-    def origin(self) -> Origin:
+    def origin(self) -> Literal["solved", "reduced", "bare"]:
         """Where the states come from, which says what runs are valid.
 
         - `"solved"`: eigenstates of `hamiltonian`. Any field may drive them.
@@ -263,9 +265,11 @@ class System(Problem):
     def of_states(cls, hamiltonian: Hamiltonian, states: Eigenstates, kept: Array | None) -> Self:
         """Return the system of some CI vectors, in a grid's `kept` orbitals or in all."""
         b = hamiltonian.space.b_tensor(np.ascontiguousarray(states.vectors.T), kept)
-        orbitals = grid_orbitals.orbital_metadata(hamiltonian.orbitals, kept)
-        assert orbitals.dipole is not None
-        dipole = operator_matrices(b, orbitals.dipole)
+        orbitals = hamiltonian.orbitals
+        integrals = grid_orbitals.to_kept_orbitals(kept, hamiltonian.dipole_integrals())
+        if kept is not None:
+            orbitals = replace(orbitals, dipole=integrals, coefficients=kept)
+        dipole = operator_matrices(b, integrals)
         if orbitals.core_dipole is not None:
             dipole = dipole + orbitals.core_dipole[:, None, None] * np.eye(len(b))
         return with_details(

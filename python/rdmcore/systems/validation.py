@@ -17,14 +17,6 @@ _SINGULAR_OVERLAP = 1e-12
 _FIT_CUTOFF = 1e-10
 
 
-def shaped_b_tensor(value: ArrayLike, states: int) -> Array:
-    """Return a finite array `(states, states, K, K)`."""
-    b = checks.array("b_tensor", value)
-    if b.ndim != 4 or b.shape[:2] != (states, states) or b.shape[2] != b.shape[3] or b.size == 0:
-        raise ValueError(f"b_tensor must have shape ({states}, {states}, K, K), got {b.shape}")
-    return b
-
-
 def in_orthonormal_orbitals(b: Array, overlap: ArrayLike) -> tuple[Array, Orbitals]:
     """Move B from non-orthogonal atomic orbitals, where tr(Q S) = N, to Löwdin's orbitals."""
     metric = checks.array("overlap", overlap)

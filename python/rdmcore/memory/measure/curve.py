@@ -20,6 +20,7 @@ from rdmcore.memory.measure.prior import checked_prior, populations_of, warn_bey
 from rdmcore.memory.measure.resolved_field import ResolvedField
 from rdmcore.runs.results import Trajectory
 from rdmcore.storage import hdf5, kinds
+from rdmcore.storage.hdf5 import Tree
 from rdmcore.systems.observable_sets import checked_observables
 from rdmcore.systems.system import System, require_system
 
@@ -49,9 +50,7 @@ class MemoryCurve(Summarised):
         0.5251 electrons, over a floor of 1.7e-04
     """
 
-    def __init__(
-        self, problem: ForecastInputs, found: hdf5.Tree, solved: Forecaster | None
-    ) -> None:
+    def __init__(self, problem: ForecastInputs, found: Tree, solved: Forecaster | None) -> None:
         self.system = problem.system
         self.prior = problem.prior
         self.observables = problem.observables
@@ -196,7 +195,7 @@ class MemoryCurve(Summarised):
         """
         hdf5.save(path, "memory_curve", self.to_tree())
 
-    def to_tree(self) -> hdf5.Tree:
+    def to_tree(self) -> Tree:
         """Return the curve as it is stored."""
         field = None if self._field is None else vars(self._field)
         inputs = vars(self._inputs) | {"field": field}
@@ -204,7 +203,7 @@ class MemoryCurve(Summarised):
         return self._found | {"system": self.system.to_tree(), "inputs": inputs}
 
     @classmethod
-    def from_tree(cls, tree: hdf5.Tree) -> Self:
+    def from_tree(cls, tree: Tree) -> Self:
         """Return a stored curve."""
         inputs = tree["inputs"]
         if inputs.get("field") is not None:
@@ -267,7 +266,12 @@ def memory_curve(
     lengths = _checked_memories(memories, horizon)
     operators = None if observables is None else _operators(observables, system)
     mean_state = checked_prior(prior, system)
-    present = _present(field, time, prior)
+    time = None if time is None else checks.real("time", time)
+    if time is None and isinstance(prior, Trajectory):
+        time = float(prior.times[-1])
+    if time is None and field is not None:
+        raise ValueError("field needs time, the moment of the forecast on the field's clock")
+    present = None if field is None else time
     inputs = ForecastInputs(system, mean_state, noise, horizon, operators, field, present)
     warn_beyond_reduction(system, mean_state, noise, field)
     solved = Forecaster(inputs, float(lengths.max()))
@@ -306,15 +310,3 @@ def _operators(observables: ArrayLike | str, system: System) -> Array:
         # They are made orthonormal, or the curve would change under a rotation of the orbitals.
         return np.asarray(operators / np.linalg.norm(operators, axis=(1, 2), keepdims=True))
     return operators
-
-
-def _present(field: FieldLike, time: float | None, prior: object) -> float | None:
-    """Return the moment of the forecast on the field's clock, or None if the field is off."""
-    present = None if time is None else checks.real("time", time)
-    if field is None:
-        return None
-    if present is not None:
-        return present
-    if isinstance(prior, Trajectory):
-        return float(prior.times[-1])
-    raise ValueError("field needs time, the moment of the forecast on the field's clock")

@@ -6,13 +6,8 @@ from numpy.polynomial import chebyshev
 
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import RealArray
-from rdmcore.memory.measure import quadrature
-from rdmcore.memory.measure.observations import (
-    FACTOR_ROUNDING,
-    ObservationModel,
-    StationaryModel,
-    chunks,
-)
+from rdmcore.memory.measure import observations, quadrature
+from rdmcore.memory.measure.observations import ObservationModel, StationaryModel, chunks
 from rdmcore.memory.measure.quadrature import Panel
 
 SIZE_ADVICE = "give shorter memories or fewer observables, raise noise, or select fewer states"
@@ -20,7 +15,7 @@ SIZE_ADVICE = "give shorter memories or fewer observables, raise noise, or selec
 
 def covariance_root(covariance: RealArray) -> RealArray:
     """Return L with L Lᵀ = `covariance`, and as many columns as its rank. Overwrites the input."""
-    smallest = FACTOR_ROUNDING * np.diagonal(covariance).max()
+    smallest = observations.FACTOR_ROUNDING * np.diagonal(covariance).max()
     factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(
         covariance.T, tol=smallest, lower=1, overwrite_a=1
     )

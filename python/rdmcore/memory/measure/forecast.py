@@ -13,13 +13,9 @@ from rdmcore.base.linalg import triangular_factor
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array, RealArray
 from rdmcore.fields.sampling import FieldLike
+from rdmcore.memory.measure import observations
 from rdmcore.memory.measure.dual import SIZE_ADVICE, DualModel, covariance_root
-from rdmcore.memory.measure.observations import (
-    EvolvingModel,
-    ObservationModel,
-    StationaryModel,
-    chunks,
-)
+from rdmcore.memory.measure.observations import EvolvingModel, ObservationModel, StationaryModel
 from rdmcore.memory.measure.prior import mixture_of, populations_of
 from rdmcore.memory.measure.quadrature import Panel, nodes_and_weights, resolving_panels
 from rdmcore.memory.measure.resolved_field import ResolvedField, resolve
@@ -129,7 +125,7 @@ class Forecaster:
     def weighted_rows(self, times: Array, weights: Array) -> Iterator[tuple[slice, RealArray]]:
         """Yield √weight · W for a few of the times at once, as one matrix."""
         model = self.model
-        for part in chunks(len(times), len(model.basis) * min(model.unknowns, 2048)):
+        for part in observations.chunks(len(times), len(model.basis) * min(model.unknowns, 2048)):
             rows = model.rows(times[part]) * np.sqrt(weights[part])[:, None, None]
             yield part, rows.reshape(-1, model.unknowns)
 

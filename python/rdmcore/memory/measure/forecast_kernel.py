@@ -125,16 +125,13 @@ class ForecastKernel(Summarised):
     def _blocks(self, lags: ArrayLike, ahead: float | None) -> RealArray:
         model = self._forecaster.model
         given = _within("lags", lags, 0.0, self.memory)
-        later = self._checked_ahead(None if ahead is None else checks.real("ahead", ahead))
-        future = model.rows(later.ravel())[0]
+        ahead = self.horizon if ahead is None else checks.real("ahead", ahead)
+        future = model.rows(_within("ahead", [ahead], 0.0, self.horizon))[0]
         gain = scipy.linalg.cho_solve((self._factor, False), future.T).T / self.noise**2
         blocks = np.empty((given.size, len(gain), len(gain)))
         for part in chunks(given.size, gain.size):
             blocks[part] = gain @ model.rows(-given.ravel()[part]).swapaxes(1, 2)
         return blocks.reshape(*given.shape, len(gain), len(gain))
-
-    def _checked_ahead(self, ahead: ArrayLike | None) -> RealArray:
-        return _within("ahead", self.horizon if ahead is None else ahead, 0.0, self.horizon)
 
     def __call__(
         self, history: ArrayLike, ahead: ArrayLike | None = None, *, dt: float | None = None
@@ -166,7 +163,7 @@ class ForecastKernel(Summarised):
             0.621 0.621
         """
         model = self._forecaster.model
-        later = self._checked_ahead(ahead)
+        later = _within("ahead", self.horizon if ahead is None else ahead, 0.0, self.horizon)
         values, spacing = self._window(self._values(history), dt)
         *batch, count, _ = values.shape
         times = spacing * np.arange(1 - count, 1)

@@ -131,8 +131,7 @@ class CollocatedStates:
 
     def _evaluate(self, panel: Panel, series: ComplexArray, times: RealArray) -> ComplexArray:
         polynomials = chebyshev.chebvander(panel.points_of(times), len(series) - 1)
-        states: ComplexArray = self._phases(panel, times) * real_matmul(polynomials, series)
-        return states
+        return np.asarray(self._phases(panel, times) * real_matmul(polynomials, series))
 
     def __call__(self, times: RealArray) -> ComplexArray:
         """Return `(len(times), n, r)`. At the time of a kick, it has not acted yet."""

@@ -13,7 +13,7 @@ from rdmcore.base import checks
 from rdmcore.base.types import Array, RealArray
 from rdmcore.fields.drive import Drive
 from rdmcore.fields.field import Field
-from rdmcore.fields.potential import operators_of, separated
+from rdmcore.fields.potential import described, operators_of, separated
 from rdmcore.fields.pulses import Kick
 from rdmcore.fields.sampled import SampledField
 from rdmcore.fields.sampling import NODES, FieldLike
@@ -116,12 +116,6 @@ def _reader_of_field(field: FieldLike) -> _FieldReader:
     return _FieldReader(read, breaks, kicked, pulses, operators_of(potentials))
 
 
-def _distinct_times(times: RealArray, start: float, end: float, gap: float) -> RealArray:
-    """Return `start`, 0, `end`, and the `times` between them that are more than `gap` apart."""
-    inside = np.sort(times[(times > start + gap) & (times < end - gap) & (np.abs(times) > gap)])
-    return np.union1d(inside[np.diff(inside, prepend=-np.inf) > gap], [start, 0.0, end])
-
-
 def resolve(
     field: FieldLike, time: float, start: float, end: float, tolerance: float
 ) -> ResolvedField:
@@ -133,9 +127,10 @@ def resolve(
     gap = SAME_TIME * max(abs(time), end - start)
     kicks = reader.kicks - time * np.eye(1, reader.kicks.shape[1])
     kicks = kicks[(kicks[:, 0] > start + gap) & (kicks[:, 0] < end - gap)]
-    breaks = _distinct_times(
-        np.append(np.array(reader.breaks) - time, kicks[:, 0]), start, end, gap
-    )
+    # Breaks within `gap` of each other, of an end or of the present count as one.
+    breaks = np.sort(np.append(np.array(reader.breaks) - time, kicks[:, 0]))
+    breaks = breaks[(breaks > start + gap) & (breaks < end - gap) & (np.abs(breaks) > gap)]
+    breaks = np.union1d(breaks[np.diff(breaks, prepend=-np.inf) > gap], [start, 0.0, end])
     kicks[:, 0] = [breaks[np.abs(breaks - kick).argmin()] for kick in kicks[:, 0]]
 
     pending: list[Panel] = []
@@ -178,11 +173,7 @@ def field_description(field: FieldLike) -> str:
     """Return the `description` that a `Drive` of this field has."""
     if isinstance(field, Drive):
         return field.description
-    if isinstance(field, Field):
-        return repr(field)
-    if callable(field):
-        return "a function of time"
-    return "an array" if np.asarray(field).ndim else f"the constant {checks.real('field', field):g}"
+    return described(field if callable(field) else checks.real_array("field", field))
 
 
 def _limit_panels(panels: int, most: int = _MOST_PANELS) -> None:
