@@ -1,3 +1,4 @@
+import fcntl
 import os
 import stat
 import subprocess
@@ -7,7 +8,7 @@ import pytest
 
 import rdmcore
 from rdmcore.storage import journal
-from rdmcore.storage.locks import owned
+from rdmcore.storage.locks import lock_contents, owned
 from rdmcore.storage.replacing import replacing
 from tests.synthetic import PULSE, STEP, synthetic
 
@@ -85,3 +86,15 @@ def test_the_folder_is_synced_after_the_rename(tmp_path, monkeypatch):
     with replacing(path) as temporary:
         temporary.write_text("whole")
     assert synced == [(False, False), (True, True)]
+
+
+def test_only_linux_gets_its_struct_flock(tmp_path, monkeypatch):
+    path, calls = tmp_path / "run.h5", []
+    with path.open("wb") as stream, monkeypatch.context() as patch:
+        patch.setattr(fcntl, "F_OFD_SETLK", 90, raising=False)
+        patch.setattr(fcntl, "fcntl", lambda *_: calls.append("fcntl"))
+        patch.setattr(fcntl, "lockf", lambda *_: calls.append("lockf"))
+        for platform in ("linux", "darwin"):
+            patch.setattr(sys, "platform", platform)
+            lock_contents(stream.fileno(), path)
+    assert calls == ["fcntl", "lockf"]

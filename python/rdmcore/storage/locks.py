@@ -11,6 +11,7 @@ import hashlib
 import os
 import stat
 import struct
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -58,7 +59,8 @@ def _refusing_if_held(path: str | Path) -> Iterator[None]:
 def lock_contents(descriptor: int, path: str | Path) -> None:
     """Lock an open file itself, against a writer that reaches it by another name."""
     with _refusing_if_held(path):
-        if hasattr(fcntl, "F_OFD_SETLK"):
+        # macOS has F_OFD_SETLK too, but orders the fields of `struct flock` differently.
+        if sys.platform == "linux" and hasattr(fcntl, "F_OFD_SETLK"):
             whole_file = struct.pack("hhqqi4x", fcntl.F_WRLCK, os.SEEK_SET, 0, 0, 0)
             fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, whole_file)
         else:
