@@ -1,8 +1,11 @@
+import errno
 import fcntl
 import os
+import signal
 import stat
 import subprocess
 import sys
+from contextlib import ExitStack
 
 import pytest
 
@@ -98,3 +101,47 @@ def test_only_linux_gets_its_struct_flock(tmp_path, monkeypatch):
             patch.setattr(sys, "platform", platform)
             lock_contents(stream.fileno(), path)
     assert calls == ["fcntl", "lockf"]
+
+
+def test_the_next_owner_removes_what_a_killed_writer_left(tmp_path):
+    path, neighbour = (tmp_path / ("x" * 70 + ending) for ending in "ab")
+    path.write_text("former")
+    script = (
+        "import signal, sys\n"
+        "from rdmcore.storage.replacing import replacing\n"
+        "with replacing(sys.argv[1]) as temporary:\n"
+        "    temporary.write_text('half')\n"
+        "    signal.raise_signal(signal.SIGKILL)"
+    )
+    assert subprocess.run([sys.executable, "-c", script, path]).returncode == -signal.SIGKILL
+    with owned(neighbour):
+        assert [left.read_text() for left in tmp_path.glob(".*.part")] == ["half"]
+    with owned(path):
+        pass
+    assert (list(tmp_path.iterdir()), path.read_text()) == ([path], "former")
+
+
+def test_a_refused_writer_leaves_the_temporary_of_the_owner(tmp_path):
+    path = tmp_path / "new.txt"
+    with replacing(path) as temporary:
+        temporary.write_text("whole")
+        with pytest.raises(FileExistsError, match="being written"), replacing(path):
+            pass
+    assert path.read_text() == "whole"
+
+
+def test_without_locks_a_writer_never_publishes_the_half_of_another(tmp_path, monkeypatch):
+    def unsupported(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(fcntl, "flock", unsupported)
+    path = tmp_path / "shared.txt"
+    path.write_text("former")
+    first, second = ExitStack(), ExitStack()
+    first.enter_context(replacing(path)).write_text("whole")
+    second.enter_context(replacing(path)).write_text("half")
+    with pytest.raises(FileExistsError, match="being written"):
+        first.close()
+    with pytest.raises(FileNotFoundError):
+        second.close()
+    assert (list(tmp_path.iterdir()), path.read_text()) == ([path], "former")

@@ -33,8 +33,10 @@ os.register_at_fork(after_in_child=_close_inherited)
 
 
 def hidden_beside(path: Path, ending: str) -> Path:
-    """Return a hidden name beside `path`, which is legal however long that of `path` is."""
-    return path.with_name(f".{os.fsencode(path.name)[:60].decode(errors='ignore')}.{ending}")
+    """Return a hidden name that `path` fixes, and that is legal however long its own name is."""
+    name = os.fsencode(path.name)
+    digest = hashlib.sha256(name).hexdigest()[:8]
+    return path.with_name(f".{name[:60].decode(errors='ignore')}.{digest}.{ending}")
 
 
 def _destination(path: str | Path) -> Path:
@@ -98,12 +100,13 @@ def owned(path: str | Path) -> Iterator[Owned]:
         yield path
         return
     destination = _destination(path)
-    digest = hashlib.sha256(os.fsencode(destination.name)).hexdigest()[:8]
-    lock = hidden_beside(destination, f"{digest}.lock")
+    lock = hidden_beside(destination, "lock")
     descriptor = _acquire(lock, path)
     if descriptor is not None:
         _held.add(descriptor)
     try:
+        with suppress(OSError):  # A writer that was killed leaves the temporary of `replacing`.
+            hidden_beside(destination, "part").unlink()
         yield Owned(os.fspath(path))
     finally:
         if descriptor in _held:

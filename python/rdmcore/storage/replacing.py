@@ -2,7 +2,6 @@
 
 import os
 import stat
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -10,7 +9,7 @@ from pathlib import Path
 from rdmcore.storage.locks import hidden_beside, owned
 
 
-def _sync(path: Path) -> None:
+def _sync_folder(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
@@ -27,14 +26,20 @@ def replacing(path: str | Path) -> Iterator[Path]:
     with owned(path):
         destination = Path(path).resolve()
         former = destination.stat() if destination.exists() else None
-        temporary = hidden_beside(destination, f"{uuid.uuid4().hex[:8]}.part")
+        temporary = hidden_beside(destination, "part")
         try:
             temporary.touch(0o666 if former is None else 0o600, exist_ok=False)
+        except FileExistsError:  # Name the leftover, which `owned` was not allowed to remove.
+            raise
         except OSError as error:
             raise OSError(error.errno, error.strerror, str(path)) from None
         try:
-            yield temporary
-            _sync(temporary)
+            with temporary.open("rb") as ours:
+                yield temporary
+                os.fsync(ours.fileno())
+                # On a file system without locks, a second writer may have taken the name.
+                if not os.path.samestat(os.fstat(ours.fileno()), temporary.stat()):
+                    raise FileExistsError(f"{path} is being written by another process or thread")
             if former is not None:
                 for user in (former.st_uid, -1):  # Only root may set the user; −1 sets the group.
                     with suppress(OSError):
@@ -43,6 +48,6 @@ def replacing(path: str | Path) -> Iterator[Path]:
                     temporary.chmod(stat.S_IMODE(former.st_mode))
             temporary.replace(destination)
             with suppress(OSError):  # Not every file system can sync a folder.
-                _sync(destination.parent)
+                _sync_folder(destination.parent)
         finally:
             temporary.unlink(missing_ok=True)
