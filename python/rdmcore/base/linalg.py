@@ -21,10 +21,9 @@ def real_matmul(matrix: Array | csr_matrix | csc_matrix, values: Array) -> Array
 def thin_svd(matrix: Array) -> tuple[Array, RealArray, Array]:
     """Return U, σ and V†, by QR iteration where divide and conquer fails to converge."""
     try:
-        left, sigma, right = np.linalg.svd(matrix, full_matrices=False)
+        return np.linalg.svd(matrix, full_matrices=False)
     except np.linalg.LinAlgError:
-        left, sigma, right = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
-    return left, sigma, right
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
 
 
 def triangular_factor(matrix: Array) -> Array:

@@ -1,5 +1,6 @@
 """The versions of installed packages, found without importing them."""
 
+from contextlib import suppress
 from functools import cache
 from importlib import metadata
 
@@ -11,8 +12,6 @@ _DISTRIBUTIONS = {"cupy": ("cupy-cuda13x", "cupy-cuda12x", "cupy")}
 def installed_version(package: str) -> str:
     """Return a package's version, or "not installed"."""
     for name in _DISTRIBUTIONS.get(package, (package,)):
-        try:
+        with suppress(metadata.PackageNotFoundError):
             return metadata.version(name)
-        except metadata.PackageNotFoundError:
-            continue
     return "not installed"

@@ -44,9 +44,9 @@ class _PolarizedField(Field):
     _oscillating = False
 
     def _validate(self, real: Sequence[str] = (), positive: Sequence[str] = ()) -> None:
-        for names, check in ((real, checks.real), (positive, checks.positive)):
-            for name in names:
-                object.__setattr__(self, name, check(name, getattr(self, name)))
+        for name in (*real, *positive):
+            check = checks.positive if name in positive else checks.real
+            object.__setattr__(self, name, check(name, getattr(self, name)))
         self._unit_vector()  # It raises for a bad polarisation.
         if not isinstance(self.polarization, str):
             object.__setattr__(self, "polarization", tuple(np.asarray(self.polarization).tolist()))

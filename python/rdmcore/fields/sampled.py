@@ -36,10 +36,8 @@ class SampledField(Field):
         self.values = field_vectors(values).copy()
         self.interpolation = checks.choice("interpolation", interpolation, ("linear", "cubic"))
         if self.times.shape != (len(self.values),) or len(self.times) < 2:
-            raise ValueError(
-                f"times must have one entry for each of at least 2 values, got shapes "
-                f"{self.times.shape} and {np.shape(values)}"
-            )
+            got = f"shapes {self.times.shape} and {np.shape(values)}"
+            raise ValueError(f"times must have one entry for each of at least 2 values, got {got}")
         gaps = np.diff(self.times)
         if not (gaps > 0).all():
             raise ValueError(f"times must ascend, got a fall at index {gaps.argmin()}")

@@ -82,12 +82,13 @@ def _joined(drives: list[Drive], potentials: list[Potential], description: str) 
     starts = np.unique(np.concatenate([drive.starts for drive in drives]))
     samples = np.zeros((len(starts), first.samples.shape[1], terms))
     kicks = []
-    for term, drive in enumerate(drives, start=terms - len(drives)):
-        placing = np.eye(3, terms)
-        if term >= 3:
+    electric = len(drives) - len(potentials)
+    for index, drive in enumerate(drives):
+        placing = np.eye(3, terms)  # From the drive's x, y and z to the terms.
+        if index >= electric:
             if drive.samples[..., :2].any():
                 raise ValueError("strength must give one number at each time, got a vector")
-            placing = np.outer((0, 0, 1), np.eye(terms)[term])
+            placing = np.outer((0, 0, 1), np.eye(terms)[3 + index - electric])
         samples += drive.samples[drive.rows(starts)] @ placing
         kicks.append(np.hstack([drive.kicks[:, :1], drive.kicks[:, 1:] @ placing]))
     rows = np.vstack(kicks)
@@ -141,6 +142,7 @@ def _sampled(field: FieldSource, dt: float, steps: int, sampling: str) -> Drive:
         edges = np.union1d(starts, np.append(kicked, kicked + 1))
         samples = samples[np.searchsorted(starts, edges, side="right") - 1]
         starts = edges
+    # Drop what starts after the run, and the initial zeros if another sample starts at step 0.
     kept = (starts < max(steps, 1)) & np.append(np.diff(starts) > 0, True)
     samples = samples.compress(kept, axis=0)
     return Drive(dt, steps, sampling, starts[kept], samples, kicks, description)

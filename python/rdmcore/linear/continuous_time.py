@@ -72,10 +72,10 @@ def propagate_continuous(
         moved=np.matmul,
     )
     probe = np.random.default_rng(0).standard_normal((size,))
+    r_tol = checked_r_tol(r_tol)
+    tolerance = checks.tolerance(tolerance)
     with single_threaded_blas():
-        solution = delay_equation.integrate(
-            flow, given, probe, delays, checked_r_tol(r_tol), checks.tolerance(tolerance)
-        )
+        solution = delay_equation.integrate(flow, given, probe, delays, r_tol, tolerance)
     real_input = not any(map(np.iscomplexobj, (given, reduction, generator(0.0))))
     largest = np.abs(solution.y).max()
     if real_input and not np.abs(solution.y.imag).max() > _IMAGINARY_ROUNDING * largest:

@@ -50,11 +50,10 @@ class MoriZwanzig(Summarised):
 def _completed(r: Array, completion: str | ArrayLike, seed: int) -> Array:
     """Return the invertible matrix [R; R̃]."""
     rows, size = r.shape
-    if rows >= size or np.linalg.matrix_rank(r) < rows:
-        raise ValueError(
-            f"r must have independent rows, and fewer than columns, got shape {r.shape} and rank "
-            f"{np.linalg.matrix_rank(r)}"
-        )
+    rank = np.linalg.matrix_rank(r)
+    if rows >= size or rank < rows:
+        got = f"shape {r.shape} and rank {rank}"
+        raise ValueError(f"r must have independent rows, and fewer than columns, got {got}")
     if not isinstance(completion, str):
         extra = checks.array("completion", completion)
     elif checks.choice("completion", completion, ("orthonormal", "random")) == "random":

@@ -8,7 +8,6 @@ constant A, one factorisation serves all windows.
 """
 
 from collections import deque
-from typing import NamedTuple
 
 import numpy as np
 
@@ -24,14 +23,6 @@ _STRETCH = 3.0  # The most by which any other frame may lengthen or shorten a ve
 # Each segment builds its first window anew, so it should last this many windows, or these steps.
 _SEGMENT_SPANS = 6
 _SEGMENT_STEPS = 256
-
-
-class _Frame(NamedTuple):
-    """R Φ and the probes' states, at each time from the one at which Φ = I."""
-
-    blocks: Array
-    probes: Array
-    unitary: bool
 
 
 def _exponents(values: Array, axis: int | Shape | None = None) -> Array:
@@ -111,8 +102,11 @@ class SlidingSolver:
             self.values[steps].imag = predicted[..., rows:, :]
         self.rank[steps] = rank // 2 if self.is_complex else rank
 
-    def _frame(self, times: int) -> _Frame:
-        """Follow Φ from the next window's oldest time, for so many times or until it is unsafe."""
+    def _frame(self, times: int) -> tuple[Array, Array, bool]:
+        """Follow Φ from the next window's oldest time, for so many times or until it is unsafe.
+
+        Return R Φ and the probes' states at each time, and whether Φ stayed unitary.
+        """
         r = self._system.r
         size = r.shape[1]
         oldest = self._step - self._layout.span
@@ -131,7 +125,7 @@ class SlidingSolver:
             unitary = unitary and distance < _UNITARY
             blocks.append(r @ product)
             probes.append(moved[:, size:].copy())
-        return _Frame(np.array(blocks), np.array(probes), unitary)
+        return np.array(blocks), np.array(probes), unitary
 
     def _in_shared_frame(self, end: int) -> bool:
         """Predict a segment before `end` in one frame. If that is not safe, return False."""
@@ -139,14 +133,14 @@ class SlidingSolver:
         rows, size = self._system.r.shape
         affordable = max(BATCH_ENTRIES // (rows * size), span)
         wanted = min(max(_SEGMENT_SPANS * span, _SEGMENT_STEPS), affordable, end - self._step)
-        frame = self._frame(span + wanted)
-        count = len(frame.blocks) - span
+        blocks, probes, unitary = self._frame(span + wanted)
+        count = len(blocks) - span
         if count < min(span // 2 + 1, wanted):
             return False
-        if not frame.unitary and 0 <= self.rank[self._step - 1] < size:
+        if not unitary and 0 <= self.rank[self._step - 1] < size:
             return False
 
-        blocks = self._real_blocks(frame.blocks)
+        blocks = self._real_blocks(blocks)
         window = self._real_values(self.values[self._step - span : self._step])
         exponents = _exponents(window, (0, 1))
         values = np.zeros((*blocks.shape[:2], COLUMNS))
@@ -156,16 +150,16 @@ class SlidingSolver:
         found = _core.run_stored(segment, np.ldexp(blocks, -_exponents(blocks)), self._execution)
         margin = 10 * _STRETCH**2 * self._r_tol  # The condition is itself an estimate.
         full_rank = found["rank"].min() == blocks.shape[2] and margin * found["condition"].max() < 1
-        if not (frame.unitary or full_rank):
+        if not (unitary or full_rank):
             return False
 
         steps = slice(self._step, self._step + count)
         self._record(steps, np.ldexp(values[span:], exponents), found["rank"])
         self.residual[steps] = np.ldexp(found["residual"], exponents[DATA])
         self.condition[steps] = found["condition"]
-        self.truth[steps] = self._system.r @ frame.probes[span:]
+        self.truth[steps] = self._system.r @ probes[span:]
         self._step = steps.stop
-        self._probes = frame.probes[count:]
+        self._probes = probes[count:]
         return True
 
     def _in_own_frames(self, end: int, bar: Progress) -> None:

@@ -28,10 +28,8 @@ def on_each_site(name: str, value: object, shape: Shape, noun: str = "sites") ->
     values = checks.real_array(name, value)
     size = math.prod(shape)
     if values.shape not in ((), (size,), shape):
-        raise ValueError(
-            f"{name} must be one number, or one for each of the {size} {noun}, "
-            f"got shape {values.shape}"
-        )
+        wanted = f"one number, or one for each of the {size} {noun}"
+        raise ValueError(f"{name} must be {wanted}, got shape {values.shape}")
     return np.zeros(size) + values.ravel()
 
 

@@ -106,11 +106,8 @@ def _require_our_format(file: "File", path: str | Path) -> None:
     if str(attributes(file).get("format")) != "rdmcore":
         raise FileFormatError(path, "this HDF5 file was not written by rdmcore")
     if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
-        raise FileFormatError(
-            path,
-            f"its format version {version} is newer than this rdmcore reads "
-            f"({FORMAT_VERSION}); upgrade rdmcore",
-        )
+        cause = f"its format version {version} is newer than this rdmcore reads ({FORMAT_VERSION})"
+        raise FileFormatError(path, f"{cause}; upgrade rdmcore")
 
 
 @contextmanager

@@ -220,10 +220,8 @@ def checked_steps(steps: ArrayLike, span: int, last: float = math.inf) -> IntArr
     given = np.atleast_1d(steps)
     if given.ndim != 1 or len(given) == 0 or given.dtype.kind not in "iu":
         raise ValueError(f"steps must be one or more integers, got {steps!r}")
-    if given.min() < span:
-        raise ValueError(
-            f"step must be at least {span}, the window's oldest lag, got {given.min()}"
-        )
+    if (first := given.min()) < span:
+        raise ValueError(f"step must be at least {span}, the window's oldest lag, got {first}")
     if given.max() > last:
         raise ValueError(f"step must be at most {last}, the last one given, got {given.max()}")
     return given.astype(np.int64)
