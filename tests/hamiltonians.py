@@ -8,7 +8,7 @@ from pyscf import gto, mcscf, scf
 import rdmcore
 from rdmcore.systems.hamiltonian import Hamiltonian
 from tests.molecules import mole
-from tests.synthetic import random_complex
+from tests.synthetic import random_hermitian, random_vector
 
 WATER = "O 0 0 0.12; H 0 0.76 -0.47; H 0 -0.76 -0.47"
 
@@ -18,23 +18,22 @@ def soft_nucleus(charge):
 
 
 def hermitian(rng, *shape):
-    values = random_complex(rng, *shape)
-    return (values + values.conj().swapaxes(-1, -2)) / 2
+    return random_hermitian(rng, *shape[:-1])
 
 
 def random_state(size, seed=0):
-    vector = random_complex(np.random.default_rng(seed), size)
-    return vector / np.linalg.norm(vector)
+    return random_vector(np.random.default_rng(seed), size)
 
 
 def random_integrals(electrons, ci="fci", real=False):
     """Their real part has only fourfold symmetry."""
     rng = np.random.default_rng(3)
-    one_body, factors = hermitian(rng, 4, 4), hermitian(rng, 3, 4, 4)
+    one_body = random_hermitian(rng, 4)
+    factors = random_hermitian(rng, 3, 4)
     two_body = 0.2 * np.einsum("mpq,mrs->pqrs", factors, factors)
     arrays = (one_body.real, two_body.real) if real else (one_body, two_body)
     return Hamiltonian.from_integrals(
-        *arrays, dipole=hermitian(rng, 3, 4, 4), electrons=electrons, constant=0.7, ci=ci
+        *arrays, dipole=random_hermitian(rng, 3, 4), electrons=electrons, constant=0.7, ci=ci
     )
 
 
@@ -58,7 +57,7 @@ KINDS = {
     "CISD": lambda: random_integrals(4, "cisd"),
     "chain": lambda: rdmcore.models.hubbard(4, u=3, potential=[0.1, -0.4, 0.3, 0.0]),
     "sites as integrals": lambda: Hamiltonian.from_integrals(
-        hermitian(np.random.default_rng(2), 3, 3),
+        random_hermitian(np.random.default_rng(2), 3),
         np.einsum("pq,pr,rs->pqrs", np.eye(3), 1 / (1 + np.indices((3, 3)).sum(axis=0)), np.eye(3)),
         dipole=np.diag([1.0, 0, -2]),
         electrons=4,

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from rdmcore.base import checks
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array
-from rdmcore.ci.determinants import DeterminantList, from_list, single_removals
+from rdmcore.ci.determinants import DeterminantList, annihilation_matrix, from_list
 
 _CHUNK_ENTRIES = 2**23
 
@@ -61,19 +61,13 @@ def b_tensor_of_occupations(occupations: Array, vectors: Array) -> Array:
     orbitals = occupations.shape[1] // 2
     states = vectors.shape[1]
     require_b_tensor_memory(states, orbitals, vectors.itemsize)
-    determinant, orbital, row, sign = single_removals(occupations)
-    row_count = int(row.max()) + 1
-
+    removal = annihilation_matrix(occupations, orbitals)
     width = states * orbitals
     gram = np.zeros((width, width), dtype=vectors.dtype)
-    chunk = max(1, _CHUNK_ENTRIES // width)
-    for first in range(0, row_count, chunk):
-        inside = (row >= first) & (row < first + chunk)
-        amplitudes = np.zeros((min(chunk, row_count - first), states, orbitals), vectors.dtype)
-        amplitudes[row[inside] - first, :, orbital[inside]] = (
-            sign[inside, None] * vectors[determinant[inside]]
-        )
-        flat = amplitudes.reshape(-1, width)
+    rows = orbitals * max(1, _CHUNK_ENTRIES // width)
+    for first in range(0, removal.shape[0], rows):
+        amplitudes = (removal[first : first + rows] @ vectors).reshape(-1, orbitals, states)
+        flat = amplitudes.swapaxes(1, 2).reshape(-1, width)
         gram += flat.T @ flat.conj()
     return np.ascontiguousarray(gram.reshape(states, orbitals, states, orbitals).swapaxes(1, 2))
 

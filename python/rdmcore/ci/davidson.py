@@ -53,8 +53,7 @@ class _Subspace:
         vectors = vectors[norms > least] / norms[norms > least, None]
         weights, mixing = np.linalg.eigh(vectors @ vectors.conj().T)
         kept = weights > max(least**2, _SINGULAR_OVERLAP)
-        independent: Array = (mixing[:, kept] / np.sqrt(weights[kept])).conj().T @ vectors
-        return independent
+        return np.asarray((mixing[:, kept] / np.sqrt(weights[kept])).conj().T @ vectors)
 
     def extend(self, vectors: Array) -> int:
         """Add what is new in `vectors`, and return the number of rows that this makes."""

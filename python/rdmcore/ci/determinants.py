@@ -106,12 +106,12 @@ def excitation_order(reference: Array, determinant: Array) -> tuple[object, ...]
 
 
 class Removals(NamedTuple):
-    """Every way to annihilate some electrons of each determinant, sorted by what remains."""
+    """Taking the electrons in `removed` from `parent` leaves `sign` times `remainder`."""
 
-    determinant: IntArray
-    removed: IntArray  # (entries, electrons removed), ascending spin orbitals
-    remainder: IntArray  # equal for equal remaining determinants
-    sign: IntArray
+    parent: IntArray
+    removed: IntArray
+    remainder: IntArray  # Equal for equal remaining determinants.
+    sign: Array
 
 
 def labels_after_flips(occupations: Array, determinant: IntArray, flipped: IntArray) -> IntArray:
@@ -123,7 +123,10 @@ def labels_after_flips(occupations: Array, determinant: IntArray, flipped: IntAr
 
 
 def removals(occupations: Array, electrons: int) -> Removals:
-    """Annihilate `electrons` electrons of each determinant in every possible way."""
+    """Annihilate `electrons` electrons of each determinant in every way, sorted by what remains.
+
+    Each row of `removed` lists ascending spin orbitals.
+    """
     count = len(occupations)
     occupied = np.nonzero(occupations)[1].reshape(count, -1)
     positions = np.array(list(itertools.combinations(range(occupied.shape[1]), electrons)), int)
@@ -137,25 +140,11 @@ def removals(occupations: Array, electrons: int) -> Removals:
     return Removals(determinant[order], removed[order], remainder[order], sign[order])
 
 
-class Links(NamedTuple):
-    """Taking the electron in `orbital` from `parent` leaves `sign` times `remainder`."""
-
-    parent: IntArray
-    orbital: IntArray
-    remainder: IntArray
-    sign: Array
-
-    def annihilation_matrix(self, orbitals: int) -> csr_matrix:
-        """Return the annihilation operators as one matrix, with rows (remainder, orbital)."""
-        parent, orbital, remainder, sign = (column.ravel() for column in self)
-        shape = ((remainder.max() + 1) * orbitals, parent.max() + 1)
-        return csr_matrix((sign, (remainder * orbitals + orbital, parent)), shape, np.float64)
-
-
-def single_removals(occupations: Array) -> Links:
-    """Return every removal of one electron from a determinant, by spatial orbital."""
-    determinant, removed, remainder, sign = removals(occupations, 1)
-    spin, orbital = np.divmod(removed[:, 0], occupations.shape[1] // 2)
+def annihilation_matrix(occupations: Array, orbitals: int) -> csr_matrix:
+    """Return ⟨x| q |I⟩ as `[(x, q), I]`, for remainders x. A row I may hold one spin or both."""
+    parent, removed, remainder, sign = removals(occupations, 1)
+    spin, orbital = np.divmod(removed[:, 0], orbitals)
     # Only operators of one spin pair up, so the spin counts as part of what remains.
     remainder = np.unique(2 * remainder + spin, return_inverse=True)[1]
-    return Links(determinant, orbital, remainder, sign)
+    shape = ((remainder.max() + 1) * orbitals, len(occupations))
+    return csr_matrix((sign, (remainder * orbitals + orbital, parent)), shape, np.float64)

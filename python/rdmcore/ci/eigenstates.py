@@ -1,6 +1,5 @@
 """Stationary states in a space of determinants, one spin and symmetry at a time."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +11,9 @@ from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array, IntArray, RealArray
 from rdmcore.ci.b_tensor import require_b_tensor_memory
 from rdmcore.ci.determinants import irreps_of
-from rdmcore.ci.integrals import Integrals
 from rdmcore.ci.selection import Selection
 from rdmcore.ci.slater_condon import spin_squared_matrix
+from rdmcore.ci.spaces.space import Space
 
 _SECONDS_PER_CUBE = 2.5e-10  # Of LAPACK's eigensolver, on one core of a 2 GHz Xeon.
 _WHOLE_SPIN = 1e-9  # In a space that is closed under S², each 2S is this close to an integer.
@@ -64,34 +63,30 @@ def _spin_adapted_basis(occupations: Array) -> tuple[csr_matrix, IntArray | None
     return rows[:, np.argsort(order)], spins, order
 
 
-def eigenstates(
-    occupations: Array, integrals: Integrals, selection: Selection, matrix: Callable[[], csr_matrix]
-) -> Eigenstates:
-    """Diagonalise H0, from `matrix`, in the wanted spins and symmetries, and keep the lowest."""
+def eigenstates(space: Space, selection: Selection) -> Eigenstates:
+    """Diagonalise H0 in the wanted spins and symmetries, and keep the lowest states."""
+    integrals = space.integrals
+    occupations = space.occupations()
     basis, spins, examples = _spin_adapted_basis(occupations)
-    size = len(occupations)
-    label = (
-        np.zeros(size, dtype=np.int64) if spins is None else spins
-    )  # Equal within a block of H0.
+    label = np.zeros(space.size, np.int64) if spins is None else spins  # Names a block of H0.
     symmetries = None
     if integrals.orbital_irreps is not None:
         irreps = irreps_of(occupations[examples], integrals.orbital_irreps)
         symmetries = np.array(integrals.irrep_names)[irreps]
         label = label + (label.max() + 1) * np.unique(symmetries, return_inverse=True)[1]
-    wanted = selection.matches_labels(size, spins, symmetries)
+    wanted = selection.matches_labels(space.size, spins, symmetries)
     if selection.max_energy is None:
-        kept_at_most = min(int(wanted.sum()), selection.count or size)
-        require_b_tensor_memory(kept_at_most, len(integrals.one_body))
+        kept_at_most = min(int(wanted.sum()), selection.count or space.size)
+        require_b_tensor_memory(kept_at_most, space.n_orbitals)
 
     blocks = [np.flatnonzero(wanted & (label == each)) for each in np.unique(label[wanted])]
     largest = max(len(rows) for rows in blocks)
-    require_memory(
-        48 * largest**2, f"diagonalising {largest:,} configurations", "use a smaller CI space"
-    )
+    what = f"diagonalising {largest:,} configurations"
+    require_memory(48 * largest**2, what, "use a smaller CI space")
 
     seconds = _SECONDS_PER_CUBE * sum(len(rows) ** 3 for rows in blocks)
     announce("finding all states", seconds, advice="count= finds the lowest much sooner")
-    hamiltonian = matrix()
+    hamiltonian = space.matrix()
     # Rounding in the eigenvectors scales with the matrix's norm, which a shift reduces.
     shift = hamiltonian.diagonal().real.mean()
     solved = []
@@ -103,7 +98,7 @@ def eigenstates(
     energies = np.concatenate([values for values, _ in solved]) + shift + integrals.constant
     kept = selection.lowest(energies)
 
-    vectors = np.zeros((size, len(kept)), dtype=hamiltonian.dtype)
+    vectors = np.zeros((space.size, len(kept)), dtype=hamiltonian.dtype)
     first = 0
     for rows, (_, block_vectors) in zip(blocks, solved, strict=True):
         inside = (kept >= first) & (kept < first + len(rows))

@@ -154,8 +154,7 @@ def _whole_levels(
 def _smoothed(noise: Array, correct: Preconditioner, least: float) -> Array:
     """Weight a random vector to low energies, but leave enough for such vectors to differ."""
     low = correct(correct(noise, least, least), least, least)
-    mixed: Array = low / np.linalg.norm(low) + 0.01 * noise / np.linalg.norm(noise)
-    return mixed
+    return np.asarray(low / np.linalg.norm(low) + 0.01 * noise / np.linalg.norm(noise))
 
 
 def _require_converged(residual: float, allowed: float) -> None:

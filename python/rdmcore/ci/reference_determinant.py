@@ -22,8 +22,7 @@ def _by_spin(filling: IntArray) -> Array:
 def _fock(one_body: RealArray, two_body: RealArray, filling: IntArray) -> RealArray:
     """Return the alpha and beta Fock matrices."""
     coulomb = np.einsum("pqrr,r->pq", two_body, filling)
-    fock: RealArray = one_body + coulomb - np.einsum("prrq,sr->spq", two_body, _by_spin(filling))
-    return fock
+    return np.asarray(one_body + coulomb - np.einsum("prrq,sr->spq", two_body, _by_spin(filling)))
 
 
 def _is_stationary(one_body: RealArray, two_body: RealArray, filling: IntArray) -> bool:
@@ -39,8 +38,7 @@ def _energies(one_body: RealArray, two_body: RealArray, fillings: IntArray) -> R
     exchange = np.einsum("pqqp->pq", two_body)
     occupied = _by_spin(fillings).astype(float)
     pairs = (fillings @ coulomb * fillings).sum(-1) - (occupied @ exchange * occupied).sum((0, -1))
-    energies: RealArray = fillings @ np.diag(one_body) + pairs / 2
-    return energies
+    return np.asarray(fillings @ np.diag(one_body) + pairs / 2)
 
 
 def _descend(one_body: RealArray, two_body: RealArray, filling: IntArray) -> IntArray:
@@ -73,17 +71,16 @@ def reference_determinant(
     # The first determinant may be stationary by symmetry alone, however high it lies.
     eligible = np.where(stationary | ~stationary[1:].any(), energies, np.inf)
     best = int(np.argmax(eligible < eligible.min() + _SAME_ENERGY))
-    if best == 0:
-        return _by_spin(first)
     ascending = (np.diff(fock_levels) > -_STATIONARY).all()
-    in_order = ascending and stationary[0]  # Whether to trust the file's order.
-    if not stationary[best]:  # Kohn-Sham and natural orbitals make no determinant stationary.
-        in_order = ascending or not grouped
-    if in_order or not stationary[best]:
-        warn(
-            "the file does not say which orbitals are occupied. The first ones give a "
-            f"determinant {energies[0] - energies[best]:.3g} Ha above that of the orbitals "
-            f"{np.flatnonzero(found[best]).tolist()}, counted from 0. The reference is "
-            f"{'the first' if in_order else 'the lower'}; list the determinants in ci= to choose"
-        )
+    first_looks_right = ascending and stationary[0]
+    if best == 0 or (stationary[best] and not first_looks_right):
+        return _by_spin(found[best])
+    # Both are stationary, or the lower is not, as with Kohn-Sham and natural orbitals.
+    in_order = ascending or not grouped  # Whether to trust the file's order.
+    warn(
+        "the file does not say which orbitals are occupied. The first ones give a determinant "
+        f"{energies[0] - energies[best]:.3g} Ha above that of the orbitals "
+        f"{np.flatnonzero(found[best]).tolist()}, counted from 0. The reference is "
+        f"{'the first' if in_order else 'the lower'}; list the determinants in ci= to choose"
+    )
     return _by_spin(first if in_order else found[best])

@@ -62,8 +62,7 @@ class SiteRepulsion(Repulsion):
 
     def block(self, p: IntArray, q: IntArray, r: IntArray, s: IntArray) -> Array:
         pairs = self.values[np.ix_(p, r)]
-        block: Array = np.einsum("pq,pr,rs->pqrs", p[:, None] == q, pairs, r[:, None] == s)
-        return block
+        return np.asarray(np.einsum("pq,pr,rs->pqrs", p[:, None] == q, pairs, r[:, None] == s))
 
     def coulomb_exchange(self, rdm: Array) -> tuple[Array, Array]:
         hartree = np.diagonal(rdm, axis1=-2, axis2=-1) @ self.values

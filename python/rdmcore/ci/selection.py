@@ -75,10 +75,9 @@ class Selection:
         count = min(self.count or len(ascending), len(ascending))
         if self.max_energy is not None and count:
             count = min(count, int((ascending - ascending[0] <= self.max_energy).sum()))
-        while whole_levels and 0 < count < len(ascending):
-            if ascending[count] - ascending[count - 1] >= SAME_LEVEL:
-                break
-            count += 1
+        if whole_levels and count:
+            ends_level = np.diff(ascending, append=np.inf) >= SAME_LEVEL
+            count += int(ends_level[count - 1 :].argmax())
         return count
 
 

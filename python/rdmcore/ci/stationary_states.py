@@ -1,7 +1,6 @@
 """Stationary states by whichever eigensolver is cheaper."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -9,11 +8,11 @@ from rdmcore.base.errors import warn
 from rdmcore.ci.determinants import excitations
 from rdmcore.ci.eigenstates import Eigenstates, eigenstates
 from rdmcore.ci.lowest_states import lowest_states
-from rdmcore.ci.repulsion import DenseRepulsion
+from rdmcore.ci.repulsion import Repulsion
 from rdmcore.ci.selection import Selection
-from rdmcore.ci.slater_condon import hamiltonian_matrix
 from rdmcore.ci.spaces.building import MAX_DIAGONALISED
 from rdmcore.ci.spaces.full import FullSpace
+from rdmcore.ci.spaces.listed import ListedSpace
 from rdmcore.ci.spaces.space import Space
 
 # Iteration is cheaper above 1000 determinants, if there are also 40 for each wanted state.
@@ -48,18 +47,12 @@ def stationary_states(space: Space, selection: Selection) -> Eigenstates:
 def _states(space: Space, selection: Selection) -> Eigenstates:
     if space.size > MAX_DIAGONALISED or _iteration_is_cheaper(space.size, selection):
         return lowest_states(space, selection)
-    integrals = space.integrals
-    if not isinstance(space.repulsion, DenseRepulsion | None):
-        return eigenstates(space.occupations(), integrals, selection, space.matrix)
+    if not isinstance(space, FullSpace) or isinstance(space.integrals.two_body, Repulsion):
+        return eigenstates(space, selection)
     # A state's sign is set by the first of its largest entries, so keep the order by excitation.
-    full = isinstance(space, FullSpace)
-    occupations = excitations(integrals.reference, space.size) if full else space.occupations()
-    two_body = None if space.repulsion is None else space.repulsion.values
-    matrix = partial(hamiltonian_matrix, occupations, integrals.one_body, two_body)
-    states = eigenstates(occupations, integrals, selection, matrix)
-    if isinstance(space, FullSpace):
-        states = states._replace(vectors=states.vectors[np.argsort(space.addresses(occupations))])
-    return states
+    occupations = excitations(space.integrals.reference, space.size)
+    states = eigenstates(ListedSpace(space.integrals, occupations), selection)
+    return states._replace(vectors=states.vectors[np.argsort(space.addresses(occupations))])
 
 
 def _iteration_is_cheaper(size: int, selection: Selection) -> bool:

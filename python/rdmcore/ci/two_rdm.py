@@ -58,7 +58,7 @@ class PairAmplitudes:
             # A chunk holds whole remainders, since the entries of one are multiplied together.
             edges = np.unique(np.searchsorted(alpha.remainder, alpha.remainder[::step]))
             for part in np.split(np.arange(len(alpha.sign)), edges[1:]):
-                block = addresses[alpha.determinant[part]][:, beta.determinant].tocoo()
+                block = addresses[alpha.parent[part]][:, beta.parent].tocoo()
                 a, b = part[block.row], block.col
                 first, second = np.hstack([alpha.removed[a], beta.removed[b]]).T
                 remainder = alpha.remainder[a] * len(beta.sign) + beta.remainder[b]
@@ -99,8 +99,7 @@ class PairAmplitudes:
         total, same = (gram.reshape((size,) * 4) for gram in (opposite, same))  # As [p, r, q, s].
         total += same
         total -= same.swapaxes(2, 3)
-        pairs: ComplexArray = np.add(total.swapaxes(1, 2), total.transpose(1, 3, 0, 2), order="C")
-        return pairs
+        return np.asarray(np.add(total.swapaxes(1, 2), total.transpose(1, 3, 0, 2), order="C"))
 
     def operator_matrices(self, vectors: Array, operators: Array) -> ComplexArray:
         """Return ⟨l| Σ O[p,q,r,s] p† r† s q |k⟩ as `[m, l, k]`, for states as rows `(n, D)`."""
@@ -124,5 +123,4 @@ class PairAmplitudes:
 def determinant_part(rdm: Array) -> Array:
     """Return the Γ that Q alone gives: Q[q,p] Q[s,r] − ½ Q[s,p] Q[q,r], as `[p, q, r, s]`."""
     direct = np.multiply.outer(rdm.T, rdm.T)
-    part: Array = direct - direct.swapaxes(1, 3) / 2
-    return part
+    return np.asarray(direct - direct.swapaxes(1, 3) / 2)

@@ -62,12 +62,10 @@ class FullSpace(Space):
         return self.alpha.address(alpha) * self.beta.size + self.beta.address(beta)
 
     def first_by_excitation(self, indices: IntArray) -> int:
-        def order(index: int) -> tuple[object, ...]:
-            alpha, beta = divmod(index, self.beta.size)
-            strings = [self.alpha.occupations[alpha], self.beta.occupations[beta]]
-            return excitation_order(self.integrals.reference, np.array(strings))
-
-        return int(min(indices.tolist(), key=order))
+        alpha, beta = np.divmod(indices, self.beta.size)
+        pairs = np.stack([self.alpha.occupations[alpha], self.beta.occupations[beta]], axis=1)
+        keys = [excitation_order(self.integrals.reference, pair) for pair in pairs]
+        return int(indices[keys.index(min(keys))])
 
     def _each_spin(self, build: Callable[[Strings], csr_matrix]) -> _Terms:
         """Return the terms that act on one spin. Equal numbers of electrons share one matrix."""
@@ -103,8 +101,7 @@ class FullSpace(Space):
     def _orbital_energies(self, energies: Array) -> Array:
         """Return the sum of `energies` `(K,)` over the electrons of each determinant."""
         alpha, beta = (energies[s.occupied].sum(axis=1) for s in (self.alpha, self.beta))
-        sums: Array = alpha[:, None] + beta
-        return sums
+        return np.asarray(alpha[:, None] + beta)
 
     def _pair_energies(self) -> RealArray:
         """Return the repulsion's diagonal, which is all of it for a repulsion on sites."""
@@ -118,8 +115,7 @@ class FullSpace(Space):
             return np.zeros(self.shape)
         alpha, beta = (s.occupations.astype(np.float64) for s in (self.alpha, self.beta))
         within = [((part @ (direct - exchange)) * part).sum(axis=1) / 2 for part in (alpha, beta)]
-        energies: RealArray = alpha @ direct @ beta.T + within[0][:, None] + within[1]
-        return energies
+        return np.asarray(alpha @ direct @ beta.T + within[0][:, None] + within[1])
 
     def diagonal(self) -> RealArray:
         orbital = self._orbital_energies(np.diagonal(self.integrals.one_body).real)
@@ -187,8 +183,8 @@ class FullSpace(Space):
         if self.beta.electrons == 0 or self.alpha.electrons == self.n_orbitals:
             return csr_matrix((1, self.size))
         raised = Strings(self.n_orbitals, self.alpha.electrons + 1)
-        up = raised.links("orbital")
-        down = self.beta.links("orbital")
+        up = raised.links("removed")
+        down = self.beta.links("removed")
         lowered = math.comb(self.n_orbitals, self.beta.electrons - 1)
         rows = up.parent[:, :, None] * lowered + down.remainder[:, None]
         columns = up.remainder[:, :, None] * self.beta.size + down.parent[:, None]

@@ -6,12 +6,12 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from rdmcore.base.linalg import real_matmul
-from rdmcore.base.types import Array, IntArray, RealArray
+from rdmcore.base.types import Array, RealArray
 from rdmcore.ci.b_tensor import b_tensor_of_occupations
-from rdmcore.ci.determinants import irreps_of, single_removals
+from rdmcore.ci.determinants import annihilation_matrix
 from rdmcore.ci.integrals import Integrals
-from rdmcore.ci.repulsion import DenseRepulsion
-from rdmcore.ci.slater_condon import hamiltonian_matrix, spin_squared_matrix
+from rdmcore.ci.repulsion import Repulsion
+from rdmcore.ci.slater_condon import spin_squared_matrix
 from rdmcore.ci.spaces.space import Product, Space, as_matrix
 
 _NOTHING_LEFT = 1e-9  # What rounding may leave of a vector whose entries are of order one.
@@ -29,13 +29,12 @@ class ListedSpace(Space):
 
     @cached_property
     def _matrix(self) -> csr_matrix:
-        assert self.repulsion is None or isinstance(self.repulsion, DenseRepulsion)
-        two_body = None if self.repulsion is None else self.repulsion.values
-        return hamiltonian_matrix(self._occupations, self.integrals.one_body, two_body)
+        assert not isinstance(self.integrals.two_body, Repulsion)  # Its matrix needs this one.
+        return self.matrix()
 
     @cached_property
     def _removal(self) -> csr_matrix:
-        return single_removals(self._occupations).annihilation_matrix(self.n_orbitals)
+        return annihilation_matrix(self._occupations, self.n_orbitals)
 
     def _removed(self, vector: Array) -> Array:
         """Return ⟨x| q |ψ⟩ as `[x, q]`, for the remainders x."""
@@ -82,6 +81,3 @@ class ListedSpace(Space):
             eigenvalue = value * (value + 2) / 4
             rest = (self.spin_squared(rest) - eigenvalue * rest) / (1 + eigenvalue)
         return possible if np.abs(rest).max() < _NOTHING_LEFT else None
-
-    def irreps(self, orbital_irreps: IntArray) -> IntArray:
-        return irreps_of(self._occupations, orbital_irreps)

@@ -4,6 +4,7 @@ import numpy as np
 
 from rdmcore.base.linalg import real_matmul
 from rdmcore.base.types import Array
+from rdmcore.ci.determinants import annihilation_matrix
 from rdmcore.ci.spaces.strings import Strings
 
 _CHUNK_ENTRIES = 2**21
@@ -53,8 +54,8 @@ class OppositeSpinRepulsion:
     def __init__(self, values: Array, alpha: Strings, beta: Strings) -> None:
         self._size = size = len(values)
         self._table = values.transpose(2, 0, 3, 1).reshape(size * size, size * size)  # [rp, sq]
-        removal = alpha.parents.annihilation_matrix(size)
-        self._beta = beta.parents.annihilation_matrix(size)
+        removal = annihilation_matrix(alpha.occupations, size)
+        self._beta = annihilation_matrix(beta.occupations, size)
         rows = size * max(1, _CHUNK_ENTRIES // (size * self._beta.shape[0]))
         self._chunks = [removal[first : first + rows] for first in range(0, removal.shape[0], rows)]
 

@@ -8,8 +8,10 @@ import numpy as np
 from scipy.sparse import csr_matrix, vstack
 
 from rdmcore.base.types import Array, IntArray, RealArray
+from rdmcore.ci.determinants import irreps_of
 from rdmcore.ci.integrals import Integrals
-from rdmcore.ci.repulsion import as_repulsion
+from rdmcore.ci.repulsion import Repulsion, as_repulsion
+from rdmcore.ci.slater_condon import hamiltonian_matrix
 
 Product: TypeAlias = Callable[[Array], Array]  # From a flat CI vector to a new one.
 # From a residual, its Ritz value and the lowest Ritz value to a correction.
@@ -75,9 +77,9 @@ class Space(ABC):
     def twice_spins(self) -> list[int] | None:
         """The values that 2S can take, or None if the space is not closed under S²."""
 
-    @abstractmethod
     def irreps(self, orbital_irreps: IntArray) -> IntArray:
         """Return each determinant's irreducible representation."""
+        return irreps_of(self.occupations(), orbital_irreps)
 
     def first_by_excitation(self, indices: IntArray) -> int:
         """Return the one of these determinants that comes first in the order of excitations."""
@@ -142,7 +144,10 @@ class Space(ABC):
         return correct
 
     def matrix(self) -> csr_matrix:
-        """Return H0, built one product at a time."""
+        """Return H0: by the Slater-Condon rules, or from products if the repulsion is compact."""
+        two_body = self.integrals.two_body
+        if not isinstance(two_body, Repulsion):
+            return hamiltonian_matrix(self.occupations(), self.integrals.one_body, two_body)
         product = self.hamiltonian()
         blocks = []
         for first in range(0, self.size, 256):

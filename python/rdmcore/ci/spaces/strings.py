@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from rdmcore.base.types import Array, IntArray
-from rdmcore.ci.determinants import Links
+from rdmcore.ci.determinants import Removals
 
 
 class Strings:
@@ -38,10 +38,10 @@ class Strings:
         np.put_along_axis(filled, self.occupied, True, axis=1)
         return filled
 
-    def links(self, by: Literal["orbital", "remainder"]) -> Links:
+    def links(self, by: Literal["removed", "remainder"]) -> Removals:
         """Return every removal of an electron, with one row for each orbital or remainder."""
         places = range(self.electrons)
-        links = Links(
+        links = Removals(
             np.tile(np.arange(self.size), self.electrons),
             self.occupied.T.ravel(),
             np.concatenate([self.address(np.delete(self.occupied, i, axis=1)) for i in places]),
@@ -49,10 +49,10 @@ class Strings:
         )
         keys = getattr(links, by)
         order = np.argsort(keys, kind="stable").reshape(keys.max() + 1, -1)
-        return Links(*(column[order] for column in links))
+        return Removals(*(column[order] for column in links))
 
     @cached_property
-    def parents(self) -> Links:
+    def parents(self) -> Removals:
         """The strings from which each remainder comes."""
         return self.links("remainder")
 
