@@ -8,9 +8,8 @@ import scipy.linalg
 from pyscf import fci, mcscf, scf
 
 import rdmcore
-from rdmcore import models
+from rdmcore import models, plot
 from rdmcore.analysis.correlation import cumulant, energy, equation_of_motion, two_rdm
-from rdmcore.figures.plots import term_plots as plots
 from rdmcore.systems.hamiltonian import Hamiltonian
 from tests.molecules import DT, mole, molecule, pulse
 from tests.synthetic import random_hermitian
@@ -237,11 +236,11 @@ def test_the_plots_show_the_terms():
     result = driven(molecule("HeH+", "sto-3g"))
     first, second, third = Figure().subplots(3)
     terms = equation_of_motion(result)
-    shown = plots.terms(result, ax=first).lines[2].get_ydata()
+    shown = plot.terms(result, ax=first).lines[2].get_ydata()
     np.testing.assert_allclose(shown, np.linalg.norm(terms.correlation, axis=(1, 2)))
-    shown = plots.terms(terms, (0, 1), ax=second).lines[1].get_ydata()
+    shown = plot.terms(terms, (0, 1), ax=second).lines[1].get_ydata()
     np.testing.assert_allclose(shown, terms.one_body[:, 0, 1].imag)
     total = energy(result).total
-    np.testing.assert_allclose(plots.energy(result, third).lines[-1].get_ydata(), total - total[0])
+    np.testing.assert_allclose(plot.energy(result, third).lines[-1].get_ydata(), total - total[0])
     with pytest.raises(ValueError, match="entry must be a pair"):
-        plots.terms(terms, (0, 2), ax=first)
+        plot.terms(terms, (0, 2), ax=first)

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 import rdmcore
 from rdmcore import models
 from rdmcore.analysis.kohn_sham import kohn_sham
-from rdmcore.figures.plots.potential_plots import xc_potential
+from rdmcore.plot import xc_potential
 from tests.molecules import molecule
 
 RESONANT = rdmcore.SinePulse(0.02, 0.5336, cycles=10)

@@ -14,9 +14,10 @@ import scipy.sparse as sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from rdmcore.analysis.orbital_inversion import NO_DENSITY, TINY, interpolated
+from rdmcore.analysis.orbital_inversion import NO_DENSITY, interpolated
 from rdmcore.analysis.site_flows import Sites
 from rdmcore.base.resources import require_memory
+from rdmcore.base.thresholds import TINY
 from rdmcore.base.types import RealArray
 
 _ITERATIONS = 40
@@ -154,10 +155,8 @@ def adiabatic_hxc(sites: Sites, density: RealArray) -> tuple[RealArray, RealArra
     wanted = _static_potential(kinetic, density)
     weights = np.sqrt(density / (density + _TAIL_DENSITY))[used]
     guess = wanted - sites.interaction @ density / 2  # Exact exchange, and no correlation.
-    if sites.spacing is None:
-        guess[~used] = _WALL * singlets.scale
-    else:
-        guess[~used] = interpolated(guess[used], used)[~used].clip(0)
+    outside = interpolated(guess[used], used).clip(0) if sites.spacing else _WALL * singlets.scale
+    guess = np.where(used, guess, outside)
     ground = singlets.ground(guess, singlets.product_state(np.sqrt(density.clip(NO_DENSITY))))
 
     def mismatch(ground: _GroundState) -> RealArray:

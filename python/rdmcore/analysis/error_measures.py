@@ -89,9 +89,7 @@ def rmse(a: Trajectory | ArrayLike, b: Trajectory | ArrayLike) -> float:
         >>> print(f"{rdmcore.rmse(result, finer):.5f}")
         0.00438
     """
-    first = max(
-        kept_rows(getattr(item, "start", 0), getattr(item, "every", 1))[0] for item in (a, b)
-    )
+    first = max(kept_rows(getattr(run, "start", 0), getattr(run, "every", 1))[0] for run in (a, b))
     squares = _mean_distances(a, b, 2)[first:]
     if len(squares) == 0:
         raise ValueError("rmse needs at least one computed step, got none")

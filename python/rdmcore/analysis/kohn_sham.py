@@ -213,17 +213,6 @@ def kohn_sham(result: Trajectory) -> KohnSham:
             "times resolve, as it does where a Kohn-Sham system nearly ceases to exist; use a "
             "smaller dt or every"
         )
-    return KohnSham(
-        times=times,
-        positions=sites.points,
-        density=density,
-        orbital=orbital,
-        potential=potential,
-        external=external,
-        hartree=hartree,
-        xc=xc,
-        valid=valid,
-        round_trip=misses,
-        lost_at=float(times[rows.stop]) if rows.stop < len(times) else None,
-        sites=sites,
-    )
+    lost_at = float(times[rows.stop]) if rows.stop < len(times) else None
+    parts = potential, external, hartree, xc
+    return KohnSham(times, sites.points, density, orbital, *parts, valid, misses, lost_at, sites)

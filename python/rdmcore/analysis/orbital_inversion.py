@@ -15,11 +15,11 @@ from scipy.sparse.csgraph import connected_components
 
 from rdmcore.analysis.site_flows import Flows, Sites
 from rdmcore.base.linalg import real_matmul
+from rdmcore.base.thresholds import TINY
 from rdmcore.base.types import Array, ComplexArray, RealArray
 
 NO_DENSITY = 1e-14  # A site with fewer electrons holds only rounding, and is left out.
 _SMALL_DENSITY = 1e-8  # On a site with fewer electrons, the potential is not marked as valid.
-TINY = 1e-300  # A density is raised to this before it divides, to avoid 0 / 0.
 _ITERATIONS = 30
 _LARGEST_STEP = 0.5  # In radians between neighbours, so that θ stays on its branch of the sine.
 _ONE_ORBITAL = 1e-10  # Up to this impurity, 1 − tr Q² / (tr Q)², Q is that of one orbital.

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from rdmcore.analysis.spectrum_start import Start, start_of
+from rdmcore.base.thresholds import TINY
 from rdmcore.base.types import Array, RealArray
 from rdmcore.runs.results import Trajectory
 
@@ -94,7 +95,7 @@ def check_absorption(
     nonlinear = heights(xp + xp.conj().T + xp @ x.conj().T - first_order(start.density)).max()
 
     rounding = _STATE_ROUNDING * omega.max() * np.abs(eigenvalues).max() / strength
-    strongest = max(linear.max(), rounding, 1e-300)  # It divides, so it must not be zero.
+    strongest = max(linear.max(), rounding, TINY)
     allowed_misfit = VISIBLE * strength * np.ptp(eigenvalues) + _misfit_from_noise(result)
     warnings = []
     if ringing > VISIBLE * strongest or start.misfit > allowed_misfit:
@@ -112,9 +113,8 @@ def check_absorption(
         lines = f"lines at ω = {listed} fold back below it, some with the wrong sign"
         warnings.append(_aliased(result, lines, upper_edges[lost].max()))
     bright = linear > VISIBLE / 2 * strongest
-    if warnings or result.system.as_system is None or not bright.any():
-        return warnings, None
-    return warnings, float(upper_edges[bright].max())
+    is_known = not warnings and result.system.as_system is not None and bright.any()
+    return warnings, float(upper_edges[bright].max()) if is_known else None
 
 
 def check_harmonic_start(result: Trajectory, dipoles: Array, amplitude: float) -> list[str]:

@@ -54,9 +54,7 @@ def signal_of(result: Trajectory, operators: Array) -> RunSignal:
     size = result.rdm.shape[1]
     # An error of ε in each entry of Q changes the signal by at most K ε ‖O‖.
     bound = np.full(len(values), size * ROUNDING * float(np.linalg.norm(operators)))
-    if (
-        result.system.as_system is None
-    ):  # A matrix-free run has a tolerance on its state, as in tdci.
+    if result.system.as_system is None:  # A matrix-free run has a tolerance on its state.
         spread = np.linalg.norm(np.ptp(np.linalg.eigvalsh(operators), axis=1))
         bound += result.inputs.get("tolerance", 1e-11) * result.system.n_electrons * spread
     elif isinstance(result, Propagation):

@@ -66,7 +66,7 @@ def start_of(result: Trajectory, constant: RealArray, operators: Array) -> Start
     """
     system = result.system.as_system
     if system is None:
-        return _start_in_krylov_space(result, constant, operators)
+        return _krylov_start(result, constant, operators)
     energies = system.energies
     basis = np.eye(system.n_states)
     if constant.any():
@@ -86,9 +86,7 @@ def start_of(result: Trajectory, constant: RealArray, operators: Array) -> Start
     return Start(energies, np.diag(populations), matrices, float(misfit))
 
 
-def _start_in_krylov_space(
-    result: Trajectory, constant: RealArray, operators: Array
-) -> Start | None:
+def _krylov_start(result: Trajectory, constant: RealArray, operators: Array) -> Start | None:
     """Diagonalise H in the block Krylov space of ψ, each Oψ, and O²ψ for the first O.
 
     This serves where the eigenstates are unknown. Nearby lines merge, but keep their moments.

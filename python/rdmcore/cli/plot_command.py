@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,10 +15,10 @@ from rdmcore.analysis.kohn_sham import kohn_sham
 from rdmcore.base import checks
 from rdmcore.cli import outputs, report
 from rdmcore.cli.report import Report
-from rdmcore.figures.plots import curve_plots, potential_plots, run_plots, sweep_plots, term_plots
-from rdmcore.figures.plots.density_plots import density
-from rdmcore.figures.plots.spectrum_plots import spectrum
-from rdmcore.figures.plots.window_plots import error_against_memory, memory_evidence
+from rdmcore.figures.plots import run_plots, sweep_plots
+from rdmcore.figures.plots.axes import Axes
+from rdmcore.figures.plots.curve_plots import error_against_memory, memory_curve, memory_evidence
+from rdmcore.figures.plots.response_plots import spectrum, xc_potential
 from rdmcore.memory.choice import MemoryChoice
 from rdmcore.memory.measure.curve import MemoryCurve
 from rdmcore.runs.checkpoint import RESULT_KINDS, finished_rows, read_result
@@ -27,9 +26,6 @@ from rdmcore.runs.results import Propagation, Trajectory
 from rdmcore.storage import hdf5
 from rdmcore.storage.kinds import load
 from rdmcore.studies.sweep_result import GridResult, MemorySweep
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 Panels = list[Callable[..., object]]
 
@@ -70,7 +66,7 @@ def _xc(result: Trajectory, options: Namespace, ax: "Axes") -> None:
     found = kohn_sham(result)
     if index is None:
         index = int(np.flatnonzero(found.valid.any(axis=1)).max(initial=0))
-    potential_plots.xc_potential(found, index, ax=ax)
+    xc_potential(found, index, ax=ax)
 
 
 def overview(result: Trajectory, exact: Trajectory | None) -> Panels:
@@ -92,9 +88,9 @@ def of_result(result: Trajectory, options: Namespace) -> Panels:
         "occupations": partial(run_plots.occupations, result),
         "error": partial(run_plots.error, result, exact),
         "entries": partial(run_plots.entries, result),
-        "density": partial(density, result),
-        "terms": partial(term_plots.terms, result, entry),
-        "energy": partial(term_plots.energy, result),
+        "density": partial(run_plots.density, result),
+        "terms": partial(run_plots.terms, result, entry),
+        "energy": partial(run_plots.energy, result),
         "absorption": lambda ax: spectrum(spectra.absorption_spectrum(result), ax=ax),
         "harmonics": partial(_harmonics, result, options),
         "xc": partial(_xc, result, options),
@@ -118,7 +114,7 @@ def of_choice(choice: MemoryChoice) -> Panels:
 
 def of_curve(curve: MemoryCurve) -> Panels:
     """Return the panels that show a memory curve."""
-    return [partial(curve_plots.memory_curve, curve)]
+    return [partial(memory_curve, curve)]
 
 
 def plot(options: Namespace) -> Report:

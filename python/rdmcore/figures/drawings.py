@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -16,13 +16,8 @@ if TYPE_CHECKING:
 
 Figure: TypeAlias = "matplotlib.figure.Figure"  # Text, so that Matplotlib loads only to draw.
 Columns: TypeAlias = dict[str, Array]
-
-
-class Drawing(NamedTuple):
-    """A figure's size in inches, and what draws on it and returns its columns of numbers."""
-
-    size: tuple[float, float]
-    draw: Callable[[Figure], Columns]
+# A figure's size in inches, and what draws on it and returns its columns of numbers.
+Drawing: TypeAlias = tuple[tuple[float, float], Callable[[Figure], Columns]]
 
 
 def as_columns(rows: Sequence[Mapping[str, object]]) -> Columns:

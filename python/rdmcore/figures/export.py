@@ -3,7 +3,7 @@
 import csv
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from functools import singledispatch
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -68,30 +68,7 @@ def _raveled(arrays: Mapping[str, Array]) -> dict[str, Array]:
     return dict(zip(arrays, map(np.ravel, np.broadcast_arrays(*padded)), strict=True))
 
 
-@singledispatch
-def _by_type(item: object) -> _Contents:
-    raise TypeError(
-        "export takes a result, a sweep, a system, a memory curve or the analysis of a result, "
-        f"got {type(item).__name__}"
-    )
-
-
-@_by_type.register
-def _of_system(system: System) -> _Contents:
-    moments = system.dipole if system.dipole_axes == "xyz" else system.dipole[2]
-    arrays = {"energies": system.energies, "dipole": moments, "b_tensor": system.b_tensor}
-    return arrays, lambda: {"state": np.arange(system.n_states), "energy_hartree": system.energies}
-
-
-@_by_type.register
-def _of_sweep(sweep: GridResult) -> _Contents:
-    axes = np.meshgrid(*sweep.coords.values(), indexing="ij", sparse=True)
-    columns = dict(zip(sweep.coords, axes, strict=True)) | sweep.arrays()
-    return sweep.coords | sweep.arrays(), lambda: _raveled(columns)
-
-
-@_by_type.register
-def _of_result(result: Trajectory) -> _Contents:
+def _result_arrays(result: Trajectory) -> dict[str, Array]:
     arrays = {"times": result.times, "rdm": checks.to_host(result.rdm), "field": result.field}
     with suppress(ValueError):  # A dipole from arrays need not be a one-electron operator.
         arrays["dipole"] = dipole(result)
@@ -99,29 +76,25 @@ def _of_result(result: Trajectory) -> _Contents:
     arrays |= {name: values for name, values in others.items() if values is not None}
     if result.drive.operators is not None:
         arrays |= {"strengths": result.strengths, "operators": result.drive.operators}
-
-    def columns() -> dict[str, Array]:
-        found = {"time_au": result.times}
-        for name in ("field", "dipole"):
-            if name in arrays:
-                found |= {f"{name}_{axis}_au": arrays[name][:, i] for i, axis in enumerate("xyz")}
-        found |= {f"strength_{i}_au": values for i, values in enumerate(result.strengths.T, 1)}
-        found |= _triangle("q", arrays["rdm"])
-        return found | {name: arrays[name] for name in DIAGNOSTICS if name in arrays}
-
-    return arrays, columns
+    return arrays
 
 
-@_by_type.register
-def _of_series(series: EquationOfMotion | Energy) -> _Contents:
-    def columns() -> dict[str, Array]:
-        found = {"time_au": series.times}
-        for name, values in series.arrays().items():
-            if name != "times":
-                found |= _triangle(name, values) if values.ndim == 3 else {name: values}
-        return found
+def _result_columns(result: Trajectory, arrays: dict[str, Array]) -> dict[str, Array]:
+    columns = {"time_au": result.times}
+    for name in ("field", "dipole"):
+        if name in arrays:
+            columns |= {f"{name}_{axis}_au": arrays[name][:, i] for i, axis in enumerate("xyz")}
+    columns |= {f"strength_{i}_au": values for i, values in enumerate(result.strengths.T, 1)}
+    columns |= _triangle("q", arrays["rdm"])
+    return columns | {name: arrays[name] for name in DIAGNOSTICS if name in arrays}
 
-    return series.arrays(), columns
+
+def _series_columns(series: EquationOfMotion | Energy) -> dict[str, Array]:
+    arrays = series.arrays()
+    columns = {"time_au": arrays.pop("times")}
+    for name, values in arrays.items():
+        columns |= _triangle(name, values) if values.ndim == 3 else {name: values}
+    return columns
 
 
 def _on_sites(times: Array, positions: Array, values: dict[str, Array]) -> _Contents:
@@ -139,12 +112,6 @@ def _of_potentials(found: KohnSham, index: int | None) -> _Contents:
     return _on_sites(found.times[rows], found.positions, values)
 
 
-@_by_type.register
-def _of_curve(curve: MemoryCurve) -> _Contents:
-    arrays = {n: getattr(curve, n) for n in ("memories", "errors", "floor", "dropped_bound")}
-    return arrays, lambda: arrays
-
-
 def _contents(item: object, kind: str | None, index: int | None) -> _Contents:
     if kind is not None:
         result = require_result(item)
@@ -158,7 +125,26 @@ def _contents(item: object, kind: str | None, index: int | None) -> _Contents:
         return _of_potentials(item, index)
     if index is not None:
         raise ValueError(f"index is for the Kohn-Sham potentials alone, got {index}")
-    return _by_type(item)
+    if isinstance(item, Trajectory):
+        arrays = _result_arrays(item)
+        return arrays, partial(_result_columns, item, arrays)
+    if isinstance(item, EquationOfMotion | Energy):
+        return item.arrays(), partial(_series_columns, item)
+    if isinstance(item, System):
+        moments = item.dipole if item.dipole_axes == "xyz" else item.dipole[2]
+        arrays = {"energies": item.energies, "dipole": moments, "b_tensor": item.b_tensor}
+        return arrays, lambda: {"state": np.arange(item.n_states), "energy_hartree": item.energies}
+    if isinstance(item, GridResult):
+        axes = np.meshgrid(*item.coords.values(), indexing="ij", sparse=True)
+        columns = dict(zip(item.coords, axes, strict=True)) | item.arrays()
+        return item.coords | item.arrays(), partial(_raveled, columns)
+    if isinstance(item, MemoryCurve):
+        arrays = {n: getattr(item, n) for n in ("memories", "errors", "floor", "dropped_bound")}
+        return arrays, lambda: arrays
+    raise TypeError(
+        "export takes a result, a sweep, a system, a memory curve or the analysis of a result, "
+        f"got {type(item).__name__}"
+    )
 
 
 def require_suffix(path: str | Path) -> str:

@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from rdmcore import models
 from rdmcore.base import checks, units
 from rdmcore.base.errors import AccuracyWarning
 from rdmcore.base.types import RealArray
 from rdmcore.fields.pulses import Sin2Pulse
-from rdmcore.figures.drawings import Columns, Drawing, Figure, as_columns, write_figures
+from rdmcore.figures.drawings import Columns, Figure, as_columns, write_figures
 from rdmcore.figures.paper_molecules import MOLECULES, hydrogen_chain
 from rdmcore.memory.measure.curve import MemoryCurve, memory_curve
 from rdmcore.readers.xyz import parse_atoms
@@ -50,8 +51,7 @@ def _driven(system: System, pulse: Sin2Pulse, share: float = 1.0) -> Trajectory:
 
 
 def _thermal(system: System, temperature: float) -> RealArray:
-    weights = np.exp((system.energies.min() - system.energies) / temperature)
-    return np.asarray(weights / weights.sum())
+    return np.asarray(softmax(-system.energies / temperature))
 
 
 def _bonds(spacings: Iterable[float]) -> Points:
@@ -116,44 +116,38 @@ class _Part(NamedTuple):
     """One figure: what computes its curves, at which values, and how its x axis looks."""
 
     points: Callable[[Any], Points]
-    values: tuple[float | str, ...]
+    values: tuple[float | str, ...] | RealArray
     column: str
     label: str
     scale: str = "linear"
 
 
 PARTS = {
-    "bond_length": _Part(
-        _bonds, tuple(np.arange(5, 31) / 10), "spacing_angstrom", "bond length (Å)"
-    ),
+    "bond_length": _Part(_bonds, np.arange(5, 31) / 10, "spacing_angstrom", "bond length (Å)"),
     "repulsion": _Part(_repulsions, (0.03, 0.1, 0.3, 1.0, 3.0, 10.0), "u", "$U$ / hopping", "log"),
     "intensity": _Part(
-        _intensities, tuple(np.geomspace(0.005, 0.32, 13)), "w_cm2", "intensity (W/cm²)", "log"
+        _intensities, np.geomspace(0.005, 0.32, 13), "w_cm2", "intensity (W/cm²)", "log"
     ),
-    "frequency": _Part(
-        _frequencies, tuple(np.arange(4, 31) / 20), "omega_au", "angular frequency (a.u.)"
-    ),
+    "frequency": _Part(_frequencies, np.arange(4, 31) / 20, "omega_au", "angular frequency (a.u.)"),
     "basis": _Part(_bases, BASES, "basis", ""),
     "ci": _Part(_ci_spaces, ("H2/6-31G", "H2/cc-pVDZ", "H4/STO-3G", "LiH/STO-3G"), "system", ""),
-    "noise": _Part(_noises, tuple(10.0 ** -np.arange(3, 10)), "sigma", r"noise $\sigma$", "log"),
+    "noise": _Part(_noises, 10.0 ** -np.arange(3, 10), "sigma", r"noise $\sigma$", "log"),
 }
 
 
 def _row(curve: MemoryCurve) -> dict[str, float]:
     with warnings.catch_warnings():  # A hidden time is NaN in the table, and one too long is inf.
         warnings.filterwarnings("ignore", "the noise hides|ε is still", AccuracyWarning)
-        half = curve.time(0.5)
-        tenth = curve.time(0.1)
-    return {
-        "excited_share": 1 - curve.prior[0],
-        "noise": curve.noise,
-        "memoryless_floor": curve.floor[0],
-        "memoryless_error": curve.memoryless_error,
-        "error_at_1_au": curve.errors[1],
-        "error_at_5_au": curve.errors[2],
-        "time_to_half_au": half,
-        "time_to_tenth_au": tenth,
-    }
+        return {
+            "excited_share": 1 - curve.prior[0],
+            "noise": curve.noise,
+            "memoryless_floor": curve.floor[0],
+            "memoryless_error": curve.memoryless_error,
+            "error_at_1_au": curve.errors[1],
+            "error_at_5_au": curve.errors[2],
+            "time_to_half_au": curve.time(0.5),
+            "time_to_tenth_au": curve.time(0.1),
+        }
 
 
 def _draw(part: _Part, quick: bool, figure: Figure) -> Columns:
@@ -194,5 +188,5 @@ def memory_study(
     if isinstance(parts, str):
         parts = [parts]
     names = [checks.choice("parts", name, PARTS) for name in (PARTS if parts is None else parts)]
-    drawings = {name: Drawing((10.5, 3.4), partial(_draw, PARTS[name], quick)) for name in names}
+    drawings = {name: ((10.5, 3.4), partial(_draw, PARTS[name], quick)) for name in names}
     return write_figures(folder, drawings, overwrite=overwrite)

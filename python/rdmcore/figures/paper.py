@@ -2,14 +2,14 @@
 
 from functools import cache, partial, partialmethod
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from rdmcore.analysis.error_measures import mae
 from rdmcore.analysis.observables import natural_occupations
 from rdmcore.fields.pulses import SinePulse
-from rdmcore.figures.drawings import Columns, Drawing, Figure, as_columns, write_figures
+from rdmcore.figures.drawings import Columns, Figure, as_columns, write_figures
 from rdmcore.figures.paper_molecules import MOLECULES, molecule
 from rdmcore.figures.plots.axes import MEMORY, TIME
 from rdmcore.runs.propagate import propagate
@@ -84,10 +84,8 @@ class _Figures:
     def _sweep(self, case: Case, grid: dict[str, list[int]], dt: float, **options: Any) -> Sweep:
         """Sweep over the duration of the other runs, in steps of `dt`."""
         steps = round(self.steps * DT / dt)
-        found: Sweep = sweep(
-            case.system, case.pulse, dt=dt, steps=steps, grid=grid, progress=False, **options
-        )
-        return found
+        options |= {"dt": dt, "steps": steps, "progress": False}
+        return cast(Sweep, sweep(case.system, case.pulse, grid=grid, **options))
 
     def _delays(self, first: int, last: int) -> list[int]:
         return sorted({round(x) for x in np.geomspace(first, last, 3 if self.quick else 14)})
@@ -224,5 +222,5 @@ FIGURES = {
 def draw_figures(folder: str | Path, *, quick: bool = False, overwrite: bool = False) -> list[Path]:
     """Write each figure as PNG, PDF and CSV, and return the paths. `quick` uses short runs."""
     figures = _Figures(quick)
-    drawings = {name: Drawing(size, getattr(figures, name)) for name, size in FIGURES.items()}
+    drawings = {name: (size, getattr(figures, name)) for name, size in FIGURES.items()}
     return write_figures(folder, drawings, overwrite=overwrite)

@@ -13,7 +13,6 @@ Axes: TypeAlias = "matplotlib.axes.Axes"  # Text, so that Matplotlib loads only 
 
 TIME = "time (a.u.)"
 MEMORY = "memory (a.u.)"
-MOST_LINES = 10  # Matplotlib's colours repeat after ten.
 _LARGEST = 1e30  # A logarithmic axis cannot place its ticks near the overflow.
 
 

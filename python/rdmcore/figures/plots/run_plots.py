@@ -4,11 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rdmcore.analysis import error_measures, observables
+from rdmcore.analysis import correlation, error_measures, observables
+from rdmcore.analysis.correlation import Energy, EquationOfMotion, equation_of_motion
 from rdmcore.base import checks
 from rdmcore.base.types import RealArray
-from rdmcore.figures.plots.axes import MOST_LINES, TIME, Axes, labelled_axes, positive
+from rdmcore.figures.plots.axes import TIME, Axes, labelled_axes, positive
 from rdmcore.runs.results import Propagation, Trajectory, require_result
+
+_MOST_LINES = 10  # Matplotlib's colours repeat after ten.
+_DECADES = 8  # The range of a logarithmic scale of density, below the initial peak.
 
 
 def entries(
@@ -28,7 +32,7 @@ def entries(
     rdm = checks.to_host(require_result(result).rdm)
     size = result.system.n_orbitals
     ax = labelled_axes(ax, TIME, "entry of $Q$ (electrons)")
-    for b, c in pairs or [(i, i) for i in range(min(size, MOST_LINES))]:
+    for b, c in pairs or [(i, i) for i in range(min(size, _MOST_LINES))]:
         if not (0 <= b < size and 0 <= c < size):
             raise ValueError(f"pairs must index orbitals 0..{size - 1}, got {(b, c)}")
         name = f"$Q_{{{b},{c}}}$"
@@ -64,11 +68,12 @@ def dipole(result: Trajectory, axis: str | None = None, ax: "Axes | None" = None
     name = main_axis if axis is None else checks.choice("axis", axis, "xyz")
     ax = labelled_axes(ax, TIME, "dipole (a.u.)")
     handles = ax.plot(result.times, moment[:, "xyz".index(name)], label=rf"dipole $\mu_{name}$")
-    terms = {f"field $E_{name}$": result.field[:, "xyz".index(name)]}
-    terms |= {f"potential $f_{{{q}}}$": f for q, f in enumerate(result.strengths.T[:MOST_LINES], 1)}
-    terms = {label: values for label, values in terms.items() if values.any()}
-    if terms:
-        handles += _drive_axes(ax, result.times, terms).lines
+    drive = {f"field $E_{name}$": result.field[:, "xyz".index(name)]}
+    for number, strength in enumerate(result.strengths.T[:_MOST_LINES], start=1):
+        drive[f"potential $f_{{{number}}}$"] = strength
+    drive = {label: values for label, values in drive.items() if values.any()}
+    if drive:
+        handles += _drive_axes(ax, result.times, drive).lines
     marks = [ax.axvline(t, color="0.45", ls=":", label="kick") for t in kicks[:, 0] * result.dt]
     handles += marks[:1]
     ax.margins(y=0.18)
@@ -76,13 +81,13 @@ def dipole(result: Trajectory, axis: str | None = None, ax: "Axes | None" = None
     return ax
 
 
-def _drive_axes(ax: "Axes", times: RealArray, terms: dict[str, RealArray]) -> "Axes":
+def _drive_axes(ax: "Axes", times: RealArray, drive: dict[str, RealArray]) -> "Axes":
     """Plot a drive's terms on axes behind `ax`. One far weaker than another is magnified."""
     right = ax.twinx()
-    kinds = dict.fromkeys(label.split()[0] for label in terms)
+    kinds = dict.fromkeys(label.split()[0] for label in drive)
     right.set_ylabel(f"{', '.join(kinds)} (a.u.)")
-    largest = max(np.abs(values).max() for values in terms.values())
-    for number, (label, values) in enumerate(terms.items()):
+    largest = max(np.abs(values).max() for values in drive.values())
+    for number, (label, values) in enumerate(drive.items()):
         power = int(np.log10(largest) - np.log10(np.abs(values).max()))
         text = rf"{label} $\times 10^{{{power}}}$" if power else label
         colour = f"C{number}" if number else "0.6"
@@ -107,7 +112,7 @@ def occupations(result: Trajectory, ax: "Axes | None" = None) -> "Axes":
         >>> print([f"{line.get_ydata()[0]:.4f}" for line in ax.lines])
         ['1.8944', '0.1056']
     """
-    values = observables.natural_occupations(result)[:, :MOST_LINES]
+    values = observables.natural_occupations(result)[:, :_MOST_LINES]
     ax = labelled_axes(ax, TIME, "natural occupation (electrons)")
     ax.plot(result.times, values, label=[f"$n_{{{i + 1}}}$" for i in range(values.shape[1])])
     ax.margins(y=0.15)
@@ -139,4 +144,121 @@ def error(result: Trajectory, exact: Trajectory | None = None, ax: "Axes | None"
         estimate = positive(result.error_estimate)
         ax.semilogy(result.times, estimate, "C1", lw=1, label="estimate", zorder=1)
     ax.legend(loc="lower right", ncols=2)
+    return ax
+
+
+def density(
+    result: Trajectory, ax: "Axes | None" = None, *, change: bool = False, log: bool = False
+) -> "Axes":
+    """Plot the density against time and position: per bohr on a grid, per site on a lattice.
+
+    Args:
+        change: Plot n(t) − n(0), which shows a weak response.
+        log: Use a logarithmic scale, which shows what leaves an atom.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+        >>> pulse = rdmcore.Sin2Pulse(0.5, 2.0, cycles=2)
+        >>> result = rdmcore.tdci(system, pulse, dt=0.05, steps=200)
+        >>> ax = rdmcore.plot.density(result, change=True)
+        >>> print(f"{ax.collections[0].get_array().max():.4f}")
+        0.1968
+    """
+    from matplotlib.colors import CenteredNorm, LogNorm, Normalize
+
+    checks.boolean("change", change)
+    checks.boolean("log", log)
+    if change and log:
+        raise ValueError("give change or log, not both: a change has either sign")
+    values = observables.density(result)
+    orbitals = result.system.orbitals
+    if orbitals.spacing is not None and orbitals.positions is not None:
+        ax = labelled_axes(ax, TIME, "z (bohr)")
+        places = orbitals.positions[:, 2]
+        values = values / orbitals.spacing
+        label = "density (electrons / bohr)"
+    else:
+        ax = labelled_axes(ax, TIME, "site")
+        ax.locator_params("y", integer=True)
+        places = np.arange(values.shape[1], dtype=float)
+        label = "density (electrons)"
+    norm = Normalize()
+    if change:
+        values = values - values[0]
+        norm = CenteredNorm()
+        label = f"change of {label}"
+    elif log:
+        least = values[0].max() * 10.0**-_DECADES
+        values = values.clip(min=least)
+        norm = LogNorm(least, values[0].max())
+    colours = "RdBu_r" if change else "magma"
+    mesh = ax.pcolormesh(result.times, places, values.T, norm=norm, cmap=colours, rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label=label)
+    return ax
+
+
+def terms(
+    result: Trajectory | EquationOfMotion,
+    entry: tuple[int, int] | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot the terms of dQ/dt and their sum: their norms, or one entry's real and imaginary parts.
+
+    An imaginary part is dashed.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+        >>> pulse = rdmcore.Sin2Pulse(0.5, 2.0, cycles=2)
+        >>> result = rdmcore.tdci(system, pulse, dt=0.05, steps=200, keep_state=True)
+        >>> ax = rdmcore.plot.terms(result)
+        >>> print([line.get_label() for line in ax.lines])
+        ['one-body', 'mean field', 'correlation', 'sum']
+    """
+    found = result if isinstance(result, EquationOfMotion) else equation_of_motion(result)
+    size = found.one_body.shape[1]
+    if entry is not None and (
+        np.shape(entry) != (2,) or not all(0 <= checks.integer("entry", i) < size for i in entry)
+    ):
+        raise ValueError(f"entry must be a pair of orbitals in 0..{size - 1}, got {entry!r}")
+    name = r"$\Vert dQ/dt\Vert$" if entry is None else f"$dQ_{{{entry[0]},{entry[1]}}}/dt$"
+    ax = labelled_axes(ax, TIME, f"{name} (a.u.)")
+    for label, values, style in (
+        ("one-body", found.one_body, {"color": "C0"}),
+        ("mean field", found.mean_field, {"color": "C1"}),
+        ("correlation", found.correlation, {"color": "C3"}),
+        ("sum", found.total, {"color": "0.3", "lw": 0.8}),
+    ):
+        shown = np.linalg.norm(values, axis=(1, 2)) if entry is None else values[:, *entry]
+        ax.plot(found.times, shown.real, label=label, **style)
+        if entry is not None and entry[0] != entry[1]:
+            ax.plot(found.times, shown.imag, "--", **style)
+    ax.margins(y=0.25)
+    ax.legend(loc="upper right", ncols=4)
+    return ax
+
+
+def energy(result: Trajectory | Energy, ax: "Axes | None" = None) -> "Axes":
+    """Plot how the energy and its parts change from the first time that has a state.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+        >>> pulse = rdmcore.Sin2Pulse(0.5, 2.0, cycles=2)
+        >>> result = rdmcore.tdci(system, pulse, dt=0.05, steps=200, keep_state=True)
+        >>> total = rdmcore.plot.energy(result).lines[-1]
+        >>> print(f"{total.get_ydata()[-1]:.4f} hartree absorbed")
+        0.0712 hartree absorbed
+    """
+    found = result if isinstance(result, Energy) else correlation.energy(result)
+    first = int(np.isfinite(found.total).argmax())
+    ax = labelled_axes(ax, TIME, "change of energy (hartree)")
+    for name in ("one_body", "hartree", "exchange", "correlation", "field", "total"):
+        values = getattr(found, name)[first:]
+        label = name.replace("_", "-").replace("hartree", "Hartree")
+        colour = "k" if name == "total" else None
+        ax.plot(found.times[first:], values - values[0], color=colour, label=label)
+    ax.margins(y=0.4)
+    ax.legend(loc="upper right", ncols=3)
     return ax

@@ -1,6 +1,5 @@
 """Plots of sweeps, against the axis that was swept."""
 
-from collections.abc import Iterator
 from itertools import zip_longest
 
 import numpy as np
@@ -38,13 +37,14 @@ def _labels(values: Array) -> list[str]:
     return [as_text(label if len(label) <= cut else label[: cut - 1] + "…") for label in labels]
 
 
-def lines_over(coords: dict[str, Array]) -> Iterator[tuple[tuple[int, ...], str]]:
-    """Yield the index of each combination of these axes, and a label for those that vary."""
+def plot_lines(ax: "Axes", coords: dict[str, Array], x: Array, y: Array, style: str) -> None:
+    """Plot a line for each combination of `coords`, which are the leading axes of `x` and `y`."""
     labels = {name: _labels(values) for name, values in coords.items()}
     for index in np.ndindex(*map(len, coords.values())):
         pairs = zip(labels.items(), index, strict=True)
         parts = [f"{as_text(name)} {texts[i]}" for (name, texts), i in pairs if len(texts) > 1]
-        yield index, ", ".join(parts)
+        order = np.argsort(x[index])
+        ax.plot(x[index][order], y[index][order], style, label=", ".join(parts))
 
 
 def add_legend(ax: "Axes") -> None:
@@ -93,11 +93,9 @@ def sweep(
             ax.set_xticks(x, labels, rotation=30, ha="right")
     elif len(x) > 2 and x.min() > 0 and x.max() >= 100 * x.min() and np.median(x) < x.max() / 4:
         ax.set_xscale("log")  # The values span two decades, and crowd at the lower end.
-    order = np.argsort(x)
     finite = np.isfinite(values)
     shown = np.where(finite, values, np.nan) if quantity in _LINEAR else positive(values)
-    for index, label in lines_over(coords):
-        ax.plot(x[order], shown[index][order], "o-", label=label)
+    plot_lines(ax, coords, np.broadcast_to(x, shown.shape), shown, "o-")
     missing = x[~finite.reshape(-1, len(x)).all(axis=0)]
     if len(missing):
         on_axis = ax.get_xaxis_transform()
@@ -127,9 +125,7 @@ def memory_curves(source: GridResult, ax: "Axes | None" = None) -> "Axes":
         raise TypeError('source must come from sweep with measure="memory"')
     ax = labelled_axes(ax, MEMORY, r"forecast error $\varepsilon$")
     memories = arrays["memories"]
-    for index, label in lines_over(source.coords):
-        order = np.argsort(memories[index])
-        ax.plot(memories[index][order], positive(arrays["errors"][index][order]), ".-", label=label)
+    plot_lines(ax, source.coords, memories, positive(arrays["errors"]), ".-")
     if (memories > 0).any():  # Linear near 0, so that ε(0) has a place.
         ax.set_xscale("symlog", linthresh=memories[memories > 0].min(), linscale=0.4)
         ax.set(yscale="log", xlim=(np.nanmin(memories), None))
