@@ -41,8 +41,8 @@ from rdmcore.memory.kernels import kernel_dataset, memory_kernel, rank_profile, 
 from rdmcore.memory.measure.curve import MemoryCurve, memory_curve
 from rdmcore.memory.measure.forecast_kernel import ForecastKernel
 from rdmcore.runs.continuous import propagate_continuous
-from rdmcore.runs.cost import Cost, predict_cost
 from rdmcore.runs.history import history_from_ao
+from rdmcore.runs.plan import Cost, predict_cost
 from rdmcore.runs.propagate import propagate
 from rdmcore.runs.results import Propagation, Trajectory
 from rdmcore.runs.streaming import propagate_to, resume

@@ -48,8 +48,7 @@ def hermitian_basis(size: int, pairs: Array) -> Array:
     for index, (row, column) in enumerate(pairs, start=size):
         basis[index, row, column] = basis[index, column, row] = 1
         basis[index + len(pairs), row, column], basis[index + len(pairs), column, row] = 1j, -1j
-    columns: Array = vec(basis).T
-    return columns
+    return vec(basis).T
 
 
 def pseudoinverse_solve(

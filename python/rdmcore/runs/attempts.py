@@ -8,12 +8,12 @@ from rdmcore.base.errors import warn
 from rdmcore.base.progress import LONG_SECONDS, announce, cheaper
 from rdmcore.base.resources import TooLargeError, allocating
 from rdmcore.runs.history import rounding_unit
+from rdmcore.runs.options import METHODS
 from rdmcore.runs.plan import Plan
 from rdmcore.runs.run import Run
 from rdmcore.runs.search import Search, candidate_windows, no_window_is_enough
 from rdmcore.schemes.conventions import other_convention
 from rdmcore.schemes.first_fit import NoPureFitError
-from rdmcore.schemes.methods import METHODS
 from rdmcore.systems.reduction_record import warn_outside_reduction
 from rdmcore.systems.system import initial_or_ground
 from rdmcore.window.layout import Layout, checked_layout
@@ -78,12 +78,11 @@ def announce_if_long(plan: Plan) -> bool:
     advice = ""
     if plan.seconds > LONG_SECONDS and scheme.alternative:
         (kind,) = METHODS[scheme.alternative]
-        seconds = (
-            math.inf if kind.why_inapplicable(scheme.model) else plan.with_scheme(kind).seconds
-        )
-        if seconds < plan.seconds / 2:
-            condition = "" if scheme.history is None else ", if the state is pure,"
-            advice = cheaper(f'method="{scheme.alternative}"{condition}', seconds)
+        if not kind.why_inapplicable(scheme.model):
+            seconds = plan.with_scheme(kind).seconds
+            if seconds < plan.seconds / 2:
+                condition = "" if scheme.history is None else ", if the state is pure,"
+                advice = cheaper(f'method="{scheme.alternative}"{condition}', seconds)
     return announce(f"this run, with {scheme.unknowns:,} unknowns,", plan.seconds, advice=advice)
 
 

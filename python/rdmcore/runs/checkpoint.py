@@ -26,10 +26,10 @@ ROW_ARRAYS = ("times", "rdm", "state", *DIAGNOSTICS)
 Label = hdf5.Tree | None  # What a job file stores to recognise its own run.
 
 
-def state_of(run: Run, seconds: float, warning: str | None = None) -> dict[str, Array]:
+def state_of(run: Run, warning: str | None = None) -> dict[str, Array]:
     """Return what a checkpoint holds of a run that has begun."""
     assert run.carry is not None
-    totals = dataclasses.asdict(run.assessment) | {"seconds": seconds}
+    totals = dataclasses.asdict(run.assessment) | {"seconds": run.seconds}
     text = run.warning() if warning is None else warning
     return {
         **run.carry.to_tree(),
@@ -38,15 +38,8 @@ def state_of(run: Run, seconds: float, warning: str | None = None) -> dict[str, 
     }
 
 
-def with_times(run: Run, row: int, arrays: dict[str, Array]) -> dict[str, Array]:
-    """Return the rows of a result from `row` on, with their times."""
-    return arrays | {"times": run.times(row, len(arrays["rdm"]))}
-
-
-def _lay_out(
-    path: str | Path, run: Run, label: Label, rows: Iterable[Mapping[str, Array]], seconds: float
-) -> None:
-    tree = result_tree(run.description() | {"seconds": seconds}, keeps_state=run.options.keep_state)
+def _lay_out(path: str | Path, run: Run, label: Label, rows: Iterable[dict[str, Array]]) -> None:
+    tree = result_tree(run.description(), keeps_state=run.options.keep_state)
     del tree["seconds"]
     tree[journal.GROUP] = {
         "directions": run.model.directions,
@@ -56,24 +49,22 @@ def _lay_out(
         "given_stride": run.options.stride,
         "job": label,
     }
-    columns = {name: (shape, dtype) for name, (shape, dtype, _) in run.columns().items()}
-    columns["times"] = (columns["rank"][0], np.float64)
-    journal.lay_out(path, "propagation", tree, columns, rows, state_of(run, seconds))
+    journal.lay_out(path, "propagation", tree, run.columns(), rows, state_of(run))
 
 
 def create(path: str | Path, run: Run, label: Label) -> None:
     """Lay out the file with the history and a first checkpoint."""
-    run.carry = run.first_carry()
-    _lay_out(path, run, label, [with_times(run, 0, run.history_rows())], 0.0)
+    run.carry = run.scheme.first_carry(run.layout, run.history, run.plan.execution)
+    _lay_out(path, run, label, [run.history_rows()])
 
 
-def make_writable(path: str | Path, run: Run, label: Label, seconds: float) -> None:
+def make_writable(path: str | Path, run: Run, label: Label) -> None:
     """Rewrite a file, if it cannot take new checkpoints of the run that was restored from it.
 
     That is so if it has format version 1, was repacked, or holds checkpoints of another form.
     """
     with hdf5.opened(path) as file:
-        if journal.is_writable_in_place(file, state_of(run, seconds)):
+        if journal.is_writable_in_place(file, state_of(run)):
             return
         count = finished_rows(file)
 
@@ -82,7 +73,7 @@ def make_writable(path: str | Path, run: Run, label: Label, seconds: float) -> N
             for piece in journal.pieces(file["state" if "state" in file else "rdm"], count):
                 yield {name: file[name][piece] for name in ROW_ARRAYS if name in file}
 
-    _lay_out(path, run, label, rows(), seconds)
+    _lay_out(path, run, label, rows())
 
 
 def read_checkpoint(file: h5py.File) -> hdf5.Tree:

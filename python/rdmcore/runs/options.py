@@ -12,9 +12,19 @@ from rdmcore.backends.fastest import BACKENDS
 from rdmcore.base import checks
 from rdmcore.base.resources import thread_count
 from rdmcore.fields.sampling import NODES, checked_grid
-from rdmcore.schemes.methods import METHODS
+from rdmcore.schemes.linear import ConstrainedScheme, RawScheme
+from rdmcore.schemes.pure import PureScheme
+from rdmcore.schemes.scheme import Scheme
 from rdmcore.systems.system import System
 from rdmcore.window.layout import Layout, checked_layout, checked_r_tol
+
+# The first scheme of each method holds for every start. The others are taken where cheaper.
+METHODS: dict[str, tuple[type[Scheme[Any]], ...]] = {
+    "constrained": (ConstrainedScheme,),
+    "raw": (RawScheme,),
+    "pure": (PureScheme,),
+    "auto": (ConstrainedScheme, PureScheme),
+}
 
 # The defaults of `tolerance`, for an automatic window and for a given one.
 AUTO_TOLERANCE = 1e-8
@@ -99,7 +109,7 @@ class Options:
     def largest_error(self) -> float:
         """`tolerance`, or its default."""
         if self.tolerance is not None:
-            return float(self.tolerance)  # type: ignore[arg-type]
+            return float(self.tolerance)
         return AUTO_TOLERANCE if self.automatic else FIXED_TOLERANCE
 
     @property

@@ -1,10 +1,12 @@
 """Q(t) from its own past."""
 
 import importlib
+import itertools
 import threading
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +14,6 @@ from numpy.typing import ArrayLike
 from rdmcore.base import checks
 from rdmcore.base.errors import warn
 from rdmcore.base.resources import single_threaded_blas
-from rdmcore.base.types import Array
 from rdmcore.fields.sampling import FieldLike
 from rdmcore.runs.attempts import announce_if_long, run_plan
 from rdmcore.runs.options import Options
@@ -149,20 +150,9 @@ def propagate_point(
 
 
 def _in_memory(run: Run) -> Propagation:
-    started = time.perf_counter()
-    arrays: dict[str, Array] = {
-        name: np.empty(shape, dtype) for name, (shape, dtype, _) in run.columns().items()
-    }
-    for name, rows in run.history_rows().items():
-        arrays[name][: len(rows)] = rows
-    for first, piece in run.segments(arrays["rdm"]):
+    arrays: dict[str, Any] = {name: np.empty(*column) for name, column in run.columns().items()}
+    for first, piece in itertools.chain([(0, run.history_rows())], run.segments(arrays["rdm"])):
         for name, rows in piece.items():
             arrays[name][first : first + len(rows)] = rows
-    return Propagation(
-        times=run.times(0, len(arrays["rdm"])),
-        state=arrays.pop("state", None),
-        warning="",
-        seconds=time.perf_counter() - started,
-        **arrays,  # type: ignore[arg-type]
-        **run.description(),
-    )
+    state = arrays.pop("state", None)
+    return Propagation(state=state, warning="", **arrays, **run.description())

@@ -1,6 +1,7 @@
 """One run of a delay scheme, from its history to its last step, a segment at a time."""
 
 import math
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,7 +11,7 @@ from rdmcore.backends.backend import CompiledBackend
 from rdmcore.backends.reference import ReferenceBackend
 from rdmcore.base.errors import recorded_warnings, warn
 from rdmcore.base.progress import Progress
-from rdmcore.base.types import Array, ComplexArray, RealArray
+from rdmcore.base.types import Array, ComplexArray, RealArray, Shape
 from rdmcore.dynamics.dense import kept_rows
 from rdmcore.runs.plan import Plan
 from rdmcore.schemes.assessment import Assessment
@@ -19,8 +20,6 @@ from rdmcore.schemes.rivals import Rivals
 from rdmcore.window.layout import first_computed_step
 
 DIAGNOSTICS = ("residual", "condition", "rank", "error_estimate")
-
-_Column = tuple[tuple[int, ...], type, float]
 
 
 class Run:
@@ -31,6 +30,7 @@ class Run:
         may_give_up: Whether to stop once the estimate exceeds the tolerance, for a longer window.
         announced: Whether the user has been told of a long wait, or wants no such news.
         carry: The state after the last segment, or None before the first.
+        seconds: The time that the segments so far have taken.
     """
 
     def __init__(
@@ -54,33 +54,30 @@ class Run:
         )
         self.carry: Carry | None = None
         self.assessment = Assessment()
+        self.seconds = 0.0
 
-    def columns(self) -> dict[str, _Column]:
-        """Return the shape, the type and the value before `start` of each array of the result."""
+    def columns(self) -> dict[str, tuple[Shape, type]]:
+        """Return the shape and the type of each array of the result."""
         rows = self.options.rows
-        columns: dict[str, _Column] = {"rdm": ((rows, *self.model.mean.shape), complex, np.nan)}
-        columns |= dict.fromkeys(DIAGNOSTICS, ((rows,), float, np.nan))
-        columns["rank"] = ((rows,), np.int64, -1)
+        columns: dict[str, tuple[Shape, type]] = {"rdm": ((rows, *self.model.mean.shape), complex)}
+        columns |= dict.fromkeys((*DIAGNOSTICS, "times"), ((rows,), float))
+        columns["rank"] = ((rows,), np.int64)
         if self.options.keep_state:
-            columns["state"] = ((rows, *self.scheme.state_shape), complex, np.nan)
+            columns["state"] = ((rows, *self.scheme.state_shape), complex)
         return columns
 
-    def times(self, row: int, count: int) -> RealArray:
-        """Return the times of `count` rows from `row` on."""
+    def _times(self, row: int, count: int) -> RealArray:
         return np.arange(row, row + count) * self.options.every * self.options.dt
 
     def history_rows(self) -> dict[str, Array]:
-        """Return the rows before `start`."""
+        """Return the rows before `start`, which have no diagnostics and no state."""
         given = self.history[:: self.options.every]
-        return {
-            name: given if name == "rdm" else np.full((len(given), *shape[1:]), blank, dtype)
-            for name, (shape, dtype, blank) in self.columns().items()
-        }
-
-    def first_carry(self) -> Carry:
-        """Return the state before the first segment."""
-        carry: Carry = self.scheme.first_carry(self.layout, self.history, self.plan.execution)
-        return carry
+        rows: dict[str, Array] = {"rdm": given, "times": self._times(0, len(given))}
+        for name, (shape, dtype) in self.columns().items():
+            if name not in rows:
+                blank = -1 if name == "rank" else np.nan
+                rows[name] = np.full((len(given), *shape[1:]), blank, dtype)
+        return rows
 
     def _pieces(self, bar: Progress) -> Iterator[tuple[Piece, Carry | None]]:
         execution = self.plan.execution
@@ -91,7 +88,7 @@ class Run:
             yield from ((piece, None) for piece in pieces)
             return
         assert isinstance(self.backend, CompiledBackend)
-        carry = self.carry or self.first_carry()
+        carry = self.carry or self.scheme.first_carry(self.layout, self.history, execution)
 
         def report(finished: int) -> None:
             bar.reach(carry.step + finished)
@@ -100,9 +97,8 @@ class Run:
 
         reporting = execution._replace(report=report)
         settings = SolverSettings(self.layout, self.backend, self.options.keep_state, reporting)
-        for last, steady in self.scheme.segments(
-            self.layout, self.start
-        ):  # A resumed run keeps these ends.
+        # A resumed run also counts its segments from `start`, so that they end at the same steps.
+        for last, steady in self.scheme.segments(self.layout, self.start):
             while carry.step < last:
                 try:
                     piece, carry = self.scheme.advance(settings, carry, last, steady)
@@ -125,6 +121,7 @@ class Run:
         options = self.options
         if self._has_given_up():
             return
+        started = time.perf_counter() - self.seconds
         rivals = Rivals(self.scheme, self.layout, self.history, self.plan.execution)
         at_edge = False
         what = None if self.announced else "the run"
@@ -144,23 +141,25 @@ class Run:
                     row, kept = kept_rows(piece.first, options.every)
                     arrays = {name: piece.diagnostics[name][kept] for name in DIAGNOSTICS}
                     values = piece.values[kept]
+                    arrays["times"] = self._times(row, len(values))
                     out = None if rdm is None else rdm[row : row + len(values)]
                     matrices = self.model.rdm(values, out)
                     if not at_edge:
-                        at_edge = self._warn_of_edge(matrices, row)
+                        at_edge = self._warn_of_edge(matrices, arrays["times"])
                 if rdm is None:
                     arrays["rdm"] = matrices
                 if options.keep_state and piece.states is not None:
                     arrays["state"] = self.model.embedded(piece.states[kept])
                 bar.reach(piece.first + len(piece.values))
+                self.seconds = time.perf_counter() - started
                 yield row, arrays
 
-    def _warn_of_edge(self, matrices: ComplexArray, row: int) -> bool:
+    def _warn_of_edge(self, matrices: ComplexArray, times: RealArray) -> bool:
         """Warn if the density reaches the edge of a grid. Return whether it does."""
         if math.isfinite(self.assessment.first_failure):  # A wrong Q says nothing of the grid.
             return False
         with recorded_warnings() as raised:
-            self.model.system.warn_of_edge(matrices, self.times(row, len(matrices)))
+            self.model.system.warn_of_edge(matrices, times)
         for message, category in raised:
             warn(message, category)
         return bool(raised)
@@ -185,12 +184,13 @@ class Run:
         return self.assessment.warning(self.scheme, self.layout, self.options.largest_error, cause)
 
     def description(self) -> dict[str, Any]:
-        """Return the fields of a `Propagation` that are known before any step."""
+        """Return the fields of a `Propagation` other than its arrays and its warning."""
         return {
             "system": self.model.system,
             "drive": self.model.drive,
             "every": self.options.every,
             "inputs": self.options.inputs(),
+            "seconds": self.seconds,
             "start": self.start,
             "delay": self.layout.blocks - 1,
             "stride": self.layout.stride,

@@ -25,33 +25,28 @@ from rdmcore.window.layout import Layout
 # A checkpoint waits for the disk, so it is not taken more often than this.
 _CHECKPOINT_SECONDS = 0.25
 
-# A run that has ended, with its seconds, or None if the file already held all of it.
-_Ended = tuple[Run, float] | None
-
 
 def _is_finished(run: Run) -> bool:
     return run.carry is not None and run.carry.step > run.model.drive.steps
 
 
-def _advance(path: str | Path, run: Run, seconds: float) -> _Ended:
+def _advance(path: str | Path, run: Run) -> Run:
     """Compute what remains."""
     committed = time.perf_counter()
-    started = committed - seconds
     with journal.Writer(path) as writer:
-        for row, arrays in run.segments():
-            writer.append(checkpoint.with_times(run, row, arrays))
-            seconds = time.perf_counter() - started
+        for _, arrays in run.segments():
+            writer.append(arrays)
             if time.perf_counter() - committed > _CHECKPOINT_SECONDS or _is_finished(run):
-                writer.commit(checkpoint.state_of(run, seconds))
+                writer.commit(checkpoint.state_of(run))
                 committed = time.perf_counter()
-    return run, seconds
+    return run
 
 
-def _begin(path: str | Path, label: checkpoint.Label, run: Run) -> _Ended:
+def _begin(path: str | Path, label: checkpoint.Label, run: Run) -> Run:
     if Path(path).exists() and not os.access(path, os.W_OK):
         raise PermissionError(f"cannot write {path}: it is read-only")
     checkpoint.create(path, run, label)
-    return _advance(path, run, 0.0)
+    return _advance(path, run)
 
 
 def _stream(
@@ -59,16 +54,17 @@ def _stream(
     system: System,
     field: FieldLike,
     options: Options,
-    attempt: Callable[[Run], _Ended],
+    attempt: Callable[[Run], Run | None],
     resumed: tuple[Layout, int] | None = None,
 ) -> None:
+    """Run the attempts. Each returns its run, or None if the file already held all of it."""
     with single_threaded_blas():
         plan = prepare(system, field, options, in_memory=False)
         ended, warning = run_plan(plan, attempt, resumed)
     if ended is not None:
         with journal.Writer(path) as writer:
             for _ in range(journal.CHECKPOINT_SLOTS):  # No slot may be left with an unfinished run.
-                writer.commit(checkpoint.state_of(*ended, warning))
+                writer.commit(checkpoint.state_of(ended, warning))
     if warning:
         warn(warning)
 
@@ -169,14 +165,15 @@ def _resume(path: str | Path, asked: Options | None, backend: str | None, **how:
         if retry is not None:
             options = replace(options, delay="auto", stride=stride)
 
-        def attempt(run: Run) -> _Ended:
+        def attempt(run: Run) -> Run | None:
             if run.retry != retry:
                 return _begin(ours, saved.get("job"), run)
             checkpoint.restore(run, saved)
+            run.seconds = stored.seconds
             if _is_finished(run):
                 return None
-            checkpoint.make_writable(ours, run, saved.get("job"), stored.seconds)
-            return _advance(ours, run, stored.seconds)
+            checkpoint.make_writable(ours, run, saved.get("job"))
+            return _advance(ours, run)
 
         resumed = None if retry is None else (layout, retry)
         _stream(ours, require_system(stored.system), stored.drive, options, attempt, resumed)

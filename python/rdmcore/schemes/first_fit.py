@@ -7,7 +7,7 @@ all the history that there is, and goes on after the first state that fits.
 import itertools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
 from rdmcore.schemes.jacobians import equations_wanted, independent_equations, with_random_states
 from rdmcore.schemes.model import StateSpaceModel
 from rdmcore.schemes.pure_window import PureWindow
-from rdmcore.schemes.scheme import golden_ratio_points, random_states
+from rdmcore.schemes.scheme import Scheme, golden_ratio_points, random_states
 
 # Misfits, as the root mean square over the values. The true state's was at most 5e-16 in a short
 # window. Far-off minima were seen down to 7e-6, and one within 1e-5 of the true state at 7e-15.
@@ -46,15 +46,16 @@ class NoPureFitError(ValueError):
 
 
 class Fit(NamedTuple):
-    """The state at `step`, its RMS misfit, and distinct states `(count, r)` that fit as well."""
+    """A state of `model` at `step`, its RMS misfit, and distinct states that fit as well."""
 
+    model: StateSpaceModel
     step: int
     state: ComplexArray
     misfit: float
     rivals: ComplexArray
 
 
-def steps_to_fit(model: StateSpaceModel, first: int, end: int) -> IntArray:
+def _steps_to_fit(model: StateSpaceModel, first: int, end: int) -> IntArray:
     """Return steps spread unevenly over a history, with several times the equations needed."""
     square = equations_wanted(model.n_states) / model.observed
     affordable = max(1.5 * square, _PROPAGATOR_BYTES / (16 * model.n_states**2))
@@ -67,21 +68,17 @@ def steps_to_fit(model: StateSpaceModel, first: int, end: int) -> IntArray:
 
 
 class FitSearch:
-    """Fits states at the first of `steps` to the history at those steps."""
+    """Fits states to a history from step `first` on. A user's history is searched for rivals."""
 
     def __init__(
-        self,
-        model: StateSpaceModel,
-        history: Array,
-        steps: IntArray,
-        noise: float,
-        seed: int,
-        execution: Execution,
+        self, scheme: Scheme[Any], history: Array, first: int, execution: Execution
     ) -> None:
-        self._model = model
-        self._steps = steps
-        self._noise = noise
-        self._seed = seed
+        self._model = model = scheme.model
+        self._steps = steps = _steps_to_fit(model, first, len(history))
+        self._noise = scheme.noise
+        self._seed = scheme.seed
+        self._with_rivals = scheme.history is not None
+        self._acceptable = max(_ACCEPTABLE, 10 * scheme.noise)
         self._execution = execution._replace(report=None)
         self._values = model.values(history[steps])[:, : model.observed]
         idle = model.values(history[steps], model.idle)
@@ -110,20 +107,20 @@ class FitSearch:
         occupied = np.unique(self._model.sectors[state != 0])
         return int(occupied[0]) if len(occupied) == 1 else _ALL
 
-    def best(self, *, with_rivals: bool, progress: bool | None) -> Fit:
+    def best(self, progress: bool | None) -> Fit:
         """Return the best fit, or raise a `NoPureFitError`."""
-        acceptable = max(_ACCEPTABLE, 10 * self._noise)
-        if self._floor <= acceptable:
+        if self._floor <= self._acceptable:
             self._try_stationary_states()
-            if with_rivals or self._lowest > self._exact:
-                self._search(with_rivals, acceptable, progress)
-        if self._lowest > acceptable:
+            if self._with_rivals or self._lowest > self._exact:
+                self._search(progress)
+        if self._lowest > self._acceptable:
             found = max(self._floor, self._lowest) if self._misfits else self._floor
             raise NoPureFitError(
                 f"no pure state fits the history: the best misfit is {found:.1e} an entry, and "
-                f'{acceptable:.1e} is allowed. The state may be mixed (use method="constrained"), '
-                "the field, dt or states may not be those of the history, or its noise may exceed "
-                "noise=; if none of these holds, try a longer memory or another seed",
+                f"{self._acceptable:.1e} is allowed. The state may be mixed (use "
+                'method="constrained"), the field, dt or states may not be those of the history, '
+                "or its noise may exceed noise=; if none of these holds, try a longer memory or "
+                "another seed",
                 found,
             )
         return self._best_with_rivals()
@@ -178,7 +175,7 @@ class FitSearch:
             size = len(self._window(sector)[0])
             yield sector, random_states(random, batch if size > 1 else 1, size)
 
-    def _search(self, with_rivals: bool, acceptable: float, progress: bool | None) -> None:
+    def _search(self, progress: bool | None) -> None:
         size = self._model.n_states
         affordable = _SEARCH_FLOPS / (24.0 * self._values.size * size**2)
         most = int(np.clip(affordable, 6, _MOST_STARTS))
@@ -186,9 +183,9 @@ class FitSearch:
         needed = math.inf
         batches = self._batches(most)
         with Progress(most + 2, "start", progress, "the first fit", even=False) as bar:
-            while not self._is_hopeless(acceptable):
-                if self._lowest <= acceptable and math.isinf(needed):
-                    needed = tried + (self._starts_for_rivals(most) if with_rivals else 0)
+            while not self._is_hopeless():
+                if self._lowest <= self._acceptable and math.isinf(needed):
+                    needed = tried + (self._starts_for_rivals(most) if self._with_rivals else 0)
                 if tried >= needed and self._is_settled():
                     return
                 if (batch := next(batches, None)) is None:
@@ -208,10 +205,10 @@ class FitSearch:
         expected = max(self._exact, 1.5 * self._noise, 1.5 * self._floor)
         return self._lowest <= expected or (self._lowest <= _ACCEPTABLE and self._repeats >= 2)
 
-    def _is_hopeless(self, acceptable: float) -> bool:
+    def _is_hopeless(self) -> bool:
         """Tell whether start after start ends in one large misfit, though equations abound."""
         ample = self._values.size >= 2 * equations_wanted(self._model.n_states)
-        far_off = self._lowest > max(acceptable, _HOPELESS_MISFIT)
+        far_off = self._lowest > max(self._acceptable, _HOPELESS_MISFIT)
         return ample and far_off and self._repeats >= _HOPELESS_REPEATS
 
     @property
@@ -246,4 +243,5 @@ class FitSearch:
         for index in np.flatnonzero(squares <= scores[best] + _EQUALLY_GOOD):
             if (1 - np.abs(states[kept].conj() @ states[index]) ** 2).min() > _DISTINCT:
                 kept.append(int(index))
-        return Fit(int(self._steps[0]), states[best], float(misfits[best]), states[kept[1:9]])
+        rivals = states[kept[1:9]]
+        return Fit(self._model, int(self._steps[0]), states[best], float(misfits[best]), rivals)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -10,8 +11,8 @@ from rdmcore.base.execution import Execution
 from rdmcore.base.linalg import triangular_factor
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
 from rdmcore.dynamics.evolution import phases_after
-from rdmcore.schemes.model import StateSpaceModel, applied
-from rdmcore.schemes.scheme import golden_ratio_points, random_states
+from rdmcore.schemes.model import applied
+from rdmcore.schemes.scheme import Scheme, golden_ratio_points, random_states
 from rdmcore.window.layout import Layout
 
 # An equation counts as independent if a state of norm 1 moves it this far above the noise.
@@ -88,19 +89,12 @@ def independent_equations(rows: RealArray, noise: float) -> int:
 class JacobianBlocks:
     """The Jacobians along the trajectory of a state, in the frame of time 0."""
 
-    def __init__(
-        self,
-        model: StateSpaceModel,
-        state: ComplexArray,
-        noise: float,
-        seed: int,
-        execution: Execution,
-    ) -> None:
-        self._model = model
-        self._noise = noise
-        self._seed = seed
+    def __init__(self, scheme: Scheme[Any], state: ComplexArray, execution: Execution) -> None:
+        self._model = model = scheme.model
+        self._noise = scheme.history_noise
+        self._seed = scheme.seed
         self._execution = execution._replace(report=None)
-        self._states = with_random_states(state, seed)
+        self._states = with_random_states(state, scheme.seed)
         drive = model.drive
         count, size = model.operators.shape[:2]
         self._stretches = drive.stretches(0, drive.steps, 64) if drive.steps else []

@@ -157,13 +157,10 @@ class ConstrainedScheme(Scheme[LinearCarry]):
         return self.coordinates.matrices(fits) + mean
 
     def _driven(self, settings: SolverSettings, carry: LinearCarry, values: RealArray) -> _Solved:
-        anchor = carry.step - settings.layout.span
+        segment = self._probed_segment(settings, values, carry.probes, carry.fresh)
+        steps = self.segment_steps(settings, carry.step, values)
         out = settings.backend.solver.run_driven(
-            self._probed_segment(settings, values, carry.probes, carry.fresh),
-            self.model.evolution.propagating_steps(anchor, anchor + len(values) - 1),
-            self.model.operators,
-            self.coordinates,
-            settings.execution,
+            segment, steps, self.model.operators, self.coordinates, settings.execution
         )
         states = None
         if settings.keep_state:
@@ -174,12 +171,10 @@ class ConstrainedScheme(Scheme[LinearCarry]):
         span = settings.layout.span
         angles, frame = self.model.evolution.eigenframe(carry.step - 1)
         probes = carry.probes @ frame.conj()
+        segment = self._probed_segment(settings, values, probes, carry.fresh)
+        block = self.blocks(settings.execution).of(frame[None])[0]
         out = settings.backend.solver.run_steady(
-            self._probed_segment(settings, values, probes, carry.fresh),
-            angles,
-            self.blocks(settings.execution).of(frame[None])[0],
-            self.coordinates,
-            settings.execution,
+            segment, angles, block, self.coordinates, settings.execution
         )
         states = None
         if settings.keep_state:

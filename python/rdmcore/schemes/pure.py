@@ -5,8 +5,7 @@ sliding solver takes them. Where a fit moves, as noise makes it, each window is 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from types import ModuleType
 
 import numpy as np
@@ -19,10 +18,11 @@ from rdmcore.base.execution import Execution
 from rdmcore.base.types import Array, ComplexArray, RealArray
 from rdmcore.dynamics.evolution import Steps
 from rdmcore.schemes import printed
+from rdmcore.schemes.first_fit import Fit, FitSearch, NoPureFitError
 from rdmcore.schemes.jacobians import JacobianBlocks, equations_wanted
 from rdmcore.schemes.model import StateSpaceModel
+from rdmcore.schemes.model_building import build_model
 from rdmcore.schemes.pieces import CandidateStates, Carry, Piece, SolverSettings, constant_piece
-from rdmcore.schemes.pure_start import PureStart
 from rdmcore.schemes.scheme import Scheme, random_states
 from rdmcore.storage.hdf5 import Tree
 from rdmcore.window.layout import Layout
@@ -66,6 +66,7 @@ def _is_linear(lengths: RealArray, conditions: RealArray) -> Array:
     return np.asarray((lengths <= _LINEAR_STEP) | unstable)
 
 
+@dataclass(eq=False, repr=False)
 class PureScheme(Scheme[PureCarry]):
     """P = a a†, with 2r − 2 unknowns."""
 
@@ -73,9 +74,10 @@ class PureScheme(Scheme[PureCarry]):
     jacobians = True
     state_axes = 1
 
-    @cached_property
-    def _start(self) -> PureStart:
-        return PureStart(self.model, self.history, self.noise, self.seed)
+    # The fits are shared by every window that is tried.
+    _history_fit: Fit | NoPureFitError | None = None
+    _window_fits: dict[int, Fit] = field(default_factory=dict)
+    _progress: bool | None = False
 
     @classmethod
     def why_inapplicable(cls, model: StateSpaceModel) -> str:
@@ -101,37 +103,89 @@ class PureScheme(Scheme[PureCarry]):
 
     @property
     def history_noise(self) -> float:
-        return max(self.noise, self._start.misfit)
+        misfit = self._history_fit.misfit if isinstance(self._history_fit, Fit) else 0.0
+        return max(self.noise, misfit)
 
     def study_history(self, execution: Execution, progress: bool | None) -> None:
-        self._start.study(execution, progress)
-        self.model = self._start.model
+        """Fit all of a given history, once, and drop the sectors that it shows to be empty."""
+        self._progress = progress
+        model = self.model
+        if self._history_fit is not None or self.history is None or model.observed == 0:
+            return
+        try:
+            self._history_fit = fit = FitSearch(self, self.history, 0, execution).best(progress)
+        except NoPureFitError as failure:  # A shorter window may still fit.
+            self._history_fit = failure
+            return
+        occupied = np.isin(model.sectors, model.sectors[fit.state != 0])
+        if not occupied.all():  # The Jacobian is zero along the others.
+            self.model = build_model(
+                model.system,
+                model.drive,
+                initial=None,
+                states=model.basis[:, occupied],
+                observables=model.chosen,
+                has_history=True,
+            )
+
+    def _fit(self, span: int, history: ComplexArray, execution: Execution) -> Fit:
+        """Return the fit to all of the history, or else to its last `span` entries."""
+        if isinstance(self._history_fit, Fit):
+            return self._history_fit
+        if self._history_fit is not None and span == len(history):
+            raise self._history_fit
+        if span not in self._window_fits:
+            search = FitSearch(self, history, len(history) - span, execution)
+            self._window_fits[span] = search.best(self._progress)
+        return self._window_fits[span]
+
+    def _state_of(self, fit: Fit) -> ComplexArray:
+        """Return a fitted state without the sectors that have been dropped since."""
+        if fit.model is self.model:
+            return fit.state
+        return np.asarray(self.model.basis.conj().T @ (fit.model.basis @ fit.state))
+
+    def _true_state(self) -> ComplexArray | None:
+        """Return the initial state, if known. Surveys and checks may use it, and no fit does."""
+        initial = self.model.initial
+        return None if initial is None else initial.vectors[:, initial.weights.argmax()] + 0j
 
     def blocks(self, execution: Execution) -> JacobianBlocks:
-        state = self._start.typical_state()
-        return JacobianBlocks(self.model, state, self.history_noise, self.seed, execution)
+        state = self._true_state()
+        if isinstance(self._history_fit, Fit):
+            state = self._state_of(self._history_fit)
+        if state is None:
+            state = random_states(np.random.default_rng(self.seed), 1, self.model.n_states).ravel()
+        return JacobianBlocks(self, state, execution)
 
     def first_carry(self, layout: Layout, history: ComplexArray, execution: Execution) -> PureCarry:
         values = self.first_values(layout, history, execution)
         state = np.eye(1, self.model.n_states) + 0j
         still = _NEVER_MOVED
         if self.model.observed:
-            fit = self._start.fit(layout.span, history, execution)
+            fit = self._fit(layout.span, history, execution)
             oldest = len(history) - layout.span
-            state = self._later(self._start.kept(fit.state)[None], fit.step, oldest, execution)
+            state = self._later(self._state_of(fit)[None], fit.step, oldest, execution)
             still = _NEVER_MOVED if fit.misfit <= _STILL_MISFIT else 0
         return PureCarry(len(history), values, state.repeat(_lanes(layout), axis=0), still)
 
     def rival_states(
         self, layout: Layout, history: ComplexArray, execution: Execution
     ) -> CandidateStates | None:
-        return self._start.rival_states(layout.span, history, execution)
+        """Return the true state if it is known, and else the rivals of the fit."""
+        if self.model.observed == 0 and self._history_fit is None:  # There is nothing to fit.
+            return None
+        if (truth := self._true_state()) is not None:
+            return CandidateStates(self.model, 0, truth[None], 0.0)
+        fit = self._fit(layout.span, history, execution)
+        noise = max(fit.misfit, self.noise)
+        return CandidateStates(fit.model, fit.step, fit.rivals, noise) if len(fit.rivals) else None
 
     def first_state(
         self, layout: Layout, history: ComplexArray, execution: Execution
     ) -> CandidateStates:
-        fit = self._start.fit(layout.span, history, execution)
-        return CandidateStates(self._start.whole, fit.step, fit.state[None], fit.misfit)
+        fit = self._fit(layout.span, history, execution)
+        return CandidateStates(fit.model, fit.step, fit.state[None], fit.misfit)
 
     def restored(self, layout: Layout, slot: Tree) -> PureCarry:
         # Format version 1 has the last fit twice, and does not say whether it still moves.
@@ -180,10 +234,6 @@ class PureScheme(Scheme[PureCarry]):
             fits = self._later(fits, carry.step - span, step - span, settings.execution)
         return piece, PureCarry(step, values[accepted : accepted + span].copy(), fits, still)
 
-    def _steps(self, settings: SolverSettings, carry: PureCarry, values: RealArray) -> Steps:
-        oldest = carry.step - settings.layout.span
-        return self.model.evolution.propagating_steps(oldest, oldest + len(values) - 1)
-
     def _linearised(
         self, settings: SolverSettings, carry: PureCarry, values: RealArray, steady: bool
     ) -> dict[str, Array]:
@@ -191,7 +241,7 @@ class PureScheme(Scheme[PureCarry]):
         probes = np.zeros((self.unknowns, COLUMNS))
         random = np.random.default_rng([self.seed, 1])
         probes[:, PROBES] = random_states(random, 2, model.n_states - 1).view(np.float64).T
-        steps = self._steps(settings, carry, values)
+        steps = self.segment_steps(settings, carry.step, values)
         operators = model.operators
         frame = None
         anchors = carry.fits[:1] if (carry.fits == carry.fits[0]).all() else carry.fits
@@ -214,13 +264,9 @@ class PureScheme(Scheme[PureCarry]):
         layout = settings.layout
         lanes = len(carry.fits)
         probes = np.zeros((2 * self.model.n_states, COLUMNS))
-        out = _core.run_pure(
-            self.segment(settings._replace(keep_state=True), values, probes),
-            self._steps(settings, carry, values),
-            self.model.operators,
-            carry.fits,
-            settings.execution,
-        )
+        segment = self.segment(settings._replace(keep_state=True), values, probes)
+        steps = self.segment_steps(settings, carry.step, values)
+        out = _core.run_pure(segment, steps, self.model.operators, carry.fits, settings.execution)
         del out["handover"]
         fits = np.vstack([carry.fits, out["fits"].view(np.complex128)])
         last_pass = min(layout.span, len(fits) - lanes)

@@ -12,6 +12,7 @@ from rdmcore import _core
 from rdmcore.backends.backend import Work
 from rdmcore.base.execution import Execution
 from rdmcore.base.types import ComplexArray, IntArray, RealArray
+from rdmcore.dynamics.evolution import Steps
 from rdmcore.schemes.model import StateSpaceModel
 from rdmcore.schemes.pieces import CandidateStates, CarryT, Piece, SolverSettings
 from rdmcore.storage.hdf5 import Tree
@@ -229,6 +230,11 @@ class Scheme(ABC, Generic[CarryT]):
         observed = self.model.observed
         keep_state = settings.keep_state
         return Segment(settings.layout, observed, self.r_tol, values, probes, fresh, keep_state)
+
+    def segment_steps(self, settings: SolverSettings, step: int, values: RealArray) -> Steps:
+        """Return the steps between the times of `values`, whose first window predicts `step`."""
+        oldest = step - settings.layout.span
+        return self.model.evolution.propagating_steps(oldest, oldest + len(values) - 1)
 
     def to_own_times(
         self, settings: SolverSettings, fitted: ComplexArray, step: int
