@@ -178,6 +178,23 @@ def test_a_header_is_understood_whatever_separates_the_numbers(read, header):
 
 
 @pytest.mark.parametrize(
+    ("header", "rows"),
+    [
+        ("time (fs)   the field", SPACED),
+        ("# time (fs) field at sample", SPACED),
+        ("# delay [fs] laser field", SPACED),
+        ("t (fs),800 nm", PLAIN),
+        ("# t (fs),pump 800 nm", PLAIN),
+        ("delay_fs;30 fs pulse", GERMAN),
+    ],
+)
+def test_the_name_of_the_field_may_be_a_phrase_or_a_label(read, header, rows):
+    field = read(f"{header}\n{rows}")
+    np.testing.assert_allclose(field.times, FS * np.array([0, 0.5, 1]), rtol=1e-8)
+    np.testing.assert_array_equal(field.values, np.outer(VALUES, (0, 0, 1)))
+
+
+@pytest.mark.parametrize(
     ("time", "seconds", "unit", "volts_per_metre"),
     [
         ("as", 1e-18, "kV/cm", 1e5),
@@ -270,6 +287,10 @@ def test_a_header_or_a_row_that_cannot_be_followed_is_quoted(read, template, lin
     [
         "delay in fs: 10",
         "tau [fs] 30",
+        "tau (fs) field decay",
+        "delay (fs) between field maxima",
+        "delay (fs) 800 nm",
+        "time (fs) of the field",
         "800 nm, 30 fs pulse",
         "a 30 fs pulse of 2 V/nm",
         "peak of 2 V/nm",
@@ -354,6 +375,7 @@ def test_prose_with_a_unit_changes_nothing_and_warns_once(read, template, commen
         ),
         (PLAIN + "{}\n2,0\n", "# time in ps", 0.5, (0, 0, 0.25)),
         ("t (fs),E\n" + PLAIN + "{}\n2,0\n", "# time in ps", 0.5 * FS, (0, 0, 0.25)),
+        ("{}\n" + PLAIN, "t (fs),0.5 V/nm", 0.5 * FS, (0, 0, 0.25)),
         (PLAIN + "{}\n", "2,0,V/nm", 0.5, (0, 0, 0.25)),
         (PLAIN + "{}\n", "2,0 # in kV/cm", 0.5, (0, 0, 0.25)),
     ],

@@ -33,16 +33,8 @@ _ATOMIC_UNITS = re.compile(r"\W*(?:in |units? ?[:=] ?)?(?:atomic units|a\.?u\.?)
 _AXIS = re.compile(r"(?:\b|_)[ef]?([xyz])\b")
 _TITLE_WORDS = 3  # A line of numbers and fewer words than this may be a faulty row.
 # What NumPy, and the modules that it calls, raise for a damaged file.
-_DAMAGE = (
-    ValueError,
-    EOFError,
-    RuntimeError,
-    SyntaxError,
-    TypeError,
-    zipfile.BadZipFile,
-    zlib.error,
-    tokenize.TokenError,
-)
+_BAD_NPY = (ValueError, EOFError, RuntimeError, SyntaxError, TypeError, tokenize.TokenError)
+_BAD_NPZ = (*_BAD_NPY, OSError, zipfile.BadZipFile, zlib.error)
 
 
 def first_bytes(path: str | Path) -> bytes:
@@ -52,9 +44,8 @@ def first_bytes(path: str | Path) -> bytes:
 
 
 def _read_npy(stream: IO[bytes], path: str | Path, name: str) -> Array:
-    read_header = (
-        npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
-    )
+    is_old = npy.read_magic(stream) == (1, 0)
+    read_header = npy.read_array_header_1_0 if is_old else npy.read_array_header_2_0
     shape, _, dtype = read_header(stream)
     if dtype.kind not in "iufc":
         raise FileFormatError(path, f"{name} must hold numbers, got {dtype}; nothing is unpickled")
@@ -74,7 +65,7 @@ def read_npz(path: str | Path, names: Iterable[str]) -> tuple[dict[str, Array], 
                     arrays[name] = _read_npy(stream, path, name)
     except (FileFormatError, MemoryError):
         raise
-    except (*_DAMAGE, OSError) as error:
+    except _BAD_NPZ as error:
         raise FileFormatError(path, f"the .npz archive is cut off or damaged: {error}") from None
     return arrays, present
 
@@ -87,7 +78,7 @@ def read_array_file(path: str | Path) -> Array:
                 return _read_npy(stream, path, "the array")
         except (FileFormatError, MemoryError):
             raise
-        except _DAMAGE as error:
+        except _BAD_NPY as error:
             raise FileFormatError(path, f"the .npy file is cut off or damaged: {error}") from None
     if first_bytes(path).startswith(ZIP_SIGNATURE):
         raise FileFormatError(path, "one array is needed, as .npy or as text, got an archive")

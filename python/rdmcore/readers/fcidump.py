@@ -20,14 +20,17 @@ _SAME = 1e-7  # By how much two copies of an integral may differ, as when eight 
 _Index = TypeVar("_Index")
 
 HEADER_START = re.compile(r"^[ \t]*[&$]FCI\b", re.IGNORECASE | re.MULTILINE)
-_HEADER_END = re.compile(r"""'[^'\n]*'|"[^"\n]*"|[!#][^\n]*|(/|[&$]END\b)""", re.IGNORECASE)
 _QUOTED_OR_COMMENT = re.compile(r"""'[^'\n]*'|"[^"\n]*"|[!#][^\n]*""")
+_HEADER_END = re.compile(rf"{_QUOTED_OR_COMMENT.pattern}|(/|[&$]END\b)", re.IGNORECASE)
 _COMMENT = re.compile("[!#].*")
 _OTHER_UNIT = re.compile(r"(?<![a-z])(?:m?ev|kcal|kj|rydbergs?|cm\^?-1)(?![a-z])", re.IGNORECASE)
 _KEY = re.compile(r"\b([A-Za-z]\w{0,30})\s{0,80}=", re.ASCII)
-_UNRESTRICTED = (
-    "unrestricted (UHF) integrals are not supported; write them from RHF or ROHF orbitals"
-)
+_UNRESTRICTED = "unrestricted (UHF) integrals are not supported; write RHF or ROHF integrals"
+_UNSUPPORTED = {  # By the key of the header that marks them.
+    **dict.fromkeys(["UHF", "IUHF"], _UNRESTRICTED),
+    "ST": "ST marks a transcorrelated Hamiltonian, which is not Hermitian",
+    **dict.fromkeys(["TREL", "COMPLEX"], "relativistic and complex integrals are not supported"),
+}
 _NOT_EIGHTFOLD = (
     "the orbitals must be real and restricted, or the header must have IGENERAL=1 if (pq|rs) "
     "and (qp|rs) differ"
@@ -74,13 +77,9 @@ def parse_header(text: str, source: str | Path) -> Header:
             raise FileFormatError(source, f"{key} must be an integer, got {excerpt(value)}", line)
         return int(value)
 
-    if is_set("UHF") or is_set("IUHF"):
-        raise FileFormatError(source, _UNRESTRICTED, line)
-    if is_set("ST"):
-        cause = "ST marks a transcorrelated Hamiltonian, which is not Hermitian"
-        raise FileFormatError(source, cause, line)
-    if is_set("TREL") or is_set("COMPLEX"):
-        raise FileFormatError(source, "relativistic and complex integrals are not supported", line)
+    for key, cause in _UNSUPPORTED.items():
+        if is_set(key):
+            raise FileFormatError(source, cause, line)
     orbitals = integer("NORB")
     electrons = integer("NELEC")
     unpaired = abs(integer("MS2", str(electrons % 2)))
@@ -189,23 +188,18 @@ def _fourfold(indices: tuple[_Index, ...]) -> list[tuple[_Index, ...]]:
 def _require_one_meaning(listed: set[tuple[int, ...]], general: bool, source: str | Path) -> None:
     """Refuse a file in which an integral that is left out could be zero, or equal to its image."""
     spelled_out = all(image in listed for record in listed for image in _fourfold(record))
-    if general and not spelled_out:
-        for record in sorted(listed):
-            images = set(_fourfold(record))
-            if 1 < len(images & listed) < len(images):
-                cause = (
-                    "with IGENERAL, an integral must be listed in one of its equal orders or in "
-                    f"all, got {record} without {min(images - listed)}"
-                )
-                raise FileFormatError(source, cause)
-    if spelled_out and not general:
-        for p, q, r, s in sorted(listed):
-            if (q, p, r, s) not in listed:
-                cause = (
-                    f"the file spells out equal integrals, yet has {p} {q} {r} {s} without "
-                    f"{q} {p} {r} {s}, which may thus be zero; {_NOT_EIGHTFOLD}"
-                )
-                raise FileFormatError(source, cause)
+    if general == spelled_out:
+        return
+    for p, q, r, s in sorted(listed):
+        images = set(_fourfold((p, q, r, s)))
+        if general and 1 < len(images & listed) < len(images):
+            cause = "with IGENERAL, an integral must be listed in one of its equal orders or in all"
+            found = f"got {p, q, r, s} without {min(images - listed)}"
+            raise FileFormatError(source, f"{cause}, {found}")
+        if not general and (q, p, r, s) not in listed:
+            found = f"{p} {q} {r} {s} without {q} {p} {r} {s}, which may thus be zero"
+            cause = f"the file spells out equal integrals, yet has {found}"
+            raise FileFormatError(source, f"{cause}; {_NOT_EIGHTFOLD}")
 
 
 def _record(words: list[str], size: int, source: str | Path, line: int) -> tuple[float, list[int]]:
@@ -216,9 +210,8 @@ def _record(words: list[str], size: int, source: str | Path, line: int) -> tuple
         cause = f"a record must be a real number and four indices, got {excerpt(' '.join(words))}"
         raise FileFormatError(source, cause + hint, line)
     if abs(value) > MAX_INTEGRAL:
-        raise FileFormatError(
-            source, f"an integral must be below {MAX_INTEGRAL:g}, got {value:g}", line
-        )
+        cause = f"an integral must be below {MAX_INTEGRAL:g}, got {value:g}"
+        raise FileFormatError(source, cause, line)
     indices = [int(word) for word in words[1:]]
     if max(indices) > size:
         raise FileFormatError(source, f"the index {max(indices)} exceeds NORB = {size}", line)

@@ -7,18 +7,11 @@ import numpy as np
 
 from rdmcore.base import checks
 from rdmcore.base.types import RealArray
+from rdmcore.readers import table_words
 from rdmcore.readers.claims import Claim, Doubt, Weight, settle, warn_once
 from rdmcore.readers.table_comments import AXIS, comment_claims
 from rdmcore.readers.table_header import Column, read_header
-from rdmcore.readers.table_words import (
-    COUNTERS,
-    FIELD,
-    OTHER_QUANTITIES,
-    SCALES,
-    TIME,
-    normalised,
-    whole_unit,
-)
+from rdmcore.readers.table_words import COUNTERS, FIELD, OTHER_QUANTITIES, SCALES, TIME
 from rdmcore.readers.tables import Table, parse_table
 from rdmcore.readers.text import read_text
 
@@ -90,7 +83,8 @@ def _scale(
     scales = SCALES[role]
     advice = f"give {role}_unit, one of {', '.join(scales)}"
     if given is not None:
-        given = checks.choice(f"{role}_unit", whole_unit(normalised(str(given))).name, scales)
+        spelt = table_words.whole_unit(table_words.normalised(str(given)))
+        given = checks.choice(f"{role}_unit", spelt.name, scales)
     claims = []
     for column in headed:
         for name, line in column.names:

@@ -1,10 +1,11 @@
 """What the comments of a field table state about its units and its axis, or only mention."""
 
 import re
+from itertools import chain
 
 from rdmcore.readers import table_words
 from rdmcore.readers.claims import Claim, Weight, take_pairs
-from rdmcore.readers.table_words import FIELD, SCALES, TIME
+from rdmcore.readers.table_words import FIELD, ROLES, SCALES, TIME, axes_in, roles_in, words_of
 from rdmcore.readers.text import LONGEST_COMMENT, Line
 
 AXIS = "axis"
@@ -18,16 +19,12 @@ _UNIT_WORDS = re.compile(
 _AXIS_WORDS = re.compile(r"polari[sz]\w+|pol|linear(?:ly)?|direction|axis|laser|pulse|the|is|in")
 _UNIT_KEYS = {TIME: "(?:time|t)[ _]?units?", FIELD: "(?:field|e)[ _]?units?"}
 _AXIS_KEY = "pol|polari[sz]ation"
-_ZERO = r"0(?:\.0*)?"
-_UNIT_VECTORS = {
-    axis: re.compile(
-        rf"\b({_AXIS_KEY})(?: vector| direction)?([\s:=]*)[(\[]?"
-        + r"[\s,;]+".join(r"1(?:\.0*)?" if other == axis else _ZERO for other in "xyz")
-        + r"(?![\d.])[)\]]?",
-        re.IGNORECASE,
-    )
-    for axis in "xyz"
-}
+_VECTOR = re.compile(
+    rf"\b({_AXIS_KEY})(?: vector| direction)?([\s:=]*)[(\[]?"
+    + r"[\s,;]+".join([r"([01])(?:\.0*)?"] * 3)
+    + r"(?![\d.])[)\]]?",
+    re.IGNORECASE,
+)
 _AXIS_MENTION = re.compile(
     r"\b[ef]_?([xyz])\b|\b([xyz])[ -](?:polari|component)"
     r"|\b(?:polari[sz]\w+|pol|field|direction)"
@@ -39,64 +36,52 @@ _AFTER_NUMBER = re.compile(r"\d[ -]*$")
 _AFTER_FACTOR = re.compile(r"\b(?:in|units? of) \d[\d.e+^-]* *$", re.IGNORECASE)
 
 
-def _roles(words: list[str]) -> set[str]:
-    return {role for word in words if (role := table_words.role_of(word))}
+def _spelled_axis(match: re.Match[str]) -> str:
+    """Spell `pol=(1, 0, 0)` as `pol=x`."""
+    axis = {"100": "x", "010": "y", "001": "z"}.get("".join(match.groups()[2:]))
+    return f"{match[1]}{match[2]} {axis}" if axis else match[0]
 
 
-def _axes(words: list[str]) -> list[str]:
-    return [axis for word in words if (axis := table_words.axis_of(word))]
+def _stated_axis(clause: str) -> list[tuple[str, str]]:
+    """Read a clause such as "polarized along x"."""
+    words = words_of(clause)
+    is_plain = all(_AXIS_WORDS.fullmatch(word) or ROLES.get(word) == FIELD for word in words)
+    if not is_plain or len(axes_in(words)) != 1 or set(words) <= {"x", "y", "z", "axis"}:
+        return []
+    return [(AXIS, axes_in(words)[0])]
 
 
-def _stated_axis(clause: str) -> list[tuple[str, str]] | None:
-    """Read a clause such as "polarized along x". Return None for any other."""
-    words = table_words.words_of(clause)
-    if not all(_AXIS_WORDS.fullmatch(w) or table_words.role_of(w) == FIELD for w in words):
-        return None
-    if len(_axes(words)) != 1 or set(words) <= {"x", "y", "z", "axis"}:
-        return None
-    return [(AXIS, _axes(words)[0])]
-
-
-def _stated_units(clause: str) -> list[tuple[str, str]] | None:
+def _stated_units(clause: str) -> list[tuple[str, str]]:
     """Read a clause such as "time in fs". The quantity of a bare "atomic units" is empty."""
     stated = []
     start = 0
     for unit in table_words.evident_units(clause):
-        words = table_words.words_of(clause[start : unit.start])
+        words = words_of(clause[start : unit.start])
         start = unit.end
-        if not all(_UNIT_WORDS.fullmatch(word) or table_words.role_of(word) for word in words):
-            return None
-        named = _roles(words)
-        if named and unit.measures and unit.measures not in named:
-            return None
+        named = roles_in(words)
+        if not all(_UNIT_WORDS.fullmatch(word) or word in ROLES for word in words):
+            return []
         if unit.name == "au":
             stated += [(role, "au") for role in named or [""]]
-        elif not unit.measures or unit.name not in SCALES[unit.measures]:
-            return None
+        elif roles := [role for role in named or SCALES if unit.name in SCALES[role]]:
+            stated.append((roles[0], unit.name))
         else:
-            stated.append((unit.measures, unit.name))
-        if len(_axes(words)) == 1 and not {"axis", "label"} & set(words):
-            stated.append((AXIS, _axes(words)[0]))
-    ends_with_unit = set(table_words.words_of(clause[start:])) <= {"units", "respectively"}
-    return stated if stated and ends_with_unit else None
+            return []
+        if len(axes_in(words)) == 1 and not {"axis", "label"} & set(words):
+            stated.append((AXIS, axes_in(words)[0]))
+    return stated if set(words_of(clause[start:])) <= {"units", "respectively"} else []
 
 
 def _plain_statements(text: str) -> list[tuple[str, str]]:
     """Return each quantity and its value, if the text is nothing but plain statements."""
-    if whole := _stated_units(text):
-        return whole
-    stated = []
-    for clause in filter(table_words.words_of, re.split("[,;]", text)):
-        found = _stated_axis(clause) or _stated_units(clause)
-        if found is None:
-            return []
-        stated += found
-    return stated
+    clauses = filter(words_of, re.split("[,;]", text))
+    found = [_stated_axis(clause) or _stated_units(clause) for clause in clauses]
+    return _stated_units(text) or (list(chain(*found)) if all(found) else [])
 
 
 def _mentioned_roles(text: str) -> set[str]:
     """Return TIME or FIELD if prose has a unit that could be theirs, other than the default."""
-    named = _roles(table_words.words_of(text))
+    named = roles_in(words_of(text))
     if not named and "unit" in text.lower():
         named = {TIME, FIELD}
     roles = set()
@@ -133,9 +118,7 @@ def comment_claims(around: list[Line], within: list[Line]) -> dict[str, list[Cla
     for lines, limit in ((around, Weight.STATEMENT), (within, Weight.UNCLEAR)):
         for line in lines:
             text = table_words.normalised(line.words[:LONGEST_COMMENT])
-            for axis, vector in _UNIT_VECTORS.items():
-                text = vector.sub(rf"\1\2 {axis}", text)
-            pairs, text = _pairs(text)
+            pairs, text = _pairs(_VECTOR.sub(_spelled_axis, text))
             plain = _plain_statements(text)
             for quantity, value in pairs + plain:
                 if quantity:

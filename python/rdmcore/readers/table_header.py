@@ -23,10 +23,11 @@ _PLACEHOLDER = re.compile(r"(var|v|col|column|spalte) ?\d+|[b-d]|", re.IGNORECAS
 # A cell that has a value, or that goes on with a sentence, is not the name of a column.
 _VALUE = re.compile(r"^[~≈<>+−-]?\s*\.?\d[\d.,e+-]*(?!\w\w)|^[^(\[]*[:=]|[)\]],\d")
 _SENTENCE = re.compile(
-    "(?:and|or|of|the|an|is|are|was|were|to|for|with|from|by|at|on|not|see|about|versus|vs|units?"
-    r"|axis|given|measured)(?:\s|$)",
+    r"(?:and|or|of|the(?! (?:\w+ )?field)|an|is|are|was|were|to|for|with|from|by|at|on|not|see"
+    r"|about|versus|vs|units?|axis|given|measured)(?:\s|$)",
     re.IGNORECASE,
 )
+_PULSE_LABEL = re.compile(r"\d[\d.]*(?: [^\W\d]|[^\W\d]{2}).*|[\w ]*\d ?nm")  # As "800 nm".
 _SIGNAL_WORDS = {"signal", "value", "amp", "pump", "probe", "envelope", "phase", "error"}
 _PARAMETERS = {"duration", "fwhm", "width", "length", "period", "sigma", "center", "centre"}
 _PARAMETERS |= {"dt", "t0", "e0", "peak", "max", "maximum", "step", "start", "total"}
@@ -89,60 +90,61 @@ def _splits(text: str, table: Table) -> Iterator[tuple[list[str], bool]]:
                 blanks = min(part.count(delimiter) + 1, width) - len(cells)
                 yield cells + [""] * blanks, delimiter == table.delimiter
         yield re.split(r"\s{2,}(?![\s(\[])", part.strip()), False
-        yield _grouped(part), False
+        groups = _grouped(part)
+        yield groups, False
         if table.delimiter == " " and not table_words.units_in(part):
             yield part.split(), False
+        if width == 2 < len(groups):
+            cells = [groups[0], " ".join(groups[1:])]
+            if _is_time_and_field(*map(parse_name, cells)):
+                yield cells, False
 
 
 def _named(text: str) -> bool:
     """Tell whether a text names the time or an axis."""
     words = table_words.words_of(text)
-    return any(table_words.role_of(word) == TIME or table_words.axis_of(word) for word in words)
+    return TIME in table_words.roles_in(words) or bool(table_words.axes_in(words))
+
+
+def _is_time_column(name: Name) -> bool:
+    """Only a header has "t (fs)" or "delay_ps". "tau (fs)" is more often a parameter."""
+    is_time = name.plain and name.role == TIME and not {"tau", "τ"} & set(name.words)
+    return is_time and name.has_marked_unit
+
+
+def _is_time_and_field(time: Name, other: Name) -> bool:
+    """After "t (fs)", any phrase that starts with the field is its name, as "field at sample"."""
+    words = [word for word in other.words if word not in ("the", "laser")]
+    is_field = table_words.roles_in(words[:1]) == {FIELD} and not _PARAMETERS & set(words)
+    return _is_time_column(time) and is_field
 
 
 def _is_one_name(name: Name) -> bool:
     """Tell whether a cell could name a column. Its unit must come last, unlike in "fs pulse"."""
-    roles = {table_words.role_of(word) for word in name.words} - {None}
-    axes = {table_words.axis_of(word) for word in name.words} - {None}
     measures = {unit.measures for unit in table_words.units_in(name.text)} - {None}
+    kinds = (table_words.roles_in(name.words), set(table_words.axes_in(name.words)), measures)
     is_phrase = any(unit.measures for unit in table_words.evident_units(" ".join(name.words)))
-    if is_phrase or _VALUE.search(name.text):
-        return False
-    return max(len(roles), len(axes), len(measures)) < 2
+    return not is_phrase and not _VALUE.search(name.text) and max(map(len, kinds)) < 2
 
 
 def _are_names(names: list[Name], delimited: bool) -> bool:
     """Tell the cells of a header from the parts of a sentence."""
-    is_heading = delimited and _is_t(names[0]) and _has_marked_unit(names[0])
+    is_heading = delimited and names[0].is_t and names[0].has_marked_unit
     if not is_heading and any(_SENTENCE.match(name.text) for name in names):
         return False
     return all(map(_is_one_name, names))
-
-
-def _has_known_unit(name: Name) -> bool:
-    return name.unit is not None and bool(table_words.units_in(name.unit.name))
-
-
-def _has_marked_unit(name: Name) -> bool:
-    """Tell "length (fs)" and "length_fs" from "length in fs"."""
-    return _has_known_unit(name) and bool(re.search(r"[(\[_]|/ ?\w+s$", name.text))
 
 
 def _is_understood(name: Name) -> bool:
     """Tell whether a cell names what a field table holds, as "THz signal (V/nm)" does."""
     if name.plain or name.is_vector_potential or (name.axis and len(name.words) <= 2):
         return True
-    if not _has_known_unit(name):
+    if not name.has_known_unit:
         return name.unit is None and set(name.words) <= COUNTERS | _SIGNAL_WORDS
     if not name.words or _PARAMETERS & set(name.words):
         return False
-    is_signal = name.words[-1] in _SIGNAL_WORDS or table_words.role_of(name.words[-1])
-    return bool(is_signal or (name.role and _has_marked_unit(name)))
-
-
-def _is_t(name: Name) -> bool:
-    """Unlike "delay" and "tau", "t" and "time" are seldom the names of parameters."""
-    return bool(name.words) and set(name.words) <= {"t", "time", "times"}
+    is_signal = name.words[-1] in _SIGNAL_WORDS or name.words[-1] in table_words.ROLES
+    return bool(is_signal or (name.role and name.has_marked_unit))
 
 
 def _is_header(names: list[Name], is_row: bool, is_last: bool) -> bool:
@@ -152,26 +154,27 @@ def _is_header(names: list[Name], is_row: bool, is_last: bool) -> bool:
         is_row: Whether the line has the delimiter of the rows, and no comment mark.
         is_last: Whether it is the last line above them that has no comment mark.
     """
-    has_bare_unit = any(not name.words and _has_known_unit(name) for name in names)
+    if len(names) == 2 and _is_time_and_field(*names):
+        return True
+    has_bare_unit = any(not name.words and name.has_known_unit for name in names)
     if has_bare_unit and (is_row or not any(name.words for name in names)):
         return True
     understood = [name for name in names if name.words and _is_understood(name)]
     has_time = any(name.role == TIME for name in understood)
     has_axis = any(name.plain and name.axis for name in names)
     if is_row:
-        is_labelled = has_time or has_axis or any(map(_has_marked_unit, names))
-        return understood == names or any(map(_is_t, names)) or (is_last and is_labelled)
-    signals = [name for name in names if name.role != TIME and not set(name.words) & COUNTERS]
-    if not signals:
+        is_labelled = has_time or has_axis or any(name.has_marked_unit for name in names)
+        return understood == names or any(name.is_t for name in names) or (is_last and is_labelled)
+    if all(name.role == TIME or set(name.words) & COUNTERS for name in names):
         return False
     if has_time and all(map(_is_understood, names)):
         return True
     # Other names may follow "t" or "t (fs)", unlike "time in fs", if the field's column is clear.
     time, second = names[:2]
-    has_units = _has_marked_unit(time) or (_has_known_unit(time) and _has_known_unit(second))
-    if not _is_t(time) or (time.unit and not has_units):
+    has_units = time.has_marked_unit or (time.has_known_unit and second.has_known_unit)
+    if not time.is_t or (time.unit and not has_units):
         return False
-    if not has_units and any(name.unit and not _has_known_unit(name) for name in names):
+    if not has_units and any(name.unit and not name.has_known_unit for name in names):
         return False
     if len(names) == 2:
         return second.unit is not None or not set(second.words) & OTHER_QUANTITIES
@@ -187,12 +190,15 @@ def _heading(line: Line, text: str, table: Table, is_last: bool) -> tuple[list[N
         names = [parse_name(cell) for cell in cells[:width]]
         extra = " ".join(cells[width:])
         is_row = delimited and not COMMENT.match(line.text)
+        is_labelled = delimited and len(cells) == width == 2 and _PULSE_LABEL.fullmatch(cells[1])
+        if is_labelled and _is_time_column(names[0]) and (is_row or names[0].is_t):
+            return [names[0], parse_name("")], cells[1]
         if len(names) < width or _named(extra) or not _are_names(names, delimited):
             continue
         if not delimited and names[0].role and len({name.role for name in names}) == 1:
             continue  # One name of several words, such as "electric field".
         if extra and not is_row:
-            is_complete = _is_t(names[0]) and all(name.plain for name in names)
+            is_complete = names[0].is_t and all(name.plain for name in names)
             if not is_complete or _VALUE.search(extra) or _SENTENCE.match(extra):
                 continue
         if _is_header(names, is_row, is_last):
@@ -216,7 +222,7 @@ def _numbered(line: Line, text: str) -> list[tuple[int, Name, Line]]:
     if "col" in text.lower() or (len(names) > 1 and any(name.plain for name in names)):
         is_header = any(name.plain or (name.role and _is_understood(name)) for name in names)
     else:
-        is_header = names[0].plain and (names[0].role == FIELD or _is_t(names[0]))
+        is_header = names[0].plain and (names[0].role == FIELD or names[0].is_t)
     return entries if is_header and _are_names(names, False) else []
 
 
@@ -236,7 +242,9 @@ def read_header(table: Table) -> tuple[list[Column], list[Line], list[Doubt]]:
         if table_words.words_of(text) in (["x", "y"], ["x", "y", "type"]) and width == 2:
             if not COMMENT.match(line.text):
                 raise line.refusal("y may be an axis or the ordinate; name the columns t and Ez")
-            _require_defined(table)
+            for note in table.within:  # gnuplot calls every table "x y type".
+                if note.words == "u":
+                    raise note.refusal("gnuplot marks this point as undefined")
         elif entries := _numbered(line, text):
             numbered += entries
         elif heading := _heading(line, text, table, line.number == last_title):
@@ -257,13 +265,6 @@ def read_header(table: Table) -> tuple[list[Column], list[Line], list[Doubt]]:
     return columns, comments, [Doubt(line, cause) for line in misfits]
 
 
-def _require_defined(table: Table) -> None:
-    """gnuplot calls every table "x y type", and marks the points that have no value with u."""
-    for note in table.within:
-        if note.words == "u":
-            raise note.refusal("gnuplot marks this point as undefined")
-
-
 def _is_misfit(line: Line, text: str, table: Table) -> bool:
     """Tell whether a comment looks like the header of another table. Refuse a row that does."""
     width = table.values.shape[1]
@@ -272,8 +273,8 @@ def _is_misfit(line: Line, text: str, table: Table) -> bool:
         if len(names) < 2 or not _are_names(names, False):
             continue
         if len(names) == width:
-            is_only_a_unit = width == 2 and _has_known_unit(names[0])  # That has its own warning.
-            if _is_t(names[0]) and not is_only_a_unit and not set(names[1].words) & COUNTERS:
+            is_only_a_unit = width == 2 and names[0].has_known_unit  # That has its own warning.
+            if names[0].is_t and not is_only_a_unit and not set(names[1].words) & COUNTERS:
                 return any(name.role != TIME for name in names)
         elif all(name.plain for name in names):
             is_row = delimited and not COMMENT.match(line.text)

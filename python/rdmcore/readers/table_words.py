@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from rdmcore.base import units
@@ -9,19 +10,10 @@ from rdmcore.base import units
 TIME = "time"
 FIELD = "field"
 _SECONDS = {"as": 1e-18, "fs": 1e-15, "ps": 1e-12, "ns": 1e-9, "s": 1.0}
-_VOLTS_PER_METRE = {
-    "V/m": 1.0,
-    "kV/m": 1e3,
-    "MV/m": 1e6,
-    "GV/m": 1e9,
-    "TV/m": 1e12,
-    "V/cm": 1e2,
-    "kV/cm": 1e5,
-    "MV/cm": 1e8,
-    "GV/cm": 1e11,
-    "V/nm": 1e9,
-    "V/Å": 1e10,
-}
+_PREFIXES = {"": 1.0, "k": 1e3, "M": 1e6, "G": 1e9}
+_VOLTS_PER_METRE = {f"{prefix}V/m": size for prefix, size in _PREFIXES.items()} | {"TV/m": 1e12}
+_VOLTS_PER_METRE |= {f"{prefix}V/cm": 100 * size for prefix, size in _PREFIXES.items()}
+_VOLTS_PER_METRE |= {"V/nm": 1e9, "V/Å": 1e10}
 SCALES = {  # To atomic units.
     TIME: {"au": 1.0} | {name: units.from_fs(size * 1e15) for name, size in _SECONDS.items()},
     FIELD: {"au": 1.0} | {name: size / units.V_M_PER_AU for name, size in _VOLTS_PER_METRE.items()},
@@ -46,24 +38,15 @@ _UNIT = re.compile(
     )(?![^\W\d_])|(?P<garbled>[^\W\d_]{{0,8}}v\ ?/\ ?\S{{1,20}})""",
     re.IGNORECASE | re.VERBOSE,
 )
-_TIME_WORDS = {
-    "t",
-    "time",
-    "times",
-    "delay",
-    "delays",
-    "tau",
-    "τ",
-    "zeit",
-    "temps",
-    "tiempo",
-    "tempo",
-}
+_T_WORDS = {"t", "time", "times"}  # Unlike "delay" and "tau", these seldom name a parameter.
+_TIME_WORDS = _T_WORDS | {"delay", "delays", "tau", "τ", "zeit", "temps", "tiempo", "tempo"}
+_AXES = {field + axis: axis for field in ("", "e", "f", "field", "efield") for axis in "xyz"}
+_AXES |= {axis + "field": axis for axis in "xyz"}
 _FIELD_WORDS = {"e", "f", "field", "fields", "efield", "electric", "amplitude", "strength", "feld"}
-_FIELD_WORDS |= {"campo", "champ", "component", "along"}
+_FIELD_WORDS |= {"campo", "champ", "component", "along", *_AXES}
+ROLES = dict.fromkeys(_TIME_WORDS, TIME) | dict.fromkeys(_FIELD_WORDS, FIELD)
 COUNTERS = {"index", "step", "iter", "iteration", "row", "n", "i", "no", "nr"}
 OTHER_QUANTITIES = {"frequency", "omega", "wavelength", "energy", "intensity", "power", "im"}
-_AXIS = re.compile(r"(?:e|f|field|efield)?([xyz])|([xyz])field")
 _VECTOR_POTENTIAL = re.compile(r"a ?[xyz]?|.*\bvector ?potential\b.*")
 _REAL_PART = re.compile(r"^re(?:al)?(?: ?[(\[](\w+)[)\]]|[ _](?=[ef]))", re.IGNORECASE)
 _COMPONENT = re.compile(r"[(\[]([xyz])[)\]]|(?<=\b[ea])\(([123])\)", re.IGNORECASE)
@@ -101,6 +84,19 @@ class Name(NamedTuple):
     def is_vector_potential(self) -> bool:
         return bool(_VECTOR_POTENTIAL.fullmatch(" ".join(self.words)))
 
+    @property
+    def is_t(self) -> bool:
+        return bool(self.words) and set(self.words) <= _T_WORDS
+
+    @property
+    def has_known_unit(self) -> bool:
+        return self.unit is not None and bool(units_in(self.unit.name))
+
+    @property
+    def has_marked_unit(self) -> bool:
+        """Tell "length (fs)" and "length_fs" from "length in fs"."""
+        return self.has_known_unit and bool(re.search(r"[(\[_]|/ ?\w+s$", self.text))
+
 
 def normalised(text: str) -> str:
     """Remove the marks of comments and of LaTeX, and undo superscripts and run-together words."""
@@ -124,25 +120,18 @@ def _abbreviated(word: str) -> str:
     return re.sub(r"(?<=v)olts?|(?<=s)ec(ond)?s?|et(er|re)s?|[ -]", "", word, flags=re.I)
 
 
-def _field_unit(volts: str, length: str) -> str:
-    length = _abbreviated(length).lower()
-    if length[0] in "aå" and length != "a0":
-        length = "Å"
-    name = f"{_abbreviated(volts)}/{length}"
-    # Letter case tells mega from milli, unless all of it is lower.
-    if name.startswith("mV") or volts.lower().startswith("milli"):
-        return name
-    return next((known for known in SCALES[FIELD] if known.lower() == name.lower()), name)
-
-
 def _unit(match: re.Match[str]) -> Unit:
-    if match["au"]:
-        return Unit("au", None, *match.span())
     if match["seconds"]:
         return Unit(_abbreviated(match[0]).lower(), TIME, *match.span())
-    if match["volts"]:
-        return Unit(_field_unit(match["volts"], match["length"]), FIELD, *match.span())
-    return Unit(match[0], FIELD if match["garbled"] else None, *match.span())
+    if not match["volts"]:
+        name = "au" if match["au"] else match[0]
+        return Unit(name, FIELD if match["garbled"] else None, *match.span())
+    length = re.sub("^(?!a0)[aå].*", "Å", _abbreviated(match["length"]).lower())
+    name = f"{_abbreviated(match['volts'])}/{length}"
+    # Letter case tells mega from milli, unless all of it is lower.
+    if not re.match("mV|(?i:milli)", match["volts"]):
+        name = next((known for known in SCALES[FIELD] if known.lower() == name.lower()), name)
+    return Unit(name, FIELD, *match.span())
 
 
 def units_in(text: str) -> list[Unit]:
@@ -158,7 +147,7 @@ def _is_a_word(unit: Unit, text: str) -> bool:
     before = text[max(unit.start - _CONTEXT, 0) : unit.start]
     if spelt.strip() == "s" and re.search(r"(?<![\w.^-])\d+ ?$", before):
         return True  # No pulse lasts for whole seconds.
-    ends = role_of("".join(words_of(before)[-1:])) == TIME and not text[unit.end :].strip()
+    ends = roles_in(words_of(before)[-1:]) == {TIME} and not text[unit.end :].strip()
     return not (ends or _INTRODUCED.search(before))
 
 
@@ -179,19 +168,14 @@ def words_of(text: str) -> list[str]:
     return re.findall(r"[^\W_]+", text.lower())
 
 
-def axis_of(word: str) -> str | None:
-    """Return the axis that a word such as "ex" names."""
-    match = _AXIS.fullmatch(word)
-    if match is None:
-        return None
-    return match[1] or match[2]
+def axes_in(words: Iterable[str]) -> list[str]:
+    """Return the axis of each word that names one, such as "ex"."""
+    return [_AXES[word] for word in words if word in _AXES]
 
 
-def role_of(word: str) -> str | None:
-    """Tell whether a word names the time or the field."""
-    if word in _TIME_WORDS:
-        return TIME
-    return FIELD if word in _FIELD_WORDS or axis_of(word) else None
+def roles_in(words: list[str]) -> set[str]:
+    """Return TIME and FIELD, as far as the words name them."""
+    return {ROLES[word] for word in words if word in ROLES}
 
 
 def _component(match: re.Match[str]) -> str:
@@ -217,8 +201,8 @@ def parse_name(cell: str) -> Name:
         found = [Unit(cell, None)]
     unit = found[0] if found else None
     words = words_of(rest)
-    roles = {role_of(word) for word in words}
-    axes = {axis_of(word.rstrip("0123456789")) for word in words} - {None}
+    roles = {ROLES.get(word) for word in words}
+    axes = set(axes_in(word.rstrip("0123456789") for word in words))
     if len(words) == 1 and re.fullmatch("a[xyz]", words[0]):  # A component of a vector potential.
         axes = {words[0][1]}
     plain = len(roles) == 1 and None not in roles and len(axes) < 2

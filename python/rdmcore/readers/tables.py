@@ -3,9 +3,9 @@
 import csv
 import math
 import re
-from collections import Counter
 from contextlib import suppress
 from pathlib import Path
+from statistics import mode
 from typing import NamedTuple
 
 import numpy as np
@@ -72,12 +72,8 @@ def _is_comment(line: Line, delimiter: str) -> bool:
     return bool(COMMENT.match(line.text)) or (delimiter != ";" and line.text.lstrip()[0] == ";")
 
 
-def _data_and_comment(line: Line) -> list[str]:
-    return _END_COMMENT.split(line.text, maxsplit=1)
-
-
-def _cells(line: Line, delimiter: str) -> list[str]:
-    return split_cells(_data_and_comment(line)[0], delimiter)
+def _data(line: Line) -> str:
+    return _END_COMMENT.split(line.text, maxsplit=1)[0]
 
 
 def _row_shape(lines: list[Line], fewest: int) -> tuple[str, tuple[int, ...]]:
@@ -86,13 +82,13 @@ def _row_shape(lines: list[Line], fewest: int) -> tuple[str, tuple[int, ...]]:
     best_score = (0, 0)
     best: tuple[str, tuple[int, ...]] = (" ", (0,) if fewest == 1 else ())
     for delimiter in (";", "\t", "|", ",", " "):
-        rows = [_cells(line, delimiter) for line in last if not _is_comment(line, delimiter)]
+        texts = [_data(line) for line in last if not _is_comment(line, delimiter)]
+        rows = [split_cells(text, delimiter) for text in texts]
         rows = [row for row in rows if len(_numeric(row)) > 1]
-        shapes = Counter(map(_numeric, rows))
         without_words = sum(len(row) - row.count("") == len(_numeric(row)) for row in rows)
         if (len(rows), without_words) > best_score:
             best_score = (len(rows), without_words)
-            best = (delimiter, shapes.most_common(1)[0][0])
+            best = (delimiter, mode(map(_numeric, rows)))
     return best
 
 
@@ -127,13 +123,11 @@ def _continues(cells: list[str], rows: list[list[str]], columns: tuple[int, ...]
     return len(steps) == 3 and math.isclose(steps[0] - steps[2], steps[2] - steps[1], rel_tol=0.01)
 
 
-def _extent(
-    lines: list[Line], delimiter: str, columns: tuple[int, ...], fewest: int
-) -> tuple[int, int] | None:
-    """Return the first and the last of the lines that are rows, faulty ones included."""
+def _rows(lines: list[Line], delimiter: str, columns: tuple[int, ...], fewest: int) -> list[Line]:
+    """Return the lines from the first row to the last, faulty ones included."""
 
     def cells(k: int) -> list[str]:
-        return _cells(lines[k], delimiter)
+        return split_cells(_data(lines[k]), delimiter)
 
     def is_row(k: int) -> bool:
         row = cells(k)
@@ -149,16 +143,16 @@ def _extent(
 
     first = next(filter(is_row, range(len(lines))), None)
     if first is None or not columns:
-        return None
+        return []
     last = next(filter(is_row, reversed(range(len(lines)))))
     while first > 0 and is_faulty(first - 1, range(first + 1, first - 1, -1)):
         first -= 1
     for k in range(last + 1, len(lines)):  # A row that is cut off must not pass for a footer.
-        data = _data_and_comment(lines[k])[0]
+        data = _data(lines[k])
         is_cut_off = _NUMBER_FIRST.match(data) and _is_damaged_number(data)
         if is_cut_off or is_faulty(k, range(k - 2, k)):
             last = k
-    return first, last
+    return lines[first : last + 1]
 
 
 def parse_table(text: str, source: str | Path, fewest: int = 2) -> Table:
@@ -173,11 +167,10 @@ def parse_table(text: str, source: str | Path, fewest: int = 2) -> Table:
     ]
     delimiter, columns = _row_shape(lines, fewest)
     uncommented = [line for line in lines if not _is_comment(line, delimiter)]
-    extent = _extent(uncommented, delimiter, columns, fewest)
-    if extent is None:
+    rows = _rows(uncommented, delimiter, columns, fewest)
+    if not rows:
         where = " in two columns" if fewest > 1 else ""
         raise FileFormatError(source, f"no line holds numbers{where}")
-    rows = uncommented[extent[0] : extent[1] + 1]
     if len(rows) < fewest:
         raise FileFormatError(source, f"at least 2 rows of numbers are needed, got {len(rows)}")
     top = lines.index(rows[0])
@@ -185,7 +178,7 @@ def parse_table(text: str, source: str | Path, fewest: int = 2) -> Table:
     values, within = _values(rows, delimiter, columns)
     if bottom - top > len(rows):
         within += [line for line in lines[top:bottom] if _is_comment(line, delimiter)]
-    has_points = (re.search('[."]', _data_and_comment(row)[0]) for row in rows)
+    has_points = (re.search('[."]', _data(row)) for row in rows)
     split_decimals = delimiter == "," and not any(has_points)
     return Table(values, rows, lines[:top] + lines[bottom:], within, delimiter, split_decimals)
 
@@ -212,7 +205,7 @@ def _values(
     marks: set[str] = set()
     notes: dict[str, Line] = {}
     for row, line in zip(values, rows, strict=True):
-        data, *words = _data_and_comment(line)
+        data, *words = _END_COMMENT.split(line.text, maxsplit=1)
         cells = split_cells(data, delimiter)
         if len(cells) < width or _numeric(cells[width:]):
             raise wrong_width(line, width, len(cells), delimiter)
@@ -228,9 +221,8 @@ def _values(
             elif cell:
                 words.append(cell)
         if len(marks) == 2:
-            raise line.refusal(
-                "both points and commas occur in numbers; use one for decimals, none for thousands"
-            )
+            cause = "both points and commas occur in numbers"
+            raise line.refusal(f"{cause}; use one for decimals, none for thousands")
         for note in words:
             notes.setdefault(note, line._replace(words=note))
     return values, list(notes.values())

@@ -53,9 +53,8 @@ class Geometry(NamedTuple):
         The one warning about the file's comments is issued here, where all arguments are known.
         """
         charge, charge_doubts = settle("charge", charge, self.claims.charge, 0, "give charge=")
-        twice_spin, spin_doubts = settle(
-            "spin 2S", twice_spin, self.claims.twice_spin, None, "give spin="
-        )
+        spins = self.claims.twice_spin
+        twice_spin, spin_doubts = settle("spin 2S", twice_spin, spins, None, "give spin=")
         warn_once(self.doubts + charge_doubts + spin_doubts)
         return charge, twice_spin
 
@@ -176,10 +175,9 @@ def parse_xyz(text: str, source: str | Path, unit: str | None = None) -> Geometr
     geometry = _geometry(atoms, comments, source, unit)
     total = sum(charge for _, charge in picked)
     if comment and abs(total) > _CHARGE_TOLERANCE:
-        if abs(total - round(total)) < _CHARGE_TOLERANCE:
-            geometry.claims.charge.append(Claim(comment, Weight.GENERAL, (round(total),)))
-        else:
-            geometry.claims.charge.append(Claim(comment, Weight.MENTION))
+        is_whole = abs(total - round(total)) < _CHARGE_TOLERANCE
+        claim = Claim(comment, Weight.GENERAL, (round(total),))
+        geometry.claims.charge.append(claim if is_whole else Claim(comment, Weight.MENTION))
     return geometry._replace(doubts=geometry.doubts + doubts)
 
 
@@ -206,9 +204,8 @@ def _require_positions_first(atoms: list[_Atom], comments: list[Line]) -> None:
     for name, values in (("nuclear charge", range(len(MASSES))), ("mass", MASSES)):
         errors = [abs(atom.values[0] / values[atom.number] - 1) for atom in atoms]
         if extra_column and max(errors) < _MASS_TOLERANCE:
-            raise atoms[0].line.refusal(
-                f"the first of four numbers is the {name}, so x is ambiguous; remove a column"
-            )
+            cause = f"the first of four numbers is the {name}, so x is ambiguous; remove a column"
+            raise atoms[0].line.refusal(cause)
 
 
 def _geometry(
@@ -245,7 +242,5 @@ def _check_distances(
     if distances.min() < shortest:
         warn(f"{source}: {pair} are only {distances.min():.3g} Å apart; check the unit")
     elif len(atoms) > 1 and nearest.max() > _LONGEST_BOND:
-        warn(
-            f"{source}: the atom on line {lines[nearest.argmax()]} is {nearest.max():.3g} Å "
-            "from any other; check the unit"
-        )
+        atom = f"the atom on line {lines[nearest.argmax()]}"
+        warn(f"{source}: {atom} is {nearest.max():.3g} Å from any other; check the unit")
