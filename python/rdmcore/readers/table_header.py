@@ -124,7 +124,7 @@ def _is_one_name(name: Name) -> bool:
     measures = {unit.measures for unit in table_words.units_in(name.text)} - {None}
     kinds = (table_words.roles_in(name.words), set(table_words.axes_in(name.words)), measures)
     is_phrase = any(unit.measures for unit in table_words.evident_units(" ".join(name.words)))
-    return not is_phrase and not _VALUE.search(name.text) and max(map(len, kinds)) < 2
+    return not is_phrase and not _VALUE.search(name.text) and all(len(kind) < 2 for kind in kinds)
 
 
 def _are_names(names: list[Name], delimited: bool) -> bool:
@@ -190,9 +190,10 @@ def _heading(line: Line, text: str, table: Table, is_last: bool) -> tuple[list[N
         names = [parse_name(cell) for cell in cells[:width]]
         extra = " ".join(cells[width:])
         is_row = delimited and not COMMENT.match(line.text)
-        is_labelled = delimited and len(cells) == width == 2 and _PULSE_LABEL.fullmatch(cells[1])
-        if is_labelled and _is_time_column(names[0]) and (is_row or names[0].is_t):
-            return [names[0], parse_name("")], cells[1]
+        has_label = delimited and len(cells) == width == 2 and _PULSE_LABEL.fullmatch(cells[1])
+        if has_label and _is_time_column(names[0]) and (is_row or names[0].is_t):
+            without_values = re.sub(r"\d[\d.]* ?\S+", "", cells[1]).strip()
+            return [names[0], parse_name(without_values)], cells[1]
         if len(names) < width or _named(extra) or not _are_names(names, delimited):
             continue
         if not delimited and names[0].role and len({name.role for name in names}) == 1:
