@@ -104,7 +104,7 @@ def saved(function, *arrays, **named):
 
 def read_job(path):
     job = JobFile(path)
-    return job.arguments({name: values[-1] for name, values in job.grid.items()})
+    return job.keywords({name: values[-1] for name, values in job.grid.items()})
 
 
 def read_integrals(path):
