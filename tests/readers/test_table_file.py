@@ -293,6 +293,8 @@ def test_a_header_or_a_row_that_cannot_be_followed_is_quoted(read, template, lin
         "delay (fs) between field maxima",
         "delay (fs) 800 nm",
         "time (fs) of the field",
+        "time (fs) x axis",
+        "time (fs) x 2",
         "800 nm, 30 fs pulse",
         "a 30 fs pulse of 2 V/nm",
         "peak of 2 V/nm",

@@ -116,7 +116,8 @@ def _is_time_and_field(time: Name, other: Name) -> bool:
     """After "t (fs)", any phrase that starts with the field is its name, as "field at sample"."""
     words = [word for word in other.words if word not in ("the", "laser")]
     is_field = table_words.roles_in(words[:1]) == {FIELD} and not _PARAMETERS & set(words)
-    return _is_time_column(time) and is_field
+    may_be_a_plot = set(words) & {"x", "y", "z"}  # As in "time (fs) x axis".
+    return _is_time_column(time) and is_field and not may_be_a_plot
 
 
 def _is_one_name(name: Name) -> bool:
