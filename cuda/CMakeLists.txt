@@ -1,14 +1,33 @@
 # NVIDIA's PyPI packages have no unversioned libraries, so CMake's own CUDA support misses them.
 # Only the kernels need nvcc, and a custom command compiles each file of them.
 
+set(includes -I${CMAKE_CURRENT_SOURCE_DIR} -I${PROJECT_SOURCE_DIR}/cpp)
 set(cuda_arguments -std=c++20 -O3 --extended-lambda -Xcompiler=-fPIC,-fvisibility=hidden -ccbin ${CMAKE_CXX_COMPILER}
-                   -I${CMAKE_CURRENT_SOURCE_DIR} -I${PROJECT_SOURCE_DIR}/cpp)
+                   ${includes})
 if(RDMCORE_WERROR)
   list(APPEND cuda_arguments --Werror=all-warnings)
 endif()
 
-# Sets `missing` to what the toolkit under `root` lacks, and `cuda_libraries` to what it has.
+# Sets `objection` to the first error of a compiler's command, if it fails on `file`.
+function(try_building file)
+  execute_process(
+    COMMAND ${ARGN} -c ${CMAKE_CURRENT_SOURCE_DIR}/${file} -o ${CMAKE_CURRENT_BINARY_DIR}/trial.o
+    RESULT_VARIABLE failed OUTPUT_VARIABLE output ERROR_VARIABLE output)
+  if(failed)
+    string(REGEX MATCH "(error|fatal) *:[^\n]*" error "${output}\nerror: ${failed}")
+    set(objection "cannot compile ${file} (${error})" PARENT_SCOPE)
+  endif()
+endfunction()
+
+# Sets `objection` to why the toolkit under `root` will not do, or else `cuda_libraries`.
 function(examine_toolkit root)
+  # Before CUDA 13, cuSOLVER's eigensolver counts in 32 bits, and before 12.6.2 it takes no batch.
+  execute_process(COMMAND ${root}/bin/nvcc --version OUTPUT_VARIABLE banner ERROR_QUIET)
+  if(banner MATCHES "release ([0-9.]+)" AND CMAKE_MATCH_1 VERSION_LESS 13)
+    set(objection "is CUDA ${CMAKE_MATCH_1}, and 13 or later is needed" PARENT_SCOPE)
+    return()
+  endif()
+
   set(lacking "")
   set(libraries "")
   foreach(file bin/nvcc include/cuda_runtime.h include/cublas_v2.h include/cusolverDn.h)
@@ -26,17 +45,19 @@ function(examine_toolkit root)
       list(APPEND lacking lib${name})
     endif()
   endforeach()
-  if(NOT lacking)
-    execute_process(
-      COMMAND ${root}/bin/nvcc ${cuda_arguments} -c ${CMAKE_CURRENT_SOURCE_DIR}/kernels/quantum.cu -o
-              ${CMAKE_CURRENT_BINARY_DIR}/trial.o
-      RESULT_VARIABLE failed ERROR_VARIABLE complaint OUTPUT_QUIET)
-    if(failed)
-      set(lacking "an nvcc that works with this C++ compiler: ${complaint}")
-    endif()
+  if(lacking)
+    list(JOIN lacking ", " lacking)
+    set(objection "lacks ${lacking}" PARENT_SCOPE)
+    return()
   endif()
-  list(JOIN lacking ", " lacking)
-  set(missing "${lacking}" PARENT_SCOPE)
+
+  # These two call all that is needed of cuBLAS and cuSOLVER, and of nvcc.
+  set(objection "")
+  try_building(library.cpp ${CMAKE_CXX_COMPILER} -std=c++20 -isystem ${root}/include ${includes})
+  if(NOT objection)
+    try_building(kernels/quantum.cu ${root}/bin/nvcc ${cuda_arguments})
+  endif()
+  set(objection "${objection}" PARENT_SCOPE)
   set(cuda_libraries ${libraries} PARENT_SCOPE)
 endfunction()
 
@@ -52,24 +73,34 @@ if(nvcc_on_path)
   list(APPEND roots ${root_on_path})
 endif()
 list(APPEND roots /usr/local/cuda)
+list(REMOVE_DUPLICATES roots)
+if(CUDAToolkit_ROOT)
+  set(roots ${CUDAToolkit_ROOT})
+endif()
 
 set(findings "")
 foreach(root IN LISTS roots)
-  examine_toolkit(${root})
-  if(NOT missing)
-    set(cuda_root ${root})
-    break()
+  if(IS_DIRECTORY ${root})
+    examine_toolkit(${root})
+    if(NOT objection)
+      set(cuda_root ${root})
+      break()
+    endif()
+    string(APPEND findings "; the toolkit in ${root} ${objection}")
   endif()
-  string(APPEND findings "\n  ${root} lacks ${missing}")
 endforeach()
 
 if(NOT cuda_root)
-  if(RDMCORE_CUDA STREQUAL "AUTO")
-    message(STATUS "rdmcore: building for the CPU only, as no CUDA toolkit is complete:${findings}")
-    return()
+  set(reason "no usable CUDA toolkit was found${findings}")
+  if(NOT RDMCORE_CUDA STREQUAL "AUTO")
+    message(FATAL_ERROR "RDMCORE_CUDA is set, and ${reason}\n"
+                        "Let pip build in isolation, set CUDA_HOME, or unset RDMCORE_CUDA.")
   endif()
-  message(FATAL_ERROR "RDMCORE_CUDA is set, and no complete CUDA toolkit was found:${findings}\n"
-                      "Let pip build in isolation, set CUDA_HOME, or unset RDMCORE_CUDA.")
+  message(STATUS "rdmcore: building for the CPU only, as ${reason}")
+  # pip hides that message, so the package keeps the reason for backends/devices.py.
+  file(WRITE ${CMAKE_CURRENT_BINARY_DIR}/why_no_cuda.txt "${reason}")
+  install(FILES ${CMAKE_CURRENT_BINARY_DIR}/why_no_cuda.txt DESTINATION rdmcore COMPONENT reason)
+  return()
 endif()
 message(STATUS "rdmcore: building the CUDA back end with ${cuda_root}")
 

@@ -31,7 +31,7 @@ int device_attribute(cudaDeviceAttr name) {
 std::string unsupported_reason() {
   const int major = device_attribute(cudaDevAttrComputeCapabilityMajor);
   const int minor = device_attribute(cudaDevAttrComputeCapabilityMinor);
-  if (CUDART_VERSION < 13000 || 10 * major + minor >= 75) return "";
+  if (10 * major + minor >= 75) return "";
   return "CUDA 13 needs a GPU of compute capability 7.5 or more, and this one has " +
          std::to_string(major) + "." + std::to_string(minor);
 }
@@ -58,8 +58,8 @@ void check(cusolverStatus_t status, const char* call) {
 
 int narrow(Index size) {
   if (size > std::numeric_limits<int>::max()) {
-    throw std::length_error("a window's matrix must have fewer than 2^31 entries on the GPU, got " +
-                            std::to_string(size) + "; reduce the delay");
+    throw std::runtime_error("a size of " + std::to_string(size) +
+                             " exceeds the 32 bits of the GPU's libraries; reduce the delay");
   }
   return static_cast<int>(size);
 }

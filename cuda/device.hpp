@@ -23,7 +23,8 @@ class OutOfMemory : public std::bad_alloc {
 void check(cublasStatus_t status, const char* call);
 void check(cusolverStatus_t status, const char* call);
 
-// The libraries count in 32 bits.
+// The libraries count in 32 bits. A larger size is a failure of the GPU, which the CPU may not
+// share.
 int narrow(Index size);
 
 // Empty if the current device can be used.

@@ -76,7 +76,7 @@ void gemm(Queue& queue, Product p, Matrices left, Matrices right, Matrices resul
 
 Index checked_length(int length) {
   if (length >= 0) return length;
-  throw std::length_error(
+  throw std::runtime_error(
       "a window is too large for cuSOLVER's workspace; reduce the delay or the number of states");
 }
 

@@ -21,9 +21,10 @@ bool are_paired(std::span<const double> values) {
 
 }  // namespace
 
-// The eigenproblem and its workspace take about three matrices of twice the order.
+// Two triangles, and an eigenproblem of twice the order with a workspace of three times its size.
+// cuSOLVER's 32-bit syevd ends at order 26,732, which is where 3 n² reaches 2³¹.
 Index Pseudoinverses::bytes_per_window(const Shape& shape) {
-  return (2 * shape.height() * shape.unknowns + 14 * shape.square()) * Index{sizeof(double)};
+  return (2 * shape.height() * shape.unknowns + 18 * shape.square()) * Index{sizeof(double)};
 }
 
 Pseudoinverses::Pseudoinverses(Queue& queue, const Record& record, Index capacity, Index most_fits)

@@ -20,6 +20,7 @@ def built(builder):
 def device(built, monkeypatch):
     """The stand-in, as the CUDA module. It must see no broken rule and no leak."""
     monkeypatch.setitem(sys.modules, "rdmcore._cuda", built.module)
+    monkeypatch.setattr(devices, "_used", set())
     built.reset()
     devices._device.cache_clear()
     yield built

@@ -16,9 +16,11 @@ import pytest
 import rdmcore
 from rdmcore.backends import cuda_cost, devices
 from rdmcore.backends.cuda import CudaBackend
+from rdmcore.backends.fastest import fastest
 from rdmcore.base.progress import Progress
 from rdmcore.runs.options import Options
 from rdmcore.runs.plan import prepare
+from rdmcore.window.layout import Layout
 from tests.cuda.device_parity import DeviceParity, assert_as_accurate
 from tests.molecules import COARSE_DT, DT, exact, molecule, pulse
 from tests.synthetic import PULSE, STEP, synthetic
@@ -215,6 +217,31 @@ def test_what_cannot_fit_is_refused_before_it_starts(device):
     assert device.counter("malloc") == 0
 
 
+def test_auto_leaves_a_window_beyond_32_bits_to_the_cpu(device):
+    device.reset(capacity=2**38)
+    plan = planned(synthetic(7, 24), steps=3000, delay=24, stride=10)
+    for blocks, name in ((38_000, "cuda"), (39_000, "cpu")):  # 2 · 48 · 575 · 38,904 is 2³¹.
+        work = plan.work._replace(layout=Layout(blocks, 1, 1), driven=10**6)
+        assert fastest(plan.backends, work, plan.execution)[0].name == name
+    with pytest.raises(ValueError, match=r'got 1,076,400,000 with delay=38999.*backend="cpu"'):
+        CudaBackend().require_supported(work)
+
+
+def test_a_workspace_beyond_32_bits_is_a_failure_that_auto_survives(device, monkeypatch):
+    monkeypatch.setattr("rdmcore.backends.cuda.CudaBackend.seconds", lambda *_: 0.0)
+    device.inject("overflowing workspace")
+    with pytest.warns(UserWarning, match='too large for cuSOLVER.*goes on with backend="cpu"'):
+        np.testing.assert_array_equal(run("auto"), run("cpu"))
+
+
+def test_the_least_memory_is_that_of_one_truncating_window(device):
+    options = {"system": synthetic(7, 24), "steps": 4, "delay": 3, "stride": 1, "tolerance": np.inf}
+    run(**options, field=ALWAYS)
+    assert device.counter("syev") > 0
+    predicted = cuda_cost.least_device_bytes(planned(**options).work)
+    assert predicted == pytest.approx(device.counter("peak"), rel=0.08)
+
+
 @pytest.mark.usefixtures("steady_on_device")
 @pytest.mark.parametrize("options", [{}, TRUNCATED])
 def test_a_failed_allocation_shrinks_or_raises_and_leaks_nothing(device, options):
@@ -262,7 +289,7 @@ def chosen(*arguments, **options):
 
 def seconds(**options):
     plan = planned(**options)
-    return CudaBackend().seconds(plan.work, plan.execution) - cuda_cost.STARTING_SECONDS
+    return CudaBackend().seconds(plan.work, plan.execution) - cuda_cost.COLD_START_SECONDS
 
 
 def test_auto_takes_the_gpu_where_it_is_predicted_twice_as_fast(device):
@@ -282,6 +309,21 @@ def test_auto_takes_the_gpu_where_it_is_predicted_twice_as_fast(device):
     assert not CudaBackend().is_free(work)
     device.inject("driver")
     assert chosen(**large) == "cpu"
+
+
+def test_each_gpu_is_charged_its_start_until_it_has_been_used(device):
+    device.reset(devices=2)
+    medium = {"system": synthetic(7, 24), "steps": 500, "delay": 24, "stride": 10}
+    assert 0.5 < planned(**medium, backend="cpu").seconds < 4
+    assert chosen(**medium) == "cpu"
+    cold = planned(**medium, backend="cuda").seconds
+    run(field=rdmcore.ConstantField(0.2))  # The host takes all of it.
+    assert chosen(**medium) == "cpu"
+    run(steps=70)
+    assert chosen(**medium) == "cuda"
+    assert cold - planned(**medium, backend="cuda").seconds == pytest.approx(1.9)
+    with devices.use_device(1):
+        assert chosen(**medium) == "cpu"
 
 
 def test_the_summary_says_where_auto_ran(device, monkeypatch):

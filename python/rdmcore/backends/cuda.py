@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from types import ModuleType, SimpleNamespace
-from typing import cast
+from typing import Any, cast
 
 from rdmcore import _core
 from rdmcore.backends import cuda_cost, devices
@@ -17,6 +17,8 @@ from rdmcore.window.segment import Segment
 
 # cuSOLVER counts some of its workspaces in 32 bits, and has been reported wrong from order 19,000.
 _MOST_UNKNOWNS = 18_000
+# Its QR counts entries in 32 bits, and a group of windows has up to twice the rows of one.
+_MOST_ENTRIES = (2**31 - 1) // 2
 # With fewer, the host takes a field-free step in about the time that the GPU needs for it.
 _STEADY_UNKNOWNS_WORTH_DEVICE = 200
 _ADVICE = 'reduce the delay or the number of states, or use backend="cpu"'
@@ -28,13 +30,15 @@ def _steady_is_small(unknowns: int) -> bool:
 
 
 def _on_device(function: Callable[..., dict[str, Array]], *arguments: object) -> dict[str, Array]:
-    """Keep a lack of the GPU's memory from being reported as one of the host's."""
+    """Run on the GPU, and keep a lack of its memory from being reported as the host's."""
     try:
-        return function(*arguments)
+        outputs = function(*arguments)
     except MemoryError as error:
         if not str(error).startswith("the GPU"):
             raise
         raise TooLargeError(str(error), f"free some, {_ADVICE}") from None
+    devices.note_use()
+    return outputs
 
 
 class CudaBackend(CompiledBackend):
@@ -45,9 +49,10 @@ class CudaBackend(CompiledBackend):
         module = cuda_module()
         devices.assign_device(module)
 
-        def run_steady(segment: Segment, *arguments: object) -> dict[str, Array]:
-            solver = _core if _steady_is_small(len(segment.probes)) else module
-            return _on_device(solver.run_steady, segment, *arguments)
+        def run_steady(segment: Segment, *arguments: Any) -> dict[str, Array]:
+            if _steady_is_small(len(segment.probes)):
+                return _core.run_steady(segment, *arguments)
+            return _on_device(module.run_steady, segment, *arguments)
 
         solver = SimpleNamespace(
             run_driven=partial(_on_device, module.run_driven),
@@ -63,6 +68,13 @@ class CudaBackend(CompiledBackend):
         if work.unknowns > _MOST_UNKNOWNS:
             raise TooLargeError(
                 f'backend="cuda" takes at most {_MOST_UNKNOWNS:,} unknowns, got {work.unknowns:,}',
+                _ADVICE,
+            )
+        entries = work.equations * work.unknowns
+        if entries > _MOST_ENTRIES:
+            raise TooLargeError(
+                f'backend="cuda" takes at most {_MOST_ENTRIES:,} entries in a window\'s matrix, '
+                f"got {entries:,} with {work.layout}",
                 _ADVICE,
             )
         known = devices.known_device()
@@ -91,7 +103,8 @@ class CudaBackend(CompiledBackend):
     def seconds(self, work: Work, execution: Execution) -> float:
         """Return the time on the current GPU, or on an H100 until CUDA has been loaded."""
         device = cuda_cost.sliding_seconds(work) if work.sliding > 0 else 0.0
-        host = cuda_cost.STARTING_SECONDS
+        is_warm = devices.has_been_used()
+        host = cuda_cost.WARM_START_SECONDS if is_warm else cuda_cost.COLD_START_SECONDS
         if work.moving:
             moving = work._replace(driven=work.moving, steady=0)
             host += CpuBackend().seconds(moving, execution)

@@ -29,9 +29,11 @@ _LAUNCH_SECONDS = 8e-6
 _ROUND_SECONDS = 5e-6
 _HOST_STEP_SECONDS = 2e-6
 _SWEEP_BYTES_PER_SECOND = 2.5e10  # One block of threads has 16 kB under way for 0.6 µs.
-STARTING_SECONDS = 0.1
 _GROUP_LAUNCHES = 70
 _OWN_ROUND_LAUNCHES = 15
+# Loading NVIDIA's libraries takes up to 0.2 s, and a driver that has been idle takes seconds.
+COLD_START_SECONDS = 2.0
+WARM_START_SECONDS = 0.1  # An allowance for a run's allocations and copies.
 
 
 def _interpolated(unknowns: int, table: tuple[float, ...], power: float = 0) -> float:
@@ -106,4 +108,5 @@ def least_device_bytes(work: Work) -> float:
     rows = max(work.equations, work.unknowns)
     blocks = (work.layout.span + 1) * work.observables * size
     operators = 2 * work.observables * work.n_states**2 * (1 if work.jacobians else 3)
-    return 8.0 * (blocks + operators + 2 * rows * size + 14 * size**2)
+    factor = 2 * rows * size + 18 * size**2  # As in cuda/pseudoinverse.cpp.
+    return 8.0 * (blocks + operators + factor)

@@ -14,6 +14,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import NamedTuple
 
+from rdmcore import _core
 from rdmcore.backends.backend import BackendUnavailableError
 from rdmcore.base import checks
 
@@ -36,6 +37,8 @@ class _Thread(threading.local):
 
 
 _thread = _Thread()
+_used: set[int] = set()  # The GPUs on which this process has run.
+_BUILD_NOTE = Path(_core.__file__).with_name("why_no_cuda.txt")  # From cuda/CMakeLists.txt.
 
 
 def cuda_module() -> ModuleType:
@@ -43,9 +46,11 @@ def cuda_module() -> ModuleType:
     try:
         module = importlib.import_module("rdmcore._cuda")
     except ModuleNotFoundError:
+        cause = f", as {_BUILD_NOTE.read_text('utf-8', 'replace')}" if _BUILD_NOTE.exists() else ""
         reason = (
-            "this installation was built without CUDA; install it again from the source with "
-            'RDMCORE_CUDA=1 pip install ".[cuda]"'
+            f"this installation was built without CUDA{cause}. For a GPU, install it again from "
+            'the source with RDMCORE_CUDA=1 pip install ".[cuda]", which brings its own toolkit '
+            "and needs a driver for CUDA 13"
         )
     except ImportError as error:
         reason = f'NVIDIA\'s libraries cannot be loaded ({error}); the "cuda" extra installs them'
@@ -62,6 +67,16 @@ def known_device() -> Device | None:
     if module is None or module.unavailable_reason():
         return None
     return _device(module, module.current_device())
+
+
+def note_use() -> None:
+    """Record that this process has paid for the start of the current GPU."""
+    _used.add(cuda_module().current_device())
+
+
+def has_been_used() -> bool:
+    """Tell whether this process has run on the current GPU, without loading CUDA."""
+    return known_device() is not None and cuda_module().current_device() in _used
 
 
 @cache  # The driver takes milliseconds to answer.

@@ -26,7 +26,7 @@ cusolverStatus_t solver_call(const char* call, Body&& body) {
 // not grow steadily with the rows.
 int geqrf_length(int m, int n) { return 64 * n + m + m % 7 * 200; }
 int potrf_length(int n) { return 3 * n + 1; }
-std::size_t syev_bytes(Index n, Index batch) { return (2 * n * n + 70 * n + 1) * batch * 8; }
+std::size_t syev_bytes(Index n, Index batch) { return (3 * n * n + 70 * n + 1) * batch * 8; }
 constexpr std::size_t kHostBytes = 96;
 
 double* workspace(double* work, Index length, Index needed) {
@@ -124,7 +124,7 @@ cusolverStatus_t cusolverDnDgeqrf_bufferSize(cusolverDnHandle_t, int m, int n, d
                                              int* length) {
   return solver_call("cusolverDnDgeqrf_bufferSize", [&] {
     require(m >= 0 && n >= 0 && lda >= std::max(m, 1), "a size is invalid");
-    *length = geqrf_length(m, n);
+    *length = fault("overflowing workspace") ? INT_MIN : geqrf_length(m, n);
   });
 }
 
