@@ -17,9 +17,11 @@ import rdmcore
 from rdmcore.backends import cuda_cost, devices
 from rdmcore.backends.cuda import CudaBackend
 from rdmcore.backends.fastest import fastest
+from rdmcore.base.errors import recorded_warnings
 from rdmcore.base.progress import Progress
 from rdmcore.runs.options import Options
 from rdmcore.runs.plan import prepare
+from rdmcore.schemes.survey import truncating_share
 from rdmcore.window.layout import Layout
 from tests.cuda.device_parity import DeviceParity, assert_as_accurate
 from tests.molecules import COARSE_DT, DT, exact, molecule, pulse
@@ -311,6 +313,13 @@ def test_auto_takes_the_gpu_where_it_is_predicted_twice_as_fast(device):
     assert chosen(**large) == "cpu"
 
 
+@pytest.fixture
+def usual_core(monkeypatch):
+    """The CPU's predicted speed, whatever instructions this machine has."""
+    monkeypatch.setattr("rdmcore.backends.cpu.flop_rate", lambda *_: 2e10)
+
+
+@pytest.mark.usefixtures("usual_core")
 def test_each_gpu_is_charged_its_start_until_it_has_been_used(device):
     device.reset(devices=2)
     medium = {"system": synthetic(7, 24), "steps": 500, "delay": 24, "stride": 10}
@@ -324,6 +333,41 @@ def test_each_gpu_is_charged_its_start_until_it_has_been_used(device):
     assert cold - planned(**medium, backend="cuda").seconds == pytest.approx(1.9)
     with devices.use_device(1):
         assert chosen(**medium) == "cpu"
+
+
+@pytest.mark.usefixtures("usual_core")
+def test_auto_leaves_the_truncating_tails_of_a_gaussian_pulse_to_the_cpu(device):
+    run(steps=70)  # The GPU's start is paid.
+    system = molecule("H2", "6-31g")
+    gaussian = rdmcore.GaussianPulse(0.5, 1.5, center=30, width=5)
+    options = {"dt": DT, "steps": 12_000, "delay": 60, "stride": 5, "method": "constrained"}
+    options |= {"threads": 1, "tolerance": np.inf}
+    assert rdmcore.predict_cost(system, ALWAYS, **options).backend == "cuda"
+    assert rdmcore.predict_cost(system, gaussian, **options).backend == "cpu"
+    result = rdmcore.propagate(system, gaussian, **options)
+    assert result.backend == "cpu"
+
+    plan = prepare(system, gaussian, Options.named(options))
+    assert plan.backend.name == "cuda"  # Before any window has been sampled.
+    needs_svd = (result.rank < result.unknowns) | (result.condition > 1e10)
+    share = needs_svd[result.start :][: plan.work.driven].mean()
+    assert 0.2 < share < 0.8
+    assert truncating_share(plan.scheme, plan.layout, plan.execution) == pytest.approx(
+        share, abs=0.1
+    )
+
+
+@pytest.mark.parametrize("method", ["constrained", "pure"])
+@pytest.mark.parametrize(("r_tol", "backend"), [(1e-12, "cuda"), (0.3, "cpu")])
+def test_truncation_changes_the_back_end_and_not_the_window(
+    device, monkeypatch, method, r_tol, backend
+):
+    monkeypatch.setattr(CudaBackend, "seconds", lambda _, work, __: 1e3 if work.truncating else 0.0)
+    options = {"dt": STEP, "steps": 150, "method": method, "r_tol": r_tol}
+    with recorded_warnings():
+        auto = rdmcore.propagate(synthetic(3), ALWAYS, **options)
+        cpu = rdmcore.propagate(synthetic(3), ALWAYS, backend="cpu", **options)
+    assert (auto.backend, auto.delay, auto.stride) == (backend, cpu.delay, cpu.stride)
 
 
 def test_the_summary_says_where_auto_ran(device, monkeypatch):

@@ -12,7 +12,7 @@ from rdmcore.base.resources import TooLargeError
 BACKENDS = ("auto", "cpu", "cuda", "reference")
 
 # Each prediction can be wrong by as much, and the CPU has fewer ways to fail.
-_WORTHWHILE_GAIN = 2
+WORTHWHILE_GAIN = 2
 
 
 def candidates(name: str, *, on_device: bool = False) -> list[Backend]:
@@ -31,11 +31,11 @@ def fastest(backends: list[Backend], work: Work, execution: Execution) -> tuple[
     usual = first.seconds(work, execution)
     for other in others:
         # Looking for a GPU takes longer than a small run, so a fast one is assumed until then.
-        if _WORTHWHILE_GAIN * other.seconds(work, execution) <= usual:
+        if WORTHWHILE_GAIN * other.seconds(work, execution) <= usual:
             with suppress(BackendUnavailableError, TooLargeError):
                 other.require_available()
                 other.require_supported(work)
                 seconds = other.seconds(work, execution)  # Now for the GPU that was found.
-                if _WORTHWHILE_GAIN * seconds <= usual and other.is_free(work):
+                if WORTHWHILE_GAIN * seconds <= usual and other.is_free(work):
                     return other, seconds
     return first, usual

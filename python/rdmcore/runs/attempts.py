@@ -49,6 +49,7 @@ def run_plan(
         plan, windows = _first_plan(plan, resumed, quiet)
         retry = 0 if resumed is None else resumed[1]
         while True:
+            plan = plan.allowing_for_truncation()
             quiet = quiet or announce_if_long(plan)
             longer = [window for window in windows if window.span > plan.layout.span]
             is_last = not longer or retry == _RETRIES

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from rdmcore.backends import fastest
@@ -19,6 +19,7 @@ from rdmcore.runs.results import require_result_memory
 from rdmcore.schemes.model import StateSpaceModel
 from rdmcore.schemes.model_building import build_model
 from rdmcore.schemes.scheme import Scheme
+from rdmcore.schemes.survey import truncating_share
 from rdmcore.systems.system import System, require_system
 from rdmcore.window.layout import Layout, checked_layout, first_computed_step
 
@@ -30,7 +31,7 @@ _LIKELY_STRIDE = 4
 
 @dataclass(frozen=True)
 class Plan:
-    """All that is decided before the first step. Only `make_plan` makes one.
+    """All that is decided before the first step. `make_plan` makes one.
 
     Attributes:
         backends: Those that the options allow. A run falls back on the first.
@@ -59,6 +60,25 @@ class Plan:
         scheme = kind(self.scheme.model, self.scheme.history, **self.options.of_scheme())
         layout = None if self.provisional else self.layout
         return make_plan(scheme, self.options, self.backends, self.execution, layout)
+
+    def allowing_for_truncation(self) -> "Plan":
+        """Return to the CPU if `r_tol` cuts many windows: a GPU is slow at small SVDs.
+
+        Windows are sampled only if the choice depends on it, which it does not for large ones.
+        """
+        first = self.backends[0]
+        if self.backend is first or self.provisional:
+            return self
+        truncating = self.work._replace(truncating=True)
+        if fastest.fastest(self.backends, truncating, self.execution)[0] is self.backend:
+            return self
+        share = truncating_share(self.scheme, self.layout, self.execution)
+        slowest = self.backend.seconds(truncating, self.execution)
+        seconds = (1 - share) * self.seconds + share * slowest
+        on_cpu = make_plan(self.scheme, self.options, [first], self.execution, self.layout)
+        if fastest.WORTHWHILE_GAIN * seconds <= on_cpu.seconds:
+            return replace(self, seconds=seconds)
+        return replace(on_cpu, backends=self.backends)  # A longer window may suit the GPU.
 
     @property
     def memory_advice(self) -> str:
@@ -201,7 +221,7 @@ def predict_cost(system: System, field: FieldLike, **options: Any) -> Cost:
     """
     checked = Options.named(options)
     with single_threaded_blas():
-        plan = prepare(system, field, checked, in_memory=False)
+        plan = prepare(system, field, checked, in_memory=False).allowing_for_truncation()
     result_bytes = 16.0 * checked.rows * checked.row_entries(system, plan.scheme.state_axes)
     peak = plan.solver_bytes + result_bytes
     return Cost(plan.seconds, peak, plan.scheme.name, plan.backend.name, plan.work.unknowns)

@@ -23,6 +23,8 @@ _MISSED_SPIKES = 4
 _MISSED_CUTS = 8
 _TARGETS = 24  # The later steps at which a fit's error is measured.
 _DRAWS = 3
+_SVD_SAMPLES = 16
+_ESTIMATE_MARGIN = 100  # A GPU takes an SVD this far from the cut: see window/start_vectors.hpp.
 
 
 class Findings(NamedTuple):
@@ -131,3 +133,22 @@ class Survey:
             if not error <= give_up_above:  # Also if it is NaN.
                 break
         return Findings(rank, unseen, gain, float(error), condition)
+
+
+def truncating_share(scheme: Scheme[Any], layout: Layout, execution: Execution) -> float:
+    """Estimate the share of the sliding windows that `r_tol` cuts, or nearly cuts."""
+    stretches = scheme.stretches(layout, scheme.start(layout))
+    sliding = [(first, last) for first, last, steady in stretches if scheme.jacobians or not steady]
+    if not sliding or scheme.model.observed == 0:
+        return 0.0
+    steps = np.concatenate([np.arange(first, last) for first, last in sliding])
+    sampled = steps[(2 * np.arange(_SVD_SAMPLES) + 1) * len(steps) // (2 * _SVD_SAMPLES)]
+    blocks_of = scheme.blocks(execution).at((sampled[:, None] - layout.lags).ravel())
+    count = 0
+    for index in range(_SVD_SAMPLES):
+        window = blocks_of(slice(index * layout.blocks, (index + 1) * layout.blocks))
+        matrix = window[:, : scheme.model.observed].reshape(-1, scheme.unknowns)
+        solver = _core.DenseSolver(matrix, scheme.r_tol, execution)
+        if solver.rank < scheme.unknowns or solver.condition * _ESTIMATE_MARGIN * scheme.r_tol >= 1:
+            count += 1
+    return count / _SVD_SAMPLES
