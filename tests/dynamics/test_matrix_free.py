@@ -7,6 +7,8 @@ import scipy.sparse
 import rdmcore
 from rdmcore import Kick, Potential, Sin2Pulse, _core, models
 from rdmcore.base.execution import Execution
+from rdmcore.dynamics import matrix_free
+from rdmcore.fields.sampling import sample
 from tests.hamiltonians import KINDS, hamiltonian, hermitian, random_state, solved
 
 EDGE = pytest.mark.filterwarnings("ignore:the density reaches")
@@ -124,3 +126,30 @@ def test_a_degenerate_start_warns():
 def test_a_scheme_asks_for_a_system():
     with pytest.raises(TypeError, match="reduce"):
         rdmcore.propagate(hamiltonian("chain"), PULSE, dt=0.1, steps=50)
+
+
+@pytest.mark.parametrize(("every", "points"), [(1, None), (7, None), (1000, None), (1, 3)])
+@pytest.mark.parametrize("sampling", ["left", "magnus4"])
+def test_a_run_goes_on_from_each_bookmark_to_the_last_bit(monkeypatch, sampling, every, points):
+    monkeypatch.setattr(matrix_free, "_MOST_STOPS", 16)
+    chain = rdmcore.models.hubbard(4, u=4.0)
+    field = rdmcore.SinePulse(0.3, 9.0, cycles=1) + rdmcore.Kick(0.4, time=0.33)
+    drive = sample(field, 0.1, 1000 if every == 1000 else 42, sampling)
+
+    def events_from(start):
+        events = []
+        watcher = None if points is None else matrix_free.Watcher(events.append, points)
+        arguments = (chain, drive, start, every, 1e-11, lambda _: None, watcher, events.append)
+        for step, vector in matrix_free.ci_trajectory(*arguments):
+            events.append(np.append(vector, step))
+        return events
+
+    def vectors(events):
+        return np.concatenate([event for event in events if isinstance(event, np.ndarray)])
+
+    whole = events_from(chain.start(0)[0])
+    marks = [i for i, event in enumerate(whole) if isinstance(event, matrix_free.Bookmark)]
+    assert len(marks) > 12
+    for index in marks[:12] + marks[12 :: len(marks) // 5]:
+        bookmark = matrix_free.Bookmark.from_tree(whole[index].to_tree())
+        assert np.array_equal(vectors(events_from(bookmark)), vectors(whole[index:]))

@@ -1,6 +1,7 @@
 """exp(−iHt)ψ from products with H, by Lanczos's method with a bound on its error."""
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -18,6 +19,22 @@ _LONGEST_ANGLE = 1e3  # In radians. It caps the longest time, so that the shorte
 _REACH_MARGIN = 1.5  # Beyond this times the last full basis's reach, no smaller one is tried.
 
 
+class Place(NamedTuple):
+    """All that `Lanczos.evolve` needs to go on, with the same result to the last bit.
+
+    Attributes:
+        vector, time: Where the next basis starts.
+        given: How many of the wanted times have been yielded.
+        first_checked, full_reach: What the earlier bases tell about the size of the next.
+    """
+
+    vector: Array
+    time: float = 0.0
+    given: int = 0
+    first_checked: int = 1
+    full_reach: float = np.inf
+
+
 class Lanczos:
     """Propagates vectors of one size, in a workspace of `DIMENSION` of them.
 
@@ -32,33 +49,39 @@ class Lanczos:
         self._first_checked = 1
         self._full_reach = np.inf
 
+    def place_of(self, vector: Array) -> Place:
+        """Return the place from which `vector` is evolved next."""
+        return Place(vector, 0.0, 0, self._first_checked, self._full_reach)
+
     def evolve(
         self,
         product: Product,
-        vector: Array,
+        place: Place,
         times: RealArray,
         symmetrise: Product,
-        report: Callable[[float], None],
+        pause: Callable[[Place], None],
     ) -> Iterator[ComplexArray]:
-        """Yield the vector at ascending `times`, and `report` each time that a basis is used up.
+        """Yield the vector at ascending `times`. Call `pause` before each basis and each vector.
 
         `symmetrise` removes the part of each vector that its symmetry forbids, and rounding adds.
         """
-        now = 0.0
-        given = 0
+        vector, now, given, self._first_checked, self._full_reach = place
         while given < len(times):
+            place = Place(vector, now, given, self._first_checked, self._full_reach)
+            pause(place)
             remaining = float(times[-1] - now)
             energies, mixing, reach = self._expand(product, vector, remaining)
             end = len(times) if reach >= remaining else np.searchsorted(times, now + reach, "right")
             stops = times[given:end] if end > given else np.array([now + reach])
-            for stop in stops:
+            for count, stop in enumerate(stops):
+                if count:
+                    pause(place._replace(given=given + count))
                 weights = mixing @ (np.exp(-1j * (stop - now) * energies) * mixing[0])
                 vector = symmetrise(weights @ self._basis[: len(energies)])
                 if end > given:
                     yield vector
             now = float(stops[-1])
             given = max(int(end), given)
-            report(now)
 
     def _expand(
         self, product: Product, vector: Array, span: float

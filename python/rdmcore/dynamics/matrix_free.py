@@ -1,24 +1,26 @@
 """The full dynamics of a `Hamiltonian`, one CI vector at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from itertools import pairwise, starmap
-from typing import NamedTuple
+from functools import partial
+from itertools import islice, pairwise, starmap
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rdmcore.base.types import Array, ComplexArray, RealArray
+from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
 from rdmcore.ci.spaces.space import Product, Space
 from rdmcore.dynamics.dense import Chunk, Report
 from rdmcore.dynamics.evolution import MAGNUS_WEIGHT, phases_after, require_angle
-from rdmcore.dynamics.lanczos import Lanczos
+from rdmcore.dynamics.lanczos import Lanczos, Place
 from rdmcore.fields.drive import Drive
 from rdmcore.systems.hamiltonian import Hamiltonian
 
 # Each radian of a step costs a product or two, so a step of this many would never end.
 _LARGEST_ANGLE = 1e6
 _POINTS_IN_A_KICK = 8  # A watcher sees the vector so many times more often than in a step.
+_MOST_STOPS = 2**16  # The times that are listed at once, so that memory does not grow with a run.
 
 
 class Watcher(NamedTuple):
@@ -26,6 +28,43 @@ class Watcher(NamedTuple):
 
     see: Callable[[Array], None]
     points: int
+
+
+class Bookmark(NamedTuple):
+    """A moment of `ci_trajectory`, from which it can go on.
+
+    Attributes:
+        step: Where the present stretch of constant H began.
+        leg: The index of the `_Leg` of that stretch.
+        parity: That of the start under the exchange of spins.
+        place: How far that leg has come.
+    """
+
+    step: int
+    leg: int
+    parity: int
+    place: Place
+
+    def to_tree(self) -> dict[str, Array]:
+        """Return it as arrays, whose shapes and types stay the same throughout a run."""
+        members = {"edge": self.step, "leg": self.leg, "parity": self.parity}
+        return {name: np.asarray(value) for name, value in (members | self.place._asdict()).items()}
+
+    @classmethod
+    def from_tree(cls, tree: Mapping[str, Array]) -> Self:
+        """Return a stored bookmark. Other members of `tree` are ignored."""
+        place = Place(tree["vector"], *(tree[name].item() for name in Place._fields[1:]))
+        return cls(int(tree["edge"]), int(tree["leg"]), int(tree["parity"]), place)
+
+
+class _Leg(NamedTuple):
+    """An evolution under one operator, to ascending `times`. Unless it is a kick or leads up to
+    one, `stops` are the steps that end at those times."""
+
+    product: Product
+    times: RealArray
+    stops: IntArray | None = None
+    finer: int = 1
 
 
 class DriveOperator:
@@ -79,69 +118,102 @@ def _step_product(
     return product
 
 
+def _stretches(drive: Drive, first: int, last: int, every: int) -> Iterator[tuple[int, int]]:
+    """Yield the ranges of steps in which H is constant. A step with a kick has one of its own."""
+    kicked = drive.kicks[:, 0].astype(np.int64)
+    edges = np.unique(np.concatenate([drive.starts, kicked, kicked + 1, [0, last]]))
+    edges = edges[(edges >= first) & (edges <= last)]
+    longest = every * _MOST_STOPS
+    for step, end in pairwise(map(int, np.union1d(edges, [first]))):
+        for begin in range(step, end, longest):
+            yield begin, min(begin + longest, end)
+
+
+def _legs(
+    space: Space, operator: DriveOperator, drive: Drive, steps: range, every: int, parity: int
+) -> Iterator[_Leg]:
+    """Yield the legs of a stretch: up to each kick, through it, and then to the stretch's end."""
+    step = steps.start
+    samples = drive.samples[drive.rows(np.array(step))]
+    product = _step_product(space, operator, samples, drive.dt, parity)
+    reached = float(step)
+    for position, *impulse in drive.kicks[drive.kicks[:, 0].astype(np.int64) == step]:
+        if position > reached:
+            yield _Leg(product, np.array([(position - reached) * drive.dt]))
+        kick = space.one_body(operator(np.array(impulse)))
+        yield _Leg(kick, np.ones(1), finer=_POINTS_IN_A_KICK)
+        reached = position
+    stops = np.append(np.arange(step + every - step % every, steps.stop, every), steps.stop)
+    yield _Leg(product, (stops - reached) * drive.dt, stops)
+
+
 def ci_trajectory(
     hamiltonian: Hamiltonian,
     drive: Drive,
-    start: Array,
+    start: Array | Bookmark,
     every: int,
     tolerance: float,
     report: Report,
     watcher: Watcher | None = None,
+    pause: Callable[[Bookmark], None] | None = None,
 ) -> Iterator[tuple[int, ComplexArray]]:
     """Yield `(step, CI vector)` for every `every`-th step, less the phase of H's constant.
 
-    `tolerance` bounds the error of the last vector. A kick counts as one unit of time.
+    Args:
+        start: The CI vector at time 0, or a bookmark of a run with the same other arguments. That
+            run then goes on: it yields and shows just what it had not yet, to the last bit.
+        tolerance: A bound on the error of the last vector. A kick counts as one unit of time.
+        pause: It receives a bookmark before each Krylov basis, and between the vectors that one
+            basis gives. So it is called often, however long a step is or few are kept.
     """
     space = hamiltonian.space
     dt = drive.dt
     operator = DriveOperator(hamiltonian, drive)
-    parity = space.parity(start)
     last = drive.steps - drive.steps % every
     duration = last * dt + len(drive.kicks)
     lanczos = Lanczos(space.size, tolerance / duration if duration > 0 else tolerance)
 
-    def evolve(
-        product: Product, vector: Array, step: int, times: RealArray, finer: int = 1
-    ) -> Iterator[ComplexArray]:
-        """Yield `vector` after each of `times`, and show the watcher the points between them."""
-        points = 1 if watcher is None else finer * watcher.points
+    def evolve(leg: _Leg, bookmark: Bookmark) -> Iterator[tuple[int, ComplexArray]]:
+        """Yield the index of each time with its vector. The watcher also sees points between."""
+
+        def paused(place: Place) -> None:
+            report(min(bookmark.step + round(place.time / dt), last))
+            if pause is not None:
+                pause(bookmark._replace(place=place))
+
+        points = 1 if watcher is None else leg.finer * watcher.points
         earlier = np.arange(points - 1, -1, -1) / points
-        vectors = lanczos.evolve(
-            product,
-            vector,
-            np.ravel(times[:, None] - np.diff(times, prepend=0.0)[:, None] * earlier),
-            lambda reached: space.with_parity(reached, parity),
-            lambda time: report(min(step + round(time / dt), last)),
-        )
-        for count, reached in enumerate(vectors, start=1):
+        times = np.ravel(leg.times[:, None] - np.diff(leg.times, prepend=0.0)[:, None] * earlier)
+        symmetrise = partial(space.with_parity, parity=bookmark.parity)
+        vectors = lanczos.evolve(leg.product, bookmark.place, times, symmetrise, paused)
+        for count, reached in enumerate(vectors, start=bookmark.place.given + 1):
             if watcher is not None:
                 watcher.see(reached)
             if count % points == 0:
-                yield reached
+                yield count // points - 1, reached
 
-    vector = space.with_parity(start, parity).astype(np.complex128)
-    yield 0, vector
-    kicked = drive.kicks[:, 0].astype(np.int64)
-    # H is constant from each edge to the next, and a step with a kick has edges of its own.
-    edges = np.unique(np.concatenate([drive.starts, kicked, kicked + 1, [0, last]]))
-    for step, end in pairwise(edges[(edges >= 0) & (edges <= last)].tolist()):
+    if isinstance(start, Bookmark):
+        first, skipped, parity, place = start
+    else:
+        first = skipped = 0
+        parity = space.parity(start)
+        place = Place(space.with_parity(start, parity).astype(np.complex128))
+        yield 0, place.vector
+    is_resumed = isinstance(start, Bookmark)
+    for step, end in _stretches(drive, first, last, every):
         samples = drive.samples[drive.rows(np.array(step))]
-        product = _step_product(space, operator, samples, dt, parity)
-        if watcher is not None and watcher.points > 1 and len(samples) > 1:
+        if watcher is not None and watcher.points > 1 and len(samples) > 1 and not is_resumed:
             # Magnus's commutator passes through this vector.
-            watcher.see(dt * space.one_body(operator(samples[1] - samples[0]))(vector))
-        reached = float(step)
-        for position, *impulse in drive.kicks[kicked == step]:
-            if position > reached:
-                (vector,) = evolve(product, vector, step, np.array([(position - reached) * dt]))
-            kick = space.one_body(operator(np.array(impulse)))
-            (vector,) = evolve(kick, vector, step, np.ones(1), _POINTS_IN_A_KICK)
-            reached = position
-        stops = np.append(np.arange(step + every - step % every, end, every), end)
-        vectors = evolve(product, vector, step, (stops - reached) * dt)
-        for stop, vector in zip(stops, vectors, strict=True):
-            if stop % every == 0:
-                yield int(stop), vector
+            watcher.see(dt * space.one_body(operator(samples[1] - samples[0]))(place.vector))
+        legs = enumerate(_legs(space, operator, drive, range(step, end), every, parity))
+        for number, leg in islice(legs, skipped, None):
+            for index, vector in evolve(leg, Bookmark(step, number, parity, place)):
+                if leg.stops is not None and leg.stops[index] % every == 0:
+                    yield int(leg.stops[index]), vector
+            place = lanczos.place_of(vector)
+        skipped = 0
+        is_resumed = False
+    report(last)
 
 
 @dataclass
