@@ -41,21 +41,38 @@ class FileFormatError(ValueError):
 
 _Warnings = list[tuple[str, type[Warning]]]
 _recording: ContextVar[_Warnings | None] = ContextVar("recording", default=None)
+_collecting: ContextVar[tuple[list[str], ...]] = ContextVar("collecting", default=())
 
 
 @contextmanager
 def recorded_warnings() -> Iterator[_Warnings]:
-    """Collect this thread's warnings in a list. Python's own filters would affect all threads."""
+    """Hold this thread's warnings back, in a list. Python's filters would affect all threads."""
     raised: _Warnings = []
-    token = _recording.set(raised)
+    recording = _recording.set(raised)
+    collecting = _collecting.set(())  # What is held back does not reach an outer collection.
     try:
         yield raised
     finally:
-        _recording.reset(token)
+        _collecting.reset(collecting)
+        _recording.reset(recording)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """List the distinct texts of this thread's accuracy warnings, which are still issued."""
+    texts: list[str] = []
+    token = _collecting.set((*_collecting.get(), texts))
+    try:
+        yield texts
+    finally:
+        _collecting.reset(token)
 
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Issue a warning that points at the user's line, however deep the call."""
+    for texts in _collecting.get():
+        if issubclass(category, AccuracyWarning) and message not in texts:
+            texts.append(message)
     if (raised := _recording.get()) is not None:
         raised.append((message, category))
         return

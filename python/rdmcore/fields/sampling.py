@@ -28,6 +28,7 @@ NODES = {
     "magnus4": (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6),
 }
 MAX_STEPS = 10**9
+MAX_EVERY = 10**18  # Steps are counted in 64 bits.
 
 _CHUNK_STEPS = 2**16  # A field is read this many steps at a time, to bound the memory.
 _NO_FIELD = 1e-24  # A weaker field changes no state even by rounding, so it counts as off.
@@ -48,6 +49,14 @@ def checked_grid(dt: float, steps: int) -> tuple[float, int]:
     if steps > MAX_STEPS:
         raise ValueError(f"steps must be at most {MAX_STEPS:,}, got {steps:,}")
     return dt, steps
+
+
+def checked_every(every: int) -> int:
+    """Validate the number of steps from one kept entry to the next."""
+    every = checks.integer("every", every, minimum=1)
+    if every > MAX_EVERY:
+        raise ValueError(f"every must be at most {MAX_EVERY:.0e}, got {reprlib.repr(every)}")
+    return every
 
 
 def sample(field: FieldLike, dt: float, steps: int, sampling: str) -> Drive:

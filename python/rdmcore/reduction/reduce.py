@@ -26,6 +26,7 @@ from rdmcore.reduction.orbitals import candidate_bases
 from rdmcore.reduction.snapshots import BATCH, Snapshots
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.reduction_record import Reduction
+from rdmcore.systems.run_checks import check_run
 from rdmcore.systems.system import System, with_details
 
 # What a snapshot may miss, as a share of the tolerance, and the snapshots in each step. A later
@@ -80,6 +81,7 @@ def reduced_system(
     drives = _sampled_fields(field, dt, steps, sampling)
     for drive in drives:
         DriveOperator(hamiltonian, drive)  # It refuses a drive before the eigensolver is paid for.
+    check_run(hamiltonian, initial, *drives)
     start, eigenstates = hamiltonian.start(initial)
     fixed = _spanning(start, hamiltonian) if eigenstates is None else eigenstates
     known = 0 if eigenstates is None else len(eigenstates)

@@ -14,7 +14,7 @@ from rdmcore.runs.run import Run
 from rdmcore.runs.search import Search, candidate_windows, no_window_is_enough
 from rdmcore.schemes.conventions import other_convention
 from rdmcore.schemes.first_fit import NoPureFitError
-from rdmcore.systems.reduction_record import warn_outside_reduction
+from rdmcore.systems.run_checks import check_run
 from rdmcore.systems.system import initial_or_ground
 from rdmcore.window.layout import Layout, checked_layout
 
@@ -40,7 +40,7 @@ def run_plan(
     options = plan.options
     model = plan.scheme.model
     start = None if model.initial is None else initial_or_ground(model.system, options.initial)
-    warn_outside_reduction(model.system.reduction, model.drive, start)
+    check_run(model.system, start, model.drive)
     with allocating(f"a run of {plan.scheme.unknowns:,} unknowns", plan.memory_advice):
         if not options.automatic:
             _refuse_hopeless_window(plan)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from rdmcore.backends.fastest import BACKENDS
 from rdmcore.base import checks
 from rdmcore.base.resources import thread_count
-from rdmcore.fields.sampling import NODES, checked_grid
+from rdmcore.fields.sampling import NODES, checked_every, checked_grid
 from rdmcore.schemes.linear import ConstrainedScheme, RawScheme
 from rdmcore.schemes.pure import PureScheme
 from rdmcore.schemes.scheme import Scheme
@@ -80,7 +80,7 @@ class Options:
             "noise": checks.real("noise", self.noise, minimum=0.0),
             "seed": checks.integer("seed", self.seed, minimum=0),
             "keep_state": checks.boolean("keep_state", self.keep_state),
-            "every": checks.integer("every", self.every, minimum=1),
+            "every": checked_every(self.every),
         }
         if self.progress is not None:
             checked["progress"] = checks.boolean("progress", self.progress)

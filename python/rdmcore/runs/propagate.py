@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
-from rdmcore.base.errors import warn
+from rdmcore.base.errors import collected_warnings, warn
 from rdmcore.base.resources import single_threaded_blas
 from rdmcore.fields.sampling import FieldLike
 from rdmcore.runs.attempts import announce_if_long, run_plan
@@ -116,13 +116,14 @@ def propagate(
         tolerance=tolerance, noise=noise, seed=seed, sampling=sampling, keep_state=keep_state,
         backend=backend, threads=threads, every=every, progress=progress,
     )  # fmt: skip
-    with single_threaded_blas():
+    with single_threaded_blas(), collected_warnings() as warnings:
         result, warning = run_plan(prepare(system, field, options), _in_memory)
-    if warning:
-        warn(warning)
+        if warning:
+            warn(warning)
     on_device = checks.is_device_array(history)
     rdm = importlib.import_module("cupy").asarray(result.rdm) if on_device else result.rdm
-    return replace(result, rdm=rdm, warning=warning, seconds=time.perf_counter() - started)
+    seconds = time.perf_counter() - started
+    return replace(result, rdm=rdm, warning=warning, warnings=tuple(warnings), seconds=seconds)
 
 
 def propagate_point(
@@ -141,12 +142,15 @@ def propagate_point(
         report: Is called as steps finish, and may raise to cancel the run.
         announced: Is set once a point has been announced as long. With None, no point is.
     """
-    plan = prepare(system, field, options, cache=cache)
-    if announced is not None and not announced.is_set() and announce_if_long(plan):
-        announced.set()
-    reporting = replace(plan, execution=plan.execution._replace(report=report))
-    result, warning = run_plan(reporting, _in_memory)
-    return replace(result, warning=warning)
+    with collected_warnings() as warnings:
+        plan = prepare(system, field, options, cache=cache)
+        if announced is not None and not announced.is_set() and announce_if_long(plan):
+            announced.set()
+        reporting = replace(plan, execution=plan.execution._replace(report=report))
+        result, warning = run_plan(reporting, _in_memory)
+    if warning:
+        warnings.append(warning)
+    return replace(result, warning=warning, warnings=tuple(warnings))
 
 
 def _in_memory(run: Run) -> Propagation:

@@ -56,6 +56,7 @@ def result_tree(fields: dict[str, Any], *, keeps_state: bool = False) -> hdf5.Tr
     tree = {name: checks.to_host(value) for name, value in fields.items() if name != "drive"}
     tree["system"] = _system_tree(fields["system"], keeps_state or fields.get("state") is not None)
     tree["inputs"] = fields["inputs"] | {"field": fields["drive"].to_tree()}
+    tree["warnings"] = np.array(fields["warnings"]) if fields.get("warnings") else None
     # These two change while a run streams, so they are datasets of a fixed size.
     tree["seconds"] = np.array(fields["seconds"], dtype=np.float64)
     if "warning" in fields:
@@ -71,6 +72,7 @@ def result_fields(tree: hdf5.Tree, kind: type["Trajectory"]) -> dict[str, Any]:
     fields["drive"] = Drive(**fields["inputs"].pop("field"))
     fields["system"] = problem_from_tree(tree["system"])
     fields["seconds"] = float(tree["seconds"])
+    fields["warnings"] = tuple(str(text) for text in tree.get("warnings", ()))
     if "warning" in tree:
         fields["warning"] = str(tree["warning"])
     return fields
@@ -89,6 +91,7 @@ class Trajectory(Summarised):
         every: The steps from one entry to the next.
         inputs: The other arguments that the result depends on.
         seconds: The time that the computation took.
+        warnings: The text of each `AccuracyWarning` that the run raised.
     """
 
     times: RealArray
@@ -99,6 +102,7 @@ class Trajectory(Summarised):
     every: int
     inputs: dict[str, Any]
     seconds: float
+    warnings: tuple[str, ...] = ()
 
     @property
     def dt(self) -> float:
@@ -161,6 +165,15 @@ class Trajectory(Summarised):
         objection = reduction.objection(self.drive, self.inputs.get("initial"))
         return {"reduction": f"error unknown: {objection}" if objection else str(reduction)}
 
+    def _warning_texts(self) -> tuple[str, ...]:
+        return self.warnings
+
+    def _warning_rows(self) -> dict[str, str]:
+        texts = self._warning_texts()
+        if len(texts) == 1:
+            return {"warning": texts[0]}
+        return {f"warning {number}": text for number, text in enumerate(texts, start=1)}
+
     def save(self, path: str | Path) -> None:
         """Write the result, its inputs and its system to an HDF5 file, which `load` reads.
 
@@ -174,7 +187,7 @@ class Trajectory(Summarised):
         """
         hdf5.save(path, type(self).__name__.lower(), result_tree(vars(self)))
 
-    def summary(self) -> dict[str, str]:
+    def _size_rows(self) -> dict[str, str]:
         kept = "" if self.every == 1 else f", of which one in {self.every} is kept"
         end = duration(self.steps * self.dt)
         if not self.complete:
@@ -182,8 +195,14 @@ class Trajectory(Summarised):
         return {
             "system": self.system.size_text(),
             "steps": f"{self.steps:,} of {self.dt:g} a.u., to {end}{kept}",
+        }
+
+    def summary(self) -> dict[str, str]:
+        return {
+            **self._size_rows(),
             **self._reduction_rows(),
             "time": f"{self.seconds:.3g} s",
+            **self._warning_rows(),
         }
 
 
@@ -202,7 +221,7 @@ class Propagation(Trajectory):
         condition: The largest over the smallest kept singular value. On the CPU it is exact where
             an SVD was taken, and elsewhere an estimate from below, usually within a factor of 2.
         error_estimate: An estimate of the MAE, made without the true trajectory.
-        warning: The text of the run's `AccuracyWarning`, or `""`.
+        warning: The one of `warnings` that is about the scheme's own error, or `""`.
     """
 
     system: System
@@ -225,23 +244,26 @@ class Propagation(Trajectory):
         """The time from the oldest Q of a window to the one that it predicts, in a.u."""
         return checked_layout(self.delay, self.stride, self.lags).span * self.dt
 
+    def _warning_texts(self) -> tuple[str, ...]:
+        if self.warning and self.warning not in self.warnings:  # As in an older file.
+            return (*self.warnings, self.warning)
+        return self.warnings
+
     def summary(self) -> dict[str, str]:
-        rows = super().summary()
-        seconds = rows.pop("time")
         reduction = self._reduction_rows()
-        rows.pop("reduction", None)
         shorter = "; a reduced system needs less than the full one" if reduction else ""
         computed = self.error_estimate[self.rank >= 0]
-        rows |= {
+        return {
+            **self._size_rows(),
             "scheme": f"{self.method}, {self.kept_states} states kept, {self.unknowns} unknowns",
             "window": f"delay {self.delay}, stride {self.stride}, {self.lags} lags, "
             f"first computed step {self.start:,}",
             "memory": duration(self.memory) + shorter,
             "estimated MAE": f"{computed.max():.1e}" if len(computed) else "no step is kept",
             **reduction,
-            "time": f"{seconds}, back end {self.backend}",
+            "time": f"{self.seconds:.3g} s, back end {self.backend}",
+            **self._warning_rows(),
         }
-        return rows | ({"warning": self.warning} if self.warning else {})
 
 
 def require_result(value: object) -> Trajectory:

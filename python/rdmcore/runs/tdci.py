@@ -7,14 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
+from rdmcore.base.errors import collected_warnings
 from rdmcore.base.progress import Progress
 from rdmcore.base.resources import single_threaded_blas
 from rdmcore.dynamics.full_dynamics import full_dynamics
-from rdmcore.fields.sampling import FieldLike, checked_grid, sample
+from rdmcore.fields.sampling import FieldLike, checked_every, checked_grid, sample
 from rdmcore.runs.results import Trajectory, require_result_memory
 from rdmcore.systems import subspace
 from rdmcore.systems.hamiltonian import Hamiltonian
-from rdmcore.systems.reduction_record import warn_outside_reduction
+from rdmcore.systems.run_checks import check_run
 from rdmcore.systems.system import System, require_problem
 
 
@@ -64,28 +65,30 @@ def tdci(
     started = time.perf_counter()
     require_problem(system)
     dt, steps = checked_grid(dt, steps)
-    rows = steps // checks.integer("every", every, minimum=1) + 1
+    every = checked_every(every)
+    rows = steps // every + 1
     keep_state = checks.boolean("keep_state", keep_state)
     tolerance = checks.positive("tolerance", tolerance)
     state_shape = system.state_shape(initial)
     state_size = math.prod(state_shape) if keep_state else 0
     require_result_memory(rows, system.n_orbitals**2 + state_size)
-    drive = sample(field, dt, steps, sampling)
-    system.require_terms(drive.directions, drive.operators)
-    warn_outside_reduction(system.reduction, drive, initial)
-
     rdm = np.empty((rows, system.n_orbitals, system.n_orbitals), dtype=np.complex128)
     states = np.empty((rows, *state_shape), dtype=np.complex128) if keep_state else None
-    with Progress(steps, shown=progress, what="tdci") as bar:
-        dynamics = full_dynamics(system, drive)
-        chunks = dynamics.trajectory(initial, every, keep_state, tolerance, bar.reach)
-        with single_threaded_blas():  # Only now: the eigensolver above gains from threads.
-            for row, matrices, state in chunks:
-                rdm[row : row + len(matrices)] = matrices
-                if states is not None:
-                    states[row : row + len(matrices)] = state
     times = np.arange(rows) * every * dt
-    system.warn_of_edge(rdm, times)
+
+    with collected_warnings() as warnings:
+        drive = sample(field, dt, steps, sampling)
+        system.require_terms(drive.directions, drive.operators)
+        with Progress(steps, shown=progress, what="tdci") as bar:
+            dynamics = full_dynamics(system, drive)
+            check_run(system, initial, drive)
+            chunks = dynamics.trajectory(initial, every, keep_state, tolerance, bar.reach)
+            with single_threaded_blas():  # Only now: the eigensolver above gains from threads.
+                for row, matrices, state in chunks:
+                    rdm[row : row + len(matrices)] = matrices
+                    if states is not None:
+                        states[row : row + len(matrices)] = state
+        system.warn_of_edge(rdm, times)
     inputs: dict[str, object] = {"initial": np.array(checks.to_host(initial))}
     if system.as_system is None:  # Only a matrix-free run depends on the tolerance.
         inputs["tolerance"] = tolerance
@@ -95,7 +98,8 @@ def tdci(
         state=states,
         system=system,
         drive=drive,
-        every=int(every),
+        every=every,
         inputs=inputs,
         seconds=time.perf_counter() - started,
+        warnings=tuple(warnings),
     )

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
-from rdmcore.base.errors import warn
 from rdmcore.base.types import Array, RealArray
 from rdmcore.chemistry.molecule import molecular_integrals
 from rdmcore.ci.eigenstates import Eigenstates
@@ -269,6 +268,13 @@ class Hamiltonian(Problem):
         if np.ndim(checks.to_host(initial)):
             return unit_vector(self.flat_vector("initial", initial)), None
         index = checks.integer("initial", initial, minimum=0)
+        states = self.states_through(index)
+        count = int((states.energies - states.energies[index] < SAME_LEVEL).sum())
+        vectors = states.vectors.T
+        return vectors[index].copy(), vectors[:count]
+
+    def states_through(self, index: int) -> Eigenstates:
+        """Return the lowest eigenstates, at least to the end of the level of state `index`."""
         count = self.n_determinants
         if index < count:
             if self._lowest is None or index >= len(self._lowest.energies):
@@ -276,16 +282,7 @@ class Hamiltonian(Problem):
             count = len(self._lowest.energies)  # Those of the wanted spin may be too few.
         if self._lowest is None or index >= count:
             raise ValueError(f"initial must be a state's index below {count}, got {index}")
-        energies = self._lowest.energies
-        vectors = self._lowest.vectors.T
-        level = np.flatnonzero(np.abs(energies - energies[index]) < SAME_LEVEL)
-        if len(level) > 1:
-            warn(
-                f"initial={index} is one of the {len(level)} states of the degenerate level at "
-                f"{energies[index]:.8f} Ha, so results depend on how the eigensolver mixed them; "
-                "give a CI vector as initial"
-            )
-        return vectors[index].copy(), vectors[: level[-1] + 1]
+        return self._lowest
 
     def size_text(self) -> str:
         return f"{self.n_determinants:,} determinants, {super().size_text()}"
