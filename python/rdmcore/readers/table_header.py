@@ -28,6 +28,7 @@ _SENTENCE = re.compile(
     re.IGNORECASE,
 )
 _PULSE_LABEL = re.compile(r"\d[\d.]*(?: [^\W\d]|[^\W\d]{2}).*|[\w ]*\d ?nm")  # As "800 nm".
+_TIME_AND_LABEL = re.compile(r"(t(?:ime)? ?[(\[][^)\]]+[)\]])[\s,;|]+([^:=\s].*)", re.IGNORECASE)
 _SIGNAL_WORDS = {"signal", "value", "amp", "pump", "probe", "envelope", "phase", "error"}
 _PARAMETERS = {"duration", "fwhm", "width", "length", "period", "sigma", "center", "centre"}
 _PARAMETERS |= {"dt", "t0", "e0", "peak", "max", "maximum", "step", "start", "total"}
@@ -191,8 +192,9 @@ def _heading(line: Line, text: str, table: Table, is_last: bool) -> tuple[list[N
         names = [parse_name(cell) for cell in cells[:width]]
         extra = " ".join(cells[width:])
         is_row = delimited and not COMMENT.match(line.text)
-        has_label = delimited and len(cells) == width == 2 and _PULSE_LABEL.fullmatch(cells[1])
-        if has_label and _is_time_column(names[0]) and (is_row or names[0].is_t):
+        has_label = len(cells) == width == 2 and _PULSE_LABEL.fullmatch(cells[1])
+        is_heading = has_label and (is_row or ((delimited or is_last) and names[0].is_t))
+        if is_heading and _is_time_column(names[0]):
             without_values = re.sub(r"\d[\d.]* ?\S+", "", cells[1]).strip()
             return [names[0], parse_name(without_values)], cells[1]
         if len(names) < width or _named(extra) or not _are_names(names, delimited):
@@ -205,7 +207,14 @@ def _heading(line: Line, text: str, table: Table, is_last: bool) -> tuple[list[N
                 continue
         if _is_header(names, is_row, is_last):
             return names, "" if is_row else extra
-    return None
+    # Right above two columns and without a comment mark, "t (fs)" may be followed by any label.
+    labelled = _TIME_AND_LABEL.fullmatch(text.strip())
+    if not labelled or not is_last or width != 2:
+        return None
+    time, label = map(parse_name, labelled.groups())
+    if not time.has_known_unit or set(label.words) & OTHER_QUANTITIES:
+        return None
+    return [time, parse_name("")], label.text
 
 
 def _numbered(line: Line, text: str) -> list[tuple[int, Name, Line]]:
