@@ -1,5 +1,6 @@
 """Lattices, grids, potentials and memory curves from job files."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -179,6 +180,13 @@ def test_a_training_set_resumes(cli, monkeypatch, first):
     assert "other inputs" in cli(f"{line} --resume", 1, job + "initial = [0, 2]")
     assert "2 ok" in cli(f"{line} --resume", job=job + "initial = [0, 1]")
     assert computed == [0, 1, 1]
+    finished = Path("set.h5").read_bytes()
+    assert "2 ok" in cli(f"{line} --resume")
+    assert "give --force" in cli(line, 1)
+    for other in ("initial = [0, 2]", "initial = [0, 1]\nstride = [1]"):
+        assert "set.h5 was made with other inputs" in cli(f"{line} --resume", 1, job + other)
+    assert (computed, Path("set.h5").read_bytes()) == ([0, 1, 1], finished)
+    shutil.copyfile(Path(__file__).parents[1] / "studies/data/v2_training_set.h5", "set.h5")
     assert "nothing to resume" in cli(f"{line} --resume", 1)
     assert sorted(path.name for path in Path().iterdir()) == ["job.toml", "set.h5"]
 

@@ -50,9 +50,9 @@ def contents(path):
     return {name: x for name, x in found.items() if not name.startswith(("versions", "text_copy"))}
 
 
-def assert_same_set(path, expected_path, atol=1e-13):
+def assert_same_set(path, expected_path, atol=1e-13, added=frozenset()):
     found, expected = contents(path), contents(expected_path)
-    assert found.keys() == expected.keys()
+    assert found.keys() == expected.keys() | added
     for name, value in expected.items():
         assert (found[name].shape, found[name].dtype) == (value.shape, value.dtype), name
         if value.dtype.kind in "fc":
@@ -90,7 +90,8 @@ def test_a_set_is_written_as_release_33c7f5b_wrote_it(tmp_path):
     kept = Path(__file__).parent / "data" / "v2_training_set.h5"
     assert rdmcore.load(kept).status.tolist() == ["ok", "failed"]
     found = write(tmp_path / "set.h5", grid={"initial": [0, 9]})
-    assert_same_set(found.path, kept, atol=1e-10)
+    added = {"fingerprint", "fingerprint@text", "fingerprint/numbers"}
+    assert_same_set(found.path, kept, atol=1e-10, added=added)
 
 
 @pytest.mark.parametrize(

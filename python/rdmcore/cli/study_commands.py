@@ -29,7 +29,6 @@ from rdmcore.studies.parameter_grid import (
 from rdmcore.studies.runner import run_study
 from rdmcore.studies.sweep_study import SweepStudy
 from rdmcore.studies.training import TRAINING_KEYS, TrainingStudy
-from rdmcore.studies.unfinished_set import UnfinishedSet
 from rdmcore.systems.system import require_system
 
 _CURVE_FLAGS = ("noise", "horizon", "share")
@@ -182,17 +181,17 @@ def training_set(options: Namespace) -> Report:
     axes = _axes(job, "training")
     if options.resume and options.force:
         raise ValueError("--resume cannot be given with --force")
-    resuming = options.resume and UnfinishedSet(options.output).holds_work()
-    force = options.force or resuming
-    remedy = "; it is finished, so there is nothing to resume" if options.resume else ""
-    with outputs.claimed([options.output], [job.path], force=force, remedy=remedy) as (output,):
+    force = options.force or options.resume
+    with outputs.claimed([options.output], [job.path], force=force) as (output,):
         runs = [job.keywords(position) for position in grid_positions(axes)]
         outputs.require_apart([output], job.files_read)
         if "history" in runs[0]:
             raise ValueError("a training set comes from TDCI, and this job gives a history instead")
         targets = {"targets": options.target} if options.target else {}
         keywords = [{k: v for k, v in run.items() if k in TRAINING_KEYS} | targets for run in runs]
-        study = TrainingStudy(coordinates(axes), keywords, overwrite=options.force, resume=resuming)
+        study = TrainingStudy(
+            coordinates(axes), keywords, overwrite=options.force, resume=options.resume
+        )
         with _executor(options) as executor:
             run_study(study, output, executor)
         rows = study.result().summary()

@@ -8,7 +8,7 @@ Stored files hold these numbers, so their definitions and their order must not c
 import hashlib
 import json
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -16,8 +16,12 @@ from rdmcore.base import checks
 from rdmcore.base.types import Array, RealArray
 from rdmcore.fields.drive import Drive
 from rdmcore.runs.results import Trajectory
+from rdmcore.storage import hdf5
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.system import System
+
+if TYPE_CHECKING:
+    import h5py
 
 # These options change how a result is computed, and not what it is.
 _IRRELEVANT = ("threads", "progress")
@@ -44,6 +48,13 @@ class Fingerprint(NamedTuple):
         return np.allclose(
             self.numbers, other.numbers, _RELATIVE_AGREEMENT, _ABSOLUTE_AGREEMENT, equal_nan=True
         )
+
+
+def stored_fingerprint(file: "h5py.File", kind: str, axes: list[str]) -> Fingerprint:
+    """Return a study's fingerprint or, for another kind or other axes, one that matches nothing."""
+    if hdf5.kind_of(file) != kind or hdf5.read_array(file["axes"]).tolist() != axes:
+        return Fingerprint("", np.zeros(0))
+    return Fingerprint(**hdf5.read_tree(file["fingerprint"]))
 
 
 def _projections(*arrays: Array) -> list[float]:

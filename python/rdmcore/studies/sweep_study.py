@@ -12,8 +12,9 @@ from rdmcore.base.errors import recorded_warnings
 from rdmcore.base.types import Array
 from rdmcore.fields.drive import Drive
 from rdmcore.storage import hdf5
+from rdmcore.storage.kinds import load
 from rdmcore.storage.locks import Owned
-from rdmcore.studies.fingerprint import Fingerprint, fingerprint_of
+from rdmcore.studies.fingerprint import Fingerprint, fingerprint_of, stored_fingerprint
 from rdmcore.studies.memory_point import DEFAULT_SHARE, CurvePoint, needs_drive
 from rdmcore.studies.parameter_grid import FieldSampler, Keywords
 from rdmcore.studies.points import Point, describe_failure
@@ -26,7 +27,6 @@ MEASURES: dict[str, type[GridResult]] = {"error": Sweep, "memory": MemorySweep}
 
 # A field that is on during a forecast enters the fingerprint as this many samples.
 _FINGERPRINT_STEPS = 997
-_MATCHES_NOTHING = Fingerprint("", np.zeros(0))
 
 
 def _stored_inputs(measure: str, keywords: Keywords, sampler: FieldSampler) -> Keywords:
@@ -111,17 +111,13 @@ class SweepStudy(Study[Any]):
         if self._restart or not Path(path).exists():
             return None
         with hdf5.opened(path) as file:
-            if hdf5.kind_of(file) != self._kind.KIND:
-                return path, _MATCHES_NOTHING
-            self._stored = self._kind.from_tree(hdf5.read_tree(file))
-        same_axes = list(self._stored.coords) == list(self.coords)
-        return path, (self._stored.fingerprint if same_axes else _MATCHES_NOTHING)
+            return path, stored_fingerprint(file, self._kind.KIND, list(self.coords))
 
     @contextmanager
     def storing(self, path: Owned | None, resuming: bool) -> Iterator[set[int]]:
         self._path = path
-        if resuming:
-            self._outcomes = self._stored.outcomes()
+        if path is not None and resuming:
+            self._outcomes = load(path).outcomes()
         statuses = (outcome.status for outcome in self._outcomes)
         yield {i for i, status in enumerate(statuses) if status not in ("pending", "failed")}
 

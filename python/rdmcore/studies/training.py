@@ -18,7 +18,7 @@ from rdmcore.storage import hdf5
 from rdmcore.storage.locks import Owned
 from rdmcore.storage.replacing import replacing
 from rdmcore.studies.executors import ExecutorLike
-from rdmcore.studies.fingerprint import Fingerprint, fingerprint_of
+from rdmcore.studies.fingerprint import Fingerprint, fingerprint_of, stored_fingerprint
 from rdmcore.studies.parameter_grid import (
     FieldSampler,
     Keywords,
@@ -133,7 +133,8 @@ class TrainingStudy(Study[Samples]):
 
     Args:
         overwrite: As in `training_set`.
-        resume: Whether unfinished runs go on even if they are to replace a finished file.
+        resume: Whether a finished file of these inputs counts as done, and unfinished runs go on
+            even if they are to replace a finished file.
     """
 
     NAME = "the training set"
@@ -157,9 +158,17 @@ class TrainingStudy(Study[Samples]):
         self._resume = resume
         self._failures: dict[int, Exception] = {}
 
-    def earlier_work(self, path: Owned) -> tuple[Path, Fingerprint] | None:
+    def earlier_work(self, path: Owned) -> tuple[str | Path, Fingerprint] | None:
         unfinished = UnfinishedSet(path)
-        return (unfinished.folder, unfinished.fingerprint()) if unfinished.holds_work() else None
+        if unfinished.holds_work():
+            return unfinished.folder, unfinished.fingerprint()
+        if not (self._resume and Path(path).exists()):
+            return None
+        with hdf5.opened(path) as file:
+            if "fingerprint" not in file:
+                cause = "it is finished, so there is nothing to resume"
+                raise FileExistsError(f"{path} exists; give --force to replace it; {cause}")
+            return path, stored_fingerprint(file, KIND, list(self.coords))
 
     @contextmanager
     def storing(self, path: Owned | None, resuming: bool) -> Iterator[set[int]]:
@@ -170,6 +179,9 @@ class TrainingStudy(Study[Samples]):
             may_replace = self.replaces_other_work or (resuming and self._resume)
             if Path(path).exists() and not may_replace:
                 raise FileExistsError(f"{path} exists; give overwrite=True to replace it")
+            if resuming and not self._unfinished.holds_work():  # The file itself is finished.
+                yield set(range(len(self.points)))
+                return
             if resuming and self._unfinished.assembled.exists():
                 yield set(range(len(self.points)))
             else:
@@ -231,6 +243,7 @@ class TrainingStudy(Study[Samples]):
                 else:
                     writer.add_run(index, point, self._unfinished.read_run(index))
             writer.write_index()
+            hdf5.write_tree(file, {"fingerprint": self.fingerprint._asdict()})
 
     def result(self) -> TrainingSet:
         """Return the finished set, and warn if a run failed or warned."""
