@@ -4,12 +4,17 @@ import pytest
 import rdmcore
 from rdmcore import units
 from rdmcore.jobs.job_file import JobFile
+from rdmcore.jobs.job_run import JobRun
 from tests.molecules import molecule
 from tests.synthetic import synthetic
 
 MOLECULE = '[molecule]\natoms = "H 0 0 -0.386; He 0 0 0.386"\nbasis = "sto-3g"\ncharge = 1\n'
 FIELD = '[field]\nshape = "sine"\namplitude = 0.5\nomega = 0.9\n'
 PROPAGATION = "[propagation]\ndt = 0.1\nsteps = 100\n"
+
+
+def solved(job_file, point=None):
+    return JobRun.from_keywords(job_file.keywords(point)).solved()
 
 
 @pytest.fixture
@@ -47,11 +52,9 @@ def test_every_shape_of_field_in_any_unit(job, tmp_path):
         file = "samples.csv"
         delay = 1
     """
-    parts = (
+    parts = solved(
         job("\ufeff" + (MOLECULE + PROPAGATION + text).replace("\n", "\r\n"))
-        .solved_run()
-        .field.parts
-    )
+    ).field.parts
     assert parts[:4] == (
         rdmcore.Sin2Pulse(units.from_w_cm2(1e14), units.from_nm(800), polarization=(1, 1j, 0)),
         rdmcore.GaussianPulse(0.1, units.from_ev(3), units.from_fs(1) + 5, 2),
@@ -73,7 +76,7 @@ def test_files_are_found_beside_the_job(job, tmp_path):
     )
     text += 'history = "history.npy"\nobservables = "operators.npy"\n'
     text += 'states = [0, 1, 2]\nmethod = "pure"'
-    assert rdmcore.mae(job(text).solved_run().compute(), truth).max() < 1e-8
+    assert rdmcore.mae(solved(job(text)).compute(), truth).max() < 1e-8
 
 
 def test_determinants_and_a_sweep_over_the_molecule(job):
@@ -84,7 +87,7 @@ def test_determinants_and_a_sweep_over_the_molecule(job):
         text + "[sweep]\nmolecule.repulsion = [0, 1]\nfield.omega_ev = [20]\ndelay = [3, 4]"
     )
     first, second, other = (
-        parsed.solved_run({"molecule.repulsion": r, "field.omega_ev": 20, "delay": d})
+        solved(parsed, {"molecule.repulsion": r, "field.omega_ev": 20, "delay": d})
         for r, d in ((1, 3), (1, 4), (0, 3))
     )
     assert first.system is second.system is not other.system
@@ -117,7 +120,7 @@ def test_determinants_and_a_sweep_over_the_molecule(job):
 )
 def test_a_mistake_is_named(job, right, wrong, message):
     with pytest.raises(ValueError, match=message):
-        job((MOLECULE + FIELD + PROPAGATION).replace(right, wrong)).solved_run()
+        solved(job((MOLECULE + FIELD + PROPAGATION).replace(right, wrong)))
 
 
 @pytest.mark.parametrize("word", ['"false"', '"no"'])
@@ -130,5 +133,5 @@ def test_a_bond_length_scales_the_atoms_in_their_unit(job):
     text = (
         MOLECULE.replace("0.386", "1") + f'unit = "bohr"\nbond_length = {0.772 / 0.52917721092}\n'
     )
-    system = job(text + FIELD + PROPAGATION).solved_run().system
+    system = solved(job(text + FIELD + PROPAGATION)).system
     np.testing.assert_allclose(system.energies, molecule("HeH+", "sto-3g").energies, atol=1e-8)

@@ -18,7 +18,7 @@ import pytest
 import rdmcore
 from rdmcore.base import resources
 from rdmcore.storage.locks import owned
-from rdmcore.studies.training_file import TrainingWriter
+from rdmcore.studies import training_file
 from rdmcore.studies.training_point import TrainingPoint
 from rdmcore.studies.unfinished_set import UnfinishedSet
 from tests.molecules import molecule
@@ -99,7 +99,7 @@ def test_a_set_is_written_as_release_33c7f5b_wrote_it(tmp_path):
     [
         (TrainingPoint, "compute", 3, KeyboardInterrupt(), 1),
         (os, "fsync", 5, OSError(errno.ENOSPC, "No space left on device"), 2),
-        (TrainingWriter, "add_run", 2, OSError(errno.ENOSPC, "No space left on device"), 0),
+        (training_file, "_write_samples", 2, OSError(errno.ENOSPC, "No space left on device"), 0),
         (UnfinishedSet, "publish", 1, KeyboardInterrupt(), 0),
     ],
 )

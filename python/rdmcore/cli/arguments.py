@@ -12,7 +12,7 @@ from rdmcore.cli.report import Report
 from rdmcore.figures import export as exports
 from rdmcore.figures.memory_study import PARTS
 from rdmcore.figures.plots.sweep_plots import QUANTITIES
-from rdmcore.studies.sweep_study import MEASURES
+from rdmcore.studies.sweep import MEASURES
 from rdmcore.studies.training_point import TARGETS
 
 USAGE = 2  # The exit status after a wrong command line.
@@ -103,9 +103,8 @@ def _add_files(commands: _Commands) -> None:
     info = _command(commands, "info", file_commands.info, purpose)
     info.add_argument("source", type=Path, nargs="?", metavar="FILE")
 
-    plot = _command(
-        commands, "plot", plot_command.plot, "plot a saved result, sweep or curve", "FILE.h5"
-    )
+    purpose = "plot a saved result, sweep or curve"
+    plot = _command(commands, "plot", plot_command.plot, purpose, "FILE.h5")
     _output(plot, "the image: .png, .pdf or .svg", required=True)
     plot.add_argument("--kind", choices=plot_command.KINDS, default="overview", help="for a result")
     plot.add_argument("--compare", action="store_true", help="show the error against TDCI")

@@ -108,8 +108,7 @@ def outline(path: str | Path) -> Trajectory:
         last = read_result(file, slice(count - 1, count))
         if not isinstance(last, Propagation):
             return last
-        parts = journal.pieces(file["error_estimate"], count)
-        last.error_estimate[0] = np.fmax.reduce(
-            [np.fmax.reduce(file["error_estimate"][part]) for part in parts]
-        )
+        estimates = file["error_estimate"]
+        largest = [np.fmax.reduce(estimates[part]) for part in journal.pieces(estimates, count)]
+        last.error_estimate[0] = np.fmax.reduce(largest)
         return last

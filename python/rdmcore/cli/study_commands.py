@@ -18,20 +18,12 @@ from rdmcore.jobs.job_run import JobRun
 from rdmcore.jobs.job_tables import atomic_key
 from rdmcore.memory.choice import choose_memory
 from rdmcore.studies.executors import ExecutorLike
-from rdmcore.studies.memory_point import MOTION_KEYS, CurvePoint, needs_drive
-from rdmcore.studies.parameter_grid import (
-    Axes,
-    FieldSampler,
-    checked_axes,
-    coordinates,
-    grid_positions,
-)
+from rdmcore.studies.parameter_grid import Axes, FieldSampler, checked_axes, grid_positions
 from rdmcore.studies.runner import run_study
-from rdmcore.studies.sweep_study import SweepStudy
+from rdmcore.studies.sweep import SweepStudy
+from rdmcore.studies.sweep_point import MOTION_KEYS, CurvePoint, needs_drive
 from rdmcore.studies.training import TRAINING_KEYS, TrainingStudy
 from rdmcore.systems.system import require_system
-
-_CURVE_FLAGS = ("noise", "horizon", "share")
 
 
 @contextmanager
@@ -40,9 +32,8 @@ def _executor(options: Namespace) -> Iterator[ExecutorLike]:
         try:
             from distributed import Client
         except ModuleNotFoundError:
-            raise ModuleNotFoundError(
-                '--scheduler needs Dask: pip install "dask[distributed]"'
-            ) from None
+            cause = '--scheduler needs Dask: pip install "dask[distributed]"'
+            raise ModuleNotFoundError(cause) from None
         with Client(options.scheduler, set_as_default=False) as client:
             yield client
     elif options.workers is not None:
@@ -57,7 +48,7 @@ def _executor(options: Namespace) -> Iterator[ExecutorLike]:
 
 def _curve_flags(job: JobFile, options: Namespace) -> dict[str, float]:
     """Return the flags that stand for keys of `[memory]`, as a point of a sweep gives them."""
-    given = {name: getattr(options, name, None) for name in _CURVE_FLAGS}
+    given = {name: getattr(options, name, None) for name in ("noise", "horizon", "share")}
     flags = {f"memory.{name}": value for name, value in given.items() if value is not None}
     if swept := flags.keys() & job.grid:
         raise ValueError(f"{min(swept)} is an axis of [sweep], so no flag can set it")
@@ -96,9 +87,9 @@ def _swept(job: JobFile, measure: str, options: Namespace) -> Report:
                 keywords.append(keywords_at(position | flags))
                 bar.reach(len(keywords))
         outputs.require_apart(paths, job.files_read)
-        study = SweepStudy(measure, coordinates(axes), keywords, restart=options.force)
+        study = SweepStudy(measure, axes, keywords)
         with _executor(options) as executor:
-            run_study(study, store, executor)
+            run_study(study, store, executor, overwrite=options.force)
         result = study.result()
         if (result.status == "failed").all():
             raise ValueError(f"every point failed, the first with {result.message.flat[0]}")
@@ -147,9 +138,7 @@ def _curve(job: JobFile, options: Namespace) -> Report:
     with outputs.claimed(paths, [job.path], force=options.force) as (output, image):
         keywords = job.curve_keywords(_curve_flags(job, options))
         outputs.require_apart(paths, job.files_read)
-        drive = None
-        if needs_drive(keywords):
-            drive = FieldSampler().drive(keywords)
+        drive = FieldSampler().drive(keywords) if needs_drive(keywords) else None
         if isinstance(drive, Exception):
             raise drive
         point = CurvePoint.from_keywords(keywords, drive)
@@ -166,11 +155,10 @@ def memory(options: Namespace) -> Report:
     """Find the window that a job's run needs, or measure the memory of its molecule."""
     job = JobFile(options.source)
     flags = _curve_flags(job, options)
-    if options.window or options.tolerance is not None:
-        if flags:
-            raise ValueError("--window and --tolerance are for a run's window, and not for a curve")
-        return _window(job, options)
-    if not flags and not job.has_memory:
+    wants_window = options.window or options.tolerance is not None
+    if wants_window and flags:
+        raise ValueError("--window and --tolerance are for a run's window, and not for a curve")
+    if wants_window or not (flags or job.has_memory):
         return _window(job, options)
     return _swept(job, "memory", options) if _axes(job, "memory") else _curve(job, options)
 
@@ -189,11 +177,9 @@ def training_set(options: Namespace) -> Report:
             raise ValueError("a training set comes from TDCI, and this job gives a history instead")
         targets = {"targets": options.target} if options.target else {}
         keywords = [{k: v for k, v in run.items() if k in TRAINING_KEYS} | targets for run in runs]
-        study = TrainingStudy(
-            coordinates(axes), keywords, overwrite=options.force, resume=options.resume
-        )
+        study = TrainingStudy(axes, keywords, resume=options.resume)
         with _executor(options) as executor:
-            run_study(study, output, executor)
+            run_study(study, output, executor, overwrite=options.force)
         rows = study.result().summary()
     return Report("Training set", rows, rows | {"written": [str(output)]})
 

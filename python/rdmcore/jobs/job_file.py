@@ -11,13 +11,12 @@ from typing import Any
 from rdmcore.base import checks
 from rdmcore.jobs import job_systems
 from rdmcore.jobs.job_fields import build_field, checked_field
-from rdmcore.jobs.job_run import JobRun
 from rdmcore.jobs.job_tables import Table, TableChecker, atomic_key
 from rdmcore.readers.text import excerpt, read_text
 from rdmcore.runs.options import OPTIONS
-from rdmcore.studies.memory_point import CURVE_KEYS, MOTION_KEYS
 from rdmcore.studies.parameter_grid import Keywords
 from rdmcore.studies.state_choice import EIGENSTATE_KEYS, STATE_KEYS, StateChoice
+from rdmcore.studies.sweep_point import CURVE_KEYS, MOTION_KEYS
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.system import System
 
@@ -46,8 +45,7 @@ class JobFile:
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
-        checker = TableChecker(self.path, _KEYS_BY_TABLE)
-        self._checker = checker
+        self._checker = checker = TableChecker(self.path, _KEYS_BY_TABLE)
         self.files_read = checker.files_read
         text = read_text(path, MAX_BYTES)
         try:
@@ -173,10 +171,6 @@ class JobFile:
         tables = self._checked(point or {})
         self._require_motion(tables)
         return self._keywords(tables, tables["propagation"])
-
-    def solved_run(self, point: dict[str, Any] | None = None) -> JobRun:
-        """Return the run of the job, or of a point of its grid, in its chosen states."""
-        return JobRun.from_keywords(self.keywords(point)).solved()
 
     def curve_keywords(self, point: dict[str, Any] | None = None) -> Keywords:
         """Return the keywords of `sweep(measure="memory")`, for the job or a point of its grid."""

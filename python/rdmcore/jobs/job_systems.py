@@ -104,9 +104,8 @@ def _attraction(checker: TableChecker, x: RealArray, nuclei: Table) -> RealArray
     if "positions" in nuclei:
         positions = np.atleast_1d(checks.real_array("positions", nuclei["positions"]))
     elif (len(charges) > 1) != ("bond_length" in nuclei):
-        raise checker.mistake(
-            "[model] needs bond_length, or positions, for two or more charges only"
-        )
+        cause = "[model] needs bond_length, or positions, for two or more charges only"
+        raise checker.mistake(cause)
     else:
         spacing = checks.real("bond_length", nuclei.get("bond_length", 0), minimum=0)
         positions = spacing * (np.arange(len(charges)) - (len(charges) - 1) / 2)
@@ -144,6 +143,6 @@ def build_model(checker: TableChecker, table: Table) -> Hamiltonian:
     options = {key: value for key, value in table.items() if key in _MODELS[table["kind"]]}
     if isinstance(options.get("potential"), str):
         options["potential"] = checker.array("potential", options["potential"])
-    return (
-        models.hubbard(**options) if table["kind"] == "hubbard" else _grid_model(checker, options)
-    )
+    if table["kind"] == "hubbard":
+        return models.hubbard(**options)
+    return _grid_model(checker, options)

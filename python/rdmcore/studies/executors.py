@@ -88,35 +88,19 @@ def _unpickled(data: bytes) -> object:
     return pickle.loads(data)
 
 
-class _DaskCopies:
-    """Sends each object once, as a task of its own, which each worker fetches once.
+def _send_once(client: "Client", copies: dict[int, Any], value: object) -> object:
+    """Return the task that holds an object on a Dask cluster. Each worker fetches it once.
 
     Unlike scattered data, a task needs no worker yet, and outlives the worker that held it. When
     its future is released, or its client dies, all workers drop their copies.
     """
+    from distributed.protocol.pickle import dumps
 
-    def __init__(self, client: "Client") -> None:
-        self._client = client
-        self._futures: dict[int, Any] = {}
-
-    def send(self, value: object) -> object:
-        from distributed.protocol.pickle import dumps
-
-        if id(value) not in self._futures:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sending large graph")
-                self._futures[id(value)] = self._client.submit(_unpickled, dumps(value), pure=False)
-        return self._futures[id(value)]
-
-    def release(self) -> None:
-        while self._futures:
-            self._futures.popitem()[1].release()
-
-
-def require_executor(executor: object) -> None:
-    """Refuse what is neither None, a Dask client nor an executor."""
-    if executor is not None and not hasattr(executor, "submit"):
-        raise TypeError(f"executor must be a Dask client or an Executor, got {executor!r:.70}")
+    if id(value) not in copies:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            copies[id(value)] = client.submit(_unpickled, dumps(value), pure=False)
+    return copies[id(value)]
 
 
 def compute_points(
@@ -138,24 +122,24 @@ def compute_points(
     results = SharedResults()
     futures: dict[Future[Outcome], int] = {}
     finished: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
+    copies: dict[int, Any] = {}
+    client: Any = executor if hasattr(executor, "get_executor") else None
     with ExitStack() as stack:
-        copies = None
-        pool: Any = executor
-        if executor is None:  # The core releases the GIL, so threads need no copies and no fork.
+        pool: Any = executor if client is None else client.get_executor(pure=False)
+        if pool is None:  # The core releases the GIL, so threads need no copies and no fork.
             workers = max(1, thread_count(None) // threads_each)
             pool = stack.enter_context(ThreadPoolExecutor(workers))
-        elif hasattr(executor, "get_executor"):
-            copies = _DaskCopies(pool)
-            stack.callback(copies.release)
-            pool = executor.get_executor(pure=False)
-        lingers = copies is None and not isinstance(pool, ThreadPoolExecutor)
+        lingers = client is None and not isinstance(pool, ThreadPoolExecutor)
+        stack.callback(lambda: [task.release() for task in copies.values()])
         stack.callback(results.stop)
         stack.callback(lambda: [future.cancel() for future in futures])
 
         for index in sorted(points, key=lambda index: list(keys[index].values())):
             outline, large = _split(points[index])
+            sent = [results, *large]
             try:
-                sent = [results, *large] if copies is None else map(copies.send, [results, *large])
+                if client is not None:
+                    sent = [_send_once(client, copies, value) for value in sent]
                 future = pool.submit(_compute_on_worker, outline, keys[index], lingers, *sent)
             except _SUBMIT_ERRORS as error:
                 yield index, error

@@ -66,12 +66,13 @@ def _projections(*arrays: Array) -> list[float]:
     return numbers
 
 
-def _system_numbers(system: System, *, with_phases: bool) -> list[float]:
+def _system_numbers(system: System, with_phases: bool) -> list[float]:
+    first = [system.n_orbitals, *_projections(system.energies)]
     if with_phases:
-        return _projections(system.energies, system.dipole, system.b_tensor)
+        return first + _projections(system.dipole, system.b_tensor)
     weights = _weights(system)
     b_size = weights @ np.linalg.norm(system.b_tensor, axis=(2, 3)) ** 2 @ weights
-    return [*_projections(system.energies), *_operator_numbers(system, system.dipole), b_size]
+    return [*first, *_operator_numbers(system, system.dipole), b_size]
 
 
 def _weights(system: System) -> RealArray:
@@ -86,7 +87,7 @@ def _operator_numbers(system: System, matrices: Array) -> list[float]:
     return [*strengths.ravel(), *np.einsum("k,akk->a", weights, matrices).real]
 
 
-def _hamiltonian_numbers(hamiltonian: Hamiltonian, *, with_phases: bool) -> list[float]:
+def _hamiltonian_numbers(hamiltonian: Hamiltonian, with_phases: bool) -> list[float]:
     sizes = [hamiltonian.n_electrons, np.log(hamiltonian.n_determinants), hamiltonian.constant]
     matrices = [hamiltonian.one_body, *hamiltonian.dipole_integrals()]
     if hamiltonian.repulsion is not None:
@@ -103,9 +104,9 @@ def _hamiltonian_numbers(hamiltonian: Hamiltonian, *, with_phases: bool) -> list
 
 def _numbers(value: object, with_phases: bool) -> list[float]:
     if isinstance(value, System):
-        return [value.n_orbitals, *_system_numbers(value, with_phases=with_phases)]
+        return _system_numbers(value, with_phases)
     if isinstance(value, Hamiltonian):
-        return _hamiltonian_numbers(value, with_phases=with_phases)
+        return _hamiltonian_numbers(value, with_phases)
     if isinstance(value, Drive):
         operators = [] if value.operators is None else [value.operators]
         return _projections(value.starts, value.samples, value.kicks, *operators)
@@ -122,35 +123,21 @@ def _coupling_numbers(system: System, operators: Array) -> list[float]:
     return _operator_numbers(system, np.concatenate([system.dipole, couplings]))
 
 
-class _Fingerprinter:
-    """Gathers the inputs of runs, and examines an object that several share only once."""
+def fingerprint_of(runs: Iterable[Mapping[str, Any]]) -> Fingerprint:
+    """Return the fingerprint of the inputs of some runs, by name, with each field as a `Drive`."""
+    numbers: list[float] = []
+    # The objects are kept beside their offset, since one that was freed could pass on its id.
+    offsets: dict[tuple[int, ...], tuple[int, object]] = {}
 
-    def __init__(self) -> None:
-        self._offsets: dict[tuple[int, int], int] = {}
-        self._kept: list[object] = []  # An object that was freed could pass on its id.
-        self.entries: list[dict[str, object]] = []
-        self.numbers: list[float] = []
+    def offset(examine: Callable[..., list[float]], *objects: object) -> int:
+        """Return where the objects' numbers begin. What several runs share is examined once."""
+        key = tuple(map(id, objects))
+        if key not in offsets:
+            offsets[key] = len(numbers), objects
+            numbers.extend(examine(*objects))
+        return offsets[key][0]
 
-    def add(self, inputs: Mapping[str, Any]) -> None:
-        system = inputs["system"].as_system
-        operators = getattr(inputs.get("field"), "operators", None)
-        with_phases = (operators is not None and system is None) or any(
-            np.ndim(checks.to_host(inputs.get(name))) >= dimensions
-            for name, dimensions in _BASIS_DEPENDENT.items()
-        )
-        relevant = sorted(name for name in inputs if name not in _IRRELEVANT)
-        self.entries.append({name: self._entry(inputs[name], with_phases) for name in relevant})
-        if operators is not None and system is not None:
-            self._offset((id(system), id(operators)), lambda: _coupling_numbers(system, operators))
-
-    def _offset(self, key: tuple[int, int], numbers: Callable[[], list[float]]) -> int:
-        """Return where an object's numbers begin, and append them if they are new."""
-        if key not in self._offsets:
-            self._offsets[key] = len(self.numbers)
-            self.numbers += numbers()
-        return self._offsets[key]
-
-    def _entry(self, value: object, with_phases: bool) -> object:
+    def entry(value: object, with_phases: bool) -> object:
         if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.ndim == 0):
             value = value.item()
         if value is None or isinstance(value, str | bool):
@@ -159,14 +146,19 @@ class _Fingerprinter:
             return hex(value) if isinstance(value, int) and abs(value) >= 2**64 else float(value)
         if isinstance(value, list | tuple) and value and isinstance(value[0], str):
             return repr(list(value))
-        self._kept.append(value)
-        return [self._offset((id(value), with_phases), lambda: _numbers(value, with_phases))]
+        return [offset(_numbers, value, with_phases)]
 
-
-def fingerprint_of(runs: Iterable[Mapping[str, Any]]) -> Fingerprint:
-    """Return the fingerprint of the inputs of some runs, by name, with each field as a `Drive`."""
-    gathered = _Fingerprinter()
+    entries = []
     for inputs in runs:
-        gathered.add(inputs)
-    text = hashlib.sha256(json.dumps(gathered.entries).encode()).hexdigest()
-    return Fingerprint(text, np.array(gathered.numbers, dtype=np.float64))
+        system = inputs["system"].as_system
+        operators = getattr(inputs.get("field"), "operators", None)
+        with_phases = (operators is not None and system is None) or any(
+            np.ndim(checks.to_host(inputs.get(name))) >= dimensions
+            for name, dimensions in _BASIS_DEPENDENT.items()
+        )
+        relevant = sorted(name for name in inputs if name not in _IRRELEVANT)
+        entries.append({name: entry(inputs[name], with_phases) for name in relevant})
+        if operators is not None and system is not None:
+            offset(_coupling_numbers, system, operators)
+    text = hashlib.sha256(json.dumps(entries).encode()).hexdigest()
+    return Fingerprint(text, np.array(numbers, dtype=np.float64))

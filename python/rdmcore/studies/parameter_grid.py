@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -38,6 +38,13 @@ def checked_axes(grid: Axes) -> Axes:
     if (count := math.prod(map(len, grid.values()))) > MAX_POINTS:
         raise ValueError(f"grid must have at most {MAX_POINTS:,} points, got {count:,}")
     return grid
+
+
+def require_given(keywords: Keywords, names: Iterable[str], caller: str) -> None:
+    """Refuse a point that has no value for one of the names."""
+    for name in names:
+        if keywords.get(name) is None:
+            raise TypeError(f"{caller} needs {name}, as an argument or in the grid")
 
 
 def coordinates(axes: Axes) -> dict[str, Array]:
@@ -121,11 +128,10 @@ def keywords_on_grid(fixed: Keywords, axes: Axes) -> list[Keywords]:
     built: dict[tuple[object, ...], object] = {}
     points = []
     for position in grid_positions(axes):
-        keywords = fixed | {name: x for name, x in position.items() if not is_parameter(name)}
+        parameters = {name: position.pop(name) for name in axes if is_parameter(name)}
+        keywords = fixed | position
         for target, build in (("field", _changed_field), ("system", _built_system)):
-            changes = {
-                n: x for n, x in position.items() if is_parameter(n) and n.startswith(target)
-            }
+            changes = {name: x for name, x in parameters.items() if name.startswith(target)}
             if changes:
                 key = (target, id(keywords[target]), *map(id, changes.values()))
                 if key not in built:
@@ -144,9 +150,7 @@ class FieldSampler:
 
     def drive(self, keywords: Keywords) -> Drive | Exception:
         """Return the drive of a point, or the error that makes it a failure."""
-        for name in ("dt", "steps"):
-            if keywords.get(name) is None:
-                raise TypeError(f"sweep needs {name}, as an argument or in the grid")
+        require_given(keywords, ("dt", "steps"), "sweep")
         field = keywords.get("field")
         grid = (keywords["dt"], keywords["steps"], keywords.get("sampling", "left"))
         key = (id(field), *map(repr, grid))

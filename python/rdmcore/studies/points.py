@@ -1,12 +1,14 @@
 """What the points of all studies have in common."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Generic, TypeVar
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Generic, Self, TypeVar
 
 from numpy.typing import ArrayLike
 
 from rdmcore.fields.drive import Drive
+from rdmcore.studies.parameter_grid import Keywords
 from rdmcore.studies.state_choice import StateChoice
 from rdmcore.studies.workers import PointContext
 from rdmcore.systems.hamiltonian import Hamiltonian
@@ -27,7 +29,14 @@ class Point(ABC, Generic[Outcome]):
     system: System | Hamiltonian
     states: StateChoice
     drive: Drive | None
-    initial: ArrayLike | None
+    initial: ArrayLike | None = None
+
+    @classmethod
+    def from_keywords(cls, keywords: Keywords, drive: Drive | None) -> Self:
+        """Return the point whose members are the keywords of the same names."""
+        given = {f.name: keywords[f.name] for f in fields(cls) if f.name in keywords}
+        given.update(states=StateChoice.from_keywords(keywords), drive=drive)
+        return cls(**given)
 
     @abstractmethod
     def compute(self, context: PointContext) -> Outcome:
@@ -44,12 +53,8 @@ class Point(ABC, Generic[Outcome]):
 
     def solved(self, context: PointContext) -> tuple[System, ArrayLike | None]:
         """Return the system in the chosen states, and `initial` in its basis."""
-        problem, initial = context.once(
-            "system",
-            lambda: self.states.apply(
-                self.system, self.drive, self.initial, progress=context.progress
-            ),
-        )
+        apply = partial(self.states.apply, self.system, self.drive, self.initial)
+        problem, initial = context.once("system", lambda: apply(progress=context.progress))
         assert problem.as_system is not None
         # Without a reduction, points with different initial states share the system.
         return problem, (initial if self.states.reduces else self.initial)

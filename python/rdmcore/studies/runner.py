@@ -9,9 +9,8 @@ from typing import ClassVar, Generic
 
 from rdmcore.base import checks
 from rdmcore.base.progress import Progress
-from rdmcore.base.types import Array
 from rdmcore.storage.locks import Owned, owned
-from rdmcore.studies.executors import ExecutorLike, compute_points, require_executor
+from rdmcore.studies.executors import ExecutorLike, compute_points
 from rdmcore.studies.fingerprint import Fingerprint
 from rdmcore.studies.points import Outcome, Point
 
@@ -27,33 +26,33 @@ class Study(ABC, Generic[Outcome]):
 
     Attributes:
         NAME, UNIT: What the progress bar calls the study, and one of its points.
-        coords: The values along each axis.
         points: In the grid's order. An error stands for a point whose keywords were refused.
         fingerprint: Of all their inputs.
-        replaces_other_work: Whether the stored points of other inputs are discarded, or refused.
         threads_each: The most threads that a point uses.
     """
 
     NAME: ClassVar[str]
     UNIT: ClassVar[str]
 
-    coords: dict[str, Array]
     points: Sequence[Point[Outcome] | Exception]
     fingerprint: Fingerprint
-    replaces_other_work = False
     threads_each = 1
 
-    @abstractmethod
-    def earlier_work(self, path: Owned) -> tuple[str | Path, Fingerprint] | None:
-        """Return where an earlier call kept its points, and their fingerprint, if it kept any."""
+    def require_same_inputs(self, place: str | Path, stored: Fingerprint) -> None:
+        """Refuse the points that another study has stored."""
+        if not self.fingerprint.matches(stored):
+            raise ValueError(
+                f"the store {place} was made with other inputs (system, field, grid or options); "
+                "give another path, or delete it"
+            )
 
     @abstractmethod
     def storing(
-        self, path: Owned | None, resuming: bool
+        self, path: Owned | None, overwrite: bool
     ) -> AbstractContextManager[Collection[int]]:
         """Begin to store, or take up the earlier work, and yield the finished points' indices.
 
-        Leaving without an error completes the file.
+        With `overwrite`, what is at `path` may be replaced. Leaving without an error completes it.
         """
 
     @abstractmethod
@@ -69,14 +68,14 @@ def run_study(
     path: str | Path | None,
     executor: ExecutorLike,
     progress: bool | None = None,
+    overwrite: bool = False,
 ) -> None:
     """Compute the points that the file at `path` lacks, and store them there."""
-    require_executor(executor)
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(f"executor must be a Dask client or an Executor, got {executor!r:.70}")
     progress = None if progress is None else checks.boolean("progress", progress)
-    with (
-        nullcontext() if path is None else owned(path) as ours,
-        study.storing(ours, _can_resume(study, ours)) as finished,
-    ):
+    ownership = nullcontext() if path is None else owned(path)
+    with ownership as ours, study.storing(ours, checks.boolean("overwrite", overwrite)) as finished:
         pending: dict[int, Point[Outcome]] = {}
         for index, point in enumerate(study.points):
             if isinstance(point, Exception):
@@ -101,21 +100,6 @@ def run_study(
                         saved = done
             finally:
                 study.save()
-
-
-def _can_resume(study: Study[Outcome], path: Owned | None) -> bool:
-    """Tell whether points of this study are stored, and refuse those of another."""
-    earlier = None if path is None else study.earlier_work(path)
-    if earlier is None:
-        return False
-    place, fingerprint = earlier
-    is_same = study.fingerprint.matches(fingerprint)
-    if not is_same and not study.replaces_other_work:
-        raise ValueError(
-            f"the store {place} was made with other inputs (system, field, grid or options); give "
-            "another path, or delete it"
-        )
-    return is_same
 
 
 def _save(study: Study[Outcome]) -> float:

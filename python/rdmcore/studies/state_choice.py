@@ -77,11 +77,9 @@ class StateChoice:
                     + ", ".join(EIGENSTATE_KEYS)
                 )
             return problem, initial
+        if self.reduces and selection:
+            raise ValueError(f"{min(selection)} chooses eigenstates, so it cannot go with reduce")
         if self.reduces:
-            if selection:
-                raise ValueError(
-                    f"{min(selection)} chooses eigenstates, so it cannot go with reduce"
-                )
             assert drive is not None
             return self._reduced(problem, drive, initial, progress)
         if problem.as_system is not None:

@@ -12,25 +12,25 @@ from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
 from rdmcore.base.errors import warn
-from rdmcore.base.types import Array
 from rdmcore.fields.sampling import FieldLike
 from rdmcore.storage import hdf5
 from rdmcore.storage.locks import Owned
-from rdmcore.storage.replacing import replacing
 from rdmcore.studies.executors import ExecutorLike
-from rdmcore.studies.fingerprint import Fingerprint, fingerprint_of, stored_fingerprint
+from rdmcore.studies.fingerprint import fingerprint_of, stored_fingerprint
 from rdmcore.studies.parameter_grid import (
+    Axes,
     FieldSampler,
     Keywords,
     checked_axes,
     coordinates,
     keywords_on_grid,
+    require_given,
 )
 from rdmcore.studies.runner import Study, run_study
 from rdmcore.studies.state_choice import STUDY_STATE_KEYS
-from rdmcore.studies.training_file import KIND, TrainingSet, TrainingWriter
+from rdmcore.studies.training_file import KIND, TrainingSet, write_set
 from rdmcore.studies.training_point import DEFAULT_TARGETS, Samples, TrainingPoint
-from rdmcore.studies.unfinished_set import UnfinishedSet
+from rdmcore.studies.unfinished_set import DEBRIS, UnfinishedSet
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.system import System, require_problem
 
@@ -107,8 +107,8 @@ def training_set(
     fixed |= {"delay": delay, "stride": stride, "lags": lags, "every": every, "initial": initial}
     fixed |= {"targets": targets, "observables": observables} | selection
     axes = {} if grid is None else checked_axes(grid)
-    study = TrainingStudy(coordinates(axes), keywords_on_grid(fixed, axes), overwrite=overwrite)
-    run_study(study, path, executor, progress)
+    study = TrainingStudy(axes, keywords_on_grid(fixed, axes))
+    run_study(study, path, executor, progress, overwrite)
     return study.result()
 
 
@@ -118,9 +118,7 @@ def _typed_point(keywords: Keywords, sampler: FieldSampler) -> TrainingPoint:
         if name not in TRAINING_KEYS:
             hint = checks.suggestion(name, TRAINING_KEYS)
             raise TypeError(f"training_set has no argument {name!r}{hint}")
-    for name in _REQUIRED:
-        if keywords.get(name) is None:
-            raise TypeError(f"training_set needs {name}, as an argument or in the grid")
+    require_given(keywords, _REQUIRED, "training_set")
     require_problem(keywords["system"])
     drive = sampler.drive(keywords)
     if isinstance(drive, Exception):
@@ -132,7 +130,6 @@ class TrainingStudy(Study[Samples]):
     """The runs that have these `keywords` of `training_set`, in the grid's order.
 
     Args:
-        overwrite: As in `training_set`.
         resume: Whether a finished file of these inputs counts as done, and unfinished runs go on
             even if they are to replace a finished file.
     """
@@ -142,62 +139,55 @@ class TrainingStudy(Study[Samples]):
 
     points: list[TrainingPoint]
 
-    def __init__(
-        self,
-        coords: Mapping[str, Array],
-        keywords: Sequence[Keywords],
-        *,
-        overwrite: bool,
-        resume: bool = False,
-    ) -> None:
+    def __init__(self, axes: Axes, keywords: Sequence[Keywords], *, resume: bool = False) -> None:
         sampler = FieldSampler()
-        self.coords = dict(coords)
         self.points = [_typed_point(given, sampler) for given in keywords]
         self.fingerprint = fingerprint_of([point.inputs() for point in self.points])
-        self.replaces_other_work = checks.boolean("overwrite", overwrite)
+        self._coords = coordinates(axes)
         self._resume = resume
         self._failures: dict[int, Exception] = {}
 
-    def earlier_work(self, path: Owned) -> tuple[str | Path, Fingerprint] | None:
-        unfinished = UnfinishedSet(path)
-        if unfinished.holds_work():
-            return unfinished.folder, unfinished.fingerprint()
-        if not (self._resume and Path(path).exists()):
-            return None
-        with hdf5.opened(path) as file:
-            if "fingerprint" not in file:
-                cause = "it is finished, so there is nothing to resume"
-                raise FileExistsError(f"{path} exists; give --force to replace it; {cause}")
-            return path, stored_fingerprint(file, KIND, list(self.coords))
-
     @contextmanager
-    def storing(self, path: Owned | None, resuming: bool) -> Iterator[set[int]]:
+    def storing(self, path: Owned | None, overwrite: bool) -> Iterator[set[int]]:
         assert path is not None
         self._path = path
-        self._unfinished = UnfinishedSet(path)
+        self._unfinished = unfinished = UnfinishedSet(path)
+        resuming = unfinished.holds_work()
+        if resuming and overwrite:
+            resuming = self.fingerprint.matches(unfinished.fingerprint())
+        elif resuming:
+            self.require_same_inputs(unfinished.folder, unfinished.fingerprint())
         try:
-            may_replace = self.replaces_other_work or (resuming and self._resume)
-            if Path(path).exists() and not may_replace:
+            if Path(path).exists() and not (overwrite or self._resume):
                 raise FileExistsError(f"{path} exists; give overwrite=True to replace it")
-            if resuming and not self._unfinished.holds_work():  # The file itself is finished.
+            if Path(path).exists() and self._resume and not resuming:
+                self._require_own_file()
                 yield set(range(len(self.points)))
-                return
-            if resuming and self._unfinished.assembled.exists():
+            elif resuming and unfinished.assembled.exists():
                 yield set(range(len(self.points)))
+                unfinished.publish()
             else:
                 yield self._prepare_folder(resuming)
                 self._assemble()
-            self._unfinished.publish()
+                unfinished.publish()
         finally:
-            if not self._unfinished.holds_work():
-                self._unfinished.remove()
+            if not unfinished.holds_work():
+                unfinished.remove()
+
+    def _require_own_file(self) -> None:
+        with hdf5.opened(self._path) as file:
+            if "fingerprint" not in file:
+                cause = "it is finished, so there is nothing to resume"
+                raise FileExistsError(f"{self._path} exists; give --force to replace it; {cause}")
+            stored = stored_fingerprint(file, KIND, list(self._coords))
+        self.require_same_inputs(self._path, stored)
 
     def _prepare_folder(self, resuming: bool) -> set[int]:
         """Return the runs that the folder holds, if the disk has room for the rest."""
         first_runs: dict[int, int] = {}
         owners = [first_runs.setdefault(id(p.system), i) for i, p in enumerate(self.points)]
         if resuming:
-            self._unfinished.remove_debris()
+            self._unfinished.remove_matching(DEBRIS)
             # A molecule that is built again can have other signs and mixtures of its orbitals,
             # which the fingerprint forgives. All runs of a set must be in the same ones.
             systems = self._unfinished.systems()
@@ -232,18 +222,11 @@ class TrainingStudy(Study[Samples]):
     def _assemble(self) -> None:
         if len(self._failures) == len(self.points):
             raise self._failures[0]
-        with (
-            replacing(self._unfinished.assembled) as temporary,
-            hdf5.new_file(temporary, KIND) as file,
-        ):
-            writer = TrainingWriter(file, self.coords)
-            for index, point in enumerate(self.points):
-                if index in self._failures:
-                    writer.add_failure(self._failures[index])
-                else:
-                    writer.add_run(index, point, self._unfinished.read_run(index))
-            writer.write_index()
-            hdf5.write_tree(file, {"fingerprint": self.fingerprint._asdict()})
+        outcomes = (
+            self._failures[index] if index in self._failures else self._unfinished.read_run(index)
+            for index in range(len(self.points))
+        )
+        write_set(self._unfinished.assembled, self._coords, self.points, outcomes, self.fingerprint)
 
     def result(self) -> TrainingSet:
         """Return the finished set, and warn if a run failed or warned."""

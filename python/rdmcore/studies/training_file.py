@@ -1,6 +1,6 @@
 """The file of a training set: reading it, and writing it run by run."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,6 +11,9 @@ from rdmcore.base.errors import FileFormatError
 from rdmcore.base.summary import Summarised
 from rdmcore.base.types import Array
 from rdmcore.storage import hdf5, kinds
+from rdmcore.storage.replacing import replacing
+from rdmcore.studies.fingerprint import Fingerprint
+from rdmcore.studies.parameter_grid import grid_positions
 from rdmcore.studies.points import describe_failure
 from rdmcore.studies.training_point import Samples, TrainingPoint
 
@@ -123,44 +126,34 @@ def _write_samples(group: "h5py.Group", point: TrainingPoint, samples: Samples) 
             group[name].attrs["units"] = text
 
 
-class TrainingWriter:
-    """Fills a new file with the runs of a grid, in order, and then with their index."""
-
-    def __init__(self, file: "h5py.File", coords: Mapping[str, Array]) -> None:
-        self._file = file
-        self._coords = coords
-        self._shape = tuple(map(len, coords.values()))
-        self._systems = file.create_group("systems")
-        self._runs = file.create_group("runs")
-        self._system_names: dict[int, str] = {}
-        self._index: list[tuple[str, str, int]] = []  # Status, message and number of windows.
-
-    def add_failure(self, error: Exception) -> None:
-        """Note a run that failed."""
-        self._index.append(("failed", describe_failure(error), 0))
-
-    def add_run(self, index: int, point: TrainingPoint, samples: Samples) -> None:
-        """Write a run, and its system unless an earlier run had the same."""
-        system_name = self._system_names.setdefault(id(point.system), run_name(index))
-        if system_name not in self._systems:
-            hdf5.write_tree(self._systems, {system_name: point.system.to_tree()})
-        group = self._runs.create_group(run_name(index))
-        _write_samples(group, point, samples)
-        position = zip(self._coords.items(), np.unravel_index(index, self._shape), strict=True)
-        labels = {str(name): axis[i].item() for (name, axis), i in position}
-        hdf5.write_tree(group, {"system": system_name, "point": labels})
-        message = samples.tree["message"]
-        self._index.append(("warned" if message else "ok", message, point.n_windows))
-
-    def write_index(self) -> None:
-        """Complete the file, once every run has been added."""
-        status, messages, counts = zip(*self._index, strict=True)
-        tree = {
-            "readme": _README,
-            "axes": np.array(list(self._coords), dtype=str),
-            "coords": {str(axis): values for axis, values in enumerate(self._coords.values())},
-            "status": np.array(status),
-            "messages": np.array(messages),
-            "samples": np.array(counts),
-        }
-        hdf5.write_tree(self._file, tree)
+def write_set(
+    path: Path,
+    coords: Mapping[str, Array],
+    points: Sequence[TrainingPoint],
+    outcomes: Iterable[Samples | Exception],
+    fingerprint: Fingerprint,
+) -> None:
+    """Write the runs of a grid, each system once, and their index. One run is held at a time."""
+    positions = grid_positions({str(name): values.tolist() for name, values in coords.items()})
+    system_names: dict[int, str] = {}
+    rows = []
+    with replacing(path) as temporary, hdf5.new_file(temporary, KIND) as file:
+        systems = file.create_group("systems")
+        runs = file.create_group("runs")
+        for index, (point, outcome) in enumerate(zip(points, outcomes, strict=True)):
+            if isinstance(outcome, Exception):
+                rows.append(("failed", describe_failure(outcome), 0))
+                continue
+            system_name = system_names.setdefault(id(point.system), run_name(index))
+            if system_name not in systems:
+                hdf5.write_tree(systems, {system_name: point.system.to_tree()})
+            group = runs.create_group(run_name(index))
+            _write_samples(group, point, outcome)
+            hdf5.write_tree(group, {"system": system_name, "point": positions[index]})
+            message = outcome.tree["message"]
+            rows.append(("warned" if message else "ok", message, point.n_windows))
+        status, messages, counts = map(np.array, zip(*rows, strict=True))
+        tree: hdf5.Tree = {"status": status, "messages": messages, "samples": counts}
+        tree["axes"] = np.array(list(coords), dtype=str)
+        tree["coords"] = {str(axis): values for axis, values in enumerate(coords.values())}
+        hdf5.write_tree(file, tree | {"readme": _README, "fingerprint": fingerprint._asdict()})

@@ -1,9 +1,9 @@
 """One run of a training set, on whichever worker gets it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,7 +21,6 @@ from rdmcore.runs.results import Trajectory
 from rdmcore.runs.tdci import tdci
 from rdmcore.storage.hdf5 import Tree
 from rdmcore.studies.points import Point
-from rdmcore.studies.state_choice import StateChoice
 from rdmcore.studies.workers import PointContext
 from rdmcore.systems.observable_sets import SETS, checked_observables
 from rdmcore.systems.system import initial_or_ground
@@ -29,8 +28,6 @@ from rdmcore.window.layout import Layout, checked_layout, first_computed_step
 
 TARGETS = ("rdm", "correlation", "two_body", "xc")
 DEFAULT_TARGETS = ("rdm", "correlation")
-
-_SMALLER = "give fewer steps, or a larger every and stride"
 
 
 class Samples(NamedTuple):
@@ -45,14 +42,6 @@ class Samples(NamedTuple):
     series: Array
     spacing: int
     tree: Tree
-
-
-def _checked_targets(targets: object) -> tuple[str, ...]:
-    """Return the names of one or more targets."""
-    names = (targets,) if isinstance(targets, str) else targets
-    if not isinstance(names, list | tuple) or not names:
-        raise ValueError(f"targets must list one or more of {TARGETS}, got {targets!r:.70}")
-    return tuple(checks.choice("targets", name, TARGETS) for name in names)
 
 
 def _observed(result: Trajectory, chosen: ArrayLike | str | None) -> tuple[Array, Array | None]:
@@ -73,7 +62,7 @@ def _observed(result: Trajectory, chosen: ArrayLike | str | None) -> tuple[Array
     return observables.expectation(result, operators).real, operators
 
 
-def _targets(result: Trajectory, rows: IntArray, names: tuple[str, ...], series: Array) -> Tree:
+def _targets(result: Trajectory, rows: IntArray, names: Sequence[str], series: Array) -> Tree:
     targets = {"rdm": series[rows]} if "rdm" in names else {}
     if "correlation" in names or "two_body" in names:
         terms = equation_of_motion(result, rows)
@@ -96,32 +85,25 @@ class TrainingPoint(Point[Samples]):
     stride: int = 1
     lags: str = "aligned"
     every: int = 1
-    targets: tuple[str, ...]
+    targets: Sequence[str] = DEFAULT_TARGETS
     observables: ArrayLike | str | None = None
 
-    @classmethod
-    def from_keywords(cls, keywords: Mapping[str, Any], drive: Drive) -> Self:
-        """Return the point of the keywords of `training_set`, or refuse them."""
-        optional = ("stride", "lags", "every", "observables")
-        point = cls(
-            system=keywords["system"],
-            states=StateChoice.from_keywords(keywords),
-            drive=drive,
-            initial=keywords.get("initial"),
-            delay=keywords["delay"],
-            targets=_checked_targets(keywords.get("targets", DEFAULT_TARGETS)),
-            **{name: keywords[name] for name in optional if name in keywords},
-        )
-        if others := set(point.targets) - {"rdm"}:
-            require_hamiltonian(point.system, f"the target {min(others)!r}")
-        if isinstance(point.observables, str):
-            checks.choice("observables", point.observables, SETS)
-        checks.integer("every", point.every, minimum=1)
-        first_computed_step(point.layout, drive.steps, None)  # It refuses too long a window.
+    def __post_init__(self) -> None:
+        names = (self.targets,) if isinstance(self.targets, str) else self.targets
+        if not isinstance(names, list | tuple) or not names:
+            raise ValueError(f"targets must list one or more of {TARGETS}, got {names!r:.70}")
+        targets = tuple(checks.choice("targets", name, TARGETS) for name in names)
+        object.__setattr__(self, "targets", targets)
+        if others := set(targets) - {"rdm"}:
+            require_hamiltonian(self.system, f"the target {min(others)!r}")
+        if isinstance(self.observables, str):
+            checks.choice("observables", self.observables, SETS)
+        checks.integer("every", self.every, minimum=1)
+        steps = self.drive.steps
+        first_computed_step(self.layout, steps, None)  # It refuses too long a window.
         # A run holds the field at each step, and the step and the time of each window.
-        numbers = drive.samples[0].size * (drive.steps + 1) + 2 * point.n_windows
-        require_memory(8 * numbers, f"a training run of {drive.steps:,} steps", "give fewer steps")
-        return point
+        numbers = self.drive.samples[0].size * (steps + 1) + 2 * self.n_windows
+        require_memory(8 * numbers, f"a training run of {steps:,} steps", "give fewer steps")
 
     @property
     def layout(self) -> Layout:
@@ -153,11 +135,8 @@ class TrainingPoint(Point[Samples]):
         kept = self.n_windows * (entry + targets)
         return kept, self.n_windows * (self.layout.blocks * entry + targets)
 
+    @allocating("a run of the training set", "give fewer steps, or a larger every and stride")
     def compute(self, context: PointContext) -> Samples:
-        with allocating("a run of the training set", _SMALLER):
-            return self._samples(context)
-
-    def _samples(self, context: PointContext) -> Samples:
         layout = self.layout
         drive = self.drive
         steps = np.arange(layout.span, drive.steps + 1, min(self.every, drive.steps + 1))

@@ -24,7 +24,7 @@ _SUFFIX = ".unfinished"
 _LONGEST_NAME = 255  # In bytes, on common file systems.
 _RUN_FILE = re.compile(r"run-(\d+)\.h5")
 # What a killed writer leaves of any file in the folder.
-_DEBRIS = re.compile(r"\.(run-\d+|inputs|assembled)\.h5\..*(part|lock)")
+DEBRIS = re.compile(r"\.(run-\d+|inputs|assembled)\.h5\..*(part|lock)")
 
 
 class UnfinishedSet:
@@ -86,7 +86,7 @@ class UnfinishedSet:
 
     def publish(self) -> None:
         """Move the assembled set to its destination, with the permissions of a file there."""
-        self._remove_runs()  # First, since no later call would clear them beside a finished set.
+        self.remove_matching(_RUN_FILE)  # First, since no call clears them beside a finished set.
         if self.destination.exists():
             former = self.destination.stat()
             for user in (former.st_uid, -1):  # Only root may keep the user.
@@ -96,20 +96,16 @@ class UnfinishedSet:
                 shutil.copymode(self.destination, self.assembled)
         self.assembled.replace(self.destination)
 
-    def _remove_runs(self) -> None:
-        for match in self._matching(_RUN_FILE):
-            (self.folder / match[0]).unlink()
-
-    def remove_debris(self) -> None:
-        """Remove the files that a killed call had only begun."""
-        for match in self._matching(_DEBRIS):
+    def remove_matching(self, pattern: re.Pattern[str]) -> None:
+        """Remove its files of one sort."""
+        for match in self._matching(pattern):
             (self.folder / match[0]).unlink()
 
     def remove(self) -> None:
         """Remove all that was kept. Files of others stay, and then so does the folder."""
         if self.folder.is_dir():
-            self._remove_runs()
-            self.remove_debris()
+            self.remove_matching(_RUN_FILE)
+            self.remove_matching(DEBRIS)
             self.assembled.unlink(missing_ok=True)
             self._inputs.unlink(missing_ok=True)
             with suppress(OSError):
