@@ -13,7 +13,7 @@ import pytest
 
 import rdmcore
 from rdmcore.backends.cpu import CpuBackend
-from rdmcore.runs import results, streaming
+from rdmcore.runs import checkpoint, results
 from rdmcore.runs.search import Search
 from rdmcore.schemes import scheme
 from rdmcore.storage import journal
@@ -101,7 +101,7 @@ def test_other_files_are_refused_by_name(tmp_path):
 @pytest.fixture
 def short_segments(monkeypatch):
     monkeypatch.setattr(scheme, "segment_length", lambda model, layout: 90)
-    monkeypatch.setattr(streaming, "_CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(checkpoint.Pace, "is_due", lambda _: True)
 
 
 @pytest.mark.usefixtures("short_segments")
@@ -156,10 +156,10 @@ def test_kill_9_at_several_moments(tmp_path):
     path, options = tmp_path / "run.h5", OPTIONS | {"steps": 200_000, "every": 10}
     script = f"""
 import os, sys, rdmcore
-from rdmcore.runs import results, streaming
+from rdmcore.runs import checkpoint, results
 from rdmcore.schemes import scheme
 from tests.synthetic import PULSE, synthetic
-scheme.segment_length, streaming._CHECKPOINT_SECONDS = (lambda model, layout: 100), 0
+scheme.segment_length, checkpoint.Pace.is_due = (lambda model, layout: 100), (lambda _: True)
 if os.path.exists(sys.argv[1]):
     rdmcore.resume(sys.argv[1])
 else:

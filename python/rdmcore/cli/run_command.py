@@ -10,7 +10,7 @@ from rdmcore.jobs.identity import job_fingerprint, require_same_job
 from rdmcore.jobs.job_file import JobFile
 from rdmcore.jobs.job_run import JobRun
 from rdmcore.runs.results import Trajectory
-from rdmcore.runs.streaming import begin_job, is_streamed, resume_job
+from rdmcore.runs.streaming import begin_propagation, is_streamed, resume_job
 from rdmcore.storage.locks import Owned
 from rdmcore.systems.system import require_system
 
@@ -25,7 +25,7 @@ def _computed(run: JobRun, output: Owned | None, resuming: bool) -> Trajectory:
     solved = run.solved()
     if output is not None and not run.is_tdci and run.options.backend != "reference":
         label = job_fingerprint(run)._asdict()
-        begin_job(output, require_system(solved.system), run.field, solved.options, label)
+        begin_propagation(output, require_system(solved.system), run.field, solved.options, label)
         return report.outline(output)
     result = solved.compute()
     if output is not None:

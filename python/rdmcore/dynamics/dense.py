@@ -22,8 +22,14 @@ from rdmcore.systems.system import System
 # The first row of a result that it fills, Q at those times, and the states if they are kept.
 Chunk: TypeAlias = tuple[int, ComplexArray, ComplexArray | None]
 Report: TypeAlias = Callable[[int], None]  # It receives the number of steps that are done.
+# What a run needs in order to go on. The shapes and types stay the same throughout the run.
+Saved: TypeAlias = dict[str, Array]
+Pause: TypeAlias = Callable[[Saved], None]
 
 _CHUNK_ENTRIES = 2**17  # Of P at once, so that the temporaries stay small.
+# A chunk has no more entries than this, and reads no more of B, which takes a few seconds.
+_MOST_RESULT_ENTRIES = 2**21
+_MOST_B_ENTRIES = 2**34
 # From so many states and times on, Q comes faster from the vectors than from P.
 _STATES_WITHOUT_P = 48
 _TIMES_WITHOUT_P = 32
@@ -109,9 +115,15 @@ def reduced_matrices(b: Array, states: Array, weights: RealArray) -> ComplexArra
 
 
 def exact_chunks(
-    system: System, drive: Drive, mixture: subspace.Mixture, every: int, keep_state: bool = False
+    system: System,
+    drive: Drive,
+    mixture: subspace.Mixture,
+    every: int,
+    keep_state: bool = False,
+    first: int = 0,
+    pause: Pause | None = None,
 ) -> Iterator[Chunk]:
-    """Yield `(first row, Q, state)` for every `every`-th step, in chunks.
+    """Yield `(first row, Q, state)` for every `every`-th step, in chunks. `mixture` is at `first`.
 
     Only the states that couplings join to the start are propagated. This run is the ground truth,
     so it keeps every coupling above ROUNDING, also those that the schemes drop as NO_COUPLING.
@@ -123,19 +135,38 @@ def exact_chunks(
     b = system.b_tensor if len(used) == len(labels) else system.b_tensor[np.ix_(used, used)]
     execution = core_execution(None if len(used) >= _STATES_WITHOUT_P else 1)
     contraction = _Contraction(b, execution.threads)
-    for steps, states in evolution.trajectory(mixture.vectors[used].T, 0, drive.steps, execution):
+
+    def embedded(states: Array) -> ComplexArray:
+        """Return states `(..., used)` among all the states of the system."""
+        whole = np.zeros((*states.shape[:-1], len(labels)), dtype=np.complex128)
+        whole[..., used] = states
+        return whole
+
+    entries = system.n_orbitals**2
+    if keep_state:
+        entries += len(labels) if mixture.pure else len(labels) ** 2
+    rows = min(_MOST_RESULT_ENTRIES // entries, _MOST_B_ENTRIES // b.size)
+    chunks = evolution.trajectory(mixture.vectors[used].T, first, drive.steps, execution)
+    for steps, states in _in_parts(chunks, every * max(rows, 1)):
         row, kept = kept_rows(int(steps[0]), every)
-        states = states[kept]
         state: ComplexArray | None = None
-        if keep_state:
-            embedded = np.zeros((*states.shape[:2], len(labels)), dtype=np.complex128)
-            embedded[..., used] = states
-            if mixture.pure:
-                phases = phases_after(evolution.shift * drive.dt, steps[kept])
-                state = embedded[:, 0] * phases[:, None]
-            else:
-                state = density_matrices(embedded, mixture.weights)
-        yield row, contraction(states, mixture.weights), state
+        if keep_state and mixture.pure:
+            phases = phases_after(evolution.shift * drive.dt, steps[kept])
+            state = embedded(states[kept, 0]) * phases[:, None]
+        elif keep_state:
+            state = density_matrices(embedded(states[kept]), mixture.weights)
+        yield row, contraction(states[kept], mixture.weights), state
+        if pause is not None:
+            vectors = embedded(states[-1]).T
+            pause({"reached": np.array(steps[-1]), "vectors": vectors, "weights": mixture.weights})
+
+
+def _in_parts(
+    chunks: Iterator[tuple[IntArray, ComplexArray]], length: int
+) -> Iterator[tuple[IntArray, ComplexArray]]:
+    for steps, states in chunks:
+        for begin in range(0, len(steps), length):
+            yield steps[begin : begin + length], states[begin : begin + length]
 
 
 @dataclass
@@ -146,11 +177,26 @@ class DenseDynamics:
     drive: Drive
 
     def trajectory(
-        self, initial: ArrayLike, every: int, keep_state: bool, tolerance: float, report: Report
+        self,
+        initial: ArrayLike,
+        every: int,
+        keep_state: bool,
+        tolerance: float,
+        report: Report,
+        pause: Pause | None = None,
+        saved: Saved | None = None,
     ) -> Iterator[Chunk]:
         mixture = subspace.initial_mixture(initial, self.system.n_states)
-        subspace.warn_of_default_start("tdci", initial, self.system.energies)
-        for row, rdm, states in exact_chunks(self.system, self.drive, mixture, every, keep_state):
+        if saved is None:
+            subspace.warn_of_default_start("tdci", initial, self.system.energies)
+            first = 0
+        else:
+            mixture = mixture._replace(vectors=saved["vectors"], weights=saved["weights"])
+            first = int(saved["reached"])
+        chunks = exact_chunks(self.system, self.drive, mixture, every, keep_state, first, pause)
+        if saved is not None:
+            next(chunks)  # That of the step `first`, which the earlier run gave.
+        for row, rdm, states in chunks:
             yield row, rdm, states
             report(min((row + len(rdm)) * every, self.drive.steps))
 

@@ -6,7 +6,7 @@ from typing import Protocol
 from numpy.typing import ArrayLike
 
 from rdmcore.base.types import Array, ComplexArray, RealArray
-from rdmcore.dynamics.dense import Chunk, DenseDynamics, Report
+from rdmcore.dynamics.dense import Chunk, DenseDynamics, Pause, Report, Saved
 from rdmcore.dynamics.matrix_free import MatrixFreeDynamics
 from rdmcore.fields.drive import Drive
 from rdmcore.systems.hamiltonian import Hamiltonian
@@ -20,9 +20,21 @@ class FullDynamics(Protocol):
     """
 
     def trajectory(
-        self, initial: ArrayLike, every: int, keep_state: bool, tolerance: float, report: Report
+        self,
+        initial: ArrayLike,
+        every: int,
+        keep_state: bool,
+        tolerance: float,
+        report: Report,
+        pause: Pause | None = None,
+        saved: Saved | None = None,
     ) -> Iterator[Chunk]:
-        """Find the start, and return the chunks of the run. The arguments are as in `tdci`."""
+        """Find the start, and return the chunks of the run. Most arguments are as in `tdci`.
+
+        Args:
+            pause: It is called often, with what the run needs to go on after the chunks so far.
+            saved: What `pause` received in an earlier run, which then goes on from there.
+        """
 
     def rates(self, states: Array, strengths: RealArray) -> ComplexArray:
         """Return dQ/dt of each state, under the drive's `strengths` `(times, directions)`."""

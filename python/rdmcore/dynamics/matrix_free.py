@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
+from rdmcore.ci.repulsion import AtomicRepulsion, DenseRepulsion, SiteRepulsion
 from rdmcore.ci.spaces.space import Product, Space
-from rdmcore.dynamics.dense import Chunk, Report
+from rdmcore.dynamics.dense import Chunk, Pause, Report, Saved
 from rdmcore.dynamics.evolution import MAGNUS_WEIGHT, phases_after, require_angle
 from rdmcore.dynamics.lanczos import Lanczos, Place
 from rdmcore.fields.drive import Drive
@@ -67,8 +68,24 @@ class _Leg(NamedTuple):
     finer: int = 1
 
 
+def _repulsion_angle(hamiltonian: Hamiltonian, dt: float) -> float:
+    """Return about how many radians the repulsion adds to a step."""
+    match hamiltonian.repulsion if hamiltonian.n_electrons > 1 else None:
+        case AtomicRepulsion(factor=factor):  # The integrals themselves are of the order of 1.
+            return dt * abs(factor)
+        case DenseRepulsion(values=values):
+            return dt * float(max(np.abs(part).max() for part in values))
+        case SiteRepulsion(values=values) if dt * np.abs(values).max() >= _LARGEST_ANGLE:
+            # Electrons of one spin never share a site, so they do not feel its U.
+            return dt * float(np.ptp(hamiltonian.space.diagonal()))
+    return 0.0
+
+
 class DriveOperator:
-    """The one-electron operator that a drive adds to H, for given strengths of its terms."""
+    """The one-electron operator that a drive adds to H, for given strengths of its terms.
+
+    It refuses a drive and a Hamiltonian whose steps would never end.
+    """
 
     def __init__(self, hamiltonian: Hamiltonian, drive: Drive) -> None:
         hamiltonian.require_terms(drive.directions, drive.operators)
@@ -86,7 +103,8 @@ class DriveOperator:
         self._operators = diagonals.real.copy() if on_sites else operators
         strongest = max(drive.strengths.max() * drive.dt, np.abs(drive.kicks[:, 1:]).max(initial=0))
         largest = strongest * np.abs(operators).max(initial=0.0)
-        require_angle(largest + drive.dt * np.abs(hamiltonian.one_body).max(), _LARGEST_ANGLE)
+        largest += drive.dt * np.abs(hamiltonian.one_body).max()
+        require_angle(largest + _repulsion_angle(hamiltonian, drive.dt), _LARGEST_ANGLE)
 
     def __call__(self, strengths: RealArray) -> Array:
         """Return the operator, `(K, K)` or its diagonal."""
@@ -223,16 +241,29 @@ class MatrixFreeDynamics:
     hamiltonian: Hamiltonian
     drive: Drive
 
+    def __post_init__(self) -> None:
+        DriveOperator(self.hamiltonian, self.drive)  # It refuses before the eigensolver runs.
+
     def trajectory(
-        self, initial: ArrayLike, every: int, keep_state: bool, tolerance: float, report: Report
+        self,
+        initial: ArrayLike,
+        every: int,
+        keep_state: bool,
+        tolerance: float,
+        report: Report,
+        pause: Pause | None = None,
+        saved: Saved | None = None,
     ) -> Iterator[Chunk]:
         def chunk(step: int, vector: ComplexArray) -> Chunk:
             phase = phases_after(self.hamiltonian.constant * self.drive.dt, step)
             state = (vector * phase)[None] if keep_state else None
             return step // every, self.hamiltonian.space.rdm(vector)[None], state
 
-        start, _ = self.hamiltonian.start(initial)
-        vectors = ci_trajectory(self.hamiltonian, self.drive, start, every, tolerance, report)
+        first = self.hamiltonian.start(initial)[0] if saved is None else Bookmark.from_tree(saved)
+        paused = None if pause is None else lambda bookmark: pause(bookmark.to_tree())
+        vectors = ci_trajectory(
+            self.hamiltonian, self.drive, first, every, tolerance, report, pause=paused
+        )
         return starmap(chunk, vectors)
 
     def rates(self, states: Array, strengths: RealArray) -> ComplexArray:

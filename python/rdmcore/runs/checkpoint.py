@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable, Iterator, Mapping
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -25,9 +26,58 @@ ROW_ARRAYS = ("times", "rdm", "state", *DIAGNOSTICS)
 
 Label = hdf5.Tree | None  # What a job file stores to recognise its own run.
 
+# A checkpoint waits for the disk. So the next one is taken after this long, or after ten times as
+# long as the last one took, and at the latest after 15 s.
+SHORTEST_INTERVAL = 0.25
+_INTERVAL_PER_COMMIT = 10
+_LONGEST_INTERVAL = 15.0
 
-def state_of(run: Run, warning: str | None = None) -> dict[str, Array]:
-    """Return what a checkpoint holds of a run that has begun."""
+_WARNINGS_TYPE = "S16384"  # A slot has a fixed size. This holds dozens of warnings.
+_WARNINGS_SEPARATOR = "\f"
+
+
+class Pace:
+    """Takes checkpoints often, and yet spends little of a run's time on them."""
+
+    def __init__(self) -> None:
+        self._due = time.perf_counter() + SHORTEST_INTERVAL
+
+    def is_due(self) -> bool:
+        """Tell whether it is time for a checkpoint."""
+        return time.perf_counter() >= self._due
+
+    def commit(self, writer: journal.Writer, state: Mapping[str, Array]) -> None:
+        """Take a checkpoint, and set the time of the next."""
+        began = time.perf_counter()
+        writer.commit(state)
+        ended = time.perf_counter()
+        interval = min(_INTERVAL_PER_COMMIT * (ended - began), _LONGEST_INTERVAL)
+        self._due = ended + max(interval, SHORTEST_INTERVAL)
+
+
+def packed_warnings(texts: Sequence[str]) -> Array:
+    """Return a run's warnings as a slot holds them.
+
+    A resumed run finds the edge of a grid again, from a later time. Only the first finding is kept.
+    """
+    first: dict[str, str] = {}
+    for text in texts:
+        first.setdefault(text.partition(" edge from t = ")[0], text)
+    joined = _WARNINGS_SEPARATOR.join(first.values())
+    return np.array(joined.encode(errors="backslashreplace"), dtype=_WARNINGS_TYPE)
+
+
+def stored_warnings(slot: Mapping[str, Array]) -> list[str]:
+    """Return the warnings in a slot. Older files have none."""
+    joined = slot["warnings"].item().decode(errors="replace") if "warnings" in slot else ""
+    return joined.split(_WARNINGS_SEPARATOR) if joined else []
+
+
+def state_of(run: Run, warnings: Sequence[str], warning: str | None = None) -> dict[str, Array]:
+    """Return what a checkpoint holds of a run that has begun.
+
+    `warning` is about the scheme's own error, and `warnings` are the others so far.
+    """
     assert run.carry is not None
     totals = dataclasses.asdict(run.assessment) | {"seconds": run.seconds}
     text = run.warning() if warning is None else warning
@@ -35,10 +85,17 @@ def state_of(run: Run, warning: str | None = None) -> dict[str, Array]:
         **run.carry.to_tree(),
         **{name: np.array(float(value)) for name, value in totals.items()},
         "warning": np.array(text.encode(), dtype=WARNING_TYPE),
+        "warnings": packed_warnings(warnings),
     }
 
 
-def _lay_out(path: str | Path, run: Run, label: Label, rows: Iterable[dict[str, Array]]) -> None:
+def _lay_out(
+    path: str | Path,
+    run: Run,
+    label: Label,
+    warnings: Sequence[str],
+    rows: Iterable[dict[str, Array]],
+) -> None:
     tree = result_tree(run.description(), keeps_state=run.options.keep_state)
     del tree["seconds"]
     tree[journal.GROUP] = {
@@ -49,31 +106,36 @@ def _lay_out(path: str | Path, run: Run, label: Label, rows: Iterable[dict[str, 
         "given_stride": run.options.stride,
         "job": label,
     }
-    journal.lay_out(path, "propagation", tree, run.columns(), rows, state_of(run))
+    journal.lay_out(path, "propagation", tree, run.columns(), rows, state_of(run, warnings))
 
 
-def create(path: str | Path, run: Run, label: Label) -> None:
+def create(path: str | Path, run: Run, label: Label, warnings: Sequence[str]) -> None:
     """Lay out the file with the history and a first checkpoint."""
     run.carry = run.scheme.first_carry(run.layout, run.history, run.plan.execution)
-    _lay_out(path, run, label, [run.history_rows()])
+    _lay_out(path, run, label, warnings, [run.history_rows()])
 
 
-def make_writable(path: str | Path, run: Run, label: Label) -> None:
-    """Rewrite a file, if it cannot take new checkpoints of the run that was restored from it.
+def is_writable(path: str | Path, state: Mapping[str, Array]) -> bool:
+    """Tell whether a file can take checkpoints like `state`.
 
-    That is so if it has format version 1, was repacked, or holds checkpoints of another form.
+    It cannot if it has format version 1, was repacked, or holds checkpoints of another form.
     """
     with hdf5.opened(path) as file:
-        if journal.is_writable_in_place(file, state_of(run)):
-            return
-        count = finished_rows(file)
+        return journal.is_writable_in_place(file, state)
 
-    def rows() -> Iterator[dict[str, Array]]:
-        with hdf5.opened(path) as file:
-            for piece in journal.pieces(file["state" if "state" in file else "rdm"], count):
-                yield {name: file[name][piece] for name in ROW_ARRAYS if name in file}
 
-    _lay_out(path, run, label, rows())
+def stored_rows(path: str | Path) -> Iterator[dict[str, Array]]:
+    """Yield the valid rows of a file, in pieces."""
+    with hdf5.opened(path) as file:
+        largest = file["state" if "state" in file else "rdm"]
+        for piece in journal.pieces(largest, finished_rows(file)):
+            yield {name: file[name][piece] for name in ROW_ARRAYS if name in file}
+
+
+def make_writable(path: str | Path, run: Run, label: Label, warnings: Sequence[str]) -> None:
+    """Rewrite a file, if it cannot take new checkpoints of the run that was restored from it."""
+    if not is_writable(path, state_of(run, warnings)):
+        _lay_out(path, run, label, warnings, stored_rows(path))
 
 
 def read_checkpoint(file: h5py.File) -> hdf5.Tree:
@@ -118,9 +180,12 @@ def read_result(file: h5py.File, rows: slice = slice(None)) -> Trajectory:
         slot = journal.current_slot(file)
         journal.verify_rows(file, slot)
         count = _rows_before(slot, file)
+        warnings = stored_warnings(slot)
         if "warning" in slot:
-            warning = slot["warning"].item().decode(errors="replace")
-            tree |= {"seconds": slot["seconds"], "warning": warning}
+            tree["warning"] = slot["warning"].item().decode(errors="replace")
+            if tree["warning"]:
+                warnings.append(tree["warning"])
+        tree |= {"seconds": slot.get("seconds", tree["seconds"]), "warnings": warnings}
     valid = slice(*rows.indices(count))
     tree |= {name: hdf5.read_array(file[name], valid) for name in ROW_ARRAYS if name in file}
     return kind(**result_fields(tree, kind))

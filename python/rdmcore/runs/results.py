@@ -23,18 +23,22 @@ WARNING_TYPE = "S4096"
 _SMALL_ORIGIN_BYTES = 2**22
 
 
-def require_result_memory(rows: int, entries: int) -> None:
-    """Refuse a result with `entries` complex numbers in each row, if it cannot be held."""
+def require_result_memory(rows: int, entries: int, streaming: str = "propagate_to") -> None:
+    """Refuse a result with `entries` complex numbers in each row, if it cannot be held.
+
+    `streaming` is the call that would write it to a file instead.
+    """
     require_memory(
         16.0 * rows * entries,
         f"a result of {rows:,} steps",
-        "reduce steps, keep fewer with every=, or write them to a file with propagate_to",
+        f"reduce steps, keep fewer with every=, or write them to a file with {streaming}",
     )
 
 
-def _stored_bytes(tree: object) -> int:
+def stored_bytes(tree: object) -> int:
+    """Return the size of the arrays in a tree."""
     if isinstance(tree, dict):
-        return sum(map(_stored_bytes, tree.values()))
+        return sum(map(stored_bytes, tree.values()))
     return int(getattr(tree, "nbytes", 0))
 
 
@@ -43,7 +47,7 @@ def _system_tree(system: System | Hamiltonian, has_state: bool) -> hdf5.Tree:
     tree = system.to_tree()
     if system.as_system is None or has_state:
         return tree
-    origin = _stored_bytes(tree["hamiltonian"]) + _stored_bytes(tree["ci_vectors"])
+    origin = stored_bytes(tree["hamiltonian"]) + stored_bytes(tree["ci_vectors"])
     is_small = origin <= system.as_system.b_tensor.nbytes + _SMALL_ORIGIN_BYTES
     return system.as_system.to_tree(with_origin=is_small)
 

@@ -1,7 +1,11 @@
 """The full dynamics, which is the ground truth for every scheme."""
 
+import dataclasses
 import math
 import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,13 +14,73 @@ from rdmcore.base import checks
 from rdmcore.base.errors import collected_warnings
 from rdmcore.base.progress import Progress
 from rdmcore.base.resources import single_threaded_blas
+from rdmcore.base.types import Shape
 from rdmcore.dynamics.full_dynamics import full_dynamics
+from rdmcore.fields.drive import Drive
 from rdmcore.fields.sampling import FieldLike, checked_every, checked_grid, sample
 from rdmcore.runs.results import Trajectory, require_result_memory
 from rdmcore.systems import subspace
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.run_checks import check_run
 from rdmcore.systems.system import System, require_problem
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TdciOptions:
+    """The keyword arguments of `tdci`, checked."""
+
+    dt: float
+    steps: int
+    initial: ArrayLike = subspace.FIRST_STATE
+    sampling: str = "left"
+    keep_state: bool = False
+    every: int = 1
+    progress: bool | None = None
+    tolerance: float = 1e-11
+
+    def __post_init__(self) -> None:
+        dt, steps = checked_grid(self.dt, self.steps)
+        checked = {
+            "dt": dt,
+            "steps": steps,
+            "every": checked_every(self.every),
+            "keep_state": checks.boolean("keep_state", self.keep_state),
+            "tolerance": checks.positive("tolerance", self.tolerance),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    @classmethod
+    def named(cls, options: Mapping[str, Any]) -> Self:
+        """Return the options of a call that takes `**options`, naming any that is wrong."""
+        known = [field.name for field in dataclasses.fields(cls)]
+        if unknown := options.keys() - set(known):
+            name = min(unknown)
+            raise TypeError(
+                "this run is TDCI (a delay scheme needs a System, from solve or reduce), and "
+                f"tdci has no argument {name!r}{checks.suggestion(name, known)}"
+            )
+        if missing := {"dt", "steps"} - options.keys():
+            raise TypeError(f"tdci needs the argument {min(missing)!r}")
+        return cls(**options)
+
+    @property
+    def rows(self) -> int:
+        """The number of times that the result keeps."""
+        return self.steps // self.every + 1
+
+    def shapes(self, system: System | Hamiltonian) -> dict[str, Shape]:
+        """Return the shapes of the result's complex arrays."""
+        shapes: dict[str, Shape] = {"rdm": (self.rows, system.n_orbitals, system.n_orbitals)}
+        state = (self.rows, *system.state_shape(self.initial))
+        return shapes | {"state": state} if self.keep_state else shapes
+
+    def description(self, system: System | Hamiltonian, drive: Drive) -> dict[str, Any]:
+        """Return the fields of the result that are known before the run."""
+        inputs: dict[str, object] = {"initial": np.array(checks.to_host(self.initial))}
+        if system.as_system is None:  # Only a matrix-free run depends on the tolerance.
+            inputs["tolerance"] = self.tolerance
+        return {"system": system, "drive": drive, "every": self.every, "inputs": inputs}
 
 
 def tdci(
@@ -33,6 +97,8 @@ def tdci(
     tolerance: float = 1e-11,
 ) -> Trajectory:
     """Time-dependent CI: a(t + dt) = exp(−i H(t) dt) a(t), and Q(t) from the CI vector a(t).
+
+    `propagate_to` with `method="tdci"` writes the same run to a file, and survives a kill.
 
     Args:
         system: A `System`, or a `Hamiltonian`, which is propagated in its whole space and
@@ -64,42 +130,36 @@ def tdci(
     """
     started = time.perf_counter()
     require_problem(system)
-    dt, steps = checked_grid(dt, steps)
-    every = checked_every(every)
-    rows = steps // every + 1
-    keep_state = checks.boolean("keep_state", keep_state)
-    tolerance = checks.positive("tolerance", tolerance)
-    state_shape = system.state_shape(initial)
-    state_size = math.prod(state_shape) if keep_state else 0
-    require_result_memory(rows, system.n_orbitals**2 + state_size)
-    rdm = np.empty((rows, system.n_orbitals, system.n_orbitals), dtype=np.complex128)
-    states = np.empty((rows, *state_shape), dtype=np.complex128) if keep_state else None
-    times = np.arange(rows) * every * dt
+    options = TdciOptions(
+        dt=dt, steps=steps, initial=initial, keep_state=keep_state, every=every, tolerance=tolerance
+    )
+    shapes = options.shapes(system)
+    entries = sum(math.prod(shape[1:]) for shape in shapes.values())
+    require_result_memory(options.rows, entries, 'propagate_to(..., method="tdci")')
+    rdm = np.empty(shapes["rdm"], dtype=np.complex128)
+    states = np.empty(shapes["state"], dtype=np.complex128) if options.keep_state else None
+    times = np.arange(options.rows) * options.every * options.dt
 
     with collected_warnings() as warnings:
         drive = sample(field, dt, steps, sampling)
         system.require_terms(drive.directions, drive.operators)
-        with Progress(steps, shown=progress, what="tdci") as bar:
+        with Progress(drive.steps, shown=progress, what="tdci") as bar:
             dynamics = full_dynamics(system, drive)
             check_run(system, initial, drive)
-            chunks = dynamics.trajectory(initial, every, keep_state, tolerance, bar.reach)
+            chunks = dynamics.trajectory(
+                initial, options.every, options.keep_state, options.tolerance, bar.reach
+            )
             with single_threaded_blas():  # Only now: the eigensolver above gains from threads.
                 for row, matrices, state in chunks:
                     rdm[row : row + len(matrices)] = matrices
                     if states is not None:
                         states[row : row + len(matrices)] = state
         system.warn_of_edge(rdm, times)
-    inputs: dict[str, object] = {"initial": np.array(checks.to_host(initial))}
-    if system.as_system is None:  # Only a matrix-free run depends on the tolerance.
-        inputs["tolerance"] = tolerance
     return Trajectory(
         times=times,
         rdm=rdm,
         state=states,
-        system=system,
-        drive=drive,
-        every=every,
-        inputs=inputs,
         seconds=time.perf_counter() - started,
         warnings=tuple(warnings),
+        **options.description(system, drive),
     )

@@ -61,7 +61,7 @@ def _row_checksums(slot: Mapping[str, Array]) -> dict[str, int]:
 def _checkpoint_datasets(slot: Mapping[str, Array]) -> dict[str, Array]:
     """Return the datasets that a checkpoint changes, by their paths, with `slot` in both slots."""
     slots = {f"{GROUP}/{i}/{name}": slot[name] for i in range(CHECKPOINT_SLOTS) for name in slot}
-    top_level = {name: slot[name] for name in _TOP_LEVEL}
+    top_level = {name: slot[name] for name in _TOP_LEVEL if name in slot}
     return slots | top_level | {_CURRENT: np.array(0, dtype=np.int64)}
 
 
@@ -202,7 +202,7 @@ class Writer(AbstractContextManager["Writer"]):
         slot = _new_slot(state, self._rows, self._sums)
         for name, value in slot.items():
             self._write(f"{GROUP}/{spare}/{name}", value)
-        for name in _TOP_LEVEL:
+        for name in slot.keys() & _TOP_LEVEL:
             self._write(name, slot[name])
         os.fsync(self._stream.fileno())
         self._write(_CURRENT, spare)

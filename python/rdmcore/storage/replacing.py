@@ -1,6 +1,8 @@
 """Writing a file so that a failure leaves the former one."""
 
+import errno
 import os
+import shutil
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -15,6 +17,32 @@ def _sync_folder(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def require_room(path: str | Path, size: int) -> None:
+    """Refuse at once if a new file of `size` bytes could not take the place of `path`."""
+    with owned(path):
+        destination = Path(path).resolve()
+        if destination.exists() and not os.access(destination, os.W_OK):
+            raise PermissionError(f"cannot write {path}: it is read-only")
+        trial = hidden_beside(destination, "part")
+        try:
+            usage = shutil.disk_usage(destination.parent)
+            if usage.total and size > usage.total - usage.used:  # Some file systems tell no size.
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            with trial.open("xb") as stream:  # A quota or a limit on files shows only by trying.
+                if hasattr(os, "posix_fallocate"):
+                    os.posix_fallocate(stream.fileno(), 0, size)
+        except FileExistsError:  # Name the leftover, which `owned` was not allowed to remove.
+            raise
+        except OSError as error:
+            cause = error.strerror
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                cause += f": it needs {size / 1e6:,.2f} MB or more; make room, or raise every"
+            raise OSError(error.errno, cause, str(path)) from None
+        finally:
+            with suppress(OSError):
+                trial.unlink()
 
 
 @contextmanager
