@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+import pytest
 from pyscf import gto, mcscf, scf
 
 import rdmcore
@@ -37,6 +38,13 @@ def random_integrals(electrons, ci="fci", real=False):
     )
 
 
+def off_hartree_fock(problem):
+    """Take the one warning that CIS or CISD gives when it is first used in random orbitals."""
+    with pytest.warns(rdmcore.AccuracyWarning, match="not that of Hartree-Fock"):
+        assert problem.space.size == problem.n_determinants
+    return problem
+
+
 def _well(points, **options):
     return rdmcore.models.grid_1d(np.linspace(-4, 4, points), lambda x: x**2 + 0.3 * x, **options)
 
@@ -53,8 +61,8 @@ KINDS = {
     "complex": lambda: random_integrals((2, 1)),
     "fourfold": lambda: random_integrals(4, real=True),
     "one spin": lambda: random_integrals((0, 2)),
-    "open-shell CIS": lambda: random_integrals((2, 1), "cis"),
-    "CISD": lambda: random_integrals(4, "cisd"),
+    "open-shell CIS": lambda: off_hartree_fock(random_integrals((2, 1), "cis")),
+    "CISD": lambda: off_hartree_fock(random_integrals(4, "cisd")),
     "chain": lambda: rdmcore.models.hubbard(4, u=3, potential=[0.1, -0.4, 0.3, 0.0]),
     "sites as integrals": lambda: Hamiltonian.from_integrals(
         random_hermitian(np.random.default_rng(2), 3),

@@ -11,6 +11,7 @@ import rdmcore
 from rdmcore import models, plot
 from rdmcore.analysis.correlation import cumulant, energy, equation_of_motion, two_rdm
 from rdmcore.systems.hamiltonian import Hamiltonian
+from tests.hamiltonians import off_hartree_fock
 from tests.molecules import DT, mole, molecule, pulse
 from tests.synthetic import random_hermitian
 
@@ -37,7 +38,7 @@ HAMILTONIANS = {
     "frozen core": lambda: Hamiltonian.from_pyscf(frozen_core()),
     "cis": lambda: Hamiltonian.from_pyscf(mole("LiH", "sto-3g"), ci="cis"),
     "complex": lambda: complex_integrals((2, 1)),
-    "complex cisd": lambda: complex_integrals((2, 2), "cisd"),
+    "complex cisd": lambda: off_hartree_fock(complex_integrals((2, 2), "cisd")),
     "lattice": lambda: models.hubbard((2, 2), u=3.0, potential=[0.3, 0, -0.2, 0.1]),
     "grid": lambda: models.grid_1d(X[6:-6:2], lambda x: 5 * x**2, stencil=3),
 }

@@ -100,8 +100,10 @@ def test_a_point_charge_breaks_the_symmetry():
     system = from_pyscf(charged, count=1)
     assert system.energies[0] == pytest.approx(-7.900348, abs=1e-6)
     assert system.symmetries is None
-    with pytest.warns(AccuracyWarning, match="lacks the Coov symmetry"):
+    with pytest.warns(AccuracyWarning, match=r"Coov|not that of Hartree-Fock") as caught:
         from_pyscf(charged, ci="cis")
+    assert "lacks the Coov symmetry" in str(caught[0].message)
+    from_pyscf(qmmm.mm_charge(lih(), [(3, 0, 0)], [1.0]).run(), ci="cis")  # As it advises.
     on_axis = qmmm.mm_charge(lih(symmetry=True), [(0, 0, 4)], [1.0]).run()
     assert from_pyscf(on_axis, count=1).symmetries.tolist() == ["A1"]
 

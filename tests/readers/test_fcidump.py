@@ -142,9 +142,11 @@ def test_the_reference_of_open_shells_and_larger_bases(tmp_path, options):
 
 def test_a_reference_in_doubt_is_named(tmp_path):
     mean_field = dft.RKS(water()).run()
-    with pytest.warns(rdmcore.AccuracyWarning, match=r"orbitals \[0, 1, 2, 4, 5\].*the lower"):
+    with pytest.warns(rdmcore.AccuracyWarning) as caught:
         system = rdmcore.load_system(**grouped_by_irrep(mean_field, tmp_path / "FCIDUMP"), ci="cis")
-    expected = rdmcore.System.from_pyscf(mean_field, ci="cis", count=1)
+    assert re.search(r"orbitals \[0, 1, 2, 4, 5\].*the lower", str(caught[0].message))
+    with pytest.warns(rdmcore.AccuracyWarning, match="not that of Hartree-Fock"):
+        expected = rdmcore.System.from_pyscf(mean_field, ci="cis", count=1)
     assert system.energies[0] == pytest.approx(expected.energies[0], abs=1e-9)
 
 

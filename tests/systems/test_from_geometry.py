@@ -31,6 +31,8 @@ def xyz(tmp_path):
     ],
 )
 def test_a_valence_basis_gets_its_potential(xyz, atoms, basis, ecp, electrons):
+    if basis == "def2-mtzvp" and "def2mtzvp" not in gto.basis.ALIAS:
+        pytest.skip("this PySCF has no def2-mTZVP")
     ours = rdmcore.read_xyz(xyz(atoms), basis)
     settings = {"atom": atoms, "basis": basis, "spin": electrons % 2, "verbose": 0}
     assert ours.nelectron == electrons
@@ -86,7 +88,7 @@ def test_an_average_of_more_states_than_there_are(xyz):
 @pytest.mark.parametrize("options", [{"ci": "cis"}, {}, {"active_space": (40, 40)}])
 def test_a_thousand_atoms_are_refused_before_any_scf(xyz, monkeypatch, options):
     monkeypatch.setattr(scf.hf, "kernel", lambda *_, **__: pytest.fail("an SCF was run"))
-    with pytest.raises(ValueError, match="active space"):
+    with pytest.raises(ValueError, match=r"active.space"):
         rdmcore.load_system(xyz("\n".join(f"H 0 0 {i}" for i in range(1000))), "sto-3g", **options)
 
 

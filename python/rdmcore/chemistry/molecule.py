@@ -10,7 +10,7 @@ from rdmcore.chemistry import core_potentials
 from rdmcore.chemistry.core_potentials import Names
 from rdmcore.ci.integrals import Integrals
 from rdmcore.ci.selection import Selection
-from rdmcore.ci.spaces.building import Ci, checked_ci, require_space
+from rdmcore.ci.spaces.building import MOLECULE, Ci, checked_ci, require_space
 from rdmcore.readers.xyz import Geometry, read_geometry
 
 if TYPE_CHECKING:
@@ -91,7 +91,7 @@ def molecular_integrals(
 
     factor = checks.real("repulsion", repulsion)
     ci = checked_ci(ci)
-    check = partial(require_space, ci, selection)
+    check = partial(require_space, ci, selection, advice=MOLECULE)
     integrals = pyscf_integrals(source, ci if isinstance(ci, str) else "list", check)
     if factor != 1:
         integrals = integrals.with_repulsion_times(factor)

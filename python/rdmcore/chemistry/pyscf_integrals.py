@@ -15,6 +15,7 @@ from rdmcore.base.types import Array, IntArray
 from rdmcore.chemistry import core_potentials, pyscf_checks
 from rdmcore.ci.integrals import Integrals, Orbitals, lowest_determinant
 from rdmcore.ci.repulsion import AtomicRepulsion
+from rdmcore.ci.spaces.building import MOLECULE
 
 # Refuses a space of (orbitals, alpha electrons, beta electrons) that is too large.
 SpaceCheck: TypeAlias = Callable[[int, int, int], None]
@@ -64,7 +65,7 @@ def pyscf_integrals(source: object, ci: str, require_space: SpaceCheck) -> Integ
 
 def _require_repulsion_memory(orbitals: int) -> None:
     what = f"the repulsion of {orbitals} orbitals"
-    require_memory(12 * orbitals**4, what, "use an active space (CASCI)")
+    require_memory(MOLECULE.truncations["cisd"] * orbitals**4, what, MOLECULE.advice)
 
 
 def hartree_fock(mol: gto.Mole) -> SCF:

@@ -1,14 +1,17 @@
 """The tensor that reduces a CI density matrix to the one-electron density matrix."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rdmcore.base import checks
+from rdmcore.base import checks, resources
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array
 from rdmcore.ci.determinants import DeterminantList, annihilation_matrix, from_list
 
 _CHUNK_ENTRIES = 2**23
+_COPIES = 3  # Of B, while it is built and checked.
 
 
 def b_tensor(determinants: DeterminantList, coefficients: ArrayLike, orbitals: int) -> Array:
@@ -47,12 +50,17 @@ def b_tensor(determinants: DeterminantList, coefficients: ArrayLike, orbitals: i
     return b_tensor_of_occupations(occupations, vectors)
 
 
+def most_b_tensor_states(orbitals: int, itemsize: int) -> int:
+    """Return the largest number of states that `require_b_tensor_memory` accepts."""
+    return math.isqrt(resources.memory_limit() // (_COPIES * itemsize)) // orbitals
+
+
 def require_b_tensor_memory(states: int, orbitals: int, itemsize: int = 8) -> None:
     """Refuse a B tensor that cannot be built and checked in this machine's memory."""
     require_memory(
-        3 * itemsize * (states * orbitals) ** 2,
+        _COPIES * itemsize * (states * orbitals) ** 2,
         f"the B tensor of {states:,} states and {orbitals} orbitals",
-        "keep fewer states with spin=, symmetry=, max_energy= or count=",
+        "keep fewer states with count= or max_energy=",
     )
 
 

@@ -82,7 +82,7 @@ def eigenstates(space: Space, selection: Selection) -> Eigenstates:
     blocks = [np.flatnonzero(wanted & (label == each)) for each in np.unique(label[wanted])]
     largest = max(len(rows) for rows in blocks)
     what = f"diagonalising {largest:,} configurations"
-    require_memory(48 * largest**2, what, "use a smaller CI space")
+    require_memory(48 * largest**2, what, "give a small count=, or use a smaller CI space")
 
     seconds = _SECONDS_PER_CUBE * sum(len(rows) ** 3 for rows in blocks)
     announce("finding all states", seconds, advice="count= finds the lowest much sooner")

@@ -1,9 +1,11 @@
 """The lowest stationary states of a space that is too large to diagonalise."""
 
+import bisect
 import itertools
 
 import numpy as np
 
+from rdmcore.base import resources
 from rdmcore.base.progress import Progress
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array, IntArray, RealArray
@@ -23,7 +25,7 @@ _MIXED_SPIN = 1e-4  # A unit vector with a larger residual under S² has no defi
 _MAX_IRREPS = 8  # Those of D2h, the largest group in which orbitals are labelled.
 
 
-class _Sector:
+class Sector:
     """The states of the wanted spin and symmetries. Calling it projects a vector on them.
 
     Attributes:
@@ -72,7 +74,7 @@ class _Sector:
 
 def lowest_states(space: Space, selection: Selection) -> Eigenstates:
     """Return the selected states. `selection` has a `count` or a `max_energy`."""
-    sector = _Sector(space, selection)
+    sector = Sector(space, selection)
     product = space.hamiltonian(parity=sector.parity)
     tolerance = _TARGET_RESIDUAL + _PRODUCT_ROUNDING * float(np.abs(space.diagonal()).max())
     vectors = _whole_levels(space, sector, product, selection, tolerance)
@@ -113,8 +115,25 @@ def _with_positive_lead(space: Space, vectors: Array) -> Array:
     return vectors
 
 
+def _block_size(space: Space, wanted: int, attempt: int = 0) -> int:
+    return min(wanted + _GUARDS[attempt] + wanted // 8, space.size)
+
+
+def _block_bytes(space: Space, block: int) -> int:
+    return (2 * subspace_size(block) + 6 * block) * space.size * space.dtype.itemsize
+
+
+def most_iterated_states(space: Space) -> int:
+    """Return the largest number of states that `lowest_states` has the memory to find."""
+    return bisect.bisect_right(
+        range(1, space.size + 1),
+        resources.memory_limit(),
+        key=lambda wanted: _block_bytes(space, _block_size(space, wanted)),
+    )
+
+
 def _whole_levels(
-    space: Space, sector: _Sector, product: Product, selection: Selection, tolerance: float
+    space: Space, sector: Sector, product: Product, selection: Selection, tolerance: float
 ) -> Array:
     """Return converged rows that hold the selected states, and all states of their levels."""
     correct = space.preconditioner()
@@ -126,9 +145,9 @@ def _whole_levels(
     found = np.zeros((0, space.size), space.dtype)
     attempt = 0
     while True:
-        block = min(wanted + _GUARDS[attempt] + wanted // 8, space.size)
+        block = _block_size(space, wanted, attempt)
         require_memory(
-            (2 * subspace_size(block) + 6 * block) * space.size * space.dtype.itemsize,
+            _block_bytes(space, block),
             f"finding {wanted:,} states among {space.size:,} determinants",
             "lower count or max_energy, or use a smaller CI space",
         )

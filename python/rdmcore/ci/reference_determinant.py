@@ -1,4 +1,4 @@
-"""The reference determinant of integrals that do not say which orbitals are occupied.
+"""The reference determinant of CIS and CISD: finding it, and testing that it is Hartree-Fock's.
 
 Psi4 and Molpro group an FCIDUMP's orbitals by irrep, so the first ones are not the occupied ones.
 A determinant is given by its filling `(K,)` of 0, 1 or 2; its unpaired electrons are all alpha.
@@ -9,6 +9,8 @@ import numpy as np
 from rdmcore.base.errors import warn
 from rdmcore.base.types import Array, IntArray, RealArray
 from rdmcore.ci.integrals import lowest_determinant
+from rdmcore.ci.repulsion import DenseRepulsion, fock_matrices
+from rdmcore.ci.spaces.space import Space
 
 # The orbital gradient, in hartree, that a loosely converged SCF leaves.
 _STATIONARY = 1e-3
@@ -21,15 +23,17 @@ def _by_spin(filling: IntArray) -> Array:
 
 def _fock(one_body: RealArray, two_body: RealArray, filling: IntArray) -> RealArray:
     """Return the alpha and beta Fock matrices."""
-    coulomb = np.einsum("pqrr,r->pq", two_body, filling)
-    return np.asarray(one_body + coulomb - np.einsum("prrq,sr->spq", two_body, _by_spin(filling)))
+    return fock_matrices(one_body, DenseRepulsion(two_body), _by_spin(filling))
+
+
+def _gradient(fock: Array, occupied: Array) -> float:
+    """Return the largest orbital gradient, which Brillouin's condition says is zero."""
+    change = occupied[:, :, None].astype(float) - occupied[:, None, :]
+    return float(np.abs((fock * change).sum(axis=0)).max())
 
 
 def _is_stationary(one_body: RealArray, two_body: RealArray, filling: IntArray) -> bool:
-    """Brillouin's condition: no rotation of the orbitals changes the energy to first order."""
-    occupied = _by_spin(filling).astype(float)
-    gradient = _fock(one_body, two_body, filling) * (occupied[:, :, None] - occupied[:, None, :])
-    return bool(np.abs(gradient.sum(axis=0)).max() < _STATIONARY)
+    return _gradient(_fock(one_body, two_body, filling), _by_spin(filling)) < _STATIONARY
 
 
 def _energies(one_body: RealArray, two_body: RealArray, fillings: IntArray) -> RealArray:
@@ -84,3 +88,46 @@ def reference_determinant(
         f"{'the first' if in_order else 'the lower'}; list the determinants in ci= to choose"
     )
     return _by_spin(first if in_order else found[best])
+
+
+def warn_unless_hartree_fock(space: Space, name: str) -> None:
+    """Warn if the space called `name` is built on a determinant that is not Hartree-Fock's."""
+    if objection := _objection(space):
+        warn(
+            f"the reference determinant of ci={name!r} is not that of Hartree-Fock: {objection}. "
+            "The results depend on this choice. Use the lowest RHF or ROHF solution's orbitals, "
+            "with the occupied ones first; or ci='fci', which does not depend on the orbitals; or "
+            "list the determinants in ci= if you mean these"
+        )
+
+
+def _objection(space: Space) -> str:
+    """Return why the reference is not the lowest stationary determinant, or ""."""
+    integrals = space.integrals
+    fock = space.reference_fock
+    # A model may have a far smaller scale of energy than a molecule.
+    scale = min(1.0, float(np.ptp(np.linalg.eigvalsh(fock))))
+    allowed = max(_STATIONARY * scale, _SAME_ENERGY)
+    gradient = _gradient(fock, integrals.reference)
+    if gradient > allowed:
+        return f"its Fock matrix couples occupied and empty orbitals by up to {gradient:.3g} Ha"
+
+    filling = integrals.reference.sum(axis=0)
+    if isinstance(integrals.two_body, np.ndarray):
+        terms = (integrals.one_body.real, integrals.two_body.real)
+        lower = _descend(*terms, filling)
+        own, lowest = _energies(*terms, np.array([filling, lower]))
+        if own - lowest > allowed:
+            orbitals = np.flatnonzero(lower != filling).tolist()
+            return (
+                f"another filling of the orbitals {orbitals}, counted from 0, lies "
+                f"{own - lowest:.3g} Ha lower"
+            )
+    # The levels of open shells need not be filled in order, unless nothing repels.
+    if integrals.two_body is None or not (filling == 1).any():
+        for matrix, filled in zip(fock, integrals.reference, strict=True):
+            highest = np.linalg.eigvalsh(matrix[filled][:, filled]).max(initial=-np.inf)
+            empty = np.linalg.eigvalsh(matrix[~filled][:, ~filled]).min(initial=np.inf)
+            if highest - empty > allowed:
+                return f"an empty orbital lies {highest - empty:.3g} Ha below an occupied one"
+    return ""

@@ -157,6 +157,14 @@ def as_repulsion(two_body: Array | Repulsion | None) -> Repulsion | None:
     return DenseRepulsion(two_body) if isinstance(two_body, np.ndarray) else two_body
 
 
+def fock_matrices(one_body: Array, repulsion: Repulsion | None, occupied: Array) -> Array:
+    """Return the Fock matrices `(2, K, K)` of the determinant with the occupations `(2, K)`."""
+    if repulsion is None:
+        return np.stack([one_body, one_body])
+    coulomb, exchange = repulsion.coulomb_exchange(occupied[:, None] * np.eye(len(one_body)))
+    return np.asarray(one_body + coulomb.sum(axis=0) - exchange)
+
+
 def stored_two_body(tree: Tree, orbitals: int) -> Array | Repulsion:
     """Return what `to_tree` stored, in the form that `Integrals` holds."""
     if "dense" in tree and tree["dense"].shape == (orbitals,) * 4:

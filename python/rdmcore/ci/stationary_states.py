@@ -5,15 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from rdmcore.base.errors import warn
+from rdmcore.ci.b_tensor import most_b_tensor_states
 from rdmcore.ci.determinants import excitations
 from rdmcore.ci.eigenstates import Eigenstates, eigenstates
-from rdmcore.ci.lowest_states import lowest_states
+from rdmcore.ci.lowest_states import lowest_states, most_iterated_states
 from rdmcore.ci.repulsion import Repulsion
 from rdmcore.ci.selection import Selection
 from rdmcore.ci.spaces.building import MAX_DIAGONALISED
 from rdmcore.ci.spaces.full import FullSpace
 from rdmcore.ci.spaces.listed import ListedSpace
 from rdmcore.ci.spaces.space import Space
+from rdmcore.ci.state_count import require_window_within
 
 # Iteration is cheaper above 1000 determinants, if there are also 40 for each wanted state.
 _ITERATED_FROM = 1000
@@ -45,7 +47,9 @@ def stationary_states(space: Space, selection: Selection) -> Eigenstates:
 
 
 def _states(space: Space, selection: Selection) -> Eigenstates:
-    if space.size > MAX_DIAGONALISED or _iteration_is_cheaper(space.size, selection):
+    iterated = space.size > MAX_DIAGONALISED or _iteration_is_cheaper(space.size, selection)
+    _require_room(space, selection, iterated)
+    if iterated:
         return lowest_states(space, selection)
     if not isinstance(space, FullSpace) or isinstance(space.integrals.two_body, Repulsion):
         return eigenstates(space, selection)
@@ -53,6 +57,17 @@ def _states(space: Space, selection: Selection) -> Eigenstates:
     occupations = excitations(space.integrals.reference, space.size)
     states = eigenstates(ListedSpace(space.integrals, occupations), selection)
     return states._replace(vectors=states.vectors[np.argsort(space.addresses(occupations))])
+
+
+def _require_room(space: Space, selection: Selection, iterated: bool) -> None:
+    """Refuse an energy window with more states than can be found and kept, before any is."""
+    if selection.max_energy is None or space.size <= _ITERATED_FROM:
+        return
+    room = most_iterated_states(space) if iterated else space.size
+    if space.integrals.orbitals.spacing is None:  # On a grid, B is over fewer orbitals.
+        room = min(room, most_b_tensor_states(space.n_orbitals, space.dtype.itemsize))
+    if min(selection.count or space.size, space.size) > room:
+        require_window_within(space, selection, room)
 
 
 def _iteration_is_cheaper(size: int, selection: Selection) -> bool:

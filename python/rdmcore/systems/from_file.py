@@ -16,7 +16,7 @@ from rdmcore.chemistry.core_potentials import Names
 from rdmcore.ci.integrals import checked_integrals
 from rdmcore.ci.reference_determinant import reference_determinant
 from rdmcore.ci.selection import Selection
-from rdmcore.ci.spaces.building import Ci, checked_ci, require_space
+from rdmcore.ci.spaces.building import FCIDUMP, Ci, checked_ci, require_space
 from rdmcore.readers import array_files, fcidump, xyz
 from rdmcore.readers.text import read_text
 from rdmcore.storage import hdf5
@@ -190,7 +190,7 @@ def _from_fcidump(
 ) -> Hamiltonian:
     header = fcidump.parse_header(text, path)
     ci = checked_ci(options.get("ci", "fci"))
-    require_space(ci, selection, header.orbitals, *header.electrons)
+    require_space(ci, selection, header.orbitals, *header.electrons, advice=FCIDUMP)
     records = fcidump.parse_records(text, header, path)
     if ("dipole" in options) == ("position" in options):
         raise ValueError(

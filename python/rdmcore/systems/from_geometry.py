@@ -9,7 +9,7 @@ from rdmcore.chemistry import active_spaces
 from rdmcore.chemistry.core_potentials import Names
 from rdmcore.chemistry.molecule import build_molecule, molecular_integrals
 from rdmcore.ci.selection import Selection
-from rdmcore.ci.spaces.building import Ci, checked_ci, require_space
+from rdmcore.ci.spaces.building import MOLECULE, Ci, checked_ci, require_space
 from rdmcore.readers.xyz import Geometry
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.system import System
@@ -51,9 +51,10 @@ def hamiltonian_of_geometry(
     source = mol
     if active_space is not None:
         orbitals, electrons = active_spaces.checked_size(mol, active_space)
-        require_space(ci, selection, orbitals, *electrons)
-        if averaged:
-            require_space("fci", None, orbitals, *electrons)
+        smaller = "give a smaller active_space"
+        if averaged:  # A CASSCF solves the full CI of its active space, whatever `ci` is.
+            require_space("fci", None, orbitals, *electrons, advice=smaller)
+        require_space(ci, selection, orbitals, *electrons, advice=MOLECULE._replace(advice=smaller))
         source = active_spaces.casci_of(mol, orbitals, electrons)
         if averaged:
             irreps = None if isinstance(symmetry, bool) else symmetry

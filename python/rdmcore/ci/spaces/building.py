@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from rdmcore.base import checks, resources
 from rdmcore.base.resources import TooLargeError, require_memory
@@ -10,6 +10,7 @@ from rdmcore.base.types import Array
 from rdmcore.ci.b_tensor import require_b_tensor_memory
 from rdmcore.ci.determinants import DeterminantList, excitation_counts, excitations, from_list
 from rdmcore.ci.integrals import Integrals
+from rdmcore.ci.reference_determinant import warn_unless_hartree_fock
 from rdmcore.ci.selection import Selection
 from rdmcore.ci.spaces.full import FullSpace
 from rdmcore.ci.spaces.listed import ListedSpace
@@ -25,6 +26,28 @@ MAX_LISTED = 1_000_000
 _HIGHEST_EXCITATION = {"cis": 1, "cisd": 2}
 # The vectors of the eigensolver, or of a time step, with their temporaries.
 _BYTES_PER_DETERMINANT = 600
+
+
+class Source(NamedTuple):
+    """What a source of integrals can do about a space that is too large.
+
+    Attributes:
+        advice: How it gets fewer orbitals.
+        truncations: The values of `ci` that it takes, each with the bytes that it then needs for
+            each of the K⁴ integrals.
+    """
+
+    advice: str
+    truncations: dict[str, int]
+
+
+INTEGRALS = Source("use integrals over fewer orbitals", {"cisd": 0, "cis": 0})
+FCIDUMP = Source("write a file with fewer orbitals", {"cisd": 32, "cis": 32})
+MOLECULE = Source(
+    "use a small active space (a CASCI object, or active_space= with a geometry) or a smaller "
+    "basis",
+    {"cisd": 12, "cis": 0},  # CIS in a large basis computes only the integrals that it needs.
+)
 
 
 def checked_ci(ci: Ci) -> Ci:
@@ -75,6 +98,30 @@ def _what_fits(orbitals: int, alpha: int, beta: int) -> str:
     return f"about {room:,} determinants would fit, such as {examples}"
 
 
+def _bytes_needed(ci: Ci | Array, orbitals: int, alpha: int, beta: int) -> float:
+    size = count_determinants(ci, orbitals, alpha, beta)
+    needed = _BYTES_PER_DETERMINANT * float(min(size, 10**200))
+    name = ci if isinstance(ci, str) else None
+    if name == "cis":
+        needed += 8.0 * size**2 + 8.0 * size * orbitals
+    elif name != "fci":  # A sparse matrix, and the removals of each pair from which it is built.
+        needed += size * (36.0 * min(size, 2 * orbitals**2) + 40.0 * (alpha + beta) ** 2)
+    return needed
+
+
+def _advice(source: Source, orbitals: int, alpha: int, beta: int) -> str:
+    """Name the truncated spaces that fit, and the way in which `source` gets fewer orbitals."""
+    fitting = [
+        f"ci={name!r}"
+        for name, bytes_per_integral in source.truncations.items()
+        if _bytes_needed(name, orbitals, alpha, beta) + bytes_per_integral * orbitals**4
+        <= resources.memory_limit()
+    ]
+    if not fitting:
+        return source.advice
+    return f"give {' or '.join(fitting)}, and count= for the lowest states; or {source.advice}"
+
+
 def require_space(
     ci: Ci | Array,
     selection: Selection | None,
@@ -82,17 +129,17 @@ def require_space(
     alpha: int,
     beta: int,
     *,
-    advice: str = "",
+    advice: str | Source = INTEGRALS,
 ) -> None:
-    """Refuse a space that cannot be held, or that cannot be solved for `selection`."""
+    """Refuse a space that cannot be held, or that cannot be solved for `selection`.
+
+    `advice` is the way to a smaller space, or the source from which that follows.
+    """
     size = count_determinants(ci, orbitals, alpha, beta)
-    advice = advice or "use an active space (CASCI), a smaller basis, or ci='cis'"
-    needed = _BYTES_PER_DETERMINANT * float(min(size, 10**200))
+    if isinstance(advice, Source):
+        advice = _advice(advice, orbitals, alpha, beta)
+    needed = _bytes_needed(ci, orbitals, alpha, beta)
     name = ci if isinstance(ci, str) else None
-    if name == "cis":
-        needed += 8.0 * size**2 + 8.0 * size * orbitals
-    elif name != "fci":  # A sparse matrix, and the removals of each pair from which it is built.
-        needed += size * (36.0 * min(size, 2 * orbitals**2) + 40.0 * (alpha + beta) ** 2)
     fits = needed <= resources.memory_limit()
     size_text = f"{size:,}" if size < 10**15 else f"about 10^{round(math.log10(size))}"
     all_states = selection is not None and selection.count is None and selection.max_energy is None
@@ -130,6 +177,14 @@ def build_space(integrals: Integrals, ci: str | Array) -> Space:
     """Return the space of that name, or of those occupations."""
     if not isinstance(ci, str):
         return ListedSpace(integrals, ci)
+    if ci == "fci":
+        return FullSpace(integrals)
     if ci == "cisd":
-        return ListedSpace(integrals, excitations(integrals.reference, 2))
-    return FullSpace(integrals) if ci == "fci" else SinglesSpace(integrals)
+        space = ListedSpace(integrals, excitations(integrals.reference, 2))
+    else:
+        space = SinglesSpace(integrals)
+    alpha, beta = integrals.reference.sum(axis=1).tolist()
+    # With so few electrons or orbitals that nothing is left out, the reference does not matter.
+    if space.size < count_determinants("fci", space.n_orbitals, alpha, beta):
+        warn_unless_hartree_fock(space, ci)
+    return space

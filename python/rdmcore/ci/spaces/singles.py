@@ -50,10 +50,7 @@ class SinglesSpace(ListedSpace):
     def _field_free(self) -> _Terms:
         one_body = self.integrals.one_body
         densities = self._filled[:, None] * np.eye(self.n_orbitals)
-        fock = np.stack([one_body, one_body])
-        if self.repulsion is not None:
-            coulomb, exchange = self.repulsion.coulomb_exchange(densities)
-            fock = fock + coulomb.sum(axis=0) - exchange
+        fock = self.reference_fock[::-1]
         energy = float(np.sum((one_body + fock) * densities).real) / 2
         if self.repulsion is None or self.size == 1:
             return _Terms(energy, fock)

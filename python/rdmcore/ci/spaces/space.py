@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.sparse import csr_matrix, vstack
 from rdmcore.base.types import Array, IntArray, RealArray
 from rdmcore.ci.determinants import irreps_of
 from rdmcore.ci.integrals import Integrals
-from rdmcore.ci.repulsion import Repulsion, as_repulsion
+from rdmcore.ci.repulsion import Repulsion, as_repulsion, fock_matrices
 from rdmcore.ci.slater_condon import hamiltonian_matrix
 
 Product: TypeAlias = Callable[[Array], Array]  # From a flat CI vector to a new one.
@@ -76,6 +77,11 @@ class Space(ABC):
     @abstractmethod
     def twice_spins(self) -> list[int] | None:
         """The values that 2S can take, or None if the space is not closed under S²."""
+
+    @cached_property
+    def reference_fock(self) -> Array:
+        """The alpha and beta Fock matrices of the reference determinant, `(2, K, K)`."""
+        return fock_matrices(self.integrals.one_body, self.repulsion, self.integrals.reference)
 
     def irreps(self, orbital_irreps: IntArray) -> IntArray:
         """Return each determinant's irreducible representation."""
