@@ -98,7 +98,7 @@ def propagate_continuous(
 
     with single_threaded_blas():
         if model.initial is None:
-            given = checked_history(delay_equation.history_on_grid(history, delays), system, 0.0)
+            given = checked_history(delay_equation.history_on_grid(history, delays), system, None)
         else:
             times = np.arange(delays.shortest_history) * drive.dt
             at = delay_equation.propagator_function(generator, 0.0, times[-1], drive.dt)

@@ -62,8 +62,11 @@ def _trace_error(matrices: Array, system: System) -> float:
     return float(np.abs(np.trace(matrices, axis1=1, axis2=2).real - system.n_electrons).max())
 
 
-def checked_history(history: ArrayLike, system: System, noise: float) -> ComplexArray:
-    """Return the Hermitian part of matrices Q that have the right shape, symmetry and trace."""
+def checked_history(history: ArrayLike, system: System, noise: float | None) -> ComplexArray:
+    """Return the Hermitian part of matrices Q that have the right shape, symmetry and trace.
+
+    `noise` is None for a caller that has no such argument.
+    """
     if isinstance(history, Trajectory):
         raise TypeError("history must be an array, got a result; use a slice of its rdm")
     given = checks.array("history", history)
@@ -74,7 +77,7 @@ def checked_history(history: ArrayLike, system: System, noise: float) -> Complex
         raise ValueError(
             f"history must have shape (steps, {size}, {size}){other}, got {given.shape}"
         )
-    allowed = max(INPUT_ROUNDING, 10 * size * noise)
+    allowed = max(INPUT_ROUNDING, 10 * size * (noise or 0.0))
     matrices = given
     as_given = _trace_error(given, system) if given.shape[1] == size else math.inf
     if system.orbitals.coefficients is not None and given.shape[1] == atomic and as_given > allowed:
@@ -87,7 +90,8 @@ def checked_history(history: ArrayLike, system: System, noise: float) -> Complex
     advice = ""
     if allowed < error <= _LARGEST_NOISE:
         needed = max(rounding_unit(given), 10.0 ** math.ceil(math.log10(error / size / 3)))
-        advice = f"; if it was rounded or is noisy, give noise={needed:.0e}"
+        remedy = "give it in full precision, or use propagate with" if noise is None else "give"
+        advice = f"; if it was rounded or is noisy, {remedy} noise={needed:.0e}"
     if asymmetry > allowed:
         raise ValueError(
             f"history must be Hermitian to {allowed:.1e}, got entries that differ from their "
@@ -96,9 +100,10 @@ def checked_history(history: ArrayLike, system: System, noise: float) -> Complex
     if error > allowed:
         traces = np.trace(matrices, axis1=1, axis2=2).real
         worst = int(np.abs(traces - system.n_electrons).argmax())
+        widening = "" if noise is None else ", and noise= widens the check"
         advice = advice or (
             "; Q is summed over spin, in the system's orbitals without a frozen core, or in its "
-            "atomic orbitals, and noise= widens the check"
+            f"atomic orbitals{widening}"
         )
         raise ValueError(
             f"history must have trace {system.n_electrons} to {allowed:.1e}, got "
