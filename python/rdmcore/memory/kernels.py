@@ -1,9 +1,12 @@
 """A molecule's memory kernel, and the rank of its window."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
+from rdmcore.base.errors import collected_warnings
 from rdmcore.base.execution import core_execution
 from rdmcore.base.types import Array
 from rdmcore.dynamics.dense import density_matrices
@@ -66,9 +69,10 @@ def memory_kernel(
     is_rate = isinstance(target, str) and target != "rdm"
     drive = drive_until(field, dt, step + 1 if is_rate else step, sampling)
     scheme = SchemeArguments(method, initial, states, observables)
-    found = WindowEquations(system, drive, step, layout, scheme, r_tol, target).kernel(step)
-    kernel.warn_if_inexact([found])
-    return found
+    with collected_warnings() as warnings:
+        found = WindowEquations(system, drive, step, layout, scheme, r_tol, target).kernel(step)
+        kernel.warn_if_inexact([found])
+    return replace(found, warnings=tuple(warnings))
 
 
 def kernel_dataset(

@@ -20,7 +20,8 @@ from rdmcore.schemes.linear import HeisenbergBlocks, state_coordinates
 from rdmcore.schemes.model import StateSpaceModel
 from rdmcore.schemes.model_building import build_model
 from rdmcore.systems.observable_sets import checked_observables
-from rdmcore.systems.system import System, require_system
+from rdmcore.systems.reduction_record import warn_outside_reduction
+from rdmcore.systems.system import System, initial_or_ground, require_system
 from rdmcore.window import kernel
 from rdmcore.window.kernel import MemoryKernel
 from rdmcore.window.layout import Layout, checked_r_tol
@@ -103,6 +104,8 @@ class WindowEquations:
         self.r_tol = checked_r_tol(r_tol)
         self.steps: IntArray = kernel.checked_steps(steps, layout.span, drive.steps)
         self.model = model = scheme.model(require_system(system), drive)
+        start = None if model.initial is None else initial_or_ground(system, scheme.initial)
+        warn_outside_reduction(system.reduction, drive.until(int(self.steps.max())), start)
         is_rdm = isinstance(target, str) and target == "rdm"
         self.target = None if is_rdm else KernelTarget(target, model)
         self._coordinates = state_coordinates(model)

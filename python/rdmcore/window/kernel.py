@@ -40,6 +40,7 @@ class MemoryKernel(Summarised):
         lag_steps: How many steps before `step` each entry of the window lies.
         rank, unknowns, condition: Of the window's matrix M.
         unseen: The share of the prediction's dependence on the state that the window misses.
+        warnings: The text of each `AccuracyWarning` that `rdmcore.memory_kernel` raised.
     """
 
     step: int
@@ -52,6 +53,7 @@ class MemoryKernel(Summarised):
     condition: float
     unseen: float
     target: str = "rdm"
+    warnings: tuple[str, ...] = ()
     # The blocks in the window's own coordinates, for `growth_rate`. None if the dynamics varies.
     _recursion: Array | None = None
     # The dual basis of the user's observables, which turns their values into a window of Q.
@@ -122,13 +124,16 @@ class MemoryKernel(Summarised):
 
     def summary(self) -> dict[str, str]:
         rows = {} if self.target == "rdm" else {"target": self.target}
-        return rows | {
+        rows |= {
             "step": f"{self.step:,}, from {len(self.blocks)} blocks with lags of "
             f"{self.lags[0]:.4g} to {self.lags[-1]:.4g}",
             "rank": f"{self.rank} of {self.unknowns}, condition number {self.condition:.1e}",
             "unseen": f"{self.unseen:.1e}",
             "noise gain": f"{self.noise_gain:.3g}",
         }
+        if self.warnings:
+            rows["warnings"] = "; ".join(self.warnings)
+        return rows
 
 
 @dataclass(frozen=True)

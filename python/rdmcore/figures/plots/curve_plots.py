@@ -28,13 +28,14 @@ def memory_curve(
         >>> print(f"{ax.lines[0].get_ydata()[0]:.4f}")
         0.5649
     """
-    unit = "electrons" if curve.observables is None else "units of the observables"
-    ax = labelled_axes(ax, MEMORY, rf"forecast error $\varepsilon$ ({unit})")
+    unit = f" ({curve.unit})" if curve.unit else ""
+    ax = labelled_axes(ax, MEMORY, rf"error $\varepsilon${unit}")  # It fits a journal's column.
     order = np.argsort(curve.memories)
     memories = curve.memories[order]
     name = "forecast error" if label is None else as_text(label)
     (line,) = ax.plot(memories, positive(curve.errors[order]), ".-", label=name)
-    floor = "noise floor" if label is None else None
+    # One entry of the legend stands for the floors of all curves.
+    floor = None if "noise floor" in ax.get_legend_handles_labels()[1] else "noise floor"
     ax.plot(memories, positive(curve.floor[order]), ":", color=line.get_color(), label=floor)
     ax.set_yscale("log")
     if memories[-1] > 0:  # Linear near 0, so that ε(0) has a place.

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
-from rdmcore.base.errors import warn
+from rdmcore.base.errors import collected_warnings, warn
 from rdmcore.base.resources import TooLargeError
 from rdmcore.base.summary import Summarised, duration
 from rdmcore.base.types import Array, RealArray
@@ -27,6 +27,14 @@ from rdmcore.systems.system import System, require_system
 _SEARCHED_HORIZONS = 200  # How far `time` searches beyond the curve.
 _MANY_UNKNOWNS = 4000  # With more, each trial is slow, and it stops at the default 4 horizons.
 _SMALLEST_TARGET = 1e-3  # As a share of the noise. It guards `time` where the floor is zero.
+_POPULATED = 1e-6  # The summary speaks of the prior's states above this population.
+_UNITS = {
+    "real": "electrons",
+    "populations": "electrons",
+    "density": "electrons",
+    "density_and_current": "a.u.",
+    "dipole": "a.u.",
+}
 
 
 class MemoryCurve(Summarised):
@@ -41,6 +49,8 @@ class MemoryCurve(Summarised):
         system, prior, noise, horizon: As given. `prior` is an array.
         observables: The operators `(m, K, K)` that are observed, or None for all of Q.
         present: The argument `time`, or None if the field is off.
+        unit: `"electrons"` or `"a.u."`, that of ε. It is empty for operators of the user's own.
+        warnings: The text of each `AccuracyWarning` about its inputs, with those of a run as prior.
 
     Examples:
         >>> import rdmcore
@@ -62,6 +72,9 @@ class MemoryCurve(Summarised):
         self.floor: RealArray = found["floor"]
         self.dropped_bound: RealArray = found["dropped_bound"]
         self.memoryless_error: float = found["memoryless_error"]
+        self.warnings = tuple(map(str, found.get("warnings", ())))
+        self._set_name: str = found.get("observable_set", "")
+        self.unit = "electrons" if self.observables is None else _UNITS.get(self._set_name, "")
         self._inputs = problem
         self._found = found
         self._solved = solved
@@ -100,7 +113,7 @@ class MemoryCurve(Summarised):
             1.1e-04
         """
         memory = checks.real("memory", memory, minimum=0.0)
-        return ForecastKernel(self._forecaster(memory), memory)
+        return ForecastKernel(self._forecaster(memory), memory, self.warnings)
 
     def time(self, share: float) -> float:
         """Return the memory, in a.u., at which ε has fallen to `share` · ε(0).
@@ -161,14 +174,21 @@ class MemoryCurve(Summarised):
         populations = populations_of(self.prior)
         system = self.system.size_text()
         if self.system.reduction is not None:
-            system += "; reduced for one run, so this is not the curve of the whole molecule"
-        observed = "all of Q" if self.observables is None else f"{len(self.observables)} values"
+            system += (
+                f"; reduced for one run ({self.system.reduction}), so this is not the curve of the "
+                "whole molecule"
+            )
+        observed = "all of Q"
+        if self.observables is not None:
+            observed = f"{len(self.observables)} values"
+        if self._set_name:
+            observed += f" ({self._set_name})"
         field = "off"
         if isinstance(self._field, ResolvedField):
             field = f"{self._field.description}, at t = {self.present:g}"
         return {
             "system": system,
-            "prior": f"{(populations > 1e-6).sum()} states above 1e-6, the largest at "
+            "prior": f"{(populations > _POPULATED).sum()} states above 1e-6, the largest at "
             f"{populations.max():.4g}",
             "observed": observed,
             "field": field,
@@ -180,7 +200,36 @@ class MemoryCurve(Summarised):
             "error there": f"{self.errors[last]:.3e}, over a noise floor of {self.floor[last]:.3e}",
             "solved": f"{self._found['form']}, {self._found['unknowns']:,} unknowns; dropped pairs "
             f"add at most {self.dropped_bound.max():.0e}",
+            **self._cautions(),
         }
+
+    def _cautions(self) -> dict[str, str]:
+        """Return the reasons why ε is not the memory of correlation alone, or may be wrong."""
+        rows = {}
+        operators = self.observables
+        system = self.system
+        # Real operators never see the imaginary part of Q, however many they are.
+        if operators is not None and (
+            len(operators) < system.n_orbitals**2 or not operators.imag.any()
+        ):
+            rows["unseen part of Q"] = (
+                "it adds to ε even without repulsion, so this is not the memory of v_xc; compare "
+                "with the same curve without repulsion"
+            )
+            if self._set_name in ("real", "populations", "density"):
+                rows["unseen part of Q"] += (
+                    '. It includes the current, which observables="density_and_current" adds'
+                )
+        populated = populations_of(self.prior) > _POPULATED
+        has_spin = system.spins is not None and system.spins[populated].any()
+        if has_spin or system.n_electrons % 2:
+            rows["open shell"] = (
+                "Q is summed over spin, so part of exchange lands in the correlation term C, and "
+                "any memory that it has counts in ε"
+            )
+        if self.warnings:
+            rows["warnings"] = "; ".join(self.warnings)
+        return rows
 
     def save(self, path: str | Path) -> None:
         """Write the curve, its inputs and its system to an HDF5 file, which `load` reads.
@@ -197,10 +246,16 @@ class MemoryCurve(Summarised):
 
     def to_tree(self) -> Tree:
         """Return the curve as it is stored."""
+        warnings = np.array(self.warnings) if self.warnings else None
         field = None if self._field is None else vars(self._field)
         inputs = vars(self._inputs) | {"field": field}
         del inputs["system"]
-        return self._found | {"system": self.system.to_tree(), "inputs": inputs}
+        return self._found | {
+            "system": self.system.to_tree(),
+            "inputs": inputs,
+            "warnings": warnings,
+            "observable_set": self._set_name or None,
+        }
 
     @classmethod
     def from_tree(cls, tree: Tree) -> Self:
@@ -210,6 +265,7 @@ class MemoryCurve(Summarised):
             inputs = inputs | {"field": ResolvedField(**inputs["field"])}
         names = ("memories", "errors", "floor", "dropped_bound", "form", "unknowns")
         found = {name: tree[name] for name in (*names, "memoryless_error", "memoryless_floor")}
+        found |= {name: tree[name] for name in ("warnings", "observable_set") if name in tree}
         return cls(ForecastInputs(System.from_tree(tree["system"]), **inputs), found, None)
 
 
@@ -245,7 +301,8 @@ def memory_curve(
         observables: What is observed and forecast in place of Q: a name as in `observable_set`,
             such as `"density"` or `"dipole"`, or Hermitian operators `(m, K, K)`. The noise and ε
             are then in the units of their values. For `"real"` they are those of Q, with the
-            Frobenius norm of Re Q.
+            Frobenius norm of Re Q. What is left out of Q, such as the current, adds to ε even
+            without repulsion.
         field: A field that is on, of any kind but an array. It is read from `time` − T to
             `time` + τ, even before 0. It may be a result's `drive`.
         time: The present, on the field's clock. By default the last time of a result as prior.
@@ -265,16 +322,17 @@ def memory_curve(
         raise ValueError(f"noise must lie between 1e-100 and 1e100, got {noise:g}")
     lengths = _checked_memories(memories, horizon)
     operators = None if observables is None else _operators(observables, system)
-    mean_state = checked_prior(prior, system)
     time = None if time is None else checks.real("time", time)
     if time is None and isinstance(prior, Trajectory):
         time = float(prior.times[-1])
     if time is None and field is not None:
         raise ValueError("field needs time, the moment of the forecast on the field's clock")
     present = None if field is None else time
-    inputs = ForecastInputs(system, mean_state, noise, horizon, operators, field, present)
-    warn_beyond_reduction(system, mean_state, noise, field)
-    solved = Forecaster(inputs, float(lengths.max()))
+    with collected_warnings() as warnings:
+        mean_state = checked_prior(prior, system)
+        warn_beyond_reduction(system, mean_state, noise, field)
+        inputs = ForecastInputs(system, mean_state, noise, horizon, operators, field, present)
+        solved = Forecaster(inputs, float(lengths.max()))
     with_zero = np.append(lengths, 0.0)
     errors = solved.errors(with_zero)
     floor = solved.floor(with_zero)
@@ -287,6 +345,8 @@ def memory_curve(
         "memoryless_floor": float(floor[-1]),
         "form": solved.form,
         "unknowns": solved.model.unknowns,
+        "warnings": warnings,
+        "observable_set": observables if isinstance(observables, str) else "",
     }
     return MemoryCurve(inputs, found, solved)
 

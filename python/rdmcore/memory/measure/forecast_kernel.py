@@ -25,6 +25,7 @@ class ForecastKernel(Summarised):
     Attributes:
         memory, horizon, noise: As in `memory_curve`.
         error: ε, the root-mean-square error of this forecast.
+        warnings: Those of its curve.
 
     Examples:
         >>> import rdmcore
@@ -35,10 +36,13 @@ class ForecastKernel(Summarised):
         6.89e-04
     """
 
-    def __init__(self, forecaster: Forecaster, memory: float) -> None:
+    def __init__(
+        self, forecaster: Forecaster, memory: float, warnings: tuple[str, ...] = ()
+    ) -> None:
         self._forecaster = forecaster
         self._inputs = forecaster.inputs
         self.memory = memory
+        self.warnings = warnings
         self.horizon = forecaster.inputs.horizon
         self.noise = forecaster.inputs.noise
 
@@ -51,12 +55,15 @@ class ForecastKernel(Summarised):
         return next(self._forecaster.factors(np.array([self.memory])))
 
     def summary(self) -> dict[str, str]:
-        return {
+        rows = {
             "memory": duration(self.memory),
             "horizon": duration(self.horizon),
             "noise": f"{self.noise:g}",
             "error": f"{self.error:.3e}",
         }
+        if self.warnings:
+            rows["warnings"] = "; ".join(self.warnings)
+        return rows
 
     def coordinates(self, rdm: ArrayLike) -> RealArray:
         """Return the values `(..., m)` of matrices Q `(..., K, K)`.

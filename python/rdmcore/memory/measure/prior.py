@@ -1,5 +1,7 @@
 """The mean state of a forecast's prior."""
 
+import contextlib
+
 import numpy as np
 
 from rdmcore.base import checks
@@ -16,8 +18,9 @@ from rdmcore.systems.subspace import Mixture
 from rdmcore.systems.system import System
 
 _EIGENVALUE_ROUNDING = 1e-10  # How far below zero an eigenvalue of a density matrix may lie.
-_SAME_ENERGY = 1e-8  # In hartree. Systems with energies this close are taken to share their states.
-_SAME_INTEGRAL = 1e-9  # In hartree. The same for one-body integrals, and their orbitals.
+_SAME_ENERGY = 1e-8  # In hartree. Only systems with energies this close can share their states.
+_SAME_ELEMENT = 1e-5  # What two converged SCFs of one molecule leave between its matrix elements.
+_SAME_INTEGRAL = 1e-9  # In hartree. Closer one-body integrals are over the same orbitals.
 _NEGLIGIBLE_POPULATION = 1e-4  # As a share of the noise's variance.
 
 
@@ -25,6 +28,8 @@ def checked_prior(prior: object, system: System) -> Array:
     """Return populations `(n,)`, or a density matrix `(n, n)` if it has coherences."""
     size = system.n_states
     if isinstance(prior, Trajectory):
+        for text in prior.warnings:
+            warn(text)
         prior = _last_populations(prior, system)
     given = checks.array("prior", prior)
     if given.shape not in ((size,), (size, size)):
@@ -79,13 +84,36 @@ def _last_state(result: Trajectory) -> Array:
 
 def _last_populations(result: Trajectory, system: System) -> RealArray:
     other = result.system.as_system
-    same_states = other is system or (
-        other is not None
-        and other.b_tensor.shape == system.b_tensor.shape
-        and np.allclose(other.energies, system.energies, rtol=0, atol=_SAME_ENERGY)
+    if (
+        other is None
+        or other.b_tensor.shape != system.b_tensor.shape
+        or not np.allclose(other.energies, system.energies, rtol=0, atol=_SAME_ENERGY)
+    ):
+        return np.abs(_projected(result, system)) ** 2
+    last = _last_state(result)
+    populations = populations_of(np.abs(last) ** 2 if last.ndim == 1 else last).clip(0)
+    if other is system or _same_states(other, system, populations):
+        return populations
+    with contextlib.suppress(ValueError):  # They may be other mixtures of degenerate states.
+        return np.abs(_projected(result, system)) ** 2
+    warn(
+        "the result given as prior is a run of another system, with the same energies but other "
+        "states or dipoles, and its populations are taken state by state; give a run of this "
+        "system, or the populations themselves"
     )
-    last = _last_state(result) if same_states else _projected(result, system)
-    return populations_of(np.abs(last) ** 2 if last.ndim == 1 else last).clip(0)
+    return populations
+
+
+def _same_states(first: System, second: System, populations: RealArray) -> bool:
+    """Compare populated states by what depends on neither their phases nor the orbitals."""
+
+    def invariants(system: System) -> RealArray:
+        sizes = [np.linalg.norm(row, axis=(1, 2)) for row in system.b_tensor]
+        means = np.diagonal(system.dipole, axis1=1, axis2=2).real
+        return np.array([sizes, *np.abs(system.dipole), *map(np.diag, means)])
+
+    weights = np.sqrt(np.outer(populations, populations))
+    return bool((weights * np.abs(invariants(first) - invariants(second))).max() < _SAME_ELEMENT)
 
 
 def _projected(result: Trajectory, system: System) -> Array:
