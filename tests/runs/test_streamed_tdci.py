@@ -30,6 +30,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*unfinished")
 CHAIN = models.hubbard(4, u=4.0)
 FIELD = Sin2Pulse(0.3, 4.0, cycles=1) + Kick(0.2, time=0.73)
 GRID = {"dt": 0.1, "steps": 45}
+START = np.exp(1j * np.arange(36.0) ** 2) / 6
 X = np.linspace(-6, 6, 25)
 
 
@@ -82,7 +83,7 @@ def interrupted(monkeypatch, path):
             {"sampling": "magnus4", "every": 7},
             7,
         ),
-        (Kick(0.5), {"steps": 400, "every": 400, "initial": 1, "tolerance": 1e-9}, 3),
+        (Kick(0.5), {"steps": 400, "every": 400, "initial": START, "tolerance": 1e-9}, 9),
     ],
 )
 def test_a_resumed_hamiltonian_equals_tdci_to_the_last_bit(
@@ -106,10 +107,9 @@ def test_a_resumed_system_equals_tdci(interrupted, path, monkeypatch, mixed):
 
 
 def test_a_streamed_run_follows_scipy(path):
-    start = np.exp(1j * np.arange(36.0) ** 2) / 6
-    rdmcore.propagate_to(path, CHAIN, None, **GRID, initial=start, keep_state=True)
+    rdmcore.propagate_to(path, CHAIN, None, **GRID, initial=START, keep_state=True)
     matrix = np.array([CHAIN.apply(unit) for unit in np.eye(36)])
-    exact = scipy.linalg.expm(-4.5j * matrix) @ start
+    exact = scipy.linalg.expm(-4.5j * matrix) @ START
     np.testing.assert_allclose(rdmcore.load(path).ci_vector(), exact, atol=1e-10)
 
 

@@ -36,7 +36,7 @@ def require_room(path: str | Path, size: int) -> None:
         except FileExistsError:  # Name the leftover, which `owned` was not allowed to remove.
             raise
         except OSError as error:
-            cause = error.strerror
+            cause = str(error.strerror)
             if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
                 cause += f": it needs {size / 1e6:,.2f} MB or more; make room, or raise every"
             raise OSError(error.errno, cause, str(path)) from None
