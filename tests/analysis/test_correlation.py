@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 import scipy.linalg
-from pyscf import fci, mcscf, scf
+from pyscf import fci, gto, mcscf, scf
 
 import rdmcore
 from rdmcore import models, plot
@@ -245,3 +245,36 @@ def test_the_plots_show_the_terms():
     np.testing.assert_allclose(plot.energy(result, third).lines[-1].get_ydata(), total - total[0])
     with pytest.raises(ValueError, match="entry must be a pair"):
         plot.terms(terms, (0, 2), ax=first)
+
+
+@pytest.mark.parametrize(("sampling", "bound"), [("midpoint", 1e-3), ("magnus4", 2e-6)])
+@pytest.mark.parametrize("solve", [True, False])
+def test_the_terms_hold_the_field_at_each_time(sampling, bound, solve):
+    lattice = models.hubbard(3, u=2.0, electrons=2)
+    pulse = rdmcore.Sin2Pulse(0.4, 1.3, cycles=3)
+    field = pulse + rdmcore.Potential([0.3, -0.1, 0], np.cos)
+    grid = {"dt": 0.025, "steps": 240, "sampling": sampling, "keep_state": True}
+    result = rdmcore.tdci(lattice.solve() if solve else lattice, field, **grid)
+    q = result.rdm
+    rates = (q[:-4] - 8 * q[1:-3] + 8 * q[3:-1] - q[4:]) / (12 * result.dt)
+    np.testing.assert_allclose(equation_of_motion(result).total[2:-2], rates, atol=bound)
+    expected = -pulse(result.times)[:, 2] * rdmcore.dipole(result)[:, 2]
+    expected += np.cos(result.times) * (rdmcore.density(result) @ [0.3, -0.1, 0])
+    np.testing.assert_allclose(energy(result).field, expected, atol=1e-6)
+
+
+def test_a_frozen_core_feels_the_field_at_each_time():
+    grid = {"dt": 0.1, "steps": 100, "every": 3, "sampling": "magnus4", "keep_state": True}
+    result = rdmcore.tdci(hamiltonian("frozen core").solve(), PULSE, **grid)
+    expected = -(PULSE(result.times) * rdmcore.dipole(result)).sum(axis=1)
+    np.testing.assert_allclose(energy(result).field, expected, atol=1e-5)
+
+
+def test_one_electron_has_exchange_in_its_correlation_and_the_summary_says_so():
+    ion = gto.M(atom="H 0 0 0; H 0 0 1.06", basis="sto-3g", charge=1, spin=1, verbose=0)
+    result = rdmcore.tdci(rdmcore.System.from_pyscf(ion), None, dt=0.1, steps=1, keep_state=True)
+    parts = energy(result)
+    assert parts.correlation[0] == pytest.approx(-parts.hartree[0] / 2)
+    assert parts.correlation[0] == pytest.approx(-0.154, abs=1e-3)
+    for found in (parts, equation_of_motion(result)):
+        assert "open shell, part of exchange" in repr(found)

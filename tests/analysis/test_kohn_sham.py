@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 import scipy.linalg
 from numpy.testing import assert_allclose
+from scipy import sparse
 from scipy.optimize import brentq
+from scipy.sparse.linalg import eigsh
 
 import rdmcore
 from rdmcore import models
@@ -179,6 +181,48 @@ def test_the_adiabatic_ground_state_is_found_despite_a_near_node_in_a_tail():
     walled = models.grid_1d(exact.positions, np.where(valid, static, 2.0))
     found = rdmcore.density(rdmcore.tdci(walled, None, dt=0.1, steps=0))[0]
     assert np.abs(found - density).sum() < 1e-5
+
+
+def scattering(points, reach, centre):
+    """An electron comes towards a hydrogen atom. The two are 2 `centre` apart."""
+    x = np.linspace(-reach, reach, points)
+    well = -1 / np.sqrt(1 + (x + centre) ** 2)
+    atom = models.grid_1d(x, well)
+    bound = np.linalg.eigh(atom.kinetic + np.diag(well))[1][:, 0]
+    wave = np.outer(bound, np.exp(-0.1 * (x - centre) ** 2 - 1.5j * (x - centre)))
+    wave = (wave + wave.T).ravel()
+    return run(atom, None, 0.1, 0, initial=wave / np.linalg.norm(wave))
+
+
+@pytest.mark.parametrize("size", [(41, 14, 5), pytest.param((81, 20, 7), marks=pytest.mark.slow)])
+@pytest.mark.filterwarnings("ignore:.*edge")
+def test_the_adiabatic_ground_state_of_two_separate_electrons_is_found(size):
+    result = scattering(*size)
+    exact = kohn_sham(result)
+    density, atom = exact.density[0], result.system
+    roots = np.sqrt(density)
+    static = -(atom.kinetic @ roots) / roots - exact.hartree[0] - exact.adiabatic_xc(0)
+    one = sparse.csr_matrix(atom.kinetic + np.diag(np.where(density > 1e-12, static, 3.0)))
+    matrix = sparse.kronsum(one, one) + sparse.diags(atom.interaction.ravel())
+    wave = eigsh(matrix, 1, which="SA", v0=np.outer(roots, roots).ravel())[1].reshape(one.shape)
+    assert np.abs((wave**2).sum(axis=0) + (wave**2).sum(axis=1) - density).sum() < 1e-6
+
+
+def test_the_adiabatic_part_of_a_stretched_bond_is_its_exact_potential():
+    x = np.linspace(-12, 12, 41)
+    bond = models.grid_1d(x, -((1 + (x - 5) ** 2) ** -0.5) - 1.1 * (1 + (x + 5) ** 2) ** -0.5)
+    exact = kohn_sham(run(bond.solve(count=1, spin="singlet"), None, 0.1, 0))
+    dense = exact.density[0] > 1e-3
+    assert_allclose(exact.adiabatic_xc(0)[dense], exact.xc[0, dense], atol=1e-5)
+
+
+def test_a_step_that_the_density_does_not_fix_warns():
+    exact = kohn_sham(scattering(61, 20, 10))
+    for _ in range(2):  # The second result comes from the cache.
+        with pytest.warns(rdmcore.AccuracyWarning, match="does not fix the step"):
+            exact.adiabatic_xc(0)
+    with pytest.warns(rdmcore.AccuracyWarning, match="empty sites part the electrons"):
+        kohn_sham(scattering(101, 30, 17))
 
 
 def test_both_electrons_may_start_on_one_site():

@@ -115,3 +115,16 @@ def test_a_potential_given_as_an_array_fixes_the_steps():
     kernel = rdmcore.memory_kernel(system, field, dt=0.1, step=90, target="correlation", **WINDOW)
     expected = equation_of_motion(run, 90).correlation[0]
     np.testing.assert_allclose(kernel(run.rdm[90 - kernel.lag_steps]), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("sampling", ["midpoint", "magnus4"])
+def test_in_a_truncated_space_the_target_holds_the_field_at_its_time(sampling):
+    system = rdmcore.System.from_pyscf(mole("HeH+", "sto-3g"), ci="cis")
+    run = unseen_run(system, keep_state=True, sampling=sampling)
+    options = {"target": "correlation", **WINDOW}
+    kernel = rdmcore.memory_kernel(system, FIELD, dt=0.1, step=100, sampling=sampling, **options)
+    expected = equation_of_motion(run, 100).correlation[0]
+    np.testing.assert_allclose(kernel(run.rdm[100 - kernel.lag_steps]), expected, atol=1e-9)
+    found = rdmcore.kernel_dataset(run, steps=[100], **options)
+    np.testing.assert_allclose(found.targets[0], expected, atol=1e-11)
+    np.testing.assert_allclose(found.strengths[:, 0], np.cos(run.times), atol=3e-4)

@@ -2,9 +2,11 @@
 
 It maximises Lieb's concave functional E[v] − Σ v n. Newton's method is applied to the Kohn-Sham
 potential of the ground state's density and not to that density, because without repulsion that
-problem is linear, even in the tails.
+problem is linear, even in the tails. Where that step fails, as it does between two electrons that
+are far apart, a damped Newton step on the functional itself takes its place.
 """
 
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -17,7 +19,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from rdmcore.analysis.orbital_inversion import NO_DENSITY, interpolated
 from rdmcore.analysis.site_flows import Sites
 from rdmcore.base.resources import require_memory
-from rdmcore.base.thresholds import TINY
+from rdmcore.base.thresholds import ROUNDING, TINY
 from rdmcore.base.types import RealArray
 
 _ITERATIONS = 40
@@ -31,6 +33,12 @@ _NO_GAIN = 1e-13  # A smaller change of Lieb's functional is rounding.
 _SEARCH_GAP = 0.003  # The eigensolver's shift starts this far below the energy of its guess.
 _RESPONSE_GAP = 1e-10  # This shift keeps H − E invertible in the response function.
 _WALL = 1e6  # The potential that keeps the electrons off the empty sites of a lattice.
+
+# The search for a step.
+_LONGEST_STEP = 1e3  # In units of the largest energy. A longer step comes from a singular Jacobian.
+_BOLD_SHARES = 0.5 ** np.arange(3)  # Of Newton's step, tried before the damped steps,
+_TIMID_SHARES = 0.5 ** np.arange(3, 16)  # and after them.
+_DAMPINGS = 8.0 ** np.arange(5)  # In units of the miss, so that the damping fades near the end.
 
 
 class _GroundState(NamedTuple):
@@ -137,11 +145,34 @@ def _jacobian(kinetic: RealArray, density: RealArray, response: RealArray) -> Re
     return np.asarray(-hamiltonian @ (response / (2 * moduli)) / moduli)
 
 
-def adiabatic_hxc(sites: Sites, density: RealArray) -> tuple[RealArray, RealArray]:
-    """Return v_H + v_xc of the ground state with this density, and the density that was reached.
+def _softness(response: RealArray, density: RealArray) -> float:
+    """Return the lowest λ of −χ δv = λ n δv, but for that of a constant δv.
 
-    The potential is NaN on sites without density, and its constant is arbitrary.
+    For a step between two electrons, λ is about the electrons that one hartree of it moves.
     """
+    used = density > NO_DENSITY
+    weights = np.sqrt(density[used])
+    changes = scipy.linalg.null_space(weights[None]) / weights[:, None]
+    values = np.linalg.eigvalsh(-changes.T @ response[np.ix_(used, used)] @ changes)
+    return float(np.abs(values).min(initial=np.inf))
+
+
+class Adiabatic(NamedTuple):
+    """What the search for a ground state found.
+
+    Attributes:
+        hxc: v_H + v_xc, up to a constant. It is NaN on sites without density.
+        density: That of the ground state.
+        softness: Its response to the change of potential that it feels least, per hartree.
+    """
+
+    hxc: RealArray
+    density: RealArray
+    softness: float
+
+
+def adiabatic_hxc(sites: Sites, density: RealArray) -> Adiabatic:
+    """Search for the ground state with this density."""
     kinetic = sites.kinetic
     if sites.spacing is None:
         # A sign on each site turns a lattice's hopping negative, and changes no density.
@@ -158,6 +189,7 @@ def adiabatic_hxc(sites: Sites, density: RealArray) -> tuple[RealArray, RealArra
     outside = interpolated(guess[used], used).clip(0) if sites.spacing else _WALL * singlets.scale
     guess = np.where(used, guess, outside)
     ground = singlets.ground(guess, singlets.product_state(np.sqrt(density.clip(NO_DENSITY))))
+    longest = _LONGEST_STEP * (singlets.scale + np.abs(sites.interaction).max())
 
     def mismatch(ground: _GroundState) -> RealArray:
         difference = (_static_potential(kinetic, ground.density) - wanted)[used]
@@ -166,22 +198,38 @@ def adiabatic_hxc(sites: Sites, density: RealArray) -> tuple[RealArray, RealArra
     def lieb(ground: _GroundState) -> float:
         return float(ground.energy - ground.potential @ density)
 
-    for _ in range(_ITERATIONS):
-        residual = mismatch(ground)
-        if np.abs(residual).max() < _CONVERGED * singlets.scale:
-            break
-        jacobian = _jacobian(kinetic, ground.density, singlets.response(ground)[:, used])[used]
+    def steps(ground: _GroundState, response: RealArray) -> Iterator[RealArray]:
+        """Yield changes of the potential on the used sites, the most promising first."""
+        jacobian = _jacobian(kinetic, ground.density, response[:, used])[used]
         # The last unknown is the constant between the two potentials, and the last row a gauge.
         bordered = np.block([[jacobian, np.ones((used.sum(), 1))], [density[used], np.zeros(1)]])
-        solution = np.linalg.lstsq(bordered, np.append(-residual / weights, 0.0), rcond=1e-14)[0]
-        step = interpolated(solution[:-1], used)
-        for share in 0.5 ** np.arange(16):
-            trial = singlets.ground(ground.potential + share * step, ground.vector)
+        sides = np.append(-mismatch(ground) / weights, 0.0)
+        newton = np.linalg.lstsq(bordered, sides, rcond=1e-14)[0][:-1]
+        yield from np.outer(_BOLD_SHARES, newton)
+        excess = (ground.density - density)[used]
+        metric = np.diag(np.maximum(ground.density, density)[used]) / singlets.scale
+        for damping in np.abs(excess).sum() * _DAMPINGS + ROUNDING:
+            yield np.linalg.solve(damping * metric - response[np.ix_(used, used)], excess)
+        yield from np.outer(_TIMID_SHARES, newton)
+
+    def improved(ground: _GroundState, response: RealArray) -> _GroundState | None:
+        for step in steps(ground, response):
+            if np.abs(weights * step).max() > longest:
+                continue
+            trial = singlets.ground(ground.potential + interpolated(step, used), ground.vector)
             gain = (lieb(trial) - lieb(ground)) / singlets.scale
-            closer = np.linalg.norm(mismatch(trial)) < np.linalg.norm(residual)
+            closer = np.linalg.norm(mismatch(trial)) < np.linalg.norm(mismatch(ground))
             if gain > _NO_GAIN or (closer and gain > -_NO_GAIN):
-                break
-        else:
-            break  # No step improves on this potential.
-        ground = trial
-    return np.where(used, wanted - ground.potential, np.nan), ground.density
+                return trial
+        return None
+
+    for _ in range(_ITERATIONS):
+        response = singlets.response(ground)
+        if np.abs(mismatch(ground)).max() < _CONVERGED * singlets.scale:
+            break
+        better = improved(ground, response)
+        if better is None:
+            break
+        ground = better
+    hxc = np.where(used, wanted - ground.potential, np.nan)
+    return Adiabatic(hxc, ground.density, _softness(response, ground.density))

@@ -7,28 +7,35 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rdmcore.analysis.derived import Derived, deriving_from, reduction_of
 from rdmcore.base import checks
 from rdmcore.base.errors import warn
 from rdmcore.base.resources import require_memory
-from rdmcore.base.summary import Summarised
 from rdmcore.base.thresholds import ROUNDING
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
 from rdmcore.ci.spaces.full import FullSpace
 from rdmcore.ci.two_rdm import determinant_part
 from rdmcore.dynamics.equation import Equation
+from rdmcore.dynamics.instant_field import terms_at
 from rdmcore.dynamics.mean_field import commutator_rate
 from rdmcore.memory.windows import has_hidden_populations
 from rdmcore.runs.results import Propagation, Trajectory, require_result
 
 _CHUNK_ENTRIES = 2**19  # Times are handled in chunks of this size, so that temporaries stay small.
+_OPEN_SHELL = "in an open shell, part of exchange lands in correlation, as Q is summed over spin"
 
 
-class _Series(Summarised):
+@dataclass(frozen=True, eq=False, repr=False)
+class _Series(Derived):
     """Arrays against time."""
 
     def arrays(self) -> dict[str, Array]:
         """Return the arrays by name, `times` first."""
-        return {name: values for name, values in vars(self).items() if not name.startswith("_")}
+        arrays = {name: x for name, x in vars(self).items() if isinstance(x, np.ndarray)}
+        return {name: values for name, values in arrays.items() if not name.startswith("_")}
+
+    def _caveat_rows(self) -> dict[str, str]:
+        return {"note": _OPEN_SHELL} | super()._caveat_rows()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +45,9 @@ class EquationOfMotion(_Series):
     Attributes:
         one_body: −i[h(t), Q], where h holds the field, any `Potential` and a frozen core's field.
         mean_field: −i[J − X/2, Q], with J_pq = Σ (pq|rs) Q_sr and X_pq = Σ (ps|rq) Q_sr.
-        correlation: C(t), the rest. It is NaN before a scheme's first computed step.
+        correlation: C(t), the rest. It is NaN before a scheme's first computed step. In an open
+            shell it holds part of exchange too, since X/2 is exchange for equal spin densities.
+        warnings, reduction: The texts of the run's warnings, and of its reduction's error.
     """
 
     times: RealArray
@@ -84,7 +93,7 @@ class EquationOfMotion(_Series):
         lacks_states = system.state_shape(0)[0] < system.hamiltonian.n_determinants
         if lacks_states or not isinstance(system.hamiltonian.space, FullSpace):
             rows["space"] = "less than full CI; truncation(index) gives its share of correlation"
-        return rows
+        return rows | self._caveat_rows()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,8 +104,10 @@ class Energy(_Series):
         constant: The nuclei's repulsion and a frozen core's energy.
         one_body: tr(h Q), without the field.
         hartree, exchange: ½ tr(J Q) and −¼ tr(X Q).
-        correlation: ½ Σ (pq|rs) λ[p,q,r,s] of the cumulant λ. It is not E − E(Hartree-Fock).
+        correlation: ½ Σ (pq|rs) λ[p,q,r,s] of the cumulant λ. It is not E − E(Hartree-Fock). In
+            an open shell it holds part of exchange too, so it is not zero even for one electron.
         field: The electrons' energy in the field and in any `Potential`.
+        warnings, reduction: The texts of all warnings, the run's too, and of its reduction's error.
     """
 
     times: RealArray
@@ -109,10 +120,11 @@ class Energy(_Series):
     field: RealArray
 
     def summary(self) -> dict[str, str]:
-        return {
+        rows = {
             name.replace("_", " "): f"{np.fmin.reduce(values):.9g} to {np.fmax.reduce(values):.9g}"
             for name, values in self.arrays().items()
         }
+        return rows | self._caveat_rows()
 
 
 def _equation(result: Trajectory, needed_by: str) -> Equation:
@@ -126,9 +138,11 @@ def _equation(result: Trajectory, needed_by: str) -> Equation:
 
 
 def _checked_rows(name: str, indices: ArrayLike | slice | None, count: int) -> IntArray:
-    if indices is None or isinstance(indices, slice):
-        indices = np.arange(count)[indices or slice(None)]
-    given = np.atleast_1d(indices)
+    try:
+        is_range = indices is None or isinstance(indices, slice)
+        given = np.atleast_1d(np.arange(count)[indices or slice(None)] if is_range else indices)
+    except (TypeError, ValueError):  # A slice of floats, or a ragged list.
+        given = np.empty(0)
     if given.ndim != 1 or len(given) == 0 or given.dtype.kind not in "iu":
         raise ValueError(f"{name} must be a slice, or one or more integers, got {indices!r:.70}")
     outside = given[(given < -count) | (given >= count)]
@@ -178,7 +192,8 @@ def equation_of_motion(
     """dQ/dt = −i[h(t), Q] − i[J − X/2, Q] + C(t), term by term, from the state at each time.
 
     The terms add up to the rate of change of the run's own Q, in any space of states. h(t) holds
-    `result.field`: the field of the step that starts at each time, without kicks.
+    the field at each time, without kicks. Under `"midpoint"` and `"magnus4"` that is interpolated
+    from the samples of the run, as `result.field` belongs to the middle of each step.
 
     Args:
         result: From `tdci` or `propagate`, with `keep_state=True`.
@@ -199,14 +214,22 @@ def equation_of_motion(
     what = f"the equation of motion at {len(rows):,} times"
     require_memory(48.0 * np.prod(shape, dtype=float), what, "choose fewer with indices=")
     one_body, mean_field, correlation = (np.empty(shape, np.complex128) for _ in range(3))
-    with np.errstate(over="ignore", invalid="ignore"):  # A run that diverged has had its warning.
+    # A run that diverged has its own warning.
+    with deriving_from(result) as warnings, np.errstate(over="ignore", invalid="ignore"):
         for part, rdm, states, strengths in _chunks(result, equation, rows):
             one_body[part] = commutator_rate(equation.driven(strengths), rdm)
             mean_field[part] = equation.mean_field(rdm)
             total = equation.dynamics.rates(states, strengths)
             correlation[part] = total - one_body[part] - mean_field[part]
     terms = one_body, mean_field, correlation
-    return EquationOfMotion(result.times[rows], *terms, _result=result, _rows=rows)
+    return EquationOfMotion(
+        result.times[rows],
+        *terms,
+        warnings=tuple(warnings),
+        reduction=reduction_of(result),
+        _result=result,
+        _rows=rows,
+    )
 
 
 def _trace(operator: Array, rdm: Array) -> RealArray:
@@ -230,7 +253,8 @@ def energy(result: Trajectory, indices: ArrayLike | slice | None = None) -> Ener
     """
     equation = _equation(result, "energy")
     rows = _checked_rows("indices", indices, len(result.times))
-    _warn_if_undetermined(result, rows, "the energy")
+    with deriving_from(result) as warnings:
+        _warn_if_undetermined(result, rows, "the energy")
     internal, one_body, hartree, exchange, field = np.empty((5, len(rows)))
     with np.errstate(over="ignore", invalid="ignore"):
         for part, rdm, states, strengths in _chunks(result, equation, rows):
@@ -241,11 +265,19 @@ def energy(result: Trajectory, indices: ArrayLike | slice | None = None) -> Ener
             field[part] = _trace(equation.driven(strengths) - equation.one_body, rdm)
             internal[part] = equation.dynamics.internal_energies(states)
     if result.system.orbitals.core_dipole is not None:
-        field -= result.field[rows] @ result.system.orbitals.core_dipole
+        field -= (
+            terms_at(result.drive, rows * result.every)[:, :3] @ result.system.orbitals.core_dipole
+        )
     constant = np.full(len(rows), equation.hamiltonian.constant)
     correlation = internal - constant - one_body - hartree - exchange
     parts = constant, one_body, hartree, exchange, correlation, field
-    return Energy(result.times[rows], internal + field, *parts)
+    return Energy(
+        result.times[rows],
+        internal + field,
+        *parts,
+        warnings=tuple(warnings),
+        reduction=reduction_of(result),
+    )
 
 
 def two_rdm(result: Trajectory, index: int = -1) -> ComplexArray:

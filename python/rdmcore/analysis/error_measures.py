@@ -1,6 +1,7 @@
 """The paper's two measures of error."""
 
 import math
+import reprlib
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,10 +16,14 @@ from rdmcore.systems.problem import Problem
 _SAME_TIMES = 1e-9  # The relative difference that rounding of dt may leave between two runs.
 
 
-def _matrices(name: str, item: Trajectory | ArrayLike) -> Array:
-    matrices = np.asarray(checks.to_host(getattr(item, "rdm", item)))
+def rdm_of(name: str, item: Trajectory | ArrayLike) -> Array:
+    """Return Q `(times, K, K)` of a result or of an array. It may hold NaN."""
+    try:
+        matrices = np.asarray(checks.to_host(getattr(item, "rdm", item)))
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if matrices.dtype.kind not in "ifc":
-        raise TypeError(f"{name} must be a result or an array of numbers, got {matrices.dtype}")
+        raise TypeError(f"{name} must be a result or an array of numbers, got {reprlib.repr(item)}")
     if matrices.ndim != 3:
         raise ValueError(f"{name} must have shape (steps, K, K), got {matrices.shape}")
     return matrices
@@ -30,7 +35,7 @@ def _on_sites(system: Problem | None, matrices: Array) -> Array:
 
 def _mean_distances(a: Trajectory | ArrayLike, b: Trajectory | ArrayLike, power: int) -> RealArray:
     """Return the mean of |a − b| to that power, at each time. On a grid, it is over its points."""
-    rdm_a, rdm_b = _matrices("a", a), _matrices("b", b)
+    rdm_a, rdm_b = rdm_of("a", a), rdm_of("b", b)
     system_a, system_b = getattr(a, "system", None), getattr(b, "system", None)
     if rdm_a.shape == rdm_b.shape:  # A bare array is then in the orbitals of the result.
         system_a, system_b = system_a or system_b, system_b or system_a

@@ -1,30 +1,32 @@
 """The exact time-dependent Kohn-Sham potential of a two-electron singlet."""
 
 import itertools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rdmcore.analysis.adiabatic import adiabatic_hxc
-from rdmcore.analysis.orbital_inversion import Inverter, Orbital, interpolated
+from rdmcore.analysis.adiabatic import Adiabatic, adiabatic_hxc
+from rdmcore.analysis.derived import Derived, deriving_from, reduction_of, repeat
+from rdmcore.analysis.orbital_inversion import SMALL_DENSITY, Inverter, Orbital, interpolated
 from rdmcore.analysis.round_trip import propagated_density, unresolved_spikes
 from rdmcore.analysis.site_flows import Sites, flows_of, local_terms, sites_of, strengths_at
 from rdmcore.base import checks
 from rdmcore.base.errors import warn
 from rdmcore.base.progress import Progress
 from rdmcore.base.resources import require_memory, single_threaded_blas
-from rdmcore.base.summary import Summarised, duration
+from rdmcore.base.summary import duration
 from rdmcore.base.types import Array, ComplexArray, RealArray
 from rdmcore.runs.results import Trajectory, require_result
 
 _LARGEST_MISS = 3e-3  # Warn if the round trip misses more electrons, summed over the sites.
 _LARGEST_ADIABATIC_MISS = 1e-5  # The same for the density of the adiabatic ground state.
+_LOOSE_POTENTIAL = 1e-2  # Warn if the density leaves this many hartree of that potential open.
 _LARGEST_DEFECT = 1e-2  # Warn if continuity fails by more than this share of the largest dn/dt,
 _NO_DEFECT = 1e-6  # and by more than this many electrons per a.u.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class KohnSham(Summarised):
+class KohnSham(Derived):
     """v_s = v_ext + v_H + v_xc, in hartree, at each time and site.
 
     v_s is the local potential under which electrons without repulsion have the run's density. Its
@@ -43,6 +45,7 @@ class KohnSham(Summarised):
             with. They are NaN after `lost_at`, and before a scheme's first computed step.
         round_trip: `(times,)`, Σ |n − n_s| for an orbital that has moved under `potential`.
         lost_at: The time from which no Kohn-Sham system has this density, or None.
+        warnings, reduction: The texts of all warnings, the run's too, and of its reduction's error.
     """
 
     times: RealArray
@@ -57,12 +60,16 @@ class KohnSham(Summarised):
     round_trip: RealArray
     lost_at: float | None
     sites: Sites
-    _adiabatic: dict[int, RealArray] = field(default_factory=dict, init=False)
+    _adiabatic: dict[int, tuple[RealArray, list[str]]] = field(default_factory=dict, init=False)
 
     def adiabatic_xc(self, index: int) -> RealArray:
         """Return v_xc `(sites,)` of the ground state that has the density of one of the times.
 
         It is in the gauge of `xc`, and `xc[index]` minus it is the part that is memory.
+
+        Warns:
+            AccuracyWarning: If no ground state with that density is found, or if the density does
+                not fix the potential, as between two electrons that are far apart.
 
         Examples:
             >>> import rdmcore
@@ -82,15 +89,12 @@ class KohnSham(Summarised):
         if not np.isfinite(density).all():
             raise ValueError(f"index must be a step that the scheme computed, got {index}")
         if index not in self._adiabatic:
-            hxc, reached = adiabatic_hxc(self.sites, density)
-            miss = np.abs(reached - density).sum()
-            if not miss < _LARGEST_ADIABATIC_MISS:
-                warn(
-                    f"no ground state was found with the density at t = {self.times[index]:.4g}: "
-                    f"the nearest misses it by {miss:.1e} electrons"
-                )
-            self._adiabatic[index] = _xc_in_gauge(hxc, self.hartree[index], density)
-        return self._adiabatic[index].copy()
+            found = adiabatic_hxc(self.sites, density)
+            xc = _xc_in_gauge(found.hxc, self.hartree[index], density)
+            self._adiabatic[index] = xc, _adiabatic_warnings(found, density, self.times[index])
+        xc, warnings = self._adiabatic[index]
+        repeat(warnings)
+        return xc.copy()
 
     def arrays(self) -> dict[str, Array]:
         """Return the arrays by name, for export."""
@@ -107,7 +111,24 @@ class KohnSham(Summarised):
         }
         if self.lost_at is not None:
             rows["lost at"] = duration(self.lost_at)
-        return rows
+        return rows | self._caveat_rows()
+
+
+def _adiabatic_warnings(found: Adiabatic, density: RealArray, time: float) -> list[str]:
+    miss = float(np.abs(found.density - density).sum())
+    if not miss < _LARGEST_ADIABATIC_MISS:
+        return [
+            f"no ground state was found with the density at t = {time:.4g}: the search ended at "
+            f"one that misses it by {miss:.1e} electrons"
+        ]
+    if _LOOSE_POTENTIAL * found.softness < max(miss, SMALL_DENSITY):
+        return [
+            f"the density at t = {time:.4g} does not fix the step of the adiabatic potential "
+            f"between the electrons: raising it by {_LOOSE_POTENTIAL:g} hartree moves about "
+            f"{_LOOSE_POTENTIAL * found.softness:.0e} electrons. Compare potentials only within "
+            "the region of one electron"
+        ]
+    return []
 
 
 def _xc_in_gauge(hxc: RealArray, hartree: RealArray, density: RealArray) -> RealArray:
@@ -132,6 +153,7 @@ def _inverted(
     orbital = density.astype(np.complex128)
     valid = np.zeros(external.shape, dtype=bool)
     defect = flow = 0.0
+    split = []
     inverter = Inverter(sites)
     with Progress(count, "time", what="the inversion") as bar:
         for row, flows in enumerate(flows_of(result, sites, external, first), start=first):
@@ -144,6 +166,14 @@ def _inverted(
                 end = min(end, row)
             else:
                 orbital[row], phase_rates[row], potential[row], valid[row] = found
+                if inverter.is_split:
+                    split.append(result.times[row])
+    if split:
+        warn(
+            f"between t = {split[0]:.4g} and {split[-1]:.4g} empty sites part the electrons, so "
+            "the density does not fix the step of v_xc between them. Compare potentials only "
+            "within the region of one electron"
+        )
     if defect > max(_LARGEST_DEFECT * flow, _NO_DEFECT):
         warn(
             f"the run's states are too few: its density breaks the continuity equation by "
@@ -183,6 +213,13 @@ def kohn_sham(result: Trajectory) -> KohnSham:
     require_memory(240.0 * entries, "the Kohn-Sham potentials", "keep fewer steps with every=")
     strengths = strengths_at(result.drive, np.arange(len(times)) * result.every)[0]
     external = sites.external + strengths @ local_terms(result)
+    with deriving_from(result) as warnings:
+        found = _potentials(result, sites, external)
+    return replace(found, warnings=tuple(warnings), reduction=reduction_of(result))
+
+
+def _potentials(result: Trajectory, sites: Sites, external: RealArray) -> KohnSham:
+    times = np.asarray(result.times)
     with single_threaded_blas():
         rows, density, (orbital, phase_rates, potential, valid) = _inverted(result, sites, external)
         hartree = density @ sites.interaction

@@ -132,7 +132,7 @@ def dipole(result: Trajectory, *, total: bool = False, origin: ArrayLike = (0, 0
     if orbitals.core_dipole is not None and orbitals.core_coefficients is not None:
         values = values + orbitals.core_dipole
         charge -= 2 * orbitals.core_coefficients.shape[1]
-    if total:
+    if checks.boolean("total", total):
         if orbitals.nuclear_dipole is None or orbitals.charge is None:
             raise ValueError("total=True needs the nuclei, which only PySCF and XYZ input give")
         values = values + orbitals.nuclear_dipole
@@ -182,7 +182,7 @@ def natural_orbitals(
         1.8944 0.7071
     """
     matrix = _matrix_at(result, index)
-    occupations, vectors = np.linalg.eigh(matrix.real if real else matrix)
+    occupations, vectors = np.linalg.eigh(matrix.real if checks.boolean("real", real) else matrix)
     occupations, vectors = occupations[::-1].astype(np.float64), vectors[:, ::-1]
     if checks.choice("basis", basis, ("mo", "ao")) == "mo":
         return occupations, vectors
@@ -225,4 +225,4 @@ def ao_density(result: Trajectory, index: int = -1, *, real: bool = True) -> Arr
     """
     active, core = _orbitals_in_aos(require_result(result).system)
     density: Array = active @ _matrix_at(result, index) @ active.conj().T + 2 * core @ core.conj().T
-    return density.real.copy() if real else density
+    return density.real.copy() if checks.boolean("real", real) else density

@@ -19,7 +19,8 @@ from rdmcore.base.thresholds import TINY
 from rdmcore.base.types import Array, ComplexArray, RealArray
 
 NO_DENSITY = 1e-14  # A site with fewer electrons holds only rounding, and is left out.
-_SMALL_DENSITY = 1e-8  # On a site with fewer electrons, the potential is not marked as valid.
+SMALL_DENSITY = 1e-8  # On a site with fewer electrons, the potential is not marked as valid.
+_SOME_DENSITY = 1e-4  # A group of sites matters if one of them has more electrons.
 _ITERATIONS = 30
 _LARGEST_STEP = 0.5  # In radians between neighbours, so that θ stays on its branch of the sine.
 _ONE_ORBITAL = 1e-10  # Up to this impurity, 1 − tr Q² / (tr Q)², Q is that of one orbital.
@@ -104,9 +105,14 @@ class _Continuity:
 
 
 class Inverter:
-    """Finds the orbital at one time after another."""
+    """Finds the orbital at one time after another.
+
+    Attributes:
+        is_split: Whether empty sites parted the electrons of the last time into several groups.
+    """
 
     def __init__(self, sites: Sites) -> None:
+        self.is_split = False
         self._kinetic = sites.kinetic
         self._on_grid = sites.spacing is not None
         self._scale = float(np.abs(np.triu(sites.kinetic, 1)).max(initial=0.0)) or 1.0
@@ -169,6 +175,7 @@ class Inverter:
         equation = _Continuity(self._kinetic[used][:, used], r, rate)
         phases, residual = self._phases(equation, self._guesses(flows.rdm, moduli), used)
         self._last_phases = phases
+        self.is_split = np.count_nonzero(2 * r[~equation.free] ** 2 > _SOME_DENSITY) > 1
         misfit = np.abs(residual) @ r / self._scale
         if not misfit < (_GRID_MISFIT if self._on_grid else _LATTICE_MISFIT):
             return None
@@ -185,6 +192,6 @@ class Inverter:
         kinetic = (unwind * real_matmul(self._kinetic, orbital)[used]).real / r
         potential[used] = -phase_rates[used] - kinetic
 
-        valid = (flows.density > _SMALL_DENSITY) & (moduli > 10 * self._defect)
+        valid = (flows.density > SMALL_DENSITY) & (moduli > 10 * self._defect)
         valid[used] &= np.abs(residual / r) < _SOLVED * self._scale
         return Orbital(orbital, phase_rates, potential, valid)

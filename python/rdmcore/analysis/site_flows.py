@@ -9,8 +9,8 @@ from rdmcore.base import checks
 from rdmcore.base.linalg import real_matmul
 from rdmcore.base.thresholds import NO_COUPLING
 from rdmcore.base.types import Array, ComplexArray, RealArray
+from rdmcore.dynamics.instant_field import taylor_series
 from rdmcore.fields.drive import Drive
-from rdmcore.fields.sampling import NODES
 from rdmcore.runs.results import Trajectory
 from rdmcore.systems.system import System
 
@@ -77,19 +77,11 @@ def sites_of(result: Trajectory) -> Sites:
 def strengths_at(drive: Drive, steps: Array) -> tuple[RealArray, RealArray]:
     """Return each term's strength and its rate at the start of `steps`, as the run felt them.
 
-    They are those of the cubic through the four nearest samples. A sample that holds for a whole
-    step stands for its middle, so left sampling lags the field by half a step.
+    They are those of the cubic through the four nearest samples. At a jump that gives the mean of
+    both sides, which is what a spline through the potential needs.
     """
-    nodes = np.array(NODES[drive.sampling] if drive.samples.shape[1] > 1 else (0.5,))
-    total = len(nodes) * max(drive.steps, 1)
-    count = min(4, total)
-    first = np.clip(len(nodes) * steps - 2, 0, total - count)
-    step, node = np.divmod(first[:, None] + np.arange(count), len(nodes))
-    offsets = step + nodes[node] - steps[:, None]
-    vandermonde = offsets[:, :, None] ** np.arange(count)
-    taylor = np.linalg.solve(vandermonde, drive.samples[drive.rows(step), node])
-    rates = taylor[:, 1] / drive.dt if count > 1 else np.zeros_like(taylor[:, 0])
-    return taylor[:, 0], rates
+    series = taylor_series(drive, steps)
+    return series[:, 0], series[:, 1] / drive.dt
 
 
 def local_terms(result: Trajectory) -> RealArray:

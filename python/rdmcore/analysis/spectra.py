@@ -8,11 +8,11 @@ import numpy as np
 
 from rdmcore.analysis import spectrum_checks
 from rdmcore.analysis.carrier import carrier_frequency
+from rdmcore.analysis.derived import Derived, deriving_from, reduction_of, repeat, warnings_of
 from rdmcore.analysis.spectrum_signal import RunSignal, finer_values, signal_of
-from rdmcore.analysis.spectrum_start import coupling, start_of
+from rdmcore.analysis.spectrum_start import Start, coupling, start_of
 from rdmcore.base import checks, units
-from rdmcore.base.errors import warn
-from rdmcore.base.summary import Summarised
+from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array, RealArray
 from rdmcore.fields.drive import Drive
 from rdmcore.runs.results import Propagation, Trajectory, require_result
@@ -32,17 +32,19 @@ _CUT_OFF = 1.15  # A scheme's spectrum is zero beyond this multiple of its last 
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Spectrum(Summarised):
+class Spectrum(Derived):
     """`intensity` against the angular frequency `omega`, both in a.u.
 
     Attributes:
         kind: `"absorption"` or `"harmonic"`.
         intensity: For a run of `propagate`, zero past the last line that stands above `floor`.
-        floor: At each ω, the largest intensity that the run's own error could produce.
+        floor: At each ω, the largest intensity that the run's own error could produce, that of
+            a reduced system included.
         fundamental: For harmonics, the carrier ω of the drive, or None if it does not oscillate.
         last_line: For absorption, the ω at which the system's bright lines end, if it is known.
         system, drive: Those of the run.
-        warning: The text of the spectrum's warnings, or `""`.
+        warnings, reduction: The texts of all warnings, the run's too, and of its reduction's error.
+        warning: Those warnings as one text, or `""`.
     """
 
     kind: str
@@ -86,6 +88,7 @@ class Spectrum(Summarised):
             >>> print(len(omega), f"{omega[0]:.3f}")
             1 3.236
         """
+        threshold = checks.real("threshold", threshold)
         trusted = self.trusted
         left, middle, right = self.intensity[:-2], self.intensity[1:-1], self.intensity[2:]
         found = (middle > left) & (middle >= right) & (trusted[1:-1] > threshold * trusted.max())
@@ -106,9 +109,7 @@ class Spectrum(Summarised):
             rows["field"] = self.drive.description
         if self.fundamental is not None:
             rows["fundamental"] = f"{units.to_ev(self.fundamental):.4g} eV"
-        if self.warning:
-            rows["warning"] = self.warning
-        return rows
+        return rows | self._caveat_rows()
 
 
 def _transform(signal: RealArray, spacing: float, padding: int) -> tuple[RealArray, Array]:
@@ -116,11 +117,30 @@ def _transform(signal: RealArray, spacing: float, padding: int) -> tuple[RealArr
     if len(signal) < 4:
         raise ValueError(f"a spectrum needs at least 4 times of signal, got {len(signal)}")
     length = checks.integer("padding", padding, minimum=1) * len(signal)
+    what = f"a spectrum with padding={padding}"
+    require_memory(48 * length * signal[0].size, what, "use a smaller padding")
     omega = 2 * np.pi * np.fft.rfftfreq(length, spacing).astype(np.float64)
     return omega, spacing * np.fft.rfft(signal, length, axis=0).conj()
 
 
-def _finished(spectrum: Spectrum, result: Trajectory, warnings: list[str]) -> Spectrum:
+def _advice(result: Trajectory, start: Start | None) -> str:
+    """Return what would lift a line above the run's error."""
+    is_scheme = isinstance(result, Propagation)
+    if set(result.warnings) - {getattr(result, "warning", "")}:
+        return "First mend what the run itself warns of"
+    if start is not None and start.is_dark:
+        return "The kick leaves this start as it is: kick along another axis, or keep more states"
+    if result.system.reduction is not None:  # Its error grows with the response.
+        both = ", and give the run one too or use tdci" if is_scheme else ""
+        return f"Call reduce with a lower tolerance{both}"
+    return (
+        "Use a stronger field, a lower tolerance or tdci" if is_scheme else "Use a stronger field"
+    )
+
+
+def _finished(
+    spectrum: Spectrum, result: Trajectory, warnings: list[str], start: Start | None = None
+) -> Spectrum:
     """Cut off what is only the run's error, and issue the warnings."""
     assert spectrum.floor is not None
     sizes = np.abs(spectrum.intensity)
@@ -129,24 +149,30 @@ def _finished(spectrum: Spectrum, result: Trajectory, warnings: list[str]) -> Sp
     last_line = spectrum.last_line or 0
     share = spectrum_checks.VISIBLE ** (2 if spectrum.kind == "harmonic" else 1)
     is_scheme = isinstance(result, Propagation)
-    advice = "a stronger field, a lower tolerance or tdci" if is_scheme else "a stronger field"
     if len(above) == 0:
-        warnings.append(f"no line stands above the run's own error. Use {advice}")
+        warnings.append(f"no line stands above the run's own error. {_advice(result, start)}")
     else:
         top = above[sizes[above].argmax()]
         worst = floor[spectrum.omega <= last_line].max(initial=floor[top])
         if worst > share * sizes[top]:
             warnings.append(
                 f"the run's own error may reach {worst / sizes[top]:.2%} of the strongest line, "
-                f"and lines below it are left out. Use {advice}"
+                f"and lines below it are left out. {_advice(result, start)}"
             )
     if len(above) and is_scheme:
         # A stride interleaves sequences of steps. Their errors beat at multiples of 2π/(stride dt).
         end = _CUT_OFF * max(spectrum.omega[above[-1]], last_line)
         spectrum.intensity[spectrum.omega > end + spectrum.omega[1]] = 0
-    for text in warnings:
-        warn(text)
-    return replace(spectrum, system=result.system, drive=result.drive, warning=". ".join(warnings))
+    with deriving_from(result) as texts:
+        repeat(warnings)
+    return replace(
+        spectrum,
+        system=result.system,
+        drive=result.drive,
+        warning=". ".join(texts),
+        warnings=tuple(texts),
+        reduction=reduction_of(result),
+    )
 
 
 def absorption_spectrum(
@@ -203,7 +229,8 @@ def absorption_spectrum(
     if (start := start_of(result, drive.samples[0, 0], operator)) is None:
         return _finished(spectrum, result, [])
     warnings, last_line = spectrum_checks.check_absorption(result, start, strength, duration)
-    return _finished(replace(spectrum, last_line=last_line), result, warnings)
+    spectrum = replace(spectrum, last_line=last_line)
+    return _finished(spectrum, result, warnings, start)
 
 
 def _error_integral(errors: RealArray, weights: RealArray, spacing: float) -> float:
@@ -263,10 +290,22 @@ def harmonic_spectrum(result: Trajectory, *, window: str = "hann", padding: int 
     if fundamental is not None:
         amplitude = 2 * math.sqrt(spectrum.intensity.max()) / result.times[-1]
         warnings += spectrum_checks.check_harmonic_start(result, operators, amplitude)
-    widest = spectrum
+    # Electrons that a grid's edge reflects radiate at every frequency, and no `every` mends that.
+    at_edge = spectrum_checks.check_edge(result)
+    if not at_edge:
+        warnings += _check_range(result, spectrum, operators, dipole)
+    elif not warnings_of(result):  # An older file does not hold the run's warning.
+        warnings += at_edge
+    return _finished(replace(spectrum, fundamental=fundamental), result, warnings)
+
+
+def _check_range(
+    result: Trajectory, spectrum: Spectrum, operators: Array, dipole: RunSignal
+) -> list[str]:
+    """Warn of aliased harmonics, from a finer signal if there is one."""
+    every = result.every
     if (finer := finer_values(result, operators)) is not None:
         every, values = finer
         exact = RunSignal(values, None, np.full(len(values), dipole.bound.min()))
-        widest = _emission(exact, every * result.dt, "blackman", padding=2)
-    warnings += spectrum_checks.check_harmonic_range(result, *widest.peaks(_ALIASED))
-    return _finished(replace(spectrum, fundamental=fundamental), result, warnings)
+        spectrum = _emission(exact, every * result.dt, "blackman", padding=2)
+    return spectrum_checks.check_harmonic_range(result, operators, *spectrum.peaks(_ALIASED), every)

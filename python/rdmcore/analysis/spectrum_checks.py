@@ -8,6 +8,8 @@ import math
 import numpy as np
 
 from rdmcore.analysis.spectrum_start import Start, start_of
+from rdmcore.base import checks
+from rdmcore.base.errors import recorded_warnings
 from rdmcore.base.thresholds import TINY
 from rdmcore.base.types import Array, RealArray
 from rdmcore.runs.results import Trajectory
@@ -48,9 +50,10 @@ def _not_stationary(result: Trajectory, consequence: str) -> str:
     )
 
 
-def _aliased(result: Trajectory, lines: str, highest: float) -> str:
+def _aliased(result: Trajectory, lines: str, highest: float, *, is_bound: bool = False) -> str:
+    """`highest` is the ω that a spectrum must reach, or with `is_bound` one that surely serves."""
     safe = math.floor(math.pi / (highest * result.dt))
-    advice = f"every={safe} is the largest that is safe"
+    advice = f"every={safe} is safe" if is_bound else f"every={safe} is the largest that is safe"
     if safe == 0:
         advice = f"use every=1 and a dt below {math.pi / highest:.3g}"
     return (
@@ -137,10 +140,34 @@ def check_harmonic_start(result: Trajectory, dipoles: Array, amplitude: float) -
     return [_not_stationary(result, "it rings at frequencies that are not harmonics")]
 
 
-def check_harmonic_range(result: Trajectory, omega: RealArray, heights: RealArray) -> list[str]:
-    """Warn of lines at `omega` that lie at or past the end of the spectrum."""
+def check_edge(result: Trajectory) -> list[str]:
+    """Warn, as the run did, if a grid's edge was reached."""
+    with recorded_warnings() as raised:
+        result.system.warn_of_edge(checks.to_host(result.rdm), result.times)
+    return [text for text, _ in raised]
+
+
+def _widest_gap(result: Trajectory, dipoles: Array) -> float:
+    """Return the range of the energies under the strongest field, which no transition exceeds."""
+    drive = result.drive
+    start = start_of(result, drive.samples[drive.strengths.argmax(), 0], dipoles)
+    return 0.0 if start is None else float(np.ptp(start.energies))
+
+
+def check_harmonic_range(
+    result: Trajectory, dipoles: Array, omega: RealArray, heights: RealArray, every: int
+) -> list[str]:
+    """Warn of lines at `omega` that lie at or past the end of the run's spectrum.
+
+    The lines are those of a signal that keeps one step in `every`.
+    """
     lost = omega * result.dt * result.every > _NYQUIST_SHARE * math.pi
     if not lost.any():
         return []
     lines = f"the dipole has a line at ω = {omega[lost][heights[lost].argmax()]:.3f} or above"
-    return [_aliased(result, lines, omega.max() / _NYQUIST_SHARE)]
+    highest = omega.max() / _NYQUIST_SHARE
+    if highest * result.dt * every < math.pi:
+        return [_aliased(result, lines, highest)]
+    # The lines go on past the end of that signal too, so it does not tell where they stop.
+    bound = max(_widest_gap(result, dipoles) / _NYQUIST_SHARE, 2 * highest)
+    return [_aliased(result, lines, bound, is_bound=True)]

@@ -10,6 +10,7 @@ from scipy import linalg
 
 from rdmcore.base import checks
 from rdmcore.base.resources import memory_limit
+from rdmcore.base.thresholds import NO_COUPLING
 from rdmcore.base.types import Array, RealArray
 from rdmcore.ci.b_tensor import operator_matrices
 from rdmcore.dynamics.dense import density_matrices
@@ -35,6 +36,12 @@ class Start(NamedTuple):
     density: Array
     operators: Array
     misfit: float = 0.0
+
+    @property
+    def is_dark(self) -> bool:
+        """Whether no kick by one of the operators, however strong, changes the state."""
+        commutators = self.operators @ self.density - self.density @ self.operators
+        return bool(np.abs(commutators).max() <= NO_COUPLING)
 
 
 def coupling(result: Trajectory, terms: RealArray) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
 from rdmcore.ci.integrals import Integrals
 from rdmcore.ci.repulsion import as_repulsion
+from rdmcore.dynamics.instant_field import terms_at
 from rdmcore.fields.drive import Drive
 from rdmcore.systems.grid_orbitals import to_kept_orbitals, to_points
 
@@ -44,9 +45,8 @@ class MeanField:
             self.operators = self.operators - np.tensordot(drive.directions[:, 3:], potentials, 1)
 
     def strengths(self, steps: IntArray) -> RealArray:
-        """Return `(len(steps), directions)`: the drive during the steps that start there."""
-        terms = self.drive.samples[self.drive.rows(steps)].mean(axis=1)
-        return np.asarray(terms @ self.drive.directions.T)
+        """Return `(len(steps), directions)`: the drive at the start of those steps."""
+        return np.asarray(terms_at(self.drive, steps) @ self.drive.directions.T)
 
     def driven(self, strengths: RealArray) -> Array:
         """Return h(t) as `(times, K, K)`."""

@@ -1,6 +1,7 @@
 """Results as CSV and `.npz`, for programs that do not read HDF5."""
 
 import csv
+import os
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
@@ -9,9 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from rdmcore.analysis.correlation import Energy, EquationOfMotion, energy, equation_of_motion
+from rdmcore.analysis.derived import Derived, reduction_of, repeat, warnings_of
 from rdmcore.analysis.kohn_sham import KohnSham, kohn_sham
 from rdmcore.analysis.observables import density, dipole
 from rdmcore.base import checks
+from rdmcore.base.errors import collected_warnings
 from rdmcore.base.types import Array
 from rdmcore.memory.measure.curve import MemoryCurve
 from rdmcore.runs.results import Trajectory, require_result
@@ -104,18 +107,17 @@ def _on_sites(times: Array, positions: Array, values: dict[str, Array]) -> _Cont
 
 
 def _of_potentials(found: KohnSham, index: int | None) -> _Contents:
+    adiabatic = {} if index is None else {"adiabatic_xc": found.adiabatic_xc(index)[None]}
     rows = slice(None) if index is None else [index]
     names = ("density", "potential", "external", "hartree", "xc", "valid")
     values = {name: getattr(found, name)[rows] for name in names}
-    if index is not None:
-        values["adiabatic_xc"] = found.adiabatic_xc(index)[None]
-    return _on_sites(found.times[rows], found.positions, values)
+    return _on_sites(found.times[rows], found.positions, values | adiabatic)
 
 
 def _contents(item: object, kind: str | None, index: int | None) -> _Contents:
     if kind is not None:
         result = require_result(item)
-        if checks.choice("kind", kind, KINDS) == "density":
+        if kind == "density":
             values = density(result)
             places = result.system.orbitals.positions
             along_z = np.full(values.shape[1], np.nan) if places is None else places[:, 2]
@@ -123,8 +125,6 @@ def _contents(item: object, kind: str | None, index: int | None) -> _Contents:
         item = _ANALYSES[kind](result)
     if isinstance(item, KohnSham):
         return _of_potentials(item, index)
-    if index is not None:
-        raise ValueError(f"index is for the Kohn-Sham potentials alone, got {index}")
     if isinstance(item, Trajectory):
         arrays = _result_arrays(item)
         return arrays, partial(_result_columns, item, arrays)
@@ -147,8 +147,22 @@ def _contents(item: object, kind: str | None, index: int | None) -> _Contents:
     )
 
 
+def _repeat_caveats(item: object, kind: str | None) -> str:
+    """Repeat an item's warnings, unless its analysis will. Return its reduction's error as text."""
+    if isinstance(item, Derived):
+        repeat(item.warnings)
+        return item.reduction
+    if not isinstance(item, Trajectory):
+        return ""
+    if kind not in _ANALYSES:
+        repeat(warnings_of(item))
+    return reduction_of(item)
+
+
 def require_suffix(path: str | Path) -> str:
     """Return the suffix of an export, in lower case."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be text or a Path, got {type(path).__name__}")
     return checks.choice("the suffix of the output", Path(path).suffix.lower(), (".csv", ".npz"))
 
 
@@ -156,6 +170,9 @@ def export(
     item: object, path: str | Path, kind: str | None = None, *, index: int | None = None
 ) -> None:
     """Write an item as `.csv` or `.npz`, as the suffix of `path` says.
+
+    The warnings of the run behind the item are repeated. An `.npz` file holds them as `warnings`,
+    and the error of a reduced system as `reduction`, both as text.
 
     Args:
         item: A result, a sweep, a system, a memory curve, or what `equation_of_motion`, `energy`
@@ -175,9 +192,19 @@ def export(
         time_au,site,z_au,density
     """
     suffix = require_suffix(path)
-    arrays, columns = _contents(item, kind, index)
+    if kind is not None:
+        checks.choice("kind", kind, KINDS)
+    if index is not None:
+        index = checks.integer("index", index)
+        if kind != "xc" and not isinstance(item, KohnSham):
+            raise ValueError(f"index is for the Kohn-Sham potentials alone, got {index}")
+    with collected_warnings() as warnings:
+        arrays, columns = _contents(item, kind, index)
+        reduction = _repeat_caveats(item, kind)
     if suffix == ".csv":
         write_csv(path, columns())
         return
+    caveats = {"warnings": warnings, "reduction": reduction}
+    arrays |= {name: np.array(text) for name, text in caveats.items() if text}
     with replacing(path) as temporary, temporary.open("wb") as stream:
         np.savez(stream, **arrays)  # type: ignore[arg-type]

@@ -9,6 +9,7 @@ from rdmcore.base import checks
 from rdmcore.base.errors import collected_warnings
 from rdmcore.base.execution import core_execution
 from rdmcore.base.types import Array
+from rdmcore.dynamics import instant_field
 from rdmcore.dynamics.dense import density_matrices
 from rdmcore.fields.sampling import FieldLike
 from rdmcore.memory.windows import SchemeArguments, WindowEquations, drive_until, selected_states
@@ -65,9 +66,10 @@ def memory_kernel(
     """
     layout = checked_layout(delay, stride, lags)
     step = checks.integer("step", step)
-    # The terms of dQ/dt at a time hold the field of the step that starts there.
+    # The terms of dQ/dt at a time hold the field at that time, which later samples help to give.
     is_rate = isinstance(target, str) and target != "rdm"
-    drive = drive_until(field, dt, step + 1 if is_rate else step, sampling)
+    ahead = 1 if sampling == "left" else instant_field.SAMPLES
+    drive = drive_until(field, dt, step + ahead if is_rate else step, sampling)
     scheme = SchemeArguments(method, initial, states, observables)
     with collected_warnings() as warnings:
         found = WindowEquations(system, drive, step, layout, scheme, r_tol, target).kernel(step)
@@ -115,6 +117,7 @@ def kernel_dataset(
     windows = WindowEquations(system, drive, chosen, layout, scheme, r_tol, target)
     targets = _true_targets(result, windows, rdm[chosen])
     kernels = [windows.kernel(int(step)) for step in chosen]
+    terms = instant_field.terms_at(drive, np.arange(len(rdm)))
     settings = {
         "dt": drive.dt,
         "delay": layout.blocks - 1,
@@ -128,8 +131,8 @@ def kernel_dataset(
         "initial": scheme.initial,
         "states": states,
         "sampling": drive.sampling,
-        "field": result.field,
-        "strengths": result.strengths,
+        "field": terms[:, :3],
+        "strengths": terms[:, 3:],
         "potentials": drive.operators,
         "kicks": drive.kicks,
         "field_description": drive.description,

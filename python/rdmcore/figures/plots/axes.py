@@ -1,5 +1,6 @@
 """What all plots share."""
 
+from types import UnionType
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -22,8 +23,16 @@ def labelled_axes(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
         import matplotlib.pyplot as plt
 
         ax = plt.subplots(layout="constrained")[1]
+    elif not hasattr(ax, "set_xlabel"):
+        raise TypeError(f"ax must be one Matplotlib Axes, got {type(ax).__name__}")
     ax.set(xlabel=xlabel, ylabel=ylabel)
     return ax
+
+
+def require_source(name: str, value: object, kind: type | UnionType, origin: str) -> None:
+    """Refuse what a plot cannot draw. `origin` names the functions that give the right `kind`."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must come from {origin}, got {type(value).__name__}")
 
 
 def positive(values: Array) -> Array:

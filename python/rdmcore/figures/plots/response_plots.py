@@ -5,7 +5,7 @@ import numpy as np
 from rdmcore.analysis.kohn_sham import KohnSham, kohn_sham
 from rdmcore.analysis.spectra import Spectrum
 from rdmcore.base import checks
-from rdmcore.figures.plots.axes import Axes, labelled_axes, positive
+from rdmcore.figures.plots.axes import Axes, labelled_axes, positive, require_source
 from rdmcore.runs.results import Trajectory
 
 _ABSORPTION_RANGE = 5e-3  # A plot reaches out to lines above this share of the strongest.
@@ -33,6 +33,7 @@ def spectrum(
         >>> print(f"{energies[strengths.argmax()]:.0f} eV")
         88 eV
     """
+    require_source("source", source, Spectrum, "absorption_spectrum or harmonic_spectrum")
     harmonic = source.kind == "harmonic"
     ylabel = r"$|\ddot\mu(\omega)|^2$ (a.u.)" if harmonic else "dipole strength (1/hartree)"
     if fundamental is None:
@@ -78,6 +79,8 @@ def xc_potential(
         >>> print(ax.get_title())
         $t$ = 3 a.u.
     """
+    require_source("source", source, KohnSham | Trajectory, "kohn_sham, tdci or propagate")
+    index = checks.integer("index", index)
     exact = source if isinstance(source, KohnSham) else kohn_sham(source)
     adiabatic = exact.adiabatic_xc(index)
     valid = exact.valid[index]

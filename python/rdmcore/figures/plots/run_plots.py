@@ -15,6 +15,14 @@ _MOST_LINES = 10  # Matplotlib's colours repeat after ten.
 _DECADES = 8  # The range of a logarithmic scale of density, below the initial peak.
 
 
+def _checked_pair(name: str, pair: object, size: int) -> tuple[int, int]:
+    """Return the row and the column of one entry of Q."""
+    indices = [checks.integer(name, index) for index in pair] if np.iterable(pair) else []
+    if len(indices) != 2 or not all(0 <= index < size for index in indices):
+        raise ValueError(f"{name} must be a pair of orbitals in 0..{size - 1}, got {pair!r:.70}")
+    return indices[0], indices[1]
+
+
 def entries(
     result: Trajectory, pairs: Sequence[tuple[int, int]] | None = None, ax: "Axes | None" = None
 ) -> "Axes":
@@ -31,10 +39,11 @@ def entries(
     """
     rdm = checks.to_host(require_result(result).rdm)
     size = result.system.n_orbitals
+    if pairs is not None and not np.iterable(pairs):
+        raise TypeError(f"pairs must be a list of pairs of orbitals, got {pairs!r:.70}")
+    chosen = [] if pairs is None else [_checked_pair("each of pairs", p, size) for p in pairs]
     ax = labelled_axes(ax, TIME, "entry of $Q$ (electrons)")
-    for b, c in pairs or [(i, i) for i in range(min(size, _MOST_LINES))]:
-        if not (0 <= b < size and 0 <= c < size):
-            raise ValueError(f"pairs must index orbitals 0..{size - 1}, got {(b, c)}")
+    for b, c in chosen or [(i, i) for i in range(min(size, _MOST_LINES))]:
         name = f"$Q_{{{b},{c}}}$"
         entry = rdm[:, b, c]
         (line,) = ax.plot(result.times, entry.real, label=name if b == c else f"Re {name}")
@@ -133,8 +142,11 @@ def error(result: Trajectory, exact: Trajectory | None = None, ax: "Axes | None"
         >>> print([line.get_label() for line in ax.lines])
         ['against TDCI', 'estimate']
     """
+    require_result(result)
     if exact is None and not isinstance(result, Propagation):
         raise ValueError("exact must be given for a result that has no error estimate")
+    if exact is not None:
+        error_measures.rdm_of("exact", exact)
     ax = labelled_axes(ax, TIME, "MAE of $Q$ (electrons)")
     if exact is not None:
         computed = result.times >= getattr(result, "start", 0) * result.dt
@@ -218,10 +230,8 @@ def terms(
     """
     found = result if isinstance(result, EquationOfMotion) else equation_of_motion(result)
     size = found.one_body.shape[1]
-    if entry is not None and (
-        np.shape(entry) != (2,) or not all(0 <= checks.integer("entry", i) < size for i in entry)
-    ):
-        raise ValueError(f"entry must be a pair of orbitals in 0..{size - 1}, got {entry!r}")
+    if entry is not None:
+        entry = _checked_pair("entry", entry, size)
     name = r"$\Vert dQ/dt\Vert$" if entry is None else f"$dQ_{{{entry[0]},{entry[1]}}}/dt$"
     ax = labelled_axes(ax, TIME, f"{name} (a.u.)")
     for label, values, style in (
