@@ -116,3 +116,12 @@ def test_bad_input_is_refused_before_any_run(tmp_path, changes, message):
     with pytest.raises((TypeError, ValueError), match=message):
         training_set(path=tmp_path / "set.h5", **arguments)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_run_holds_the_field_of_its_times_and_its_reductions_error(tmp_path):
+    pulse = rdmcore.Sin2Pulse(0.2, 1.1, cycles=2)
+    grid = {"dt": 0.05, "steps": 100, "sampling": "magnus4"}
+    system = rdmcore.models.hubbard(3, u=1.0, electrons=2).reduce(pulse, **grid)
+    run = rdmcore.training_set(system, pulse, path=tmp_path / "set.h5", delay=2, **grid)[0]
+    np.testing.assert_allclose(run["field"], pulse(0.05 * np.arange(101)), atol=1e-6)
+    assert run["reduction"] == rdmcore.tdci(system, pulse, **grid).summary()["reduction"]

@@ -139,8 +139,9 @@ def _equation(result: Trajectory, needed_by: str) -> Equation:
 
 def _checked_rows(name: str, indices: ArrayLike | slice | None, count: int) -> IntArray:
     try:
-        is_range = indices is None or isinstance(indices, slice)
-        given = np.atleast_1d(np.arange(count)[indices or slice(None)] if is_range else indices)
+        if indices is None or isinstance(indices, slice):
+            indices = np.arange(count)[indices or slice(None)]
+        given = np.atleast_1d(indices)
     except (TypeError, ValueError):  # A slice of floats, or a ragged list.
         given = np.empty(0)
     if given.ndim != 1 or len(given) == 0 or given.dtype.kind not in "iu":

@@ -175,7 +175,7 @@ class Inverter:
         equation = _Continuity(self._kinetic[used][:, used], r, rate)
         phases, residual = self._phases(equation, self._guesses(flows.rdm, moduli), used)
         self._last_phases = phases
-        self.is_split = np.count_nonzero(2 * r[~equation.free] ** 2 > _SOME_DENSITY) > 1
+        self.is_split = bool((2 * r[~equation.free] ** 2 > _SOME_DENSITY).sum() > 1)
         misfit = np.abs(residual) @ r / self._scale
         if not misfit < (_GRID_MISFIT if self._on_grid else _LATTICE_MISFIT):
             return None

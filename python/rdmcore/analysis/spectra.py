@@ -28,6 +28,7 @@ _WINDOWS: dict[str, Callable[[Array], Array]] = {
 }
 _MARGIN = 3  # The factor on a measured error, which may ride on the flank of a true line.
 _ALIASED = 1e-7  # The share of the strongest harmonic from which a lost line matters.
+_BROAD = 1e-4  # The same at the end of a spectrum, where a kink in the field leaves a weaker tail.
 _CUT_OFF = 1.15  # A scheme's spectrum is zero beyond this multiple of its last line's ω.
 
 
@@ -308,4 +309,10 @@ def _check_range(
         every, values = finer
         exact = RunSignal(values, None, np.full(len(values), dipole.bound.min()))
         spectrum = _emission(exact, every * result.dt, "blackman", padding=2)
-    return spectrum_checks.check_harmonic_range(result, operators, *spectrum.peaks(_ALIASED), every)
+    omega, heights = spectrum.peaks(_ALIASED)
+    trusted = spectrum.trusted
+    # A broad line may run over the end without a peak. A kick's flat spectrum always reaches it.
+    if every > 1 and len(result.drive.kicks) == 0 and trusted[-1] > _BROAD * trusted.max():
+        omega = np.append(omega, spectrum.omega[-1])
+        heights = np.append(heights, trusted[-1])
+    return spectrum_checks.check_harmonic_range(result, operators, omega, heights, every)

@@ -36,7 +36,7 @@ def _interpolated(drive: Drive, steps: IntArray) -> RealArray:
     series = np.array([taylor_series(drive, steps, before) for before in shifts])
     roughness = np.abs(series[:, :, 2:]).sum(axis=2)
     roughness[0] /= _ROUGHER
-    return np.take_along_axis(series[:, :, 0], roughness.argmin(axis=0)[None], axis=0)[0]
+    return np.asarray(np.choose(roughness.argmin(axis=0), series[:, :, 0]))
 
 
 def terms_at(drive: Drive, steps: IntArray) -> RealArray:

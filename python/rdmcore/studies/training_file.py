@@ -38,7 +38,7 @@ _README = (
     "matrix Q[b,c] = <c+ b>, or the part of it that the attribute `observables` names, at step "
     "steps[i] - lag_steps[j]. targets/*[i] belong to steps[i]: rdm is the same part of Q; "
     "correlation is C in dQ/dt = -i[h(t), Q] - i[J - X/2, Q] + C; two_body is the last two terms "
-    "together; xc is v_xc on each site, where xc_valid is true. field[s] is E during the step s. "
+    "together; xc is v_xc on each site, where xc_valid is true. field[s] is E at time s dt. "
     "The attribute `system` names the run's group in /systems."
 )
 

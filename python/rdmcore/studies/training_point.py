@@ -10,12 +10,14 @@ from numpy.typing import ArrayLike
 
 from rdmcore.analysis import observables
 from rdmcore.analysis.correlation import equation_of_motion
+from rdmcore.analysis.derived import reduction_of
 from rdmcore.analysis.kohn_sham import kohn_sham
 from rdmcore.base import checks
 from rdmcore.base.errors import recorded_warnings
 from rdmcore.base.resources import allocating, require_memory
 from rdmcore.base.types import Array, IntArray
 from rdmcore.dynamics.equation import require_hamiltonian
+from rdmcore.dynamics.instant_field import terms_at
 from rdmcore.fields.drive import Drive
 from rdmcore.runs.results import Trajectory
 from rdmcore.runs.tdci import tdci
@@ -160,7 +162,7 @@ class TrainingPoint(Point[Samples]):
             context.stop_if_asked()
             series, operators = _observed(result, self.observables)
             targets = _targets(result, steps // spacing, self.targets, series)
-        terms = drive.samples[drive.rows(np.arange(drive.steps + 1))].mean(axis=1)
+        terms = terms_at(drive, np.arange(drive.steps + 1))
         tree = {
             "steps": steps,
             "times": steps * drive.dt,
@@ -174,6 +176,7 @@ class TrainingPoint(Point[Samples]):
             "operators": operators,
             "orbitals": None if system is self.system else system.orbitals.coefficients,
             "system_description": repr(system),
+            "reduction": reduction_of(result) or None,
             "message": "; ".join(dict.fromkeys(message for message, _ in warnings)),
         }
         return Samples(series, spacing, tree)
