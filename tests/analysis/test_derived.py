@@ -56,6 +56,22 @@ def test_an_export_repeats_them_once_and_holds_them(kind, tmp_path):
         assert tuple(file["warnings"]) == result.warnings
 
 
+def test_data_for_training_holds_them(tmp_path):
+    dimer = models.hubbard(2, u=2.0).solve(spin="singlet")
+    with pytest.warns(AccuracyWarning, match="not resolved"):
+        result = rdmcore.tdci(dimer, rdmcore.SinePulse(0.5, 5.0), dt=0.7, steps=30)
+    with pytest.warns(AccuracyWarning, match="not resolved"):
+        assert (
+            tuple(rdmcore.kernel_dataset(result, steps=[25], delay=20).warnings) == result.warnings
+        )
+    edge = at_the_edge()
+    with pytest.warns(AccuracyWarning, match="edge"):
+        found = rdmcore.training_set(
+            edge.system, edge.drive, dt=0.1, steps=240, path=tmp_path / "set.h5", delay=1, every=50
+        )
+    assert found.messages[0] == edge.warnings[0]
+
+
 @pytest.mark.parametrize("every", [1, 2, 8])
 def test_harmonics_at_the_edge_warn_of_the_edge_alone(every):
     result = at_the_edge(every)

@@ -40,6 +40,19 @@ def test_the_message_names_the_argument(call, message):
         call()
 
 
+@pytest.mark.parametrize("name", plot.__all__)
+def test_each_plot_says_where_its_first_argument_comes_from(name):
+    with pytest.raises(TypeError, match="must come from"):
+        getattr(plot, name)(RUN.rdm)
+
+
+@pytest.mark.parametrize("delays", [2, [9], [0.5]])
+def test_delays_must_be_those_of_the_profile(delays):
+    profile = rdmcore.rank_profile(DIMER, rdmcore.SinePulse(0.5, 1.0), dt=0.1, step=20, delay=3)
+    with pytest.raises(ValueError, match="delays must"):
+        plot.singular_values(profile, delays)
+
+
 def test_a_padding_that_cannot_fit_is_refused():
     with pytest.raises(rdmcore.TooLargeError, match="smaller padding"):
         rdmcore.absorption_spectrum(RUN, padding=10**12)

@@ -152,6 +152,8 @@ def _repeat_caveats(item: object, kind: str | None) -> str:
     if isinstance(item, Derived):
         repeat(item.warnings)
         return item.reduction
+    if isinstance(item, MemoryCurve):
+        repeat(item.warnings)
     if not isinstance(item, Trajectory):
         return ""
     if kind not in _ANALYSES:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
-from rdmcore.base.errors import collected_warnings
+from rdmcore.base.errors import collected_warnings, warn
 from rdmcore.base.execution import core_execution
 from rdmcore.base.types import Array
 from rdmcore.dynamics import instant_field
@@ -117,6 +117,8 @@ def kernel_dataset(
     windows = WindowEquations(system, drive, chosen, layout, scheme, r_tol, target)
     targets = _true_targets(result, windows, rdm[chosen])
     kernels = [windows.kernel(int(step)) for step in chosen]
+    for text in result.warnings:
+        warn(text)
     terms = instant_field.terms_at(drive, np.arange(len(rdm)))
     settings = {
         "dt": drive.dt,
@@ -137,6 +139,8 @@ def kernel_dataset(
         "kicks": drive.kicks,
         "field_description": drive.description,
         "system": repr(system),
+        "warnings": np.array(result.warnings, dtype=str),
+        "reduction": result.summary().get("reduction", ""),
         "energies": system.energies,
         "units": "Hartree atomic units",
     }

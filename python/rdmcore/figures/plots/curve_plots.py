@@ -5,7 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from rdmcore.base import checks
-from rdmcore.figures.plots.axes import MEMORY, Axes, as_text, labelled_axes, positive
+from rdmcore.figures.plots.axes import (
+    MEMORY,
+    Axes,
+    as_text,
+    labelled_axes,
+    positive,
+    require_source,
+)
 from rdmcore.figures.plots.sweep_plots import QUANTITIES, add_legend, plot_lines, sweep
 from rdmcore.memory.choice import MemoryChoice
 from rdmcore.memory.measure.curve import MemoryCurve
@@ -28,6 +35,7 @@ def memory_curve(
         >>> print(f"{ax.lines[0].get_ydata()[0]:.4f}")
         0.5649
     """
+    require_source("curve", curve, MemoryCurve, "memory_curve")
     unit = f" ({curve.unit})" if curve.unit else ""
     ax = labelled_axes(ax, MEMORY, rf"error $\varepsilon${unit}")  # It fits a journal's column.
     order = np.argsort(curve.memories)
@@ -58,6 +66,7 @@ def forecast_kernel(
         >>> print(ax.get_xlabel(), "up to", ax.lines[0].get_xdata()[-1])
         lag (a.u.) up to 2.0
     """
+    require_source("kernel", kernel, ForecastKernel, "a memory curve's kernel method")
     ax = labelled_axes(ax, "lag (a.u.)", r"$\|S\|_F$ (per a.u.)")
     lags = np.linspace(0, kernel.memory, 400)
     ax.semilogy(lags, positive(kernel.norms(lags, ahead)))
@@ -81,6 +90,7 @@ def error_against_memory(source: GridResult | MemoryChoice, ax: "Axes | None" = 
         >>> print([f"{memory:.1f}" for memory in ax.lines[0].get_xdata()])
         ['1.1', '2.1', '3.1']
     """
+    require_source("source", source, GridResult | MemoryChoice, "sweep or choose_memory")
     if isinstance(source, MemoryChoice):
         ax = labelled_axes(ax, MEMORY, QUANTITIES["max_mae"])
         ax.loglog(source.memories, positive(source.errors), "o-", label="predicted error")
@@ -118,6 +128,7 @@ def memory_evidence(
         >>> print(ax.get_ylabel())
         rank (of 8)
     """
+    require_source("choice", choice, MemoryChoice, "choose_memory")
     labels = {
         "noise_gain": "noise gain (MAE per unit of noise)",
         "unseen": "unseen part of $Q$ (electrons)",
@@ -147,10 +158,14 @@ def singular_values(
         >>> print(f"{ax.lines[1].get_ydata()[1]:.3f}")
         0.932
     """
+    require_source("profile", profile, RankProfile, "rank_profile")
     ax = labelled_axes(ax, "index $i$", r"$\sigma_i / \sigma_1$ (dimensionless)")
     if delays is None:
         counts = np.geomspace(1, len(profile.delays), 6)
         delays = sorted({round(count) - 1 for count in counts})
+    known = range(-len(profile.delays), len(profile.delays))
+    if not np.iterable(delays) or any(checks.integer("delays", d) not in known for d in delays):
+        raise ValueError(f"delays must list integers from 0 to {known[-1]}, got {delays!r:.70}")
     for delay in delays:
         values = profile.singular_values[delay]
         label = rf"$\ell$ = {delay}, {profile.memories[delay]:.3g} a.u."
@@ -172,6 +187,7 @@ def kernel(memory_kernel: MemoryKernel, ax: "Axes | None" = None) -> "Axes":
         >>> print(ax.get_xlabel(), f"up to {ax.lines[0].get_xdata().max():.1f}")
         lag (a.u.) up to 2.1
     """
+    require_source("memory_kernel", memory_kernel, MemoryKernel, "memory_kernel")
     ax = labelled_axes(ax, "lag (a.u.)", r"$\|S_j\|_F$ (dimensionless)")
     ax.semilogy(memory_kernel.lags, positive(memory_kernel.norms), ".-")
     return ax

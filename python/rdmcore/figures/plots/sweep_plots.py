@@ -6,7 +6,14 @@ import numpy as np
 
 from rdmcore.base import checks
 from rdmcore.base.types import Array
-from rdmcore.figures.plots.axes import MEMORY, Axes, as_text, labelled_axes, positive
+from rdmcore.figures.plots.axes import (
+    MEMORY,
+    Axes,
+    as_text,
+    labelled_axes,
+    positive,
+    require_source,
+)
 from rdmcore.studies.sweep_result import GridResult
 
 QUANTITIES = {
@@ -76,12 +83,14 @@ def sweep(
         >>> print(ax.get_ylabel(), "against", ax.get_xlabel())
         RMSE of $Q$ (electrons) against delay
     """
+    require_source("source", source, GridResult, "sweep")
     arrays = source.arrays()
     coords = dict(source.coords)
     known = [name for name in QUANTITIES if name in arrays]
     default = "max_mae" if "max_mae" in arrays else "memory_time"
-    quantity = checks.choice("quantity", quantity or default, known)
-    along = checks.choice("along", along or max(coords, key=lambda name: len(coords[name])), coords)
+    quantity = checks.choice("quantity", default if quantity is None else quantity, known)
+    longest = max(coords, key=lambda name: len(coords[name]))
+    along = checks.choice("along", longest if along is None else along, coords)
     values = np.moveaxis(arrays[quantity], list(coords).index(along), -1)
     x = coords.pop(along)
     ax = labelled_axes(ax, as_text(along), QUANTITIES[quantity])
@@ -120,6 +129,7 @@ def memory_curves(source: GridResult, ax: "Axes | None" = None) -> "Axes":
         >>> print([line.get_label() for line in ax.lines])
         ['noise 0.001', 'noise 0.0001']
     """
+    require_source("source", source, GridResult, "sweep")
     arrays = source.arrays()
     if "errors" not in arrays:
         raise TypeError('source must come from sweep with measure="memory"')
