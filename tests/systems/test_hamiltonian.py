@@ -130,3 +130,20 @@ def test_reachable_warns_of_a_default_start_that_is_not_the_lowest():
     with pytest.warns(rdmcore.AccuracyWarning, match="reachable starts from state 0"):
         system.reachable(0.1)
     assert system.reachable(0.1, initial=0).shape[0] == 3
+
+
+@pytest.mark.parametrize("kind", ["full CI", "CIS", "chain"])
+def test_apply_adds_an_operator_and_refuses_one_of_another_size(kind):
+    problem = hamiltonian(kind)
+    size = problem.n_orbitals
+    vector = random_state(problem.n_determinants)
+    matrix = random_state(size**2).reshape(size, size)
+    rdm = rdmcore.tdci(problem, None, dt=0.1, steps=0, initial=vector).rdm[0]
+    for given, operator in [(matrix.tolist(), matrix), (matrix[0], np.diag(matrix[0]))]:
+        added = problem.apply(vector, given) - problem.apply(vector)
+        assert np.vdot(vector, added) == pytest.approx(np.trace(operator @ rdm), abs=1e-12)
+    for wrong in (np.eye(size + 2), np.eye(size - 1), np.ones(size + 1), matrix[None], 1.0):
+        with pytest.raises(ValueError, match=rf"operator must have shape \({size}, {size}\)"):
+            problem.apply(vector, wrong)
+    with pytest.raises(ValueError, match="operator must be finite"):
+        problem.apply(vector, np.nan * matrix)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from rdmcore.base.linalg import combine_in_place
-from rdmcore.base.types import Array
+from rdmcore.base.types import Array, RealArray
 from rdmcore.reduction.snapshots import DEPENDENT_WEIGHT
 from rdmcore.systems.grid_orbitals import EMPTY_OCCUPATION, mean_rdm, natural_orbitals_above
 from rdmcore.systems.hamiltonian import Hamiltonian
@@ -14,28 +14,49 @@ from rdmcore.systems.hamiltonian import Hamiltonian
 _EMPTY_AT_START = 1e-11
 # The occupations below which a grid drops orbitals, as shares of the tolerance, tried in turn.
 _OCCUPATION_SHARES = (1e-2, 1e-4, 1e-7)
+# The change of Q that a dropped orbital may hold, as a share of K times the bound on the MAE. At 1,
+# helium's weak kick meets its bound only with twice the states.
+_CHANGE_SHARE = 0.1
 
 
-def candidate_bases(
-    hamiltonian: Hamiltonian, basis: Array, fixed: Array, rdms: list[Array], tolerance: float
-) -> Iterator[tuple[Array, Array | None]]:
-    """Yield the bases to try, each with the orbitals that hold it: on a grid, the fewest first.
+def candidate_orbitals(
+    hamiltonian: Hamiltonian, fixed: Array, rdms: list[Array], tolerance: float, bounds: RealArray
+) -> Iterator[Array | None]:
+    """Yield the orbitals to try: on a grid the fewest first, and at last None, for all of them.
 
-    The orbitals hold the rows `fixed`, and more and more of the runs' matrices Q in `rdms`.
+    They hold the rows `fixed`, and more and more of the runs' matrices Q in `rdms`. A weak response
+    hardly occupies its orbitals, so they are read from the change of Q, wherever it has set a run's
+    entry of `bounds` below `tolerance`.
     """
     if hamiltonian.spacing is not None:
         visited = sum(rdm.mean(axis=0).real for rdm in rdms)
-        at_start = mean_rdm(hamiltonian.space, fixed) / _EMPTY_AT_START
+        empty = np.clip(bounds.min(), EMPTY_OCCUPATION, _EMPTY_AT_START)
+        at_start = mean_rdm(hamiltonian.space, fixed) / empty
+        changed = sum(
+            _mean_square_change(rdm) / (_CHANGE_SHARE * hamiltonian.n_orbitals * bound) ** 2
+            for rdm, bound in zip(rdms, bounds, strict=True)
+            if bound < tolerance
+        )
+        count = 0
         for share in _OCCUPATION_SHARES:
             occupation = max(share * tolerance, EMPTY_OCCUPATION)
-            orbitals = natural_orbitals_above(visited / occupation + at_start, 1.0)
+            weights = visited / occupation + changed / share + at_start
+            orbitals = natural_orbitals_above(weights, 1.0)
             if orbitals is None:
                 break
-            yield _confined(hamiltonian, basis, orbitals), orbitals
-    yield basis, None
+            if orbitals.shape[1] > count:
+                count = orbitals.shape[1]
+                yield orbitals
+    yield None
 
 
-def _confined(hamiltonian: Hamiltonian, rows: Array, orbitals: Array) -> Array:
+def _mean_square_change(rdm: Array) -> RealArray:
+    """Return the real part of the mean of (Q − Q(0))² over time."""
+    changes = (matrix - rdm[0] for matrix in rdm)
+    return np.asarray(sum((change @ change).real for change in changes) / len(rdm))
+
+
+def confined(hamiltonian: Hamiltonian, rows: Array, orbitals: Array) -> Array:
     """Project `rows` on the states with every electron in `orbitals`, and orthonormalise them.
 
     With n the number of electrons outside, the projector is the product of 1 − n/m for m = 1 … N.

@@ -1,9 +1,12 @@
 """The leading singular vectors of a trajectory, found without keeping its snapshots."""
 
+from typing import Self
+
 import numpy as np
 
 from rdmcore.base.linalg import CHUNK_ENTRIES, combine_in_place, thin_svd, triangular_factor
 from rdmcore.base.types import Array
+from rdmcore.storage.hdf5 import Tree
 
 BATCH = 32  # So many vectors are handled in one matrix product.
 # A Gram matrix shows singular values down to this share of the largest.
@@ -35,11 +38,28 @@ class Snapshots:
         self._batch = np.empty((BATCH, fixed.shape[1]), fixed.dtype)
         self._waiting = 0
 
-    def add(self, vector: Array) -> None:
-        """Take in one snapshot."""
+    def to_tree(self) -> Tree:
+        """Return all that is needed to go on, without a copy of the rows."""
+        tree = {name.lstrip("_"): value for name, value in vars(self).items()}
+        return tree | {"batch": self._batch[: self._waiting]}
+
+    @classmethod
+    def from_tree(cls, tree: Tree) -> Self:
+        """Return the snapshots as they were stored. They take over the tree's rows."""
+        snapshots = cls(tree["rows"][: tree["fixed"]], tree["threshold"], tree["capacity"])
+        snapshots._rows = np.require(tree.pop("rows"), requirements=["C", "OWNDATA"])
+        snapshots._compressed = tree["compressed"]
+        snapshots.limited = tree["limited"]
+        snapshots._factor = tree["factor"]
+        snapshots._waiting = tree["waiting"]
+        snapshots._batch[: tree["waiting"]] = tree["batch"]
+        return snapshots
+
+    def add(self, vector: Array, weight: float = 1.0) -> None:
+        """Take in one snapshot, which may be missed by `threshold / weight`."""
         parts = [vector] if np.iscomplexobj(self._rows) else [vector.real, vector.imag]
         for part in parts:
-            self._batch[self._waiting] = part
+            np.multiply(part, weight, out=self._batch[self._waiting])
             self._waiting += 1
         if self._waiting == BATCH:
             self._absorb()

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -16,7 +17,7 @@ from rdmcore.ci.repulsion import Repulsion, SiteRepulsion, as_repulsion
 from rdmcore.ci.selection import SAME_LEVEL, Selection
 from rdmcore.ci.spaces import building
 from rdmcore.ci.spaces.building import Ci
-from rdmcore.ci.spaces.space import Space
+from rdmcore.ci.spaces.space import Space, as_matrix
 from rdmcore.ci.stationary_states import stationary_states
 from rdmcore.fields.sampling import FieldLike
 from rdmcore.storage.hdf5 import Tree
@@ -131,6 +132,7 @@ class Hamiltonian(Problem):
         tolerance: float = 1e-6,
         sampling: str = "left",
         progress: bool | None = None,
+        store: str | Path | None = None,
     ) -> "System":
         """Return a small `System` whose TDCI under `field` is within `tolerance` of the full one.
 
@@ -143,7 +145,10 @@ class Hamiltonian(Problem):
             dt, steps, sampling, progress: As in `tdci`.
             initial: An eigenstate's index, which the system's state of that index then is; or a
                 CI vector, whose amplitudes `system.state` then gives.
-            tolerance: On the largest MAE of Q.
+            tolerance: An upper bound on the MAE of Q. The MAE is also held below 1% of the change
+                of Q that each field causes, and 0.1% for a kick, so a weak one keeps its signal.
+            store: An HDF5 file that keeps the work so far, and in the end the system. The same
+                call goes on from it. A store made with other inputs is refused.
 
         Examples:
             >>> import rdmcore
@@ -154,7 +159,7 @@ class Hamiltonian(Problem):
         """
         from rdmcore.reduction.reduce import reduced_system
 
-        return reduced_system(self, field, dt, steps, initial, tolerance, sampling, progress)
+        return reduced_system(self, field, dt, steps, initial, tolerance, sampling, progress, store)
 
     @property
     def hamiltonian(self) -> Self:
@@ -232,7 +237,7 @@ class Hamiltonian(Problem):
         assert self.orbitals.dipole is not None
         return self.orbitals.dipole.copy()
 
-    def apply(self, vector: ArrayLike, operator: Array | None = None) -> Array:
+    def apply(self, vector: ArrayLike, operator: ArrayLike | None = None) -> Array:
         """Return H, plus a one-electron `operator` `(K, K)`, times a CI vector, as `(D,)`.
 
         Examples:
@@ -243,6 +248,16 @@ class Hamiltonian(Problem):
             4.0000
         """
         flat = self.flat_vector("vector", vector)
+        if operator is not None:
+            operator = checks.array("operator", operator)
+            size = self.n_orbitals
+            if operator.shape not in ((size, size), (size,)):
+                raise ValueError(
+                    f"operator must have shape ({size}, {size}), or ({size},) for its diagonal, "
+                    f"got {operator.shape}"
+                )
+            if np.iscomplexobj(operator):  # A space takes only a real diagonal by itself.
+                operator = as_matrix(operator)
         return self.space.hamiltonian(operator)(flat) + self.constant * flat
 
     def flat_vector(self, name: str, vector: ArrayLike) -> Array:

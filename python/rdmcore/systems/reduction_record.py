@@ -1,17 +1,21 @@
 """The record of what a reduced system was built for, and the warning for any other use."""
 
 import math
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import NoReturn, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rdmcore.base.errors import warn
-from rdmcore.base.types import Array
+from rdmcore.base.errors import FileFormatError, warn
+from rdmcore.base.types import Array, RealArray
 from rdmcore.fields.drive import Drive
+from rdmcore.storage import kinds
 from rdmcore.storage.hdf5 import Tree
 from rdmcore.systems.subspace import initial_mixture
+
+UNFINISHED_KIND = "unfinished_reduction"  # The kind of a store, until it holds its system.
 
 # Relative differences that rounding alone explains: between two products of steps and dt, and
 # between the samples of one field or the amplitudes of one state.
@@ -31,6 +35,12 @@ class Reduction:
         drives: The fields under which it was measured, as the steps saw them.
         initial: `(n,)`, the amplitudes from which it was measured.
         determinants: The size of the full space.
+        errors: `(drives,)`, the largest MAE under each field. Older files have None here, and
+            for the next two.
+        signal_errors: `(drives, terms)`, the largest error of the dipole along x, y and z, and then
+            of the expectation of each `Potential`'s operator.
+        responses: `(drives,)`, the weakest signal under each field, as an MAE of Q. The error is
+            held well under it. It is infinite where there is none.
 
     Examples:
         >>> import rdmcore
@@ -44,19 +54,37 @@ class Reduction:
     drives: tuple[Drive, ...]
     initial: Array
     determinants: int
+    errors: RealArray | None = None
+    signal_errors: RealArray | None = None
+    responses: RealArray | None = None
 
     @property
     def time(self) -> float:
         """The time up to which the error was measured, in a.u."""
         return self.drives[0].steps * self.drives[0].dt
 
+    def index_of(self, drive: Drive) -> int | None:
+        """Return which of `drives` a run's field is. None if no error was measured for it.
+
+        Examples:
+            >>> import rdmcore
+            >>> kicks = [rdmcore.Kick(0.1), rdmcore.Kick(1e-6)]
+            >>> system = rdmcore.models.hubbard(4, u=4.0).reduce(kicks, dt=0.1, steps=50)
+            >>> run = rdmcore.tdci(system, kicks[1], dt=0.1, steps=50)
+            >>> index = system.reduction.index_of(run.drive)
+            >>> print(index, system.reduction.errors[index] < 1e-9)
+            1 True
+        """
+        found = (index for index, each in enumerate(self.drives) if same_field(each, drive))
+        return None if math.isnan(self.error) else next(found, None)
+
     def objection(self, drive: Drive, initial: ArrayLike | None) -> str:
         """Return why `error` does not hold for a run, or "". `initial` is None if it is unknown."""
         if math.isnan(self.error):
             return "select has since dropped some of its states"
-        if not any(_same_field(measured, drive) for measured in self.drives):
-            fields = " or ".join(dict.fromkeys(measured.description for measured in self.drives))
-            return f"it was built for another field, {fields:.300}"
+        if self.index_of(drive) is None:
+            names = " or ".join(dict.fromkeys(measured.description for measured in self.drives))
+            return f"it was built for another field, {names:.300}"
         if drive.steps * drive.dt > self.time * (1 + _SAME_TIME):
             return (
                 f"it was built for times up to {self.time:g}, and this run goes past that, to "
@@ -81,7 +109,16 @@ class Reduction:
     def from_tree(cls, tree: Tree) -> Self:
         """Return a stored record."""
         drives = tuple(Drive(**tree["drives"][str(i)]) for i in range(len(tree["drives"])))
-        return cls(tree["error"], tree["tolerance"], drives, tree["initial"], tree["determinants"])
+        stored = {field.name: tree[field.name] for field in fields(cls) if field.name in tree}
+        stored["drives"] = drives
+        return cls(**stored)
+
+
+def _refuse_unfinished(_: object, path: str | Path) -> NoReturn:
+    raise FileFormatError(path, "this reduction is unfinished; the call that began it goes on")
+
+
+kinds.register(UNFINISHED_KIND, _refuse_unfinished)
 
 
 def _close(first: Array | None, second: Array | None, allowed: float = 0.0) -> bool:
@@ -91,7 +128,7 @@ def _close(first: Array | None, second: Array | None, allowed: float = 0.0) -> b
     return bool(np.abs(first - second).max(initial=0.0) <= allowed + _SAME_VALUE * scale)
 
 
-def _same_field(measured: Drive, drive: Drive) -> bool:
+def same_field(measured: Drive, drive: Drive) -> bool:
     """Compare two drives for as long as both last."""
     end = min(measured.steps * measured.dt, drive.steps * drive.dt)
     both = [each.until(round(end / each.dt)) for each in (measured, drive)]
