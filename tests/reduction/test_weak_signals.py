@@ -160,7 +160,8 @@ def test_a_response_that_does_not_fit_in_memory_warns_and_keeps_the_tolerance(mo
     with pytest.warns(AccuracyWarning, match="not small beside a response.*memory"):
         system = CHAIN.reduce(Kick(1e-6), **GRID)
     monkeypatch.undo()
-    assert rdmcore.mae(*runs(system, Kick(1e-6))).max() < 1e-6
+    with pytest.warns(AccuracyWarning, match="this reduced system.*not small beside a response"):
+        assert rdmcore.mae(*runs(system, Kick(1e-6))).max() < 1e-6
 
 
 def test_a_strong_response_keeps_its_states_and_takes_one_full_run(monkeypatch):

@@ -145,6 +145,7 @@ def test_a_finished_store_returns_at_once_and_repeats_its_warnings(store, monkey
     forbid_computing(monkeypatch)
     assert_same(reduce(), first)
     assert_same(rdmcore.load(store), first)
+    assert "grid's edge" in rdmcore.load(store).reduction.warnings[-1]
     assert store.stat().st_mtime_ns == written
 
 

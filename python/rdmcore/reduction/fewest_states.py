@@ -27,6 +27,7 @@ from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.reduction_record import same_field
 from rdmcore.systems.system import System
 
+ALL_ORBITALS = "all orbitals"
 _PROBED_STEPS = 12  # A trial of the search looks at only so many.
 # An error must be this far within its bound, if measured at every step or only at some.
 _FULL_MARGIN = 0.99
@@ -63,16 +64,14 @@ class StateSearch:
     """The systems that the leading rows of `work.basis` make, within a grid's `orbitals`.
 
     `work` remembers each result that takes long, so a resumed search passes quickly over them.
+    `label` sets them apart from the results in other orbitals.
     """
 
     hamiltonian: Hamiltonian
     work: Work
     runs: list[FullRun]
     orbitals: Array | None = None
-
-    @property
-    def _size(self) -> int:
-        return self.hamiltonian.n_orbitals if self.orbitals is None else self.orbitals.shape[1]
+    label: str = ALL_ORBITALS
 
     @cached_property
     def rows(self) -> Array:
@@ -107,7 +106,7 @@ class StateSearch:
         chunks = np.array_split(self.rows, len(self.rows) // BATCH + 1)
         matrix = np.hstack(
             [
-                self.work.remembered((self._size, name, index), partial(columns, chunk))
+                self.work.remembered((self.label, name, index), partial(columns, chunk))
                 for index, chunk in enumerate(chunks)
             ]
         )
@@ -166,7 +165,7 @@ class StateSearch:
 
         return np.array(
             [
-                self.work.remembered((self._size, count, index, *chosen), partial(error, index))
+                self.work.remembered((self.label, count, index, *chosen), partial(error, index))
                 for index, chosen in enumerate(probes)
             ]
         )
@@ -187,7 +186,7 @@ class StateSearch:
         def measured() -> Array:
             return np.array([_errors(system(), run, initial, terms) for run in self.runs])
 
-        table = self.work.remembered((self._size, count, "checked"), measured)
+        table = self.work.remembered((self.label, count, "checked"), measured)
         worst = table[:, 0].astype(np.int64)
         errors = table[:, 1]
         if (errors > targets).any():
@@ -203,7 +202,8 @@ class StateSearch:
         """
         checked = len(self.runs[0].steps)
         targets = bounds * (_FULL_MARGIN if checked > self.runs[0].drive.steps else _SAMPLED_MARGIN)
-        room = int(math.sqrt(resources.memory_limit() / (4 * self.rows.itemsize)) / self._size)
+        size = self.hamiltonian.n_orbitals if self.orbitals is None else self.orbitals.shape[1]
+        room = int(math.sqrt(resources.memory_limit() / (4 * self.rows.itemsize)) / size)
         fewest = len(self.work.fixed)
         most = max(min(len(self.rows), room), fewest)
         spread = np.unique(np.linspace(0, checked - 1, _PROBED_STEPS + 1).astype(np.int64)[1:])

@@ -17,6 +17,7 @@ _OCCUPATION_SHARES = (1e-2, 1e-4, 1e-7)
 # The change of Q that a dropped orbital may hold, as a share of K times the bound on the MAE. At 1,
 # helium's weak kick meets its bound only with twice the states.
 _CHANGE_SHARE = 0.1
+_WEAK_SHARE = 0.1  # Down to this share of the tolerance, the later occupations serve a bound too.
 
 
 def candidate_orbitals(
@@ -26,7 +27,7 @@ def candidate_orbitals(
 
     They hold the rows `fixed`, and more and more of the runs' matrices Q in `rdms`. A weak response
     hardly occupies its orbitals, so they are read from the change of Q, wherever it has set a run's
-    entry of `bounds` below `tolerance`.
+    entry of `bounds` far below `tolerance`.
     """
     if hamiltonian.spacing is not None:
         visited = sum(rdm.mean(axis=0).real for rdm in rdms)
@@ -35,18 +36,15 @@ def candidate_orbitals(
         changed = sum(
             _mean_square_change(rdm) / (_CHANGE_SHARE * hamiltonian.n_orbitals * bound) ** 2
             for rdm, bound in zip(rdms, bounds, strict=True)
-            if bound < tolerance
+            if bound < _WEAK_SHARE * tolerance
         )
-        count = 0
         for share in _OCCUPATION_SHARES:
             occupation = max(share * tolerance, EMPTY_OCCUPATION)
             weights = visited / occupation + changed / share + at_start
             orbitals = natural_orbitals_above(weights, 1.0)
             if orbitals is None:
                 break
-            if orbitals.shape[1] > count:
-                count = orbitals.shape[1]
-                yield orbitals
+            yield orbitals
     yield None
 
 

@@ -14,13 +14,13 @@ from rdmcore.base.resources import TooLargeError, single_threaded_blas
 from rdmcore.base.types import Array, IntArray, RealArray
 from rdmcore.dynamics.matrix_free import Bookmark, Watcher, ci_trajectory
 from rdmcore.fields.drive import Drive
-from rdmcore.reduction.fewest_states import FullRun, Outcome, StateSearch
+from rdmcore.reduction.fewest_states import ALL_ORBITALS, FullRun, Outcome, StateSearch
 from rdmcore.reduction.orbitals import candidate_orbitals
-from rdmcore.reduction.response import RESPONSE_SHARE, allowed_share, weakest_parts
+from rdmcore.reduction.response import allowed_share, weakest_parts
 from rdmcore.reduction.snapshots import BATCH, Snapshots
 from rdmcore.reduction.work import Work
 from rdmcore.systems.hamiltonian import Hamiltonian
-from rdmcore.systems.reduction_record import Reduction
+from rdmcore.systems.reduction_record import RESPONSE_SHARE, Reduction
 from rdmcore.systems.run_checks import check_run
 from rdmcore.systems.system import System, with_details
 
@@ -181,14 +181,13 @@ class Reducer:
         work.rdms[-1] = rdm
         work.bookmark = None
 
-    def _search(self, orbitals: Array | None = None) -> StateSearch:
+    def _runs(self) -> list[FullRun]:
         pairs = zip(self.drives, self.work.rdms, strict=True)
-        runs = [FullRun(drive, self._steps, rdm) for drive, rdm in pairs]
-        return StateSearch(self.hamiltonian, self.work, runs, orbitals)
+        return [FullRun(drive, self._steps, rdm) for drive, rdm in pairs]
 
     def _responses(self) -> RealArray:
         """Return the weakest signal in each run, or infinity if there is none."""
-        search = self._search()
+        search = StateSearch(self.hamiltonian, self.work, self._runs())
         # Only the finest run can tell that a signal is no more than rounding.
         is_finest = self._thresholds <= _RUN_ROUNDING
         floors = np.where(is_finest, _RDM_ROUNDING * self._entry_size, 0.0)
@@ -208,8 +207,9 @@ class Reducer:
         candidates = candidate_orbitals(
             self.hamiltonian, work.fixed, work.rdms, self.tolerance, wanted
         )
-        for orbitals in candidates:
-            search = self._search(orbitals)
+        for index, orbitals in enumerate(candidates):
+            label = ALL_ORBITALS if orbitals is None else f"candidate {index}"
+            search = StateSearch(self.hamiltonian, work, self._runs(), orbitals, label)
             outcome = search.smallest(bounds, self.progress)
             if outcome.system is not None:
                 return outcome
@@ -269,5 +269,6 @@ class Reducer:
             errors=errors,
             signal_errors=outcome.signal_errors,
             responses=responses,
+            warnings=tuple(self.work.warnings),
         )
         return with_details(outcome.system, reduction=record)

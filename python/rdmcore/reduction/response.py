@@ -11,10 +11,10 @@ import numpy as np
 
 from rdmcore.base.types import Array, IntArray, RealArray
 from rdmcore.fields.drive import Drive, row_sizes
+from rdmcore.systems.reduction_record import RESPONSE_SHARE
 
-# The error allowed, as a share of a response. A kick excites every line, and its spectrum weights
-# each by its frequency. At the larger share, water's spectrum loses a line of 1% of the strongest.
-RESPONSE_SHARE = 1e-2
+# Under a kick, this replaces RESPONSE_SHARE. A kick excites every line, and its spectrum weights
+# each by its frequency. At 1e-2, water's spectrum loses a line of 1% of the strongest.
 _KICKED_SHARE = 1e-3
 _COMPARED_TIMES = 256  # A response is needed only roughly, so at most about this many are read.
 _NO_IMPULSE = 1e-14  # A part with a smaller ∫|strength| dt moves a CI vector by rounding alone.

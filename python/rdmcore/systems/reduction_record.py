@@ -16,6 +16,7 @@ from rdmcore.storage.hdf5 import Tree
 from rdmcore.systems.subspace import initial_mixture
 
 UNFINISHED_KIND = "unfinished_reduction"  # The kind of a store, until it holds its system.
+RESPONSE_SHARE = 1e-2  # An error below this share of a response counts as well under it.
 
 # Relative differences that rounding alone explains: between two products of steps and dt, and
 # between the samples of one field or the amplitudes of one state.
@@ -41,6 +42,7 @@ class Reduction:
             of the expectation of each `Potential`'s operator.
         responses: `(drives,)`, the weakest signal under each field, as an MAE of Q. The error is
             held well under it. It is infinite where there is none.
+        warnings: The text of those that the start, the full runs and the search gave.
 
     Examples:
         >>> import rdmcore
@@ -57,6 +59,7 @@ class Reduction:
     errors: RealArray | None = None
     signal_errors: RealArray | None = None
     responses: RealArray | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def time(self) -> float:
@@ -103,7 +106,8 @@ class Reduction:
     def to_tree(self) -> Tree:
         """Return the record as it is stored."""
         drives = {str(index): drive.to_tree() for index, drive in enumerate(self.drives)}
-        return vars(self) | {"drives": drives}
+        warnings = np.array(self.warnings) if self.warnings else None
+        return vars(self) | {"drives": drives, "warnings": warnings}
 
     @classmethod
     def from_tree(cls, tree: Tree) -> Self:
@@ -111,6 +115,8 @@ class Reduction:
         drives = tuple(Drive(**tree["drives"][str(i)]) for i in range(len(tree["drives"])))
         stored = {field.name: tree[field.name] for field in fields(cls) if field.name in tree}
         stored["drives"] = drives
+        texts = tree.get("warnings")
+        stored["warnings"] = () if texts is None else tuple(texts.tolist())
         return cls(**stored)
 
 
@@ -150,10 +156,20 @@ def same_field(measured: Drive, drive: Drive) -> bool:
 def warn_outside_reduction(
     reduction: Reduction | None, drive: Drive, initial: ArrayLike | None
 ) -> None:
-    """Warn if a system came from `reduce`, and its error was not measured for this run."""
-    objection = "" if reduction is None else reduction.objection(drive, initial)
-    if objection:
+    """Warn if a system came from `reduce`, and its error is unknown or large for this run."""
+    if reduction is None:
+        return
+    if objection := reduction.objection(drive, initial):
         warn(
             f"the error of this reduced system against the full space is unknown here: {objection}"
             "; call reduce with this run's field, steps and initial"
         )
+    elif reduction.errors is not None and reduction.responses is not None:
+        index = reduction.index_of(drive)
+        error = reduction.errors[index]
+        response = reduction.responses[index]
+        if error > RESPONSE_SHARE * response:
+            warn(
+                f"the MAE of this reduced system, {error:.1e}, is not small beside a response of "
+                f"{response:.1e} to this field; run tdci on the Hamiltonian"
+            )

@@ -149,6 +149,8 @@ def warn_beyond_reduction(system: System, prior: Array, noise: float, field: Fie
     reduction = system.reduction
     if reduction is None:
         return
+    for text in reduction.warnings:
+        warn(text)
     known = [drive.description for drive in reduction.drives]
     if field is not None and field_description(field) not in known:
         warn(f"this reduced system was built for another field, {known[0]:.200}; use solve")
