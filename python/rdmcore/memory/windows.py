@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
+from rdmcore.base.errors import warn
 from rdmcore.base.execution import core_execution
 from rdmcore.base.resources import require_memory
 from rdmcore.base.thresholds import TINY
@@ -104,6 +105,9 @@ class WindowEquations:
         self.r_tol = checked_r_tol(r_tol)
         self.steps: IntArray = kernel.checked_steps(steps, layout.span, drive.steps)
         self.model = model = scheme.model(require_system(system), drive)
+        if system.reduction is not None:
+            for text in system.reduction.warnings:
+                warn(text)
         start = None if model.initial is None else initial_or_ground(system, scheme.initial)
         warn_outside_reduction(system.reduction, drive.until(int(self.steps.max())), start)
         is_rdm = isinstance(target, str) and target == "rdm"

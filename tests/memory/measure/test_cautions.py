@@ -1,5 +1,7 @@
 """What a memory curve is not: the unseen current, open shells, and inputs that are in doubt."""
 
+from dataclasses import replace
+
 import matplotlib.figure
 import numpy as np
 import pytest
@@ -109,6 +111,16 @@ def test_a_kernel_of_a_reduced_system_answers_only_for_its_run():
         with pytest.warns(AccuracyWarning, match=cause):
             kernel = rdmcore.memory_kernel(system, field, step=step, **window)
         assert cause in repr(kernel)
+
+
+def test_the_warnings_of_a_reduction_reach_its_curve_and_kernel():
+    system = models.hubbard(2, u=2).reduce(PULSE, **GRID)
+    system = with_details(system, reduction=replace(system.reduction, warnings=("an edge",)))
+    with pytest.warns(AccuracyWarning, match="an edge"):
+        curve = curve_of(system)
+    with pytest.warns(AccuracyWarning, match="an edge"):
+        kernel = rdmcore.memory_kernel(system, PULSE, dt=0.05, step=100, delay=8, stride=6)
+    assert curve.warnings == kernel.warnings == ("an edge",)
 
 
 def test_a_run_of_another_system_with_the_same_energies():
