@@ -222,7 +222,7 @@ def test_a_saved_result_keeps_its_terms(tmp_path):
 @pytest.mark.parametrize("function", [equation_of_motion, energy, two_rdm, cumulant])
 def test_bad_input_says_what_to_pass(function):
     with pytest.raises(ValueError, match=r"integrals.*from_pyscf"):
-        function(rdmcore.tdci(ONE_ORBITAL, 0.1, dt=0.1, steps=2, keep_state=True))
+        function(rdmcore.tdci(ONE_ORBITAL, None, dt=0.1, steps=2, keep_state=True))
     with pytest.raises(ValueError, match="keep_state=True"):
         function(rdmcore.tdci(molecule("H2", "sto-3g"), 0.1, dt=0.1, steps=2))
     with pytest.raises(ValueError, match="one of 13 times, got 13"):

@@ -34,7 +34,7 @@ def test_a_part_before_time_zero_is_warned_of(field):
     for given in (field, rdmcore.Potential([1, 0], field)):
         with pytest.warns(rdmcore.AccuracyWarning, match=r"dropped; \.delayed\(\d+\)") as raised:
             run(given)
-    run(field.delayed(float(str(raised[0].message).split("delayed(")[1].split(")")[0])))
+    run(field.delayed(float(str(raised[0].message).split("delayed(")[1].split(")")[0])), steps=500)
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ def test_systems_and_results_come_back_whole(tmp_path):
     with pytest.warns(rdmcore.AccuracyWarning):
         warned = rdmcore.propagate(system, field, **OPTIONS | {"delay": 0}, observables="real")
     for result in (
-        rdmcore.tdci(system, field, dt=STEP, steps=9, keep_state=True, sampling="magnus4"),
+        rdmcore.tdci(system, field, dt=STEP, steps=39, keep_state=True, sampling="magnus4"),
         rdmcore.propagate(
             system, field, **OPTIONS, keep_state=True, every=3, initial=[0.6, 0, 0.8j, 0]
         ),

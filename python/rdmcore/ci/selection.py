@@ -81,9 +81,14 @@ class Selection:
         return count
 
 
+def share_a_level(energies: RealArray, others: RealArray) -> Array:
+    """Tell for each of `energies` whether one of `others` is degenerate with it."""
+    return np.asarray(np.abs(energies[:, None] - others).min(axis=1, initial=np.inf) < SAME_LEVEL)
+
+
 def warn_of_cut_level(kept: RealArray, dropped: RealArray) -> None:
     """Warn if a kept and a dropped state share an energy."""
-    shared = np.abs(kept[:, None] - dropped).min(axis=1, initial=np.inf) < SAME_LEVEL
+    shared = share_a_level(kept, dropped)
     if shared.any():
         energy = kept[shared][0]
         missing = int((np.abs(dropped - energy) < SAME_LEVEL).sum())

@@ -26,6 +26,8 @@ class Drive:
         kicks: `(count, 1 + terms)`: a time in steps and each term's integral, in order of time.
         description: The field as its user gave it, as text.
         operators: The V_q as `(terms − 3, K, K)`, or None.
+        warnings: What `sample` warned of, which each run that reuses the drive repeats.
+        idle: A warning for each part of the field that begins too late, for a run to issue.
     """
 
     dt: float
@@ -36,10 +38,13 @@ class Drive:
     kicks: RealArray
     description: str
     operators: Array | None = None
+    warnings: tuple[str, ...] = ()
+    idle: tuple[str, ...] = ()
 
     def to_tree(self) -> dict[str, Any]:
-        """Return the drive as it is stored."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        """Return the drive as it is stored. A result stores the warnings itself."""
+        names = [field.name for field in dataclasses.fields(self)]
+        return {name: getattr(self, name) for name in names if name not in ("warnings", "idle")}
 
     @cached_property
     def directions(self) -> RealArray:
@@ -70,6 +75,7 @@ class Drive:
             starts=self.starts[:rows],
             samples=self.samples[:rows],
             kicks=self.kicks[self.kicks[:, 0] < steps],
+            idle=(),  # Whoever cuts a drive short means to leave its end out.
         )
 
     def _held_between(self, first: int, last: int) -> tuple[RealArray, IntArray]:

@@ -3,16 +3,18 @@
 import math
 import reprlib
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
 
 from rdmcore.base import checks
-from rdmcore.base.errors import warn
+from rdmcore.base.errors import collected_warnings, warn
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import IntArray, RealArray
 from rdmcore.fields.drive import Drive, row_sizes
 from rdmcore.fields.field import Field, FieldSource, TimeFunction
+from rdmcore.fields.idle_parts import idle_parts
 from rdmcore.fields.potential import Potential, described, operators_of, separated
 from rdmcore.fields.pulses import Kick
 from rdmcore.fields.values import field_at, field_vectors
@@ -67,10 +69,16 @@ def sample(field: FieldLike, dt: float, steps: int, sampling: str) -> Drive:
         return _reused(field, dt, steps, sampling)
     electric, potentials = separated(field)
     sources = [*electric, *(potential.strength for potential in potentials)]
-    drives = [_sampled(source, dt, steps, sampling) for source in sources]
-    if len(drives) == 1 and not potentials:
-        return drives[0]
-    return _joined(drives, potentials, repr(field))
+    with collected_warnings() as warnings:
+        drives = [_sampled(source, dt, steps, sampling) for source in sources]
+    idle: tuple[str, ...] = ()
+    for source, drive in zip(sources, drives, strict=True):
+        # A function that the grid misses also looks as if it were off, and has had its warning.
+        if isinstance(source, Field) or (callable(source) and not warnings):
+            idle += idle_parts(source, drive, NODES[sampling][-1])
+    is_single = len(drives) == 1 and not potentials
+    whole = drives[0] if is_single else _joined(drives, potentials, repr(field))
+    return replace(whole, warnings=tuple(warnings), idle=idle)
 
 
 def _reused(drive: Drive, dt: float, steps: int, sampling: str) -> Drive:
@@ -81,6 +89,8 @@ def _reused(drive: Drive, dt: float, steps: int, sampling: str) -> Drive:
             f"{drive.steps:,} steps and {drive.sampling} sampling, got dt = {dt:g}, {steps:,} "
             f"steps and {sampling} sampling; give the field itself"
         )
+    for text in drive.warnings:
+        warn(text)
     return drive if steps == drive.steps else drive.until(steps)
 
 

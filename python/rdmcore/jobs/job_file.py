@@ -11,6 +11,7 @@ from typing import Any
 from rdmcore.base import checks
 from rdmcore.jobs import job_systems
 from rdmcore.jobs.job_fields import build_field, checked_field
+from rdmcore.jobs.job_start import StartReader
 from rdmcore.jobs.job_tables import Table, TableChecker, atomic_key
 from rdmcore.readers.text import excerpt, read_text
 from rdmcore.runs.options import OPTIONS
@@ -18,12 +19,13 @@ from rdmcore.studies.parameter_grid import Keywords
 from rdmcore.studies.state_choice import EIGENSTATE_KEYS, STATE_KEYS, StateChoice
 from rdmcore.studies.sweep_point import CURVE_KEYS, MOTION_KEYS
 from rdmcore.systems.hamiltonian import Hamiltonian
+from rdmcore.systems.run_checks import marked_ambiguous
 from rdmcore.systems.system import System
 
 # A job is written by hand, and its arrays lie in other files. A larger file is not a job.
 MAX_BYTES = 2**22
 
-_PROPAGATION_KEYS = [name for name in OPTIONS if name != "progress"]
+_PROPAGATION_KEYS = [name for name in OPTIONS if name != "progress"] + ["initial_as"]
 _KEYS_BY_TABLE = {
     "[molecule]": job_systems.MOLECULE_KEYS,
     "[propagation]": _PROPAGATION_KEYS,
@@ -66,6 +68,7 @@ class JobFile:
         self.grid = self._flattened(checker.table(tables.pop("sweep", {}), "[sweep]"))
         self._tables = tables
         self._built: dict[str, Any] = {}
+        self._starts = StartReader(checker)
         first = self._checked({name: values[0] for name, values in self.grid.items()})
         self.has_memory = "memory" in first
 
@@ -144,7 +147,8 @@ class JobFile:
         }
         if tables["field"]:
             keywords["field"] = self._once(build_field, tables["field"])
-        return keywords | self._system_keywords(tables)
+        keywords |= self._system_keywords(tables)
+        return self._starts.resolved(keywords) if "initial_as" in keywords else keywords
 
     def _system_keywords(self, tables: Table) -> Keywords:
         table = dict(tables["model" if "model" in tables else "molecule"])
@@ -180,7 +184,9 @@ class JobFile:
         self._checker.require_present(memory, ["noise", "horizon"], "[memory]")
         if "history" in propagation and "prior" not in memory:
             raise self._checker.mistake("[memory] needs prior, since a history gives no state")
-        motion = {key: propagation[key] for key in MOTION_KEYS if key in propagation}
+        motion = {
+            key: propagation[key] for key in (*MOTION_KEYS, "initial_as") if key in propagation
+        }
         return self._keywords(tables, motion | memory)
 
 
@@ -188,5 +194,8 @@ def _array(checker: TableChecker, key: str, value: Any) -> Any:
     if key == "observables" and isinstance(value, str) and "." not in value:
         return value
     array = checker.array(key, value)
+    if key == "initial" and isinstance(value, list | str):
+        is_index = isinstance(value, str) and array.ndim == 0
+        return array if is_index else marked_ambiguous(checks.array(key, array))
     indices = key == "states" and isinstance(value, str) and array.ndim == 1
     return array.astype(int) if indices and not (array % 1).any() else array

@@ -17,7 +17,8 @@ from rdmcore.fields.values import terms_at
 from rdmcore.runs.history import checked_history
 from rdmcore.schemes.linear import HeisenbergBlocks, state_coordinates
 from rdmcore.schemes.model_building import build_model
-from rdmcore.systems.system import System, require_system
+from rdmcore.systems.run_checks import check_run
+from rdmcore.systems.system import System, initial_or_ground, require_system
 from rdmcore.window import delay_equation
 from rdmcore.window.delay_equation import ContinuousSolution
 from rdmcore.window.layout import checked_r_tol
@@ -78,6 +79,7 @@ def propagate_continuous(
     coordinates = state_coordinates(model)
     if coordinates.size == 0:
         raise ValueError("the field and the initial state must make Q change, got a constant Q")
+    check_run(system, None if model.initial is None else initial_or_ground(system, initial), drive)
     terms = np.eye(drive.samples.shape[2])
     unknown_axes = [index for index, axis in enumerate("xyz") if axis not in system.dipole_axes]
     terms[unknown_axes] = 0

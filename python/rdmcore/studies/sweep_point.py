@@ -25,6 +25,7 @@ from rdmcore.studies.points import Point
 from rdmcore.studies.state_choice import STATE_KEYS
 from rdmcore.studies.sweep_result import CurveOutcome, ErrorOutcome
 from rdmcore.studies.workers import PointContext, SharedResults
+from rdmcore.systems.run_checks import marked_ambiguous
 from rdmcore.systems.system import System, initial_or_ground
 
 CURVE_KEYS = ("noise", "horizon", "share", "prior", "memories", "observables", "time")
@@ -40,6 +41,14 @@ _NOISE_MARGIN = 10
 def needs_drive(keywords: Keywords) -> bool:
     """Tell whether the field, on its grid of steps, makes the prior or the reduced system."""
     return keywords.get("prior") is None or bool(keywords.get("reduce"))
+
+
+def _solved(point: Point[Any], context: PointContext) -> tuple[System, ArrayLike | None]:
+    """Return a point's system and start. `tdci` would take a Hamiltonian's vector differently."""
+    system, initial = point.solved(context)
+    if point.system.as_system is None and not point.states.reduces:
+        return system, marked_ambiguous(initial)
+    return system, initial
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -90,7 +99,7 @@ class CurvePoint(Point[CurveOutcome]):
         """Return the curve. A point that belongs to no sweep needs no `context`."""
         if context is None:
             context = PointContext(SharedResults(), dict.fromkeys(self.shared(), 0), progress=None)
-        system, initial = self.solved(context)
+        system, initial = _solved(self, context)
         prior = self.prior
         if prior is None:
             prior = context.once("prior", lambda: self._run_to_the_present(system, initial))
@@ -121,7 +130,9 @@ class CurvePoint(Point[CurveOutcome]):
         options: dict[str, Any] = {"every": max(steps, 1), "keep_state": True, "progress": False}
         if initial is not None:
             options["initial"] = initial
-        return tdci(system, self.drive, dt=dt, steps=steps, **options)
+        # What comes after `time` acts in the forecast, so it does not come too late.
+        drive = self.drive if self.time is None else self.drive.until(steps)
+        return tdci(system, drive, dt=dt, steps=steps, **options)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -160,7 +171,7 @@ class ErrorPoint(Point[ErrorOutcome]):
         return outcome._replace(status=status, message="; ".join(texts))
 
     def _compare(self, context: PointContext) -> ErrorOutcome:
-        system, initial = self.solved(context)
+        system, initial = _solved(self, context)
         options = self.options
         start = initial_or_ground(system, initial)
         grid: dict[str, Any] = {"dt": options.dt, "steps": options.steps, "every": options.every}

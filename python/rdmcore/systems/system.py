@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
 from rdmcore.base.linalg import read_only, real_matmul
+from rdmcore.base.thresholds import INPUT_ROUNDING
 from rdmcore.base.types import Array, IntArray, RealArray
 from rdmcore.chemistry.molecule import molecular_integrals
 from rdmcore.ci.b_tensor import operator_matrices, rotated_b_tensor
 from rdmcore.ci.eigenstates import Eigenstates
 from rdmcore.ci.integrals import Orbitals, cartesian_operator
-from rdmcore.ci.selection import Selection, spin_names, warn_of_cut_level
+from rdmcore.ci.selection import Selection, share_a_level, spin_names, warn_of_cut_level
 from rdmcore.ci.spaces.building import Ci
 from rdmcore.fields.sampling import FieldLike
 from rdmcore.fields.values import possible_directions
@@ -28,10 +29,10 @@ from rdmcore.systems.reduction_record import Reduction
 
 AnySystem = TypeVar("AnySystem", bound="System")
 
-# What a system holds. These names are the file format: another needs a new `FORMAT_VERSION`.
+# What a system holds. These names are the file format, so a new one must be optional.
 _FIELDS = (
     "energies", "dipole", "dipole_axes", "b_tensor", "n_electrons", "orbitals", "spins",
-    "symmetries", "hamiltonian", "ci_vectors", "reduction",
+    "symmetries", "hamiltonian", "ci_vectors", "reduction", "cut_levels",
 )  # fmt: skip
 
 
@@ -57,6 +58,7 @@ class System(Problem):
         hamiltonian: The `Hamiltonian` that it was solved from, or None.
         ci_vectors: `(D, n)`, the states over that Hamiltonian's determinants, or None.
         reduction: If it came from `Hamiltonian.reduce`, its error, fields and time. Else None.
+        cut_levels: The energies of its states that have lost a degenerate partner, or None.
 
     Examples:
         One electron in two orbitals, where each state fills one of them:
@@ -77,6 +79,7 @@ class System(Problem):
     symmetries: Array | None = None
     hamiltonian: Hamiltonian | None = None
     ci_vectors: Array | None = None
+    cut_levels: RealArray | None = None
 
     def __init__(
         self,
@@ -255,11 +258,14 @@ class System(Problem):
     @classmethod
     def solved(cls, hamiltonian: Hamiltonian, selection: Selection) -> Self:
         """Return the system of the selected eigenstates. `Hamiltonian.solve` calls this."""
-        states = hamiltonian.states(selection)
+        may_cut = selection.count is not None or selection.max_energy is not None
+        levels = hamiltonian.states(replace(selection, whole_levels=may_cut))
+        count = len(selection.lowest(levels.energies))
+        states = Eigenstates._make(None if part is None else part[..., :count] for part in levels)
         kept = grid_orbitals.occupied_orbitals(hamiltonian.space, states.vectors.T)
         system = cls.of_states(hamiltonian, states, kept)
         system.warn_of_edge(system.b_tensor[0, :1])
-        return system
+        return system._without(levels.energies[count:])
 
     @classmethod
     def of_states(cls, hamiltonian: Hamiltonian, states: Eigenstates, kept: Array | None) -> Self:
@@ -330,7 +336,7 @@ class System(Problem):
         """Return a stored system, validated again."""
         dipole = _known_axes(tree["dipole"], tree["dipole_axes"])
         system = cls(tree["energies"], dipole, tree["b_tensor"])
-        details = {name: tree.get(name) for name in ("spins", "symmetries")}
+        details = {name: tree.get(name) for name in ("spins", "symmetries", "cut_levels")}
         details["orbitals"] = Orbitals(**tree["orbitals"])
         if tree.get("hamiltonian"):
             hamiltonian = Hamiltonian.from_tree(tree["hamiltonian"])
@@ -412,21 +418,31 @@ class System(Problem):
         selection = Selection(spin, symmetry, max_energy, count)
         if states is None:
             wanted = selection.matches_labels(self.n_states, self.spins, self.symmetries)
-            return self._sliced(np.flatnonzero(wanted)[selection.lowest(self.energies[wanted])])
+            kept = np.flatnonzero(wanted)[selection.lowest(self.energies[wanted])]
+            wanted[kept] = False
+            return self._sliced(kept)._without(self.energies[wanted])
         if selection != Selection():
             raise ValueError("give states, or spin, symmetry, max_energy and count, not both")
         basis = subspace.given_basis("states", states, self.n_states)
+        dropped = self.energies[np.linalg.norm(basis, axis=1) < 1 - INPUT_ROUNDING]
         if np.ndim(checks.to_host(states)) == 1:
             kept = basis.argmax(axis=0)
-            warn_of_cut_level(self.energies[kept], np.delete(self.energies, kept))
-            return self._sliced(kept)
+            warn_of_cut_level(self.energies[kept], dropped)
+            return self._sliced(kept)._without(dropped)
         energies, basis = subspace.diagonalised(self.energies, basis)
         dipole = basis.conj().T @ self.dipole @ basis
-        return self._subsystem(basis, energies, dipole, self.b_tensor_in(basis))
+        return self._subsystem(basis, energies, dipole, self.b_tensor_in(basis))._without(dropped)
 
     def b_tensor_in(self, basis: Array) -> Array:
         """Return B for the states that the columns of `basis` `(n, r)` give."""
         return rotated_b_tensor(self.b_tensor, basis)
+
+    def _without(self, dropped: RealArray) -> Self:
+        """Return this system with a record of the levels that it shares with `dropped` energies."""
+        if self.cut_levels is not None:
+            dropped = np.append(dropped, self.cut_levels)
+        cut = self.energies[share_a_level(self.energies, dropped)]
+        return with_details(self, cut_levels=cut if len(cut) else None)
 
     def _sliced(self, kept: IntArray) -> Self:
         """Return the system of the states with these indices, which keep their labels."""
@@ -454,6 +470,7 @@ class System(Problem):
             hamiltonian=self.hamiltonian,
             ci_vectors=None if self.ci_vectors is None else columns(self.ci_vectors),
             reduction=reduction,
+            cut_levels=self.cut_levels,
         )
 
 

@@ -1,0 +1,80 @@
+"""One file is one state, whichever states the job runs in."""
+
+import numpy as np
+import pytest
+
+import rdmcore
+from rdmcore.jobs.job_file import JobFile
+from rdmcore.jobs.job_run import JobRun
+
+CHAIN = 'kind = "hubbard"\nsites = {sites}\nu = 4.0\n'
+
+
+@pytest.fixture
+def run(tmp_path):
+    def computed(states="", meaning=None, vector=np.eye(36)[0], sites=4, method="tdci"):  # noqa: B008
+        np.save(tmp_path / "start.npy", vector)
+        key = "" if meaning is None else f'initial_as = "{meaning}"'
+        (tmp_path / "job.toml").write_text(
+            f'[model]\n{CHAIN.format(sites=sites)}{states}\n[field]\nshape = "none"\n'
+            f'[propagation]\ndt = 0.1\nsteps = 5\nmethod = "{method}"\ninitial = "start.npy"\n{key}'
+        )
+        return JobRun.from_keywords(JobFile(tmp_path / "job.toml").keywords()).solved().compute()
+
+    return computed
+
+
+@pytest.mark.parametrize(
+    ("states", "taken", "density"),
+    [
+        ("", "amplitudes", [1, 1, 1, 1]),
+        ("matrix_free = true", "a CI vector", [2, 2, 0, 0]),
+        ("reduce = true", "a CI vector", [2, 2, 0, 0]),
+    ],
+)
+def test_a_vector_that_could_be_either_keeps_its_meaning_and_warns(run, states, taken, density):
+    with pytest.warns(rdmcore.AccuracyWarning, match=f"are taken as {taken}.*initial_as"):
+        result = run(states)
+    np.testing.assert_allclose(rdmcore.density(result)[0], density, atol=1e-10)
+
+
+@pytest.mark.parametrize("states", ["", "matrix_free = true", "reduce = 1e-9", 'spin = "singlet"'])
+@pytest.mark.parametrize("shape", [(36,), (6, 6)])
+def test_a_ci_vector_is_the_same_state_in_any_states(run, states, shape):
+    matrix = np.random.default_rng(0).normal(size=(6, 6, 2)) @ [1, 1j]
+    chain = rdmcore.models.hubbard(4, u=4.0)
+    vector = chain.space.with_spin(matrix.ravel(), 0)
+    vector /= np.linalg.norm(vector)
+    expected = rdmcore.tdci(chain, None, dt=0.1, steps=5, initial=vector).rdm
+    result = run(states, "ci_vector", vector.reshape(shape))
+    np.testing.assert_allclose(result.rdm, expected, atol=1e-8)
+
+
+def test_the_key_settles_it(run):
+    np.testing.assert_allclose(rdmcore.density(run("", "amplitudes"))[0], 1, atol=1e-10)
+    np.testing.assert_allclose(rdmcore.density(run("", "ci_vector"))[0], [2, 2, 0, 0], atol=1e-10)
+
+
+def test_a_large_model_needs_no_eigenstates_for_a_ci_vector(run):
+    result = run("", "ci_vector", np.eye(1, 1225)[0], sites=7)
+    assert isinstance(result.system, rdmcore.Hamiltonian)
+    np.testing.assert_allclose(rdmcore.density(result)[0], [2, 2, 2, 1, 0, 0, 0], atol=1e-12)
+
+
+def test_a_length_that_allows_one_meaning_is_silent(run):
+    assert run("count = 2", vector=[0.6, 0.8]).warnings == ()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (("", "determinants"), "initial_as must be"),
+        (("matrix_free = true", "amplitudes"), "cannot hold their amplitudes"),
+        (("count = 2", "ci_vector"), "must lie within this system's 2 states"),
+        (("", "ci_vector", np.ones(36)), "norm 1"),
+        (("", "ci_vector", np.array(0)), "initial"),
+    ],
+)
+def test_mistakes(run, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        run(*arguments)
