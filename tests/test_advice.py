@@ -174,7 +174,7 @@ OTHERS = [
     (partial(four.reduce, PULSE, dt=0.1, steps=20), {"tolerance": 1e-18}, "raise tolerance",
      {"tolerance": 1e-9}),
     (propagate, {"system": four}, r"its reduce\(field, dt=, steps=\) or solve\(count=\)",
-     {"system": four.solve(count=3)}),
+     {"system": four.solve(count=3, spin="singlet")}),
     (propagate, {"delay": 1}, r"Use a delay of at least (\d+)", {"delay": SAID}),
     (propagate, {"initial": np.diag([0.6, 0.3, 0.1]), "method": "pure"}, 'use method="constrained"',
      {"method": "constrained"}),

@@ -114,3 +114,9 @@ def test_the_default_start_of_energies_that_do_not_ascend():
         rdmcore.tdci(system, PULSE, dt=STEP, steps=99)
     truth = rdmcore.tdci(system, PULSE, dt=STEP, steps=99, initial=1)
     assert rdmcore.mae(rdmcore.propagate(system, PULSE, dt=STEP, steps=99), truth).max() < 1e-8
+
+
+def test_the_advised_step_is_rounded_down():
+    with pytest.warns(rdmcore.AccuracyWarning, match=r"use a dt of 0\.142 or less"):
+        run(rdmcore.SinePulse(0.1, 7), 1.0)
+    run(rdmcore.SinePulse(0.1, 7), 0.142)

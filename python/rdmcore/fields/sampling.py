@@ -4,6 +4,7 @@ import math
 import reprlib
 from collections.abc import Iterator
 from dataclasses import replace
+from decimal import ROUND_DOWN, Context
 from typing import TypeAlias
 
 import numpy as np
@@ -228,9 +229,10 @@ def _warn_of_unresolved_parts(field: Field, dt: float, steps: int) -> None:
         start, end = part.support
         if dt > part.timescale and start < steps * dt and end > 0:
             fault = "can fall between grid points" if end - start < dt else "is not resolved"
+            enough = Context(prec=3, rounding=ROUND_DOWN).create_decimal(str(part.timescale))
             warn(
                 f"the field {part!r} {fault} with dt = {dt:g}; use a dt of "
-                f"{part.timescale:.3g} or less, or rdmcore.Kick for an impulse"
+                f"{float(enough):g} or less, or rdmcore.Kick for an impulse"
             )
 
 

@@ -76,10 +76,10 @@ def propagate_continuous(
         observables=None,
         has_history=history is not None,
     )
+    check_run(system, None if model.initial is None else initial_or_ground(system, initial), drive)
     coordinates = state_coordinates(model)
     if coordinates.size == 0:
         raise ValueError("the field and the initial state must make Q change, got a constant Q")
-    check_run(system, None if model.initial is None else initial_or_ground(system, initial), drive)
     terms = np.eye(drive.samples.shape[2])
     unknown_axes = [index for index, axis in enumerate("xyz") if axis not in system.dipole_axes]
     terms[unknown_axes] = 0
