@@ -51,16 +51,16 @@ def reduced_system(
     for drive in drives:
         DriveOperator(hamiltonian, drive)  # It refuses a drive before the eigensolver is paid for.
     if np.ndim(checks.to_host(initial)):
-        initial = hamiltonian.flat_vector("initial", initial)
+        start: ArrayLike = hamiltonian.flat_vector("initial", initial)
     else:
-        initial = checks.integer("initial", initial, minimum=0)
+        start = checks.integer("initial", initial, minimum=0)
     if store is None:
         work = new_work(hamiltonian, drives, initial, tolerance)
         return Reducer(hamiltonian, drives, tolerance, progress, work).system()
 
     # A field's description is left out, since that of a function may hold its address.
     trees = {str(i): drive.to_tree() | {"description": None} for i, drive in enumerate(drives)}
-    inputs = {"drives": trees, "initial": initial, "tolerance": tolerance}
+    inputs = {"drives": trees, "initial": start, "tolerance": tolerance}
     with owned(store) as path:
         kept = WorkStore(path, hamiltonian, inputs)
         found = kept.read()
