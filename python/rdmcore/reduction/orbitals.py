@@ -14,9 +14,9 @@ from rdmcore.systems.hamiltonian import Hamiltonian
 _EMPTY_AT_START = 1e-11
 # The occupations below which a grid drops orbitals, as shares of the tolerance, tried in turn.
 _OCCUPATION_SHARES = (1e-2, 1e-4, 1e-7)
-# The change of Q that a dropped orbital may hold, as a share of K times the bound on the MAE. At 1,
-# helium's weak kick meets its bound only with twice the states.
-_CHANGE_SHARE = 0.1
+# The change of Q that a dropped orbital may hold, as a share of K times the bound on the MAE. With
+# ten times more, helium's weak kick meets its bound only with twice the states.
+_CHANGE_SHARE = 0.01
 _WEAK_SHARE = 0.1  # Down to this share of the tolerance, the later occupations serve a bound too.
 
 

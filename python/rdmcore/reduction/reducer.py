@@ -120,15 +120,20 @@ class Reducer:
                 outcome = self._smallest(bounds, bounds)
                 if outcome.system is not None:
                     return self._recorded(outcome, responses)
-                missed = outcome.errors > bounds / _LOOSENING
-                is_rounding = (outcome.errors < _LOOSENING * rounding) & ~can_refine
-                is_last = work.level + 1 == len(_ATTEMPTS)
-                if work.limited or is_last or is_rounding[missed].all():
+                if self._is_last_attempt(outcome.errors, bounds):
                     return self._recorded(self._loosened(outcome, bounds), responses)
             if (can_refine & (bounds < work.aims / 2)).any():
                 work.begin_attempt(np.minimum(work.aims, bounds), work.level)
             else:
                 work.begin_attempt(work.aims, work.level + 1)
+
+    def _is_last_attempt(self, errors: RealArray, bounds: RealArray) -> bool:
+        """Tell whether a finer run could not help, after a search has got as far as `errors`."""
+        if self.work.limited or self.work.level + 1 == len(_ATTEMPTS):
+            return True
+        rounding = min(_LOOSENING * _RDM_ROUNDING * self._entry_size, self.tolerance)
+        is_rounding = (errors < max(rounding, _RUN_ROUNDING)) & (self._thresholds <= _RUN_ROUNDING)
+        return bool((is_rounding | (errors < bounds / _LOOSENING)).all())
 
     def _take_snapshots(self) -> None:
         """Run each drive, from where the work stands, and make the basis of their snapshots."""
