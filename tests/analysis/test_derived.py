@@ -9,6 +9,7 @@ import pytest
 
 import rdmcore
 from rdmcore import AccuracyWarning, models
+from rdmcore.systems.system import with_details
 
 X = np.linspace(-6, 6, 19)
 ANALYSES = [
@@ -122,3 +123,25 @@ def test_an_analysis_shows_the_reductions_error(analysis, tmp_path):
     with np.load(tmp_path / "out.npz") as file:
         assert file["reduction"] == result.summary()["reduction"]
         assert "warnings" not in file
+
+
+@pytest.mark.parametrize("is_older", [False, True])
+@pytest.mark.parametrize(
+    ("field", "spectrum_of"),
+    [
+        (rdmcore.Kick(1e-4), rdmcore.absorption_spectrum),
+        (rdmcore.Potential([1, -0.3, 0, 0.4, 0], rdmcore.Kick(1e-4)), rdmcore.absorption_spectrum),
+        (rdmcore.Sin2Pulse(0.05, 0.5, cycles=4), rdmcore.harmonic_spectrum),
+    ],
+)
+def test_a_spectrums_floor_holds_the_reductions_error(field, spectrum_of, is_older):
+    chain, grid = models.hubbard(5, u=4.0, electrons=4), {"dt": 0.1, "steps": 500}
+    system = chain.reduce(field, **grid, tolerance=1e-5)
+    if is_older:
+        system = with_details(system, reduction=replace(system.reduction, signal_errors=None))
+    full, reduced = (spectrum_of(rdmcore.tdci(each, field, **grid)) for each in (chain, system))
+    power = 0.5 if full.kind == "harmonic" else 1  # A harmonic's intensity is a square.
+    error = np.abs(np.abs(reduced.intensity) ** power - np.abs(full.intensity) ** power)
+    assert (error > 10 * full.floor**power).any()
+    assert (error <= reduced.floor**power + full.floor**power).all()
+    np.testing.assert_allclose(reduced.peaks()[0], full.peaks()[0], atol=1e-3)

@@ -212,8 +212,9 @@ def absorption_spectrum(
         )
     kick_time = drive.kicks[0, 0] * drive.dt
     strength = math.hypot(*drive.kicks[0, 1:])
-    operator = coupling(result, drive.kicks[0, 1:] / strength)[None]
-    signal = signal_of(result, operator)
+    direction = drive.kicks[:, 1:] / strength
+    operator = coupling(result, direction[0])[None]
+    signal = signal_of(result, operator, direction)
     spacing = result.dt * result.every
     after = result.times >= kick_time
     elapsed = result.times[after] - kick_time
@@ -284,7 +285,7 @@ def harmonic_spectrum(result: Trajectory, *, window: str = "hann", padding: int 
     checks.choice("window", window, _WINDOWS)
     known_axes = [axis in require_result(result).system.dipole_axes for axis in "xyz"]
     operators = result.system.dipole_integrals()[known_axes]
-    dipole = signal_of(result, operators)
+    dipole = signal_of(result, operators, np.eye(3)[known_axes])
     spectrum = _emission(dipole, result.dt * result.every, window, padding)
     fundamental = carrier_frequency(result.drive)
     warnings = []

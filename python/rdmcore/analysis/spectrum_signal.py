@@ -15,6 +15,9 @@ from rdmcore.runs.results import Propagation, Trajectory
 
 _DIVERGED = 1e50  # An error estimate is capped here, so that its square stays finite.
 _MOST_SAMPLES = 2**22  # The full dynamics is not run again for more times than this.
+# Errors of Q with random signs change a signal by ‖O‖ MAE. Atoms, molecules and chains that were
+# reduced stayed within this multiple of that.
+_MAE_MARGIN = 3
 _OVERSAMPLING = 1.2  # A finer signal reaches this multiple of the system's highest frequency.
 
 
@@ -44,8 +47,24 @@ def _exact_values(result: Trajectory, operators: Array, every: int) -> RealArray
     return np.vstack([(rdm.reshape(len(rdm), len(columns)) @ columns).real for _, rdm, _ in chunks])
 
 
-def signal_of(result: Trajectory, operators: Array) -> RunSignal:
-    """Return a run's signal for operators `(m, K, K)`.
+def _reduction_error(result: Trajectory, operators: Array, terms: RealArray) -> float:
+    """Return the error of the signal against the full space, as far as `reduce` measured it.
+
+    Where it did not, the run has warned of that.
+    """
+    reduction = result.system.reduction
+    index = None if reduction is None else reduction.index_of(result.drive)
+    if reduction is None or index is None:
+        return 0.0
+    if reduction.signal_errors is None:  # An older file holds only the MAE of Q.
+        return _MAE_MARGIN * reduction.error * float(np.linalg.norm(operators))
+    return float(np.linalg.norm(np.abs(terms) @ reduction.signal_errors[index, : terms.shape[1]]))
+
+
+def signal_of(result: Trajectory, operators: Array, terms: RealArray) -> RunSignal:
+    """Return a run's signal for operators `(m, K, K)`, which are `terms` of the drive's own.
+
+    `terms` has a row for each operator, with its weights for μ along x, y, z and each `Potential`.
 
     A scheme's estimate of its error has no frequency, and most of the error is a slow drift that
     hides no line. So the error is measured against the full dynamics where that is possible.
@@ -54,6 +73,7 @@ def signal_of(result: Trajectory, operators: Array) -> RunSignal:
     size = result.rdm.shape[1]
     # An error of ε in each entry of Q changes the signal by at most K ε ‖O‖.
     bound = np.full(len(values), size * ROUNDING * float(np.linalg.norm(operators)))
+    bound += _reduction_error(result, operators, terms)
     if result.system.as_system is None:  # A matrix-free run has a tolerance on its state.
         spread = np.linalg.norm(np.ptp(np.linalg.eigvalsh(operators), axis=1))
         bound += result.inputs.get("tolerance", 1e-11) * result.system.n_electrons * spread
