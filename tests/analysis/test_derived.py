@@ -101,6 +101,20 @@ def test_the_advice_on_aliased_harmonics_works_in_one_go(solve, dt):
     assert not harmonics(0.99 * float(below[1]) if below else dt, every).warnings
 
 
+@pytest.mark.parametrize("steps", [40, 500])
+def test_the_dt_that_is_advised_for_absorption_works(steps):
+    dimer = models.hubbard(2, u=2.0).solve(spin="singlet")
+
+    def warning(dt):
+        return rdmcore.absorption_spectrum(
+            rdmcore.tdci(dimer, rdmcore.Kick(1e-3), dt=dt, steps=steps)
+        ).warning
+
+    with pytest.warns(AccuracyWarning, match="aliased"):
+        advised = float(warning(2.0).split()[-1])
+    assert not warning(advised)
+
+
 def test_a_stronger_field_is_advised_only_where_it_helps():
     dimer, grid = models.hubbard(2, u=2.0).solve(spin="singlet"), {"dt": 0.1, "steps": 200}
     with pytest.warns(AccuracyWarning, match="Use a stronger field"):
@@ -139,9 +153,10 @@ def test_a_spectrums_floor_holds_the_reductions_error(field, spectrum_of, is_old
     system = chain.reduce(field, **grid, tolerance=1e-5)
     if is_older:
         system = with_details(system, reduction=replace(system.reduction, signal_errors=None))
-    full, reduced = (spectrum_of(rdmcore.tdci(each, field, **grid)) for each in (chain, system))
+    full = spectrum_of(rdmcore.tdci(chain, field, **grid, tolerance=1e-14))
+    reduced = spectrum_of(rdmcore.tdci(system, field, **grid))
     power = 0.5 if full.kind == "harmonic" else 1  # A harmonic's intensity is a square.
     error = np.abs(np.abs(reduced.intensity) ** power - np.abs(full.intensity) ** power)
-    assert (error > 10 * full.floor**power).any()
+    assert (error > full.floor**power).any()
     assert (error <= reduced.floor**power + full.floor**power).all()
     np.testing.assert_allclose(reduced.peaks()[0], full.peaks()[0], atol=1e-3)

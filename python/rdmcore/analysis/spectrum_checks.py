@@ -3,6 +3,7 @@
 Each check returns the texts of its warnings.
 """
 
+import decimal
 import math
 
 import numpy as np
@@ -55,7 +56,8 @@ def _aliased(result: Trajectory, lines: str, highest: float, *, is_bound: bool =
     safe = math.floor(math.pi / (highest * result.dt))
     advice = f"every={safe} is safe" if is_bound else f"every={safe} is the largest that is safe"
     if safe == 0:
-        advice = f"use every=1 and a dt below {math.pi / highest:.3g}"
+        limit = decimal.Context(3, decimal.ROUND_DOWN).create_decimal(math.pi / highest)
+        advice = f"use every=1 and a dt below {float(limit):g}"
     return (
         f"the spectrum is aliased: dt={result.dt:g} and every={result.every} reach "
         f"ω = {math.pi / (result.dt * result.every):.4g}, and {lines}; {advice}"
@@ -114,7 +116,10 @@ def check_absorption(
     if lost.any():
         listed = ", ".join(f"{line:.3f}" for line in omega[lost][np.argsort(-linear[lost])[:5]])
         lines = f"lines at ω = {listed} fold back below it, some with the wrong sign"
-        warnings.append(_aliased(result, lines, upper_edges[lost].max()))
+        highest = upper_edges[lost].max()
+        if highest * result.dt > math.pi:  # As many steps of a smaller dt give wider lines.
+            highest = omega[lost].max() / (1 - 4 * result.dt / (math.pi * duration))
+        warnings.append(_aliased(result, lines, highest))
     bright = linear > VISIBLE / 2 * strongest
     is_known = not warnings and result.system.as_system is not None and bright.any()
     return warnings, float(upper_edges[bright].max()) if is_known else None
