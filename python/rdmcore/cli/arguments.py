@@ -21,15 +21,20 @@ _Commands: TypeAlias = "argparse._SubParsersAction[_Parser]"
 
 
 class _Parser(argparse.ArgumentParser):
-    known_flags: list[str] = []  # noqa: RUF012  The flags of all commands, for suggestions.
-
-    def add_argument(self, *names: str, **options: Any) -> argparse.Action:
-        self.known_flags.extend(name for name in names if name.startswith("--"))
-        return super().add_argument(*names, **options)
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> tuple[Any, list[str]]:
+        """Refuse what is left over. Each command does so itself, and suggests only its flags."""
+        options, unknown = super().parse_known_args(args, namespace)
+        if unknown:
+            flags = {flag for action in self._actions for flag in action.option_strings}
+            hint = checks.suggestion(unknown[0], sorted(flags - {unknown[0]}))
+            is_before_command = self.get_default("action") is None
+            if is_before_command or not hint:
+                hint = f"; see {self.prog} --help"
+            self.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
+        return options, unknown
 
     def error(self, message: str) -> NoReturn:
-        word = message.partition("unrecognized arguments: ")[2].split(" ")[0]
-        self.exit(USAGE, f"rdmcore: error: {message}{checks.suggestion(word, self.known_flags)}\n")
+        self.exit(USAGE, f"rdmcore: error: {message}\n")
 
 
 def _command(

@@ -1,36 +1,71 @@
 """`rdmcore run`."""
 
 from argparse import Namespace
+from pathlib import Path
 
 from rdmcore.analysis.comparison import compare_file, exact_for
 from rdmcore.analysis.error_measures import mae, rmse
+from rdmcore.base.errors import collected_warnings, warn
 from rdmcore.cli import outputs, plot_command, report
 from rdmcore.cli.report import Report
 from rdmcore.jobs.identity import job_fingerprint, require_same_job
 from rdmcore.jobs.job_file import JobFile
 from rdmcore.jobs.job_run import JobRun
 from rdmcore.runs.results import Trajectory
+from rdmcore.runs.streamed_tdci import begin_tdci
 from rdmcore.runs.streaming import begin_propagation, is_streamed, resume_job
-from rdmcore.storage.locks import Owned
+from rdmcore.storage.locks import Owned, hidden_beside, owned
+from rdmcore.storage.replacing import require_room
 from rdmcore.systems.system import require_system
 
+# No streamed file is smaller. A molecule is solved as its job is read, before more is known.
+_SMALLEST_FILE_BYTES = 2**15
 
-def _computed(run: JobRun, output: Owned | None, resuming: bool) -> Trajectory:
-    """Return the result or, if it went to a file as it ran, its outline."""
-    if output is not None and resuming:
-        require_same_job(output, run)
-        if is_streamed(output):
-            resume_job(output, run.options)
-        return report.outline(output)
-    solved = run.solved()
-    if output is not None and not run.is_tdci and run.options.backend != "reference":
-        label = job_fingerprint(run)._asdict()
-        begin_propagation(output, require_system(solved.system), run.field, solved.options, label)
-        return report.outline(output)
-    result = solved.compute()
-    if output is not None:
-        result.save(output)
-    return result
+
+def _resume(run: JobRun, output: Owned) -> None:
+    require_same_job(output, run)
+    if is_streamed(output):
+        resume_job(output, run.options)
+        return
+    for text in report.outline(output).warnings:  # It was saved whole, so it is finished.
+        warn(text)
+
+
+def _begin(run: JobRun, output: Owned, store: Path) -> None:
+    require_room(output, run.least_bytes())
+    with collected_warnings() as earlier:
+        solved = run.solved(store)
+    label = job_fingerprint(run)._asdict()
+    if run.is_tdci:
+        begin_tdci(output, solved.system, run.field, solved.tdci_options(), label, earlier)
+    elif run.options.backend == "reference":
+        solved.compute().save(output)
+    else:
+        system = require_system(solved.system)
+        begin_propagation(output, system, run.field, solved.options, label, earlier)
+
+
+def _computed(run: JobRun, output: Owned | None, resuming: bool, force: bool) -> Trajectory:
+    """Return the result or, if it went to a file, its outline.
+
+    A reduction keeps its work in a hidden file beside the output, until the run has ended.
+    """
+    if output is None:
+        return run.solved().compute()
+    store = hidden_beside(Path(output).resolve(), "reduction")
+    if force:
+        _remove(store)
+    if resuming:
+        _resume(run, output)
+    else:
+        _begin(run, output, store)
+    _remove(store)
+    return report.outline(output)
+
+
+def _remove(store: Path) -> None:
+    with owned(store):  # That also clears the lock and the temporary of a killed writer.
+        store.unlink(missing_ok=True)
 
 
 def run(options: Namespace) -> Report:
@@ -43,6 +78,8 @@ def run(options: Namespace) -> Report:
     force = options.force or resuming
     remedy = ", or --resume to go on with it"
     with outputs.claimed(paths, [job.path], force=force, remedy=remedy) as (output, image):
+        if output is not None and not resuming:
+            require_room(output, _SMALLEST_FILE_BYTES)
         keywords = job.keywords()
         outputs.require_apart(paths, job.files_read)
         if options.threads is not None:
@@ -53,10 +90,11 @@ def run(options: Namespace) -> Report:
             )
         if keywords.get("method") == "tdci" and "history" in keywords:
             raise ValueError('method = "tdci" starts from initial, and takes no history')
-        result = _computed(JobRun.from_keywords(keywords), output, resuming)
+        result = _computed(JobRun.from_keywords(keywords), output, resuming, options.force)
 
         described = report.of_result(result)
-        described.rows.pop("warning", None)  # It has gone to standard error.
+        for name in [name for name in described.rows if name.startswith("warning")]:
+            del described.rows[name]  # It has gone to standard error.
         truth = None
         if options.compare:
             if output is None:

@@ -1,6 +1,7 @@
 """The one run that a job describes."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Self
 
 from rdmcore.base.errors import recorded_warnings
@@ -9,7 +10,7 @@ from rdmcore.fields.sampling import FieldLike, sample
 from rdmcore.runs.options import Options
 from rdmcore.runs.propagate import propagate
 from rdmcore.runs.results import Trajectory
-from rdmcore.runs.tdci import tdci
+from rdmcore.runs.tdci import TdciOptions, tdci
 from rdmcore.studies.parameter_grid import Keywords
 from rdmcore.studies.state_choice import STATE_KEYS, StateChoice
 from rdmcore.systems.hamiltonian import Hamiltonian
@@ -46,18 +47,31 @@ class JobRun:
         with recorded_warnings():  # The run itself warns of its field.
             return sample(self.field, self.options.dt, self.options.steps, self.options.sampling)
 
-    def solved(self) -> Self:
-        """Return the same run, with its system and its initial state in the chosen states."""
+    def solved(self, store: Path | None = None) -> Self:
+        """Return the same run, with its system and its initial state in the chosen states.
+
+        A reduction keeps its work in `store`, and goes on from what that holds.
+        """
         drive = self.drive() if self.states.reduces else None
         system, initial = self.states.apply(
-            self.system, drive, self.options.initial, is_tdci=self.is_tdci
+            self.system, drive, self.options.initial, is_tdci=self.is_tdci, store=store
         )
         options = replace(self.options, initial=initial)
         return replace(self, system=system, states=StateChoice(), options=options)
 
+    def tdci_options(self) -> TdciOptions:
+        """Return those options that TDCI takes."""
+        return TdciOptions(**{name: getattr(self.options, name) for name in _TDCI_OPTIONS})
+
     def compute(self) -> Trajectory:
         """Return the result of a run that is `solved`."""
         if self.is_tdci:
-            given = {name: getattr(self.options, name) for name in _TDCI_OPTIONS}
-            return tdci(self.system, self.field, **given)
+            return tdci(self.system, self.field, **vars(self.tdci_options()))
         return propagate(require_system(self.system), self.field, **vars(self.options))
+
+    def least_bytes(self) -> int:
+        """Return the least that the result's Q takes, whichever states are found."""
+        orbitals = self.system.n_orbitals
+        if self.system.as_system is None and self.system.spacing is not None:
+            orbitals = 1  # A solved grid keeps only the orbitals that its states use.
+        return 16 * self.options.rows * orbitals**2

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -64,10 +65,12 @@ class StateChoice:
         *,
         is_tdci: bool = False,
         progress: bool | None = None,
+        store: Path | None = None,
     ) -> tuple[System | Hamiltonian, ArrayLike | None]:
         """Return the system in the chosen states, and `initial` in its basis.
 
-        Only a reduction needs `drive`. For TDCI, a large `Hamiltonian` stays as it is.
+        Only a reduction needs `drive`, and keeps its work in `store`. For TDCI, a large
+        `Hamiltonian` stays as it is.
         """
         selection = self.given(EIGENSTATE_KEYS)
         if self.matrix_free:
@@ -81,7 +84,7 @@ class StateChoice:
             raise ValueError(f"{min(selection)} chooses eigenstates, so it cannot go with reduce")
         if self.reduces:
             assert drive is not None
-            return self._reduced(problem, drive, initial, progress)
+            return self._reduced(problem, drive, initial, progress, store)
         if problem.as_system is not None:
             return (problem.select(**selection) if selection else problem), initial
         needs_no_eigenstates = is_tdci and not selection and isinstance(initial, int | None)
@@ -95,6 +98,7 @@ class StateChoice:
         drive: Drive,
         initial: ArrayLike | None,
         progress: bool | None,
+        store: Path | None,
     ) -> tuple[System, ArrayLike | None]:
         if problem.as_system is not None:
             raise TypeError(f"reduce needs a Hamiltonian as system, got {type(problem).__name__}")
@@ -102,7 +106,7 @@ class StateChoice:
         if self.reduce is not True:
             options["tolerance"] = checks.positive("reduce", self.reduce)
         start = 0 if initial is None else initial
-        system = problem.reduce(drive, initial=start, progress=progress, **options)
+        system = problem.reduce(drive, initial=start, progress=progress, store=store, **options)
         assert system.reduction is not None
         # An index keeps its meaning, and a CI vector is written in the new states.
         return system, (system.reduction.initial if np.ndim(start) else initial)
