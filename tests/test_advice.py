@@ -176,6 +176,7 @@ OTHERS = [
     (propagate, {"system": four}, r"its reduce\(field, dt=, steps=\) or solve\(count=\)",
      {"system": four.solve(count=3, spin="singlet")}),
     (propagate, {"delay": 1}, r"Use a delay of at least (\d+)", {"delay": SAID}),
+    (propagate, {"delay": 1}, "Leave delay out", {"delay": "auto"}),
     (propagate, {"initial": np.diag([0.6, 0.3, 0.1]), "method": "pure"}, 'use method="constrained"',
      {"method": "constrained"}),
     (propagate, {"history": history.swapaxes(1, 2)}, r"give history.swapaxes\(1, 2\)",

@@ -1,6 +1,6 @@
 """Plots. Each draws on `ax`, or on a new figure, and returns the axes. None needs a display."""
 
-from rdmcore.figures.plots.curve_plots import (
+from rdmcore.figures.plots.memory_plots import (
     error_against_memory,
     forecast_kernel,
     kernel,

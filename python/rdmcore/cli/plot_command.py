@@ -17,7 +17,7 @@ from rdmcore.cli import outputs, report
 from rdmcore.cli.report import Report
 from rdmcore.figures.plots import run_plots, sweep_plots
 from rdmcore.figures.plots.axes import Axes
-from rdmcore.figures.plots.curve_plots import error_against_memory, memory_curve, memory_evidence
+from rdmcore.figures.plots.memory_plots import error_against_memory, memory_curve, memory_evidence
 from rdmcore.figures.plots.response_plots import spectrum, xc_potential
 from rdmcore.memory.choice import MemoryChoice
 from rdmcore.memory.measure.curve import MemoryCurve

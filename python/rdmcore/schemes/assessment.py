@@ -125,7 +125,8 @@ class Assessment:
             return (
                 f"the window does not determine the state: it has {rows} independent equations for "
                 f"{unknowns} unknowns. Use a delay of at least "
-                f"{math.ceil(max(unknowns, scheme.equations_wanted) / model.observed)}"
+                f"{math.ceil(max(unknowns, scheme.equations_wanted) / model.observed)}, and often "
+                "much more. Leave delay out to have it chosen"
             )
         if self.has_rivals(tolerance):
             return self._two_fits(scheme, longer)

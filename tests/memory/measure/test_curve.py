@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import rdmcore
-from rdmcore.figures.plots import curve_plots
+from rdmcore.figures.plots import memory_plots
 from rdmcore.memory.measure import forecast
 from rdmcore.memory.measure.curve import memory_curve
 from tests.memory.measure import plain
@@ -204,10 +204,10 @@ def test_the_curve_and_its_kernel_print_and_plot():
     curve = memory_curve(dimer(1), POPULATIONS, **SETTINGS)
     assert "5.251e-01" in repr(curve)
     assert "6.892e-04" in repr(curve.kernel(1))
-    error, floor = curve_plots.memory_curve(curve).lines
+    error, floor = memory_plots.memory_curve(curve).lines
     assert_allclose(error.get_xydata().T, [curve.memories, curve.errors])
     assert_allclose(floor.get_ydata(), curve.floor)
-    (line,) = curve_plots.forecast_kernel(curve.kernel(2)).lines
+    (line,) = memory_plots.forecast_kernel(curve.kernel(2)).lines
     assert line.get_ydata()[-1] == pytest.approx(np.linalg.norm(curve.kernel(2).weights(2)))
 
 
