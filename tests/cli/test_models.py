@@ -158,6 +158,14 @@ def test_the_exact_potential_and_a_training_set(cli):
     assert "2 ok" in cli("info set.h5")
 
 
+def test_the_basis_of_the_start_can_be_an_axis_of_a_training_set(cli):
+    job = CHAIN.replace("4\nu = 4", "2\nu = 1") + FIELD + STEPS + "delay = 0\n"
+    job += 'initial = [1, 0, 0, 0]\n[sweep]\ninitial_as = ["amplitudes", "ci_vector"]'
+    cli("training-set job.toml -o set.h5", job=job)
+    densities = [np.diag(run["windows"][0, 0]) for run in rdmcore.load("set.h5")]
+    np.testing.assert_allclose(densities, [[1, 1], [2, 0]], atol=1e-12)
+
+
 @pytest.mark.parametrize("first", ["", "--resume", "--force"])
 def test_a_training_set_resumes(cli, monkeypatch, first):
     job = CHAIN.replace("4\nu = 4", "2\nu = 1") + FIELD + STEPS + "delay = 2\n[sweep]\n"

@@ -125,3 +125,51 @@ def test_a_run_holds_the_field_of_its_times_and_its_reductions_error(tmp_path):
     run = rdmcore.training_set(system, pulse, path=tmp_path / "set.h5", delay=2, **grid)[0]
     np.testing.assert_allclose(run["field"], pulse(0.05 * np.arange(101)), atol=1e-6)
     assert run["reduction"] == rdmcore.tdci(system, pulse, **grid).summary()["reduction"]
+
+
+@pytest.mark.parametrize("sampling", ["midpoint", "magnus4"])
+def test_an_array_keeps_its_entries_beside_a_pulse(tmp_path, sampling):
+    entries = np.random.default_rng(0).normal(0, 0.1, (2, 60))
+    site = rdmcore.Potential([1, 0], entries[1])
+    fields = [entries[0], PULSE + site + rdmcore.Potential([0, 1], PULSE) + entries[0]]
+    options = {"grid": {"field": fields}, "sampling": sampling, **SMALL}
+    alone, mixed = training_set(models.hubbard(2, u=1.0), path=tmp_path / "set.h5", **options)
+    np.testing.assert_array_equal(alone["field"][:, 2], [*entries[0], entries[0, -1]])
+    pulse = PULSE(0.05 * np.arange(60))[:, 2]
+    np.testing.assert_allclose(mixed["field"][:-1, 2], entries[0] + pulse, rtol=0, atol=1e-5)
+    np.testing.assert_allclose(mixed["strengths"][:-1].T, [entries[1], pulse], rtol=0, atol=1e-5)
+
+
+def test_a_file_says_when_its_field_is(tmp_path):
+    path, grid = tmp_path / "set.h5", {"sampling": ["left", "midpoint"]}
+    field = rdmcore.Potential([1, 0], PULSE)
+    training_set(models.hubbard(2, u=1.0), field, path=path, grid=grid, **SMALL)
+    with h5py.File(path) as file:
+        assert "strength at the start of the step" in file.attrs["readme"]
+        for name in ("field", "strengths"):
+            units = [run[name].attrs["units"] for run in file["runs"].values()]
+            assert units[1] == units[0] + ", at the start of each step"
+
+
+@pytest.mark.parametrize(
+    "system",
+    [models.hubbard(3, u=1.0, electrons=2), models.grid_1d(np.linspace(-4, 4, 9), np.square)],
+)
+def test_the_current_in_a_window_is_what_changes_its_density(tmp_path, system):
+    options = {"dt": 0.002, "steps": 100, "delay": 1, "targets": "rdm"}
+    path, sites = tmp_path / "set.h5", system.n_orbitals
+    kick = rdmcore.Kick(0.2)
+    run = training_set(system, kick, path=path, observables="density_and_current", **options)[0]
+    now, before = run["windows"][-1]
+    rate = (run["targets"]["rdm"][-1] - before)[:sites] / (2 * 0.002)
+    assert np.abs(rate).max() > 0.05
+    np.testing.assert_allclose(-np.cumsum(rate)[:-1], now[sites:], rtol=0, atol=1e-5)
+    with h5py.File(path) as file:
+        assert (
+            "per atomic unit of time for the current" in file["runs/00000/windows"].attrs["units"]
+        )
+
+
+def test_a_set_needs_a_path():
+    with pytest.raises(TypeError, match="PathLike"):
+        training_set(models.hubbard(2, u=1.0), PULSE, path=None, **SMALL)

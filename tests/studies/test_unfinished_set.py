@@ -14,6 +14,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from pyscf import gto, scf
 
 import rdmcore
 from rdmcore.base import resources
@@ -22,7 +23,7 @@ from rdmcore.studies import training_file
 from rdmcore.studies.training_point import TrainingPoint
 from rdmcore.studies.unfinished_set import UnfinishedSet
 from tests.molecules import molecule
-from tests.synthetic import synthetic
+from tests.synthetic import random_hermitian, random_unitary, synthetic
 
 PULSE = rdmcore.Sin2Pulse(0.1, 1.5, 1)
 DIMER = rdmcore.models.hubbard(2, u=1.0)
@@ -143,6 +144,53 @@ def test_a_system_that_comes_back_with_other_signs_does_not_mix_them_in(tmp_path
         write(tmp_path / "set.h5", system, targets="rdm")
     found = write(tmp_path / "set.h5", flipped, targets="rdm")
     assert_same_set(found.path, write(tmp_path / "unbroken.h5", system, targets="rdm").path)
+
+
+def in_orbitals(rotation, form):
+    random = np.random.default_rng(0)
+    one_body, dipole = rotation.conj().T @ random_hermitian(random, 2, 3) @ rotation
+    hamiltonian = rdmcore.Hamiltonian.from_integrals(one_body, dipole=dipole, electrons=1)
+    if form == "hamiltonian":
+        return hamiltonian
+    system = hamiltonian.solve()
+    bare = rdmcore.System(system.energies, system.dipole, system.b_tensor)
+    return system if form == "solved" else bare
+
+
+@pytest.mark.parametrize("form", ["hamiltonian", "solved", "bare"])
+def test_runs_in_other_orbitals_are_not_taken_over(tmp_path, computed, form):
+    path = tmp_path / "set.h5"
+    rotated = in_orbitals(random_unitary(np.random.default_rng(1), 3), form)
+    with failing(TrainingPoint, "compute", 3, KeyboardInterrupt()):
+        write(path, in_orbitals(np.eye(3), form), targets="rdm")
+    with pytest.raises(ValueError, match="other inputs"):
+        write(path, rotated, targets="rdm")
+    computed.clear()
+    write(path, in_orbitals(np.diag([1, -1, 1j]), form), targets="rdm")
+    assert len(computed) == 1
+
+
+def test_a_molecule_resumes_with_other_mixtures_of_its_degenerate_orbitals(tmp_path, computed):
+    hartree_fock = scf.RHF(gto.M(atom="He 0 0 0", basis="cc-pvdz", verbose=0)).run()
+    with failing(TrainingPoint, "compute", 3, KeyboardInterrupt()):
+        write(tmp_path / "set.h5", rdmcore.Hamiltonian.from_pyscf(hartree_fock), targets="rdm")
+    mixture = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
+    hartree_fock.mo_coeff[:, 2:] = hartree_fock.mo_coeff[:, 2:] @ mixture
+    computed.clear()
+    write(tmp_path / "set.h5", rdmcore.Hamiltonian.from_pyscf(hartree_fock), targets="rdm")
+    assert len(computed) == 1
+
+
+def test_runs_among_other_determinants_are_not_taken_over(tmp_path):
+    def among(*orbitals):
+        one_body, dipole = np.diag([0.0, 1.0, 2.0]), np.ones((3, 3))
+        ci = [([orbital], [0]) for orbital in orbitals]
+        return rdmcore.Hamiltonian.from_integrals(one_body, dipole=dipole, electrons=2, ci=ci)
+
+    with failing(TrainingPoint, "compute", 3, KeyboardInterrupt()):
+        write(tmp_path / "set.h5", among(0, 1), targets="rdm")
+    with pytest.raises(ValueError, match="other inputs"):
+        write(tmp_path / "set.h5", among(0, 2), targets="rdm")
 
 
 def test_the_runs_of_other_inputs_are_refused_unless_they_may_be_replaced(tmp_path):

@@ -62,7 +62,7 @@ def _axes(job: JobFile, measure: str) -> Axes:
     def matters(name: str) -> bool:
         table, _, key = name.rpartition(".")
         if table in ("", "propagation"):
-            return keys is None or atomic_key(key) in keys
+            return keys is None or atomic_key(key) in (*keys, "initial_as")
         return table != "memory" or measure == "memory"
 
     axes = {name: values for name, values in job.grid.items() if matters(name)}

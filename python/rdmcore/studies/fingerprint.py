@@ -18,7 +18,7 @@ from rdmcore.fields.drive import Drive
 from rdmcore.runs.results import Trajectory
 from rdmcore.storage import hdf5
 from rdmcore.systems.hamiltonian import Hamiltonian
-from rdmcore.systems.system import System
+from rdmcore.systems.system import System, require_system
 
 if TYPE_CHECKING:
     import h5py
@@ -31,6 +31,8 @@ _BASIS_DEPENDENT = {"initial": 1, "states": 2, "history": 1, "observables": 1, "
 # A molecule that is built again agrees to within these, and one changed by 1e-6 does not.
 _RELATIVE_AGREEMENT = 1e-9
 _ABSOLUTE_AGREEMENT = 1e-11
+# Orbitals depend on how far Hartree-Fock has converged, so their numbers need agree only to this.
+_ORBITAL_AGREEMENT = 1e-4
 # Arbitrary frequencies, of two sequences that resemble no data.
 _PROBE_FREQUENCIES = (0.7390851332, 2.2360679775)
 
@@ -162,3 +164,28 @@ def fingerprint_of(runs: Iterable[Mapping[str, Any]]) -> Fingerprint:
             offset(_coupling_numbers, system, operators)
     text = hashlib.sha256(json.dumps(entries).encode()).hexdigest()
     return Fingerprint(text, np.array(numbers, dtype=np.float64))
+
+
+def _basis_numbers(problem: System | Hamiltonian) -> list[float]:
+    """Return numbers of the orbitals and determinants, blind to signs and degenerate mixtures."""
+    hamiltonian = problem.hamiltonian
+    # A reduction can favour one direction, and its populations then depend on the mixture.
+    if hamiltonian is None or (problem.as_system is not None and problem.reduction is None):
+        system = require_system(problem)
+        weights = _weights(system)
+        return _projections(np.einsum("k,kkbb->b", weights / weights.sum(), system.b_tensor))
+    listed = [] if isinstance(hamiltonian.ci, str) else [hamiltonian.ci.astype(float)]
+    twice_spin = hamiltonian.integrals.twice_spin
+    spin = -1 if twice_spin is None else twice_spin
+    return [spin, *_projections(np.diag(hamiltonian.one_body), *listed)]
+
+
+def with_bases(fingerprint: Fingerprint, problems: Iterable[System | Hamiltonian]) -> Fingerprint:
+    """Return a fingerprint that also changes if orbitals are rotated, or determinants exchanged.
+
+    That of `fingerprint_of` forgives any rotation, and a file of Q does not.
+    """
+    distinct = {id(problem): problem for problem in problems}.values()
+    numbers = np.concatenate([_basis_numbers(problem) for problem in distinct])
+    scaled = numbers * (_ABSOLUTE_AGREEMENT / _ORBITAL_AGREEMENT)
+    return fingerprint._replace(numbers=np.concatenate([fingerprint.numbers, scaled]))

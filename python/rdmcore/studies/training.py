@@ -1,6 +1,7 @@
 """Training sets: the windows and targets of many runs, in one file that needs nothing else."""
 
 import errno
+import os
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -16,7 +17,7 @@ from rdmcore.fields.sampling import FieldLike
 from rdmcore.storage import hdf5
 from rdmcore.storage.locks import Owned
 from rdmcore.studies.executors import ExecutorLike
-from rdmcore.studies.fingerprint import fingerprint_of, stored_fingerprint
+from rdmcore.studies.fingerprint import fingerprint_of, stored_fingerprint, with_bases
 from rdmcore.studies.parameter_grid import (
     Axes,
     FieldSampler,
@@ -66,8 +67,8 @@ def training_set(
     predicts. A run's `windows` are `(samples, delay + 1, K, K)`, newest first, and its target
     `"rdm"` is `(samples, K, K)`.
 
-    The file holds each run with its field, its settings and its system. A run that fails is
-    recorded as such, and the rest go on.
+    The file holds each run with its settings, its system, and its field at the start of each step,
+    whatever the sampling. A run that fails is recorded as such, and the rest go on.
 
     Until all have ended, the finished runs are kept in a folder beside `path`, whose name ends in
     `.unfinished`. After an interruption, the same call computes only the others.
@@ -79,7 +80,8 @@ def training_set(
             `"two_body"`, that and the mean-field term; and `"xc"`, as in `kohn_sham`.
         observables: What the windows and the target `"rdm"` hold in place of Q: `"real"`, its real
             part; `"populations"`, its diagonal, over a grid's points; `"density"`, on a model's
-            sites; or the expectation values of `"dipole"` or of operators `(m, K, K)`.
+            sites; or the expectation values of `"density_and_current"` or `"dipole"`, as in
+            `observable_set`, or of operators `(m, K, K)`.
         every: The steps from one window to the next.
         overwrite: Whether a file that exists, or unfinished runs of other inputs, may be replaced.
         selection: `count`, `spin`, `symmetry`, `max_energy` or `reduce`, as in `sweep`.
@@ -108,7 +110,7 @@ def training_set(
     fixed |= {"targets": targets, "observables": observables} | selection
     axes = {} if grid is None else checked_axes(grid)
     study = TrainingStudy(axes, keywords_on_grid(fixed, axes))
-    run_study(study, path, executor, progress, overwrite)
+    run_study(study, os.fspath(path), executor, progress, overwrite)
     return study.result()
 
 
@@ -123,7 +125,10 @@ def _typed_point(keywords: Keywords, sampler: FieldSampler) -> TrainingPoint:
     drive = sampler.drive(keywords)
     if isinstance(drive, Exception):
         raise drive
-    return TrainingPoint.from_keywords(keywords, drive)
+    stepwise = None
+    if drive.sampling != "left":
+        stepwise = sampler.stepwise_part(keywords.get("field"), drive)
+    return TrainingPoint.from_keywords(keywords | {"stepwise": stepwise}, drive)
 
 
 class TrainingStudy(Study[Samples]):
@@ -142,7 +147,8 @@ class TrainingStudy(Study[Samples]):
     def __init__(self, axes: Axes, keywords: Sequence[Keywords], *, resume: bool = False) -> None:
         sampler = FieldSampler()
         self.points = [_typed_point(given, sampler) for given in keywords]
-        self.fingerprint = fingerprint_of([point.inputs() for point in self.points])
+        fingerprint = fingerprint_of([point.inputs() for point in self.points])
+        self.fingerprint = with_bases(fingerprint, [point.system for point in self.points])
         self._coords = coordinates(axes)
         self._resume = resume
         self._failures: dict[int, Exception] = {}

@@ -38,8 +38,15 @@ _README = (
     "matrix Q[b,c] = <c+ b>, or the part of it that the attribute `observables` names, at step "
     "steps[i] - lag_steps[j]. targets/*[i] belong to steps[i]: rdm is the same part of Q; "
     "correlation is C in dQ/dt = -i[h(t), Q] - i[J - X/2, Q] + C; two_body is the last two terms "
-    "together; xc is v_xc on each site, where xc_valid is true. field[s] is E at time s dt. "
+    "together; xc is v_xc on each site, where xc_valid is true. {field} "
     "The attribute `system` names the run's group in /systems."
+)
+# With left sampling, the field at a step's start is that of the whole step. Otherwise it is not,
+# and older files hold the step's mean there, so the readme and the units say which is meant.
+_HELD_FIELD = "field[s] is E during the step s."
+_STARTING_FIELD = (
+    "field[s] and strengths[s] are E and each potential's strength at the start of the step s, "
+    "the time s dt. They are not what acts during the step, which the group `drive` holds."
 )
 
 
@@ -121,7 +128,13 @@ def _write_samples(group: "h5py.Group", point: TrainingPoint, samples: Samples) 
         chunk = slice(first, first + at_once)
         windows[chunk] = series[(steps[chunk, None] - lags) // samples.spacing]
     unit = {"dipole": "e bohr", "operators": "those of the operators"}.get(held, "electrons")
-    for name, text in (_UNITS | {"windows": unit, "targets/rdm": unit}).items():
+    if held == "density_and_current" and point.system.has_sites:
+        unit = f"electrons for the density, then {_RATE} for the current"
+    units = _UNITS | {"windows": unit, "targets/rdm": unit}
+    if point.drive.sampling != "left":
+        for name in ("field", "strengths"):
+            units[name] += ", at the start of each step"
+    for name, text in units.items():
         if name in group:
             group[name].attrs["units"] = text
 
@@ -156,4 +169,6 @@ def write_set(
         tree: hdf5.Tree = {"status": status, "messages": messages, "samples": counts}
         tree["axes"] = np.array(list(coords), dtype=str)
         tree["coords"] = {str(axis): values for axis, values in enumerate(coords.values())}
-        hdf5.write_tree(file, tree | {"readme": _README, "fingerprint": fingerprint._asdict()})
+        all_left = all(point.drive.sampling == "left" for point in points)
+        readme = _README.format(field=_HELD_FIELD if all_left else _STARTING_FIELD)
+        hdf5.write_tree(file, tree | {"readme": readme, "fingerprint": fingerprint._asdict()})
