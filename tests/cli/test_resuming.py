@@ -127,11 +127,11 @@ def test_a_job_that_is_killed_at_random_moments_ends_as_an_unbroken_one(cli, sta
     script = f"""
 import os, sys
 from rdmcore.cli.main import main
-from rdmcore.reduction import work_store
 from rdmcore.runs import checkpoint
+from rdmcore.storage import pacing
 import h5py
-checkpoint.SHORTEST_INTERVAL = work_store._SHORTEST_WORK = 0.02
-work_store._WORK_PER_WRITE = 2
+checkpoint.SHORTEST_INTERVAL = pacing._SHORTEST_WORK = 0.02
+pacing._WORK_PER_WRITE = 2
 os.chdir(sys.argv[1])
 print(flush=True)
 sys.exit(main({RESUME.split()}))

@@ -16,7 +16,7 @@ from pyscf import scf
 import rdmcore
 from rdmcore import AccuracyWarning, Hamiltonian, Kick, Potential, Sin2Pulse, models
 from rdmcore.reduction import reducer, work_store
-from rdmcore.storage import hdf5
+from rdmcore.storage import hdf5, pacing
 from rdmcore.storage.locks import owned
 from tests.hamiltonians import hamiltonian, random_state, soft_nucleus
 from tests.molecules import mole
@@ -45,7 +45,7 @@ def interrupt(monkeypatch):
         def pause(self, work):
             pauses.append(work)
             if len(pauses) % every == 0:
-                self._due = 0.0
+                self._timer._due = 0.0
                 save(self, work)
                 raise KeyboardInterrupt
 
@@ -106,7 +106,7 @@ def test_it_goes_on_from_any_phase(case, store, interrupt):
 
 
 def reduce_with_frequent_checkpoints(store):
-    work_store._SHORTEST_WORK = work_store._LONGEST_WORK = 0.03
+    pacing._SHORTEST_WORK = pacing._LONGEST_WORK = 0.03
     problem = models.hubbard(8, u=4, electrons=6)
     return problem.reduce([PULSE, Kick(1e-5)], dt=0.1, steps=150, store=store)
 
@@ -114,7 +114,7 @@ def reduce_with_frequent_checkpoints(store):
 @pytest.mark.slow
 def test_killed_at_random_moments_it_equals_the_unbroken_one(store, monkeypatch):
     for name in ("_SHORTEST_WORK", "_LONGEST_WORK"):
-        monkeypatch.setattr(work_store, name, getattr(work_store, name))
+        monkeypatch.setattr(pacing, name, getattr(pacing, name))
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["rdmcore", "h5py", __name__])
     rng = np.random.default_rng(0)
@@ -270,3 +270,11 @@ def test_checkpoints_are_rarer_the_longer_they_take(writing, working, store, mon
         now[0] += 0.01
         kept.save_if_due(work)
     np.testing.assert_allclose(np.diff(written), writing + working, atol=0.02)
+
+
+def test_a_warning_about_the_sampling_is_recorded_and_each_call_gives_it_once(store):
+    for _ in range(2):
+        with pytest.warns(AccuracyWarning, match="is not resolved") as raised:
+            system = chain().reduce(rdmcore.SinePulse(1e-3, 40.0), dt=0.1, steps=10, store=store)
+        assert len(raised) == 1
+        assert system.reduction.warnings == (str(raised[0].message),)

@@ -1,6 +1,8 @@
 """The lowest eigenvectors of a Hermitian operator, by Davidson's method on a block of vectors."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -88,6 +90,7 @@ def davidson(
     wanted: int,
     tolerance: float,
     bar: Progress,
+    offer: Callable[[Callable[[], Array]], None],
 ) -> Ritz:
     """Converge the `wanted` lowest states, and loosely the guards that make up the block.
 
@@ -96,6 +99,7 @@ def davidson(
         start: `(block, D)`. Fewer vectors come back if the sector has no more.
         tolerance: On the norm of each residual.
         bar: Receives the percentage of the work that is done.
+        offer: Receives, at each iteration, a function that forms the block's present vectors.
     """
     subspace = _Subspace(product, sector, start)
     block = subspace.size
@@ -130,6 +134,7 @@ def davidson(
             waited = 0
         remaining.append(float(np.log(np.maximum(norms[:wanted] / tolerance, 1)).sum()))
         bar.reach(int(100 * (1 - min(remaining) / (remaining[0] or 1))))
+        offer(partial(np.matmul, mixing[:, :block].T, rows))
         if len(active) == 0 or waited > _PATIENCE:
             break
         if size + len(active) > len(subspace.rows):

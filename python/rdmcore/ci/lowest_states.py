@@ -2,6 +2,7 @@
 
 import bisect
 import itertools
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array, IntArray, RealArray
 from rdmcore.ci.davidson import davidson, subspace_size
 from rdmcore.ci.eigenstates import Eigenstates
+from rdmcore.ci.saved_vectors import SavedSearch
 from rdmcore.ci.selection import Selection
 from rdmcore.ci.spaces.space import Preconditioner, Product, Space
 
@@ -137,13 +139,16 @@ def _whole_levels(
 ) -> Array:
     """Return converged rows that hold the selected states, and all states of their levels."""
     correct = space.preconditioner()
-    rng = np.random.default_rng(0)
     least = float(space.diagonal().min())
     wanted = selection.count or _FIRST_COUNT
     if selection.max_energy is not None:
         wanted = min(wanted, _FIRST_COUNT)
-    found = np.zeros((0, space.size), space.dtype)
-    attempt = 0
+    saved = SavedSearch(
+        repr((selection, space.size, space.dtype)), partial(_probe, sector, product)
+    )
+    found, wanted, attempt = saved.read() or (np.zeros((0, space.size), space.dtype), wanted, 0)
+    # The noise from which saved vectors grew would add no new state to a degenerate level.
+    rng = np.random.default_rng(len(found))
     while True:
         block = _block_size(space, wanted, attempt)
         require_memory(
@@ -157,8 +162,9 @@ def _whole_levels(
         start = np.array([*found, *(row for row in fresh if row.any())], space.dtype)
         if len(start) == 0:
             return start
+        offer = partial(saved.offer, wanted, attempt)
         with Progress(100, unit="%", what="finding the lowest states") as bar:
-            ritz = davidson(product, correct, sector, start, wanted, tolerance, bar)
+            ritz = davidson(product, correct, sector, start, wanted, tolerance, bar, offer)
         found = ritz.vectors
         if not ritz.converged and attempt + 1 < len(_GUARDS):
             attempt += 1
@@ -168,6 +174,12 @@ def _whole_levels(
         if needed <= wanted:
             return found[:needed]
         wanted = needed if needed < len(ritz.values) else 3 * needed // 2
+
+
+def _probe(sector: Sector, product: Product) -> Array:
+    """Return H times a fixed random vector of the sector."""
+    noise = np.random.default_rng(0).standard_normal(sector.space.size)
+    return product(sector(noise.astype(sector.space.dtype)))
 
 
 def _smoothed(noise: Array, correct: Preconditioner, least: float) -> Array:

@@ -1,11 +1,13 @@
 """`rdmcore run`."""
 
 from argparse import Namespace
+from contextlib import nullcontext
 from pathlib import Path
 
 from rdmcore.analysis.comparison import compare_file, exact_for
 from rdmcore.analysis.error_measures import mae, rmse
 from rdmcore.base.errors import collected_warnings, warn
+from rdmcore.ci.saved_vectors import discard_vectors, saving_vectors
 from rdmcore.cli import outputs, plot_command, report
 from rdmcore.cli.report import Report
 from rdmcore.jobs.identity import job_fingerprint, require_same_job
@@ -64,8 +66,22 @@ def _computed(run: JobRun, output: Owned | None, resuming: bool, force: bool) ->
 
 
 def _remove(store: Path) -> None:
-    with owned(store):  # That also clears the lock and the temporary of a killed writer.
+    with owned(store) as ours:  # That also clears the lock and the temporary of a killed writer.
         store.unlink(missing_ok=True)
+        discard_vectors(ours)
+
+
+def _job_run(job: JobFile, options: Namespace, paths: list[Path | None]) -> JobRun:
+    """Return the job's run. That already finds the states of a molecule."""
+    keywords = job.keywords()
+    outputs.require_apart(paths, job.files_read)
+    if options.threads is not None:
+        keywords["threads"] = options.threads
+    if options.compare and "history" in keywords:
+        raise ValueError("--compare needs an initial state, and this job gives a history instead")
+    if keywords.get("method") == "tdci" and "history" in keywords:
+        raise ValueError('method = "tdci" starts from initial, and takes no history')
+    return JobRun.from_keywords(keywords)
 
 
 def run(options: Namespace) -> Report:
@@ -80,17 +96,8 @@ def run(options: Namespace) -> Report:
     with outputs.claimed(paths, [job.path], force=force, remedy=remedy) as (output, image):
         if output is not None and not resuming:
             require_room(output, _SMALLEST_FILE_BYTES)
-        keywords = job.keywords()
-        outputs.require_apart(paths, job.files_read)
-        if options.threads is not None:
-            keywords["threads"] = options.threads
-        if options.compare and "history" in keywords:
-            raise ValueError(
-                "--compare needs an initial state, and this job gives a history instead"
-            )
-        if keywords.get("method") == "tdci" and "history" in keywords:
-            raise ValueError('method = "tdci" starts from initial, and takes no history')
-        result = _computed(JobRun.from_keywords(keywords), output, resuming, options.force)
+        with nullcontext() if output is None else saving_vectors(output):
+            result = _computed(_job_run(job, options, paths), output, resuming, options.force)
 
         described = report.of_result(result)
         for name in [name for name in described.rows if name.startswith("warning")]:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
+from rdmcore.ci.saved_vectors import saving_vectors
 from rdmcore.dynamics.matrix_free import DriveOperator
 from rdmcore.fields.drive import Drive
 from rdmcore.fields.sampling import FieldLike, sample
@@ -61,7 +62,7 @@ def reduced_system(
     # A field's description is left out, since that of a function may hold its address.
     trees = {str(i): drive.to_tree() | {"description": None} for i, drive in enumerate(drives)}
     inputs = {"drives": trees, "initial": start, "tolerance": tolerance}
-    with owned(store) as path:
+    with owned(store) as path, saving_vectors(path):
         kept = WorkStore(path, hamiltonian, inputs)
         found = kept.read()
         if isinstance(found, System):
@@ -69,7 +70,7 @@ def reduced_system(
         kept.require_room(least_checkpoint_bytes(hamiltonian, drives))
         if found is None:
             kept.begin()
-            found = new_work(hamiltonian, drives, initial, tolerance)
+            found = new_work(kept.hamiltonian, drives, initial, tolerance)
         found.pause = partial(kept.save_if_due, found)
         try:
             system = Reducer(kept.hamiltonian, drives, tolerance, progress, found).system()

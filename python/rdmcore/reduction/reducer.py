@@ -265,6 +265,7 @@ class Reducer:
             )
             self.work.warnings.append(text)
             warn(text)
+        sampled = [text for drive in self.drives for text in drive.warnings]
         record = Reduction(
             error=float(errors.max()),
             tolerance=self.tolerance,
@@ -274,6 +275,6 @@ class Reducer:
             errors=errors,
             signal_errors=outcome.signal_errors,
             responses=responses,
-            warnings=tuple(self.work.warnings),
+            warnings=tuple(dict.fromkeys(sampled + self.work.warnings)),
         )
         return with_details(outcome.system, reduction=record)

@@ -3,7 +3,7 @@
 import errno
 import math
 import shutil
-import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -14,15 +14,11 @@ from rdmcore.reduction.same_hamiltonian import rotation_between
 from rdmcore.reduction.work import Work
 from rdmcore.storage import hdf5
 from rdmcore.storage.locks import Owned
+from rdmcore.storage.pacing import SaveTimer
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.reduction_record import UNFINISHED_KIND
 from rdmcore.systems.system import System
 
-# The work between two checkpoints lasts this many times as long as the last one took to write,
-# within these limits in seconds.
-_WORK_PER_WRITE = 20
-_SHORTEST_WORK = 1.0
-_LONGEST_WORK = 25.0
 _SAME_INPUT = 1e-9  # The relative difference that another machine may leave in an input.
 _SAME_ORBITALS = 1e-6  # Orbitals whose overlaps are this near to the identity count as the same.
 
@@ -34,14 +30,14 @@ class WorkStore:
         inputs: The arguments of `reduce` that decide its result.
 
     Attributes:
-        hamiltonian: The one to go on with. Once `read` has found work, it is the stored one.
+        hamiltonian: The one to go on with. If `read` finds these inputs, it is the stored one.
     """
 
     def __init__(self, path: Owned, hamiltonian: Hamiltonian, inputs: hdf5.Tree) -> None:
         self.hamiltonian = hamiltonian
         self._path = path
         self._inputs = inputs
-        self._due = time.monotonic() + _SHORTEST_WORK
+        self._timer = SaveTimer()
 
     def read(self) -> System | Work | None:
         """Return what earlier calls have reached, if anything, and repeat their warnings."""
@@ -51,10 +47,13 @@ class WorkStore:
             if "reduce_inputs" not in file:
                 raise FileFormatError(self._path, "this file is no store of reduce; give another")
             is_finished = hdf5.kind_of(file) == "system"
-            if not is_finished and "work" not in file:
-                return None
+            has_work = is_finished or "work" in file
             inputs = hdf5.read_tree(file["reduce_inputs"])
             stored = Hamiltonian.from_tree(hdf5.read_tree(file["system/hamiltonian"]))
+        if not has_work:  # The eigensolver's saved vectors are in the stored orbitals.
+            with suppress(ValueError):  # Other inputs may replace a store that holds no work.
+                self._adopt(stored, inputs)
+            return None
         self._adopt(stored, inputs)
         with hdf5.opened(self._path) as file:
             texts = hdf5.read_array(file["warnings"]).tolist()
@@ -114,13 +113,7 @@ class WorkStore:
 
     def save_if_due(self, work: Work) -> None:
         """Write a checkpoint, unless the last one is recent."""
-        started = time.monotonic()
-        if started < self._due:
-            return
-        self._save_unfinished(work.to_tree(), work.warnings)
-        ended = time.monotonic()
-        wanted = _WORK_PER_WRITE * (ended - started)
-        self._due = ended + min(max(wanted, _SHORTEST_WORK), _LONGEST_WORK)
+        self._timer.save_if_due(lambda: self._save_unfinished(work.to_tree(), work.warnings))
 
     def finish(self, system: System, warnings: list[str]) -> None:
         """Replace the work by its result, which `load` opens."""

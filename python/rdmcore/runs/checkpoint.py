@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rdmcore.base.errors import warn
+from rdmcore.base.errors import FileFormatError, warn
 from rdmcore.base.types import Array
 from rdmcore.dynamics.dense import kept_rows
 from rdmcore.runs.results import WARNING_TYPE, Propagation, Trajectory, result_fields, result_tree
@@ -164,11 +164,15 @@ def _rows_before(slot: Mapping[str, Array], file: h5py.File) -> int:
     return kept_rows(int(slot["step"]), int(file.attrs["every"]))[0]
 
 
-def finished_rows(file: h5py.File) -> int:
-    """Return how many rows of an open result file are valid."""
+def finished_rows(file: h5py.File, path: str | Path = "this run") -> int:
+    """Return how many rows of an open result file are valid. Refuse one that has none."""
     if journal.GROUP not in file:
         return len(file["rdm"])
-    return _rows_before(journal.current_slot(file), file)
+    count = _rows_before(journal.current_slot(file), file)
+    if count == 0:
+        cause = "it holds no step yet, since its start is still to be found; resume finishes it"
+        raise FileFormatError(path, cause)
+    return count
 
 
 def read_result(file: h5py.File, rows: slice = slice(None)) -> Trajectory:
@@ -192,6 +196,7 @@ def read_result(file: h5py.File, rows: slice = slice(None)) -> Trajectory:
 
 
 def _load_result(file: h5py.File, path: str | Path) -> Trajectory:
+    finished_rows(file, path)
     result = read_result(file)
     if not result.complete:
         reached = f"t = {result.times[-1]:.4g} of {result.steps * result.dt:.4g}"

@@ -11,6 +11,7 @@ from rdmcore.base.errors import collected_warnings, recorded_warnings, warn
 from rdmcore.base.progress import Progress
 from rdmcore.base.resources import single_threaded_blas
 from rdmcore.base.types import Array, Shape
+from rdmcore.ci.saved_vectors import saving_vectors
 from rdmcore.dynamics.dense import Chunk, Saved
 from rdmcore.dynamics.full_dynamics import FullDynamics, full_dynamics
 from rdmcore.fields.drive import Drive
@@ -22,7 +23,6 @@ from rdmcore.storage import hdf5, journal
 from rdmcore.storage.locks import Owned
 from rdmcore.storage.replacing import require_room
 from rdmcore.systems.hamiltonian import Hamiltonian
-from rdmcore.systems.problem import _EDGE_ELECTRONS, _EDGE_SHARE
 from rdmcore.systems.run_checks import check_run
 from rdmcore.systems.system import System
 
@@ -31,7 +31,7 @@ _OVERHEAD_BYTES = 2**17  # For HDF5's own structure, and the small members of th
 
 
 class _Stream:
-    """One run and its file. That is laid out at the first pause, so it always holds the start.
+    """One run and its file. That is laid out at the first pause, which brings the start.
 
     Attributes:
         started: When the run would have begun, had it not been interrupted.
@@ -54,6 +54,7 @@ class _Stream:
         self._label = label
         self._warnings = warnings
         self._first_rows: list[dict[str, Array]] = []
+        self._has_inputs = False
         self._writer: journal.Writer | None = None
         self._opened = ExitStack()
         self._pace = checkpoint.Pace()
@@ -78,6 +79,13 @@ class _Stream:
         columns: dict[str, tuple[Shape, type]] = {name: (shapes[name], complex) for name in shapes}
         columns["times"] = ((self._options.rows,), float)
         journal.lay_out(self._path, "trajectory", tree, columns, rows, self._state())
+
+    def store_inputs(self) -> None:
+        """Lay out a file without rows, so that `resume` can go on with the search for the start."""
+        if not self._has_inputs:
+            self._warnings.extend(self._drive.idle)  # The stored drive does not hold these.
+            self._lay_out([])
+            self._has_inputs = True
 
     def _open(self) -> journal.Writer:
         if self._writer is None:
@@ -127,18 +135,11 @@ class _Stream:
 
 
 def _warn_of_edge(path: Owned, system: System | Hamiltonian) -> None:
-    """Warn as `tdci` does, from the first and the worst of the file's rows at a grid's edge."""
-    positions = system.orbitals.positions
-    if system.orbitals.spacing is None or positions is None:
-        return
-    width = max(1, round(_EDGE_SHARE * len(positions)))
+    """Warn as `tdci` does, without holding all of the file's rows."""
     with hdf5.opened(path) as file:
         rdm = file["rdm"]
-        pieces = journal.pieces(rdm, len(rdm))
-        outer = (system.site_density(rdm[piece], np.r_[:width, -width:0]) for piece in pieces)
-        electrons = np.concatenate([density.sum(axis=1) for density in outer])
-        rows = np.unique([(electrons > _EDGE_ELECTRONS).argmax(), electrons.argmax()])
-        system.warn_of_edge(rdm[rows], file["times"][rows])
+        pieces = (rdm[piece] for piece in journal.pieces(rdm, len(rdm)))
+        system.warn_of_edge_in_pieces(pieces, file["times"])
 
 
 def _file_bytes(system: System | Hamiltonian, options: TdciOptions) -> int:
@@ -165,12 +166,13 @@ def begin_tdci(
         system.require_terms(drive.directions, drive.operators)
         stream = _Stream(path, system, drive, options, label, warnings)
         dynamics = full_dynamics(system, drive)
-        check_run(system, options.initial, drive)
-        stream.run(dynamics)
+        with saving_vectors(path, stream.store_inputs):
+            check_run(system, options.initial, drive)
+            stream.run(dynamics)
 
 
 def resume_tdci(path: Owned, stored: Trajectory, progress: bool | None) -> None:
-    """Finish the run in a file, of which `stored` is any part. Its start is not needed again."""
+    """Finish the run in a file, of which `stored` is any part. A start is found only once."""
     with hdf5.opened(path) as file:
         saved = checkpoint.read_checkpoint(file)
     options = TdciOptions(
@@ -183,10 +185,14 @@ def resume_tdci(path: Owned, stored: Trajectory, progress: bool | None) -> None:
     )
     if saved["rows"] == options.rows:
         return
-    warnings = list(stored.warnings)
-    stream = _Stream(path, stored.system, stored.drive, options, saved.get("job"), warnings)
-    stream.rows = int(saved["rows"])
-    stream.started -= stored.seconds
-    names = [name for name in saved if name.startswith(_DYNAMICS)]
-    stream.saved = {name.removeprefix(_DYNAMICS): saved[name] for name in names}
-    stream.run(full_dynamics(stored.system, stored.drive))
+    with collected_warnings() as warnings:
+        warnings.extend(stored.warnings)
+        stream = _Stream(path, stored.system, stored.drive, options, saved.get("job"), warnings)
+        stream.rows = int(saved["rows"])
+        stream.started -= stored.seconds
+        if stream.rows:
+            names = [name for name in saved if name.startswith(_DYNAMICS)]
+            stream.saved = {name.removeprefix(_DYNAMICS): saved[name] for name in names}
+        else:
+            check_run(stored.system, options.initial, stored.drive)
+        stream.run(full_dynamics(stored.system, stored.drive))

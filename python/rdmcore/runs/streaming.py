@@ -9,6 +9,7 @@ from typing import Any
 from rdmcore.base import checks
 from rdmcore.base.errors import FileFormatError, collected_warnings, warn
 from rdmcore.base.resources import single_threaded_blas, thread_count
+from rdmcore.ci.saved_vectors import saving_vectors
 from rdmcore.fields.sampling import FieldLike
 from rdmcore.runs import checkpoint
 from rdmcore.runs.attempts import run_plan
@@ -189,7 +190,8 @@ def _resume(path: str | Path, asked: Options | None, backend: str | None, **how:
             warn(text)
         if not isinstance(stored, Propagation):
             thread_count(how["threads"])
-            resume_tdci(ours, stored, how["progress"])
+            with saving_vectors(ours):
+                resume_tdci(ours, stored, how["progress"])
             return Path(path)
         if saved["step"] > stored.steps and not stored.warning:
             how["progress"] = False  # Nothing remains, so no wait is to be announced.

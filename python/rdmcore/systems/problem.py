@@ -1,6 +1,7 @@
 """What a `Hamiltonian` and a `System` have in common: electrons in K orbitals."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -91,11 +92,16 @@ class Problem(Summarised, ABC):
 
     def warn_of_edge(self, rdm: Array, times: RealArray | None = None) -> None:
         """Warn if the density of Q `(times, K, K)` reaches an end of a grid."""
+        self.warn_of_edge_in_pieces([rdm], times)
+
+    def warn_of_edge_in_pieces(self, pieces: Iterable[Array], times: RealArray | None) -> None:
+        """Do the same for a Q that comes in consecutive pieces, which are read only on a grid."""
         positions = self.orbitals.positions
         if self.orbitals.spacing is None or positions is None:
             return
         width = max(1, round(_EDGE_SHARE * len(positions)))
-        electrons = self.site_density(rdm, np.r_[:width, -width:0]).sum(axis=1)
+        outer = np.r_[:width, -width:0]
+        electrons = np.concatenate([self.site_density(rdm, outer).sum(axis=1) for rdm in pieces])
         reached = np.flatnonzero(electrons > _EDGE_ELECTRONS)
         if len(reached):
             when = "in the lowest state" if times is None else f"from t = {times[reached[0]]:.4g}"
