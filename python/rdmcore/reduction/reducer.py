@@ -193,9 +193,9 @@ class Reducer:
     def _responses(self) -> RealArray:
         """Return the weakest signal in each run, or infinity if there is none."""
         search = StateSearch(self.hamiltonian, self.work, self._runs())
-        # Only the finest run can tell that a signal is no more than rounding.
-        is_finest = self._thresholds <= _RUN_ROUNDING
-        floors = np.where(is_finest, _RDM_ROUNDING * self._entry_size, 0.0)
+        # Only a run whose own error is well under rounding can tell that a signal is no more.
+        is_fine = _LANCZOS_SHARE * self._thresholds <= _REFERENCE_SHARE * _RDM_ROUNDING
+        floors = np.where(is_fine, _RDM_ROUNDING * self._entry_size, 0.0)
         responses = []
         for index, floor in enumerate(floors):
             found = self.work.remembered(("signals", index), partial(search.signals, index))
