@@ -98,12 +98,16 @@ def test_each_field_of_a_list_has_its_own_bound_and_record(tmp_path):
 @pytest.mark.parametrize(
     ("pump", "probe"),
     [
-        (PUMP, Kick(1e-6, 8.0)),
-        (Kick(0.02), Kick(1e-7, 3.0)),
-        (rdmcore.ConstantField(0.01), Kick(1e-6, 3.0)),
+        pytest.param(PUMP, Kick(1e-6, 8.0), marks=pytest.mark.slow),
+        pytest.param(Kick(0.02), Kick(1e-7, 3.0), marks=pytest.mark.slow),
+        pytest.param(rdmcore.ConstantField(0.01), Kick(1e-6, 3.0), marks=pytest.mark.slow),
         (PUMP, Sin2Pulse(1e-6, 4.0, cycles=2, start=9.0)),
-        (Kick(0.02), Sin2Pulse(1e-6, 4.0, cycles=2)),
-        (PUMP, Potential(np.cos(np.arange(6)), Sin2Pulse(1e-6, 4.0, cycles=2))),
+        pytest.param(Kick(0.02), Sin2Pulse(1e-6, 4.0, cycles=2), marks=pytest.mark.slow),
+        pytest.param(
+            PUMP,
+            Potential(np.cos(np.arange(6)), Sin2Pulse(1e-6, 4.0, cycles=2)),
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_a_weak_probe_is_kept_beside_a_strong_pump(pump, probe):

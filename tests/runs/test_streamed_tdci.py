@@ -28,6 +28,8 @@ from tests.synthetic import random_hermitian
 pytestmark = pytest.mark.filterwarnings("ignore:.*unfinished")
 
 CHAIN = models.hubbard(4, u=4.0)
+# Without the mirror symmetry, the field couples even the lowest few states.
+TILTED = models.hubbard(4, u=4.0, potential=np.arange(4.0))
 FIELD = Sin2Pulse(0.3, 4.0, cycles=1) + Kick(0.2, time=0.73)
 GRID = {"dt": 0.1, "steps": 45}
 START = np.exp(1j * np.arange(36.0) ** 2) / 6
@@ -95,7 +97,7 @@ def test_a_resumed_hamiltonian_equals_tdci_to_the_last_bit(
 
 @pytest.mark.parametrize("mixed", [False, True])
 def test_a_resumed_system_equals_tdci(interrupted, path, monkeypatch, mixed):
-    system = CHAIN.solve(count=5)
+    system = TILTED.solve(count=5)
     vector = np.array([0.6, 0, 0.8j, 0, 0])
     initial = (np.outer(vector, vector.conj()) + np.diag([0, 1, 0, 0, 0])) / 2 if mixed else vector
     options = {"dt": 0.1, "steps": 130, "every": 3, "keep_state": True, "initial": initial}
@@ -113,7 +115,7 @@ def test_a_streamed_run_follows_scipy(path):
     np.testing.assert_allclose(rdmcore.load(path).ci_vector(), exact, atol=1e-10)
 
 
-@pytest.mark.parametrize("system", [CHAIN, CHAIN.solve(count=3)])
+@pytest.mark.parametrize("system", [CHAIN, TILTED.solve(count=3, spin=0)])
 @pytest.mark.parametrize(("steps", "every"), [(5, 9), (5, 5), (1, 1)])
 def test_the_shortest_runs_stream_and_stay_as_they_are(path, system, steps, every):
     options = {"dt": 0.1, "steps": steps, "every": every}
@@ -133,7 +135,7 @@ def test_a_repacked_file_resumes(path, monkeypatch):
     assert_same(rdmcore.load(rdmcore.resume(path)), rdmcore.tdci(CHAIN, FIELD, **GRID))
 
 
-@pytest.mark.parametrize("system", [CHAIN, CHAIN.solve(count=3)])
+@pytest.mark.parametrize("system", [CHAIN, TILTED.solve(count=3, spin=0)])
 def test_the_advice_for_a_result_that_is_too_large_works(path, monkeypatch, system):
     options = {"dt": 0.01, "steps": 4000}
     with monkeypatch.context() as patch:
@@ -158,7 +160,7 @@ def test_a_full_disk_is_found_before_anything_long(tmp_path, monkeypatch, method
     def full(*_):
         raise OSError(errno.EDQUOT, "Disk quota exceeded")
 
-    system = models.hubbard(4, u=3.0) if method == "tdci" else CHAIN.solve(count=3)
+    system = models.hubbard(4, u=3.0) if method == "tdci" else TILTED.solve(count=3, spin=0)
     monkeypatch.delattr(rdmcore.Hamiltonian, "states_through")
     monkeypatch.delattr(rdmcore.runs.streaming, "prepare")
     monkeypatch.setattr(os, "posix_fallocate", full, raising=False)
