@@ -278,3 +278,15 @@ def test_one_electron_has_exchange_in_its_correlation_and_the_summary_says_so():
     assert parts.correlation[0] == pytest.approx(-0.154, abs=1e-3)
     for found in (parts, equation_of_motion(result)):
         assert "open shell, part of exchange" in repr(found)
+
+
+@pytest.mark.parametrize("sampling", ["midpoint", "magnus4"])
+def test_an_array_is_the_field_of_each_whole_step(tmp_path, sampling):
+    dimer = rdmcore.models.hubbard(2, u=1.0).solve(spin=0)
+    entries = np.array([0, 0.1, 0.3, 0, 0.2, 0.2, 0.5, 0.1])
+    for field in (entries, rdmcore.Potential([1, 0], entries[::-1]) + entries):
+        options = {"dt": 0.1, "steps": 8, "keep_state": True}
+        left = rdmcore.tdci(dimer, field, **options)
+        rdmcore.tdci(dimer, field, **options, sampling=sampling).save(tmp_path / "run.h5")
+        found = rdmcore.energy(rdmcore.load(tmp_path / "run.h5"))
+        np.testing.assert_allclose(found.field, rdmcore.energy(left).field, rtol=0, atol=1e-13)

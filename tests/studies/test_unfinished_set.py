@@ -7,7 +7,7 @@ import signal
 import subprocess
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -99,6 +99,7 @@ def test_a_set_is_written_as_release_33c7f5b_wrote_it(tmp_path):
     ("owner", "name", "call", "error", "left"),
     [
         (TrainingPoint, "compute", 3, KeyboardInterrupt(), 1),
+        (TrainingPoint, "compute", 3, BrokenExecutor("a worker was killed"), 1),
         (os, "fsync", 5, OSError(errno.ENOSPC, "No space left on device"), 2),
         (training_file, "_write_samples", 2, OSError(errno.ENOSPC, "No space left on device"), 0),
         (UnfinishedSet, "publish", 1, KeyboardInterrupt(), 0),

@@ -1,5 +1,7 @@
 """The field at the start of a step, from a drive that holds it only at times within the steps."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from rdmcore.base.types import IntArray, RealArray
@@ -46,5 +48,9 @@ def terms_at(drive: Drive, steps: IntArray) -> RealArray:
     """
     if drive.sampling == "left":
         return np.asarray(drive.samples[drive.rows(steps)].mean(axis=1))
+    # An array holds each entry for a whole step, so a curve through its entries would miss them.
+    stepwise = drive.stepwise
+    smooth = replace(drive, samples=drive.samples - stepwise[:, None])
     chunks = np.array_split(steps, len(steps) // _CHUNK_STEPS + 1)
-    return np.concatenate([_interpolated(drive, chunk) for chunk in chunks])
+    interpolated = np.concatenate([_interpolated(smooth, chunk) for chunk in chunks])
+    return np.asarray(interpolated + stepwise[drive.rows(steps)])

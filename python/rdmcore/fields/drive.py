@@ -11,6 +11,7 @@ from rdmcore.base.types import Array, IntArray, RealArray
 
 # A direction whose singular value is below this share of the largest comes from rounding alone.
 _DIRECTION_ROUNDING = 1e-14
+AN_ARRAY = "an array"  # The description of a field that has one entry for each step.
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,8 @@ class Drive:
         kicks: `(count, 1 + terms)`: a time in steps and each term's integral, in order of time.
         description: The field as its user gave it, as text.
         operators: The V_q as `(terms − 3, K, K)`, or None.
+        array_part: `(len(starts), terms)`, what arrays add to a sum of fields, or None. Left
+            sampling does not need it.
         warnings: What `sample` warned of, which each run that reuses the drive repeats.
         idle: A warning for each part of the field that begins too late, for a run to issue.
     """
@@ -38,6 +41,7 @@ class Drive:
     kicks: RealArray
     description: str
     operators: Array | None = None
+    array_part: RealArray | None = None
     warnings: tuple[str, ...] = ()
     idle: tuple[str, ...] = ()
 
@@ -58,6 +62,13 @@ class Drive:
         return row_sizes(self.samples)
 
     @property
+    def stepwise(self) -> RealArray:
+        """`(len(starts), terms)`, the part that was given as arrays, and so jumps at each step."""
+        if self.description == AN_ARRAY:
+            return self.samples[:, 0]
+        return np.zeros_like(self.samples[:, 0]) if self.array_part is None else self.array_part
+
+    @property
     def lengths(self) -> IntArray:
         """For how many steps each sample holds."""
         return np.diff(self.starts, append=self.steps)
@@ -74,6 +85,7 @@ class Drive:
             steps=steps,
             starts=self.starts[:rows],
             samples=self.samples[:rows],
+            array_part=None if self.array_part is None else self.array_part[:rows],
             kicks=self.kicks[self.kicks[:, 0] < steps],
             idle=(),  # Whoever cuts a drive short means to leave its end out.
         )

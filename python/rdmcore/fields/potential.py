@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from rdmcore.base import checks
 from rdmcore.base.thresholds import INPUT_ROUNDING
 from rdmcore.base.types import Array, RealArray
+from rdmcore.fields.drive import AN_ARRAY
 from rdmcore.fields.field import Field, FieldSource, FieldSum, TimeFunction
 
 
@@ -105,7 +106,7 @@ def described(values: TimeFunction | RealArray) -> str:
         return repr(values)
     if callable(values):
         return "a function of time"
-    return "an array" if values.ndim else f"the constant {float(values):g}"
+    return AN_ARRAY if values.ndim else f"the constant {float(values):g}"
 
 
 def _delayed(values: TimeFunction | RealArray, delay: float) -> FieldSource:

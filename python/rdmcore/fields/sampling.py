@@ -101,6 +101,7 @@ def _joined(drives: list[Drive], potentials: list[Potential], description: str) 
     terms = 3 + len(potentials)
     starts = np.unique(np.concatenate([drive.starts for drive in drives]))
     samples = np.zeros((len(starts), first.samples.shape[1], terms))
+    stepwise = np.zeros((len(starts), terms))
     kicks = []
     electric = len(drives) - len(potentials)
     for index, drive in enumerate(drives):
@@ -110,11 +111,13 @@ def _joined(drives: list[Drive], potentials: list[Potential], description: str) 
                 raise ValueError("strength must give one number at each time, got a vector")
             placing = np.outer((0, 0, 1), np.eye(terms)[3 + index - electric])
         samples += drive.samples[drive.rows(starts)] @ placing
+        stepwise += drive.stepwise[drive.rows(starts)] @ placing
         kicks.append(np.hstack([drive.kicks[:, :1], drive.kicks[:, 1:] @ placing]))
     rows = np.vstack(kicks)
     rows = rows[np.argsort(rows[:, 0], kind="stable")]
     grid = (first.dt, first.steps, first.sampling)
-    return Drive(*grid, starts, samples, rows, description, operators_of(potentials))
+    array_part = stepwise if first.sampling != "left" and stepwise.any() else None
+    return Drive(*grid, starts, samples, rows, description, operators_of(potentials), array_part)
 
 
 def _ranges(intervals: list[tuple[float, float]], dt: float, steps: int) -> list[list[int]]:

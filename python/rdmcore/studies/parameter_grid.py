@@ -10,11 +10,10 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from rdmcore.base import checks
-from rdmcore.base.errors import recorded_warnings
 from rdmcore.base.types import Array
 from rdmcore.fields.drive import Drive
-from rdmcore.fields.field import Field, FieldSource, FieldSum
-from rdmcore.fields.potential import PlainField, Potential, separated
+from rdmcore.fields.field import Field, FieldSum
+from rdmcore.fields.potential import Potential
 from rdmcore.fields.sampling import sample
 
 # The keywords of one point, as a user or a job file gives them, before they become a typed point.
@@ -142,17 +141,12 @@ def keywords_on_grid(fixed: Keywords, axes: Axes) -> list[Keywords]:
     return points
 
 
-def _is_array(source: FieldSource) -> bool:
-    return not callable(source) and np.ndim(source) > 0
-
-
 class FieldSampler:
     """Puts each field on its grid once, so that no user's function has to reach a worker."""
 
     def __init__(self) -> None:
         # Each field is kept beside its drive, since one that was freed could pass on its id.
         self._drives: dict[tuple[object, ...], tuple[object, Drive | Exception]] = {}
-        self._stepwise: dict[Drive, Drive | None] = {}
 
     def drive(self, keywords: Keywords) -> Drive | Exception:
         """Return the drive of a point, or the error that makes it a failure."""
@@ -166,18 +160,3 @@ class FieldSampler:
             except (TypeError, ValueError) as error:
                 self._drives[key] = field, error
         return self._drives[key][1]
-
-    def stepwise_part(self, field: object, drive: Drive) -> Drive | None:
-        """Return the part of a field's drive that comes from arrays, if there is any."""
-        if drive not in self._stepwise:
-            electric, potentials = separated(field)
-            parts: list[Field] = [PlainField(source) for source in electric if _is_array(source)]
-            self._stepwise[drive] = None
-            if parts or any(_is_array(potential.strength) for potential in potentials):
-                for potential in potentials:
-                    strength = potential.strength if _is_array(potential.strength) else 0.0
-                    parts.append(Potential(potential.operator, strength))
-                with recorded_warnings():  # The whole field has had them.
-                    arrays = sample(FieldSum(tuple(parts)), drive.dt, drive.steps, "left")
-                self._stepwise[drive] = arrays
-        return self._stepwise[drive]

@@ -4,6 +4,7 @@ import errno
 import os
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -125,10 +126,7 @@ def _typed_point(keywords: Keywords, sampler: FieldSampler) -> TrainingPoint:
     drive = sampler.drive(keywords)
     if isinstance(drive, Exception):
         raise drive
-    stepwise = None
-    if drive.sampling != "left":
-        stepwise = sampler.stepwise_part(keywords.get("field"), drive)
-    return TrainingPoint.from_keywords(keywords | {"stepwise": stepwise}, drive)
+    return TrainingPoint.from_keywords(keywords, drive)
 
 
 class TrainingStudy(Study[Samples]):
@@ -220,6 +218,9 @@ class TrainingStudy(Study[Samples]):
             raise OSError(errno.ENOSPC, cause, str(self._path))
 
     def record(self, index: int, outcome: Samples | Exception) -> None:
+        if isinstance(outcome, BrokenExecutor):  # No run is at fault, so the set stays unfinished.
+            outcome.add_note("The finished runs are kept, and the same call computes the rest.")
+            raise outcome
         if isinstance(outcome, Exception):
             self._failures[index] = outcome
         else:

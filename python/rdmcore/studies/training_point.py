@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from rdmcore.analysis.kohn_sham import kohn_sham
 from rdmcore.base import checks
 from rdmcore.base.errors import recorded_warnings
 from rdmcore.base.resources import allocating, require_memory
-from rdmcore.base.types import Array, IntArray, RealArray
+from rdmcore.base.types import Array, IntArray
 from rdmcore.dynamics.equation import require_hamiltonian
 from rdmcore.dynamics.instant_field import terms_at
 from rdmcore.fields.drive import Drive
@@ -78,27 +78,11 @@ def _targets(result: Trajectory, rows: IntArray, names: Sequence[str], series: A
     return targets
 
 
-def _terms_at_starts(drive: Drive, stepwise: Drive | None) -> RealArray:
-    """Return `(steps + 1, terms)`: E and each potential's strength as each step starts."""
-    steps = np.arange(drive.steps + 1)
-    if stepwise is None:
-        return terms_at(drive, steps)
-    # An array jumps at the start of every step, where a curve through its entries would miss it.
-    held = terms_at(stepwise, steps)
-    smooth = drive.samples[drive.rows(steps)] - held[:, None]
-    return held + terms_at(replace(drive, starts=steps, samples=smooth), steps)
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TrainingPoint(Point[Samples]):
-    """One run of TDCI, and the windows and targets to take from it. See `training_set`.
-
-    Attributes:
-        stepwise: The part of `drive` that was given as arrays, if the rest must be interpolated.
-    """
+    """One run of TDCI, and the windows and targets to take from it. See `training_set`."""
 
     drive: Drive
-    stepwise: Drive | None = None
     delay: int
     stride: int = 1
     lags: str = "aligned"
@@ -178,7 +162,7 @@ class TrainingPoint(Point[Samples]):
             context.stop_if_asked()
             series, operators = _observed(result, self.observables)
             targets = _targets(result, steps // spacing, self.targets, series)
-        terms = _terms_at_starts(drive, self.stepwise)
+        terms = terms_at(drive, np.arange(drive.steps + 1))
         tree = {
             "steps": steps,
             "times": steps * drive.dt,
