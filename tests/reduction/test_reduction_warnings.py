@@ -36,3 +36,10 @@ def test_a_run_tells_once_of_the_edge_that_the_full_run_reached(run):
     system = once("grid's edge", atom.reduce, Kick(1.0))
     assert len(once("grid's edge", run, system, Kick(1.0)).warnings) == 1
     assert run(system, Kick(1.0), dt=0.1, steps=15).warnings == ()  # It ends before the edge.
+
+
+@pytest.mark.parametrize("run", RUNS)
+def test_only_the_run_under_a_field_that_is_not_felt_repeats_that(run):
+    system = once("cannot feel", hydrogen().reduce, [ACROSS, Kick(0.1)])
+    assert once("cannot feel", run, system, ACROSS).warnings == system.reduction.warnings
+    assert run(system, Kick(0.1), **GRID).warnings == ()

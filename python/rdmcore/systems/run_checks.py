@@ -61,8 +61,12 @@ def check_run(problem: System | Hamiltonian, initial: ArrayLike | None, *drives:
         warn_outside_reduction(problem.reduction, drive, initial)
         for text in drive.idle:
             warn(text)
-        if len(drive.directions) and problem.reduction is None:  # `reduce` has checked its fields.
+        if len(drive.directions) == 0:
+            continue
+        if problem.reduction is None:
             _warn_of_unfelt_field(problem, drive, start)
+        elif problem.hamiltonian is not None and problem.reduction.index_of(drive) is not None:
+            _warn_of_unfelt_field(problem.hamiltonian, drive, None)  # As `reduce` did.
 
 
 def _warn_of_degenerate_start(problem: System | Hamiltonian, index: int) -> None:
