@@ -11,9 +11,11 @@ from rdmcore.fields.sampling import sample
 from rdmcore.reduction import reducer
 from rdmcore.reduction.response import weakest_parts
 from tests.hamiltonians import WATER, soft_nucleus
+from tests.molecules import mole
 
 GRID = {"dt": 0.1, "steps": 150}
 CHAIN = models.hubbard(6, u=4, potential=np.sin(np.arange(6)))
+TILTED = (0.01, 0, 1)
 PUMP = Sin2Pulse(0.03, 1.0, cycles=1)
 TIMES = 0.1 * np.arange(150)
 
@@ -179,3 +181,26 @@ def test_a_strong_response_keeps_its_states_and_takes_one_full_run(monkeypatch):
 def test_a_huge_tolerance_leaves_the_response_as_the_bound(tolerance):
     assert share_of_motion(CHAIN.reduce(PUMP, **GRID, tolerance=tolerance), PUMP) < 1e-2
     assert CHAIN.reduce(None, **GRID, tolerance=tolerance).n_states == 1
+
+
+@pytest.mark.parametrize(
+    "field", [Sin2Pulse(2e-4, 0.8, 2, polarization=TILTED), Kick(1e-4, 0.0, polarization=TILTED)]
+)
+def test_the_weak_axis_of_a_tilted_field_keeps_its_response(field):
+    lithium_hydride = rdmcore.Hamiltonian.from_pyscf(mole("LiH", "sto-3g"))
+    grid = {"dt": 0.1, "steps": 160}
+    ours = rdmcore.dipole(rdmcore.tdci(lithium_hydride.reduce(field, **grid), field, **grid))[:, 0]
+    full = rdmcore.dipole(rdmcore.tdci(lithium_hydride.solve(), field, **grid))[:, 0]
+    assert np.abs(ours - full).max() < 0.03 * np.ptp(full)
+
+
+def test_an_older_reduction_warns_if_its_error_is_not_small_beside_its_field():
+    chain = rdmcore.models.hubbard(4, u=4.0)
+    grid = {"dt": 0.1, "steps": 20}
+    tree = chain.reduce(Kick(1e-4), **grid).to_tree()
+    for name in ("errors", "signal_errors", "responses"):
+        del tree["reduction"][name]
+    assert rdmcore.tdci(rdmcore.System.from_tree(tree), Kick(1e-4), **grid).warnings == ()
+    tree["reduction"]["error"] = 9e-7
+    with pytest.warns(rdmcore.AccuracyWarning, match="call reduce again"):
+        rdmcore.tdci(rdmcore.System.from_tree(tree), Kick(1e-4), **grid)

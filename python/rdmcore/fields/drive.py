@@ -73,6 +73,12 @@ class Drive:
         """For how many steps each sample holds."""
         return np.diff(self.starts, append=self.steps)
 
+    @property
+    def impulses(self) -> RealArray:
+        """`(terms,)`, ∫|strength| dt of each term, with its kicks."""
+        smooth = self.dt * self.lengths @ np.abs(self.samples).mean(axis=1)
+        return np.asarray(smooth + np.abs(self.kicks[:, 1:]).sum(axis=0))
+
     def rows(self, steps: IntArray) -> IntArray:
         """Return the row of `samples` for each step."""
         return np.searchsorted(self.starts, steps, side="right") - 1

@@ -19,11 +19,15 @@ _KICKED_SHARE = 1e-3
 _COMPARED_TIMES = 256  # A response is needed only roughly, so at most about this many are read.
 _NO_IMPULSE = 1e-14  # A part with a smaller ∫|strength| dt moves a CI vector by rounding alone.
 _QUIET = 1e-2  # Two pulses are apart if the field between them falls to this share of the weaker.
+# An axis of a tilted field is a part of its own between these shares of the strongest axis. Above,
+# the whole field's response covers it. Below, the field is not meant to lie along it.
+_SLIGHT_TILT = 1e-3
+_STRONG_TILT = 0.1
 _PART_STEPS = 7  # A part's response is read at so many steps while it acts, and again after it.
 
 
 class Part(NamedTuple):
-    """A kick or a pulse within a drive.
+    """A kick, a pulse or a weak axis within a drive.
 
     Attributes:
         impulse: Its ∫|strength| dt.
@@ -49,11 +53,11 @@ def largest_distance(first: Array, second: Array) -> float:
 
 
 def weakest_parts(drive: Drive) -> list[Part]:
-    """Return the weakest kick, and the weakest pulse of the field and of each potential."""
+    """Return the weakest kick and axis, and the weakest pulse of the field and each potential."""
     operators = () if drive.operators is None else drive.operators
     scales = np.array([1.0, 1.0, 1.0, *(np.abs(operator).max() for operator in operators)])
     terms = [slice(3), *(slice(term, term + 1) for term in range(3, len(scales)))]
-    parts = list(_weakest_kick(drive, scales))
+    parts = [*_weakest_kick(drive, scales), *_weakest_axis(drive)]
     for term in terms:
         parts += _weakest_pulse(drive, term, scales[term.stop - 1])
     return parts
@@ -79,6 +83,19 @@ def _weakest_kick(drive: Drive, scales: RealArray) -> Iterator[Part]:
         step = int(times[index])
         others = replace(drive, kicks=drive.kicks[which != index])
         yield _part(impulses[index], step, step + 1, others)
+
+
+def _weakest_axis(drive: Drive) -> Iterator[Part]:
+    impulses = drive.impulses[:3]
+    is_weak = (_SLIGHT_TILT * impulses.max() < impulses) & (
+        impulses < _STRONG_TILT * impulses.max()
+    )
+    if (axis := _weakest(impulses * is_weak)) is not None:
+        samples = drive.samples.copy()
+        samples[:, :, axis] = 0
+        kicks = drive.kicks.copy()
+        kicks[:, 1 + axis] = 0
+        yield _part(impulses[axis], 0, drive.steps, replace(drive, samples=samples, kicks=kicks))
 
 
 def _weakest_pulse(drive: Drive, terms: slice, scale: float) -> Iterator[Part]:

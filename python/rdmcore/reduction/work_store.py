@@ -90,7 +90,7 @@ class WorkStore:
     def _refusal(self, name: str) -> ValueError:
         return ValueError(
             f"{self._path} is the store of a reduction with another {name}; remove it, or give "
-            "another store"
+            "another store. On the command line, --force in place of --resume starts afresh"
         )
 
     def begin(self) -> None:

@@ -18,6 +18,9 @@ from rdmcore.systems.subspace import initial_mixture
 UNFINISHED_KIND = "unfinished_reduction"  # The kind of a store, until it holds its system.
 RESPONSE_SHARE = 1e-2  # An error below this share of a response counts as well under it.
 
+# Where no response was recorded, it is taken as this share of the field's ∫|strength| dt. A kick
+# changes only some entries of Q by as much as its strength, and the MAE is the mean of all.
+_LIKELY_RESPONSE = 0.1
 # Relative differences that rounding alone explains: between two products of steps and dt, and
 # between the samples of one field or the amplitudes of one state.
 _SAME_TIME = 1e-9
@@ -173,3 +176,8 @@ def warn_outside_reduction(
                 f"the MAE of this reduced system, {error:.1e}, is not small beside a response of "
                 f"{response:.1e} to this field; run tdci on the Hamiltonian"
             )
+    elif reduction.error > RESPONSE_SHARE * _LIKELY_RESPONSE * drive.impulses.sum() > 0:
+        warn(
+            f"the MAE of this reduced system, {reduction.error:.1e}, may not be small beside the "
+            "response to so weak a field, which its file does not record; call reduce again"
+        )
