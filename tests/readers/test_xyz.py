@@ -287,6 +287,27 @@ def bond_and_charge(path, **options):
         "partial_charge=1",
         "charge=0.5",
         "1 1",
+        "SCF energy, units=au",
+        "LiH dipole moment units=au",
+        "wavelength, unit=nm",
+        'comment="old run had units=bohr"',
+        'comment="was charge=1"',
+        "note='first try, charge: 1'",
+        r'comment="the \"old\" one, q=1"',
+        'comment="old run, coordinates in bohr"',
+        "scan point 3 q=2",
+        "normal mode q=2",
+        "radius in bohr",
+        "LiH radius in bohr",
+        "LiH energy, atomic units",
+        "NaH in bohr",
+        "H in au",
+        "Li charge: 1",
+        "step 3, atomic units",
+        "normal coordinates in bohr",
+        "old run had coordinates in bohr",
+        "originally: coordinates in bohr",
+        "in angstrom, coordinates in bohr",
     ],
 )
 @pytest.mark.parametrize(
@@ -325,6 +346,35 @@ def test_a_statement_that_is_overruled_is_quoted_in_one_warning(write, comment, 
     assert comment in str(caught[0].message)
 
 
+@pytest.mark.parametrize(
+    ("comment", "scale", "charge"),
+    [
+        ("LiH in bohr", BOHR, 0),
+        ("LiH (bohr)", BOHR, 0),
+        ("LiH, bohr", BOHR, 0),
+        ("LiH: atomic units", BOHR, 0),
+        ("LiH, coordinates in bohr", BOHR, 0),
+        ("LiH optimized geometry in bohr", BOHR, 0),
+        ("final geometry, coordinates in bohr", BOHR, 0),
+        ("LiH charge: 1", 1, 1),
+        ("LiH q=1 mult=2", 1, 1),
+        ("[LiH]+ charge 1, in bohr", BOHR, 1),
+        ("lithium hydride units=au", BOHR, 0),
+        ("lithium hydride (geometry in a.u.)", BOHR, 0),
+        ("step 3, E = -7.86 au, coordinates in bohr, charge 1", BOHR, 1),
+        ('comment="was charge=2, pbc=T" charge=1 units="bohr"', BOHR, 1),
+    ],
+)
+def test_a_title_may_precede_the_statements(write, comment, scale, charge):
+    assert bond_and_charge(write(with_comment(comment, LIH))) == (round(1.6 * scale, 6), charge)
+
+
+@pytest.mark.parametrize("comment", ["LiH+ in bohr", "Li has charge 1, coordinates in bohr"])
+def test_a_charge_in_a_title_still_warns(write, comment):
+    with pytest.warns(rdmcore.AccuracyWarning, match="give charge="):
+        assert bond_and_charge(write(with_comment(comment, LIH))) == (round(1.6 * BOHR, 6), 0)
+
+
 def test_the_advice_about_a_comment_works(write):
     cell = with_comment('Lattice="20 0 0 0 20 0 0 0 20" pbc="F F F"', LIH)
     assert bond_and_charge(write(cell)) == (1.6, 0)
@@ -338,6 +388,7 @@ def test_the_advice_about_a_comment_works(write):
         ("triplet", None),
         ("of high multiplicity", None),
         ("spin=1", None),
+        ('comment="was uhf=2"', None),
         ("mult=1", 2),
         ("spin=3", 1),
     ],

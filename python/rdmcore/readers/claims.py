@@ -19,6 +19,11 @@ _QUALIFIER = re.compile(
     r"|bader|natural|energy|dipole|force|frequency|wavelength|bond) $",
     re.IGNORECASE,
 )
+# The value of a key such as comment="was charge=1". No pair or statement starts inside it.
+QUOTED_VALUE = r"""[=:]\s*(?:"(?:\\.|[^"\\])*"?|'[^']*')"""
+_AFTER_TITLE = re.compile(rf"(?P<quoted>{QUOTED_VALUE})|[,;:|(]| -+ ")
+# These make a sentence of a title, and what follows may not hold for this file.
+_NO_TITLE = re.compile(r"\b(?:not|never|if|was|were|had|(?:former|previous|original)ly)\b", re.I)
 
 
 class Weight(IntEnum):
@@ -98,9 +103,24 @@ def take_pairs(text: str, key: str, value: str) -> tuple[list[str], str]:
     values = []
 
     def take(match: re.Match[str]) -> str:
-        if _QUALIFIER.search(text, 0, match.start()):
+        found = match[1] or match[2]
+        if not found or _QUALIFIER.search(text, 0, match.start()):
             return match[0]
-        values.append(match[1] or match[2])
+        values.append(found)
         return ","
 
-    return values, re.sub(f"{with_equals}|{with_colon}", take, text, flags=re.IGNORECASE)
+    pattern = f"{with_equals}|{with_colon}|{QUOTED_VALUE}"
+    return values, re.sub(pattern, take, text, flags=re.IGNORECASE)
+
+
+def split_title(text: str, subject: str) -> tuple[str, str]:
+    """Split a text before the first later clause that names the subject, which is a pattern.
+
+    The title is empty if there is no such clause, or if a sentence precedes it.
+    """
+    naming = re.compile(rf"[\w\s]*\b(?:{subject})\b", re.IGNORECASE)
+    for mark in _AFTER_TITLE.finditer(text):
+        if not mark["quoted"] and naming.match(text, mark.end()):
+            title = text[: mark.end()]
+            return ("", text) if _NO_TITLE.search(title) else (title, text[mark.end() :])
+    return "", text

@@ -4,7 +4,7 @@ import re
 from itertools import chain
 
 from rdmcore.readers import table_words
-from rdmcore.readers.claims import Claim, Weight, take_pairs
+from rdmcore.readers.claims import Claim, Weight, split_title, take_pairs
 from rdmcore.readers.table_words import FIELD, ROLES, SCALES, TIME, axes_in, roles_in, words_of
 from rdmcore.readers.text import LONGEST_COMMENT, Line
 
@@ -18,6 +18,8 @@ _UNIT_WORDS = re.compile(
 )
 _AXIS_WORDS = re.compile(r"polari[sz]\w+|pol|linear(?:ly)?|direction|axis|laser|pulse|the|is|in")
 _UNIT_KEYS = {TIME: "(?:time|t)[ _]?units?", FIELD: "(?:field|e)[ _]?units?"}
+# Unlike "delay" and "amplitude", these name a column even after a title.
+_COLUMN_NAMES = "t|times?|e?fields?|e|e_?[xyz]"
 _AXIS_KEY = "pol|polari[sz]ation"
 _VECTOR = re.compile(
     rf"\b({_AXIS_KEY})(?: vector| direction)?([\s:=]*)[(\[]?"
@@ -79,6 +81,13 @@ def _plain_statements(text: str) -> list[tuple[str, str]]:
     return _stated_units(text) or (list(chain(*found)) if all(found) else [])
 
 
+def _without_title(text: str) -> str:
+    """Remove a title such as "run 7," unless it has a unit, or a quantity that could have one."""
+    title, rest = split_title(text, _COLUMN_NAMES)
+    has_quantity = set(words_of(title)) & (ROLES.keys() | table_words.PARAMETERS)
+    return text if has_quantity or table_words.evident_units(title) else rest
+
+
 def _mentioned_roles(text: str) -> set[str]:
     """Return TIME or FIELD if prose has a unit that could be theirs, other than the default."""
     named = roles_in(words_of(text))
@@ -88,6 +97,8 @@ def _mentioned_roles(text: str) -> set[str]:
     for unit in table_words.evident_units(text):
         if unit.measures:
             roles.add(unit.measures)
+        elif re.fullmatch(table_words.UNIT_SYSTEMS, unit.name, re.IGNORECASE):
+            roles |= named or {TIME, FIELD}
         elif unit.name == "au":
             if _AFTER_FACTOR.search(text, 0, unit.start):  # As in "in units of 1e-3 a.u."
                 roles |= named
@@ -119,7 +130,7 @@ def comment_claims(around: list[Line], within: list[Line]) -> dict[str, list[Cla
         for line in lines:
             text = table_words.normalised(line.words[:LONGEST_COMMENT])
             pairs, text = _pairs(_VECTOR.sub(_spelled_axis, text))
-            plain = _plain_statements(text)
+            plain = _plain_statements(text) or _plain_statements(_without_title(text))
             for quantity, value in pairs + plain:
                 if quantity:
                     claims[quantity].append(Claim(line, limit, (value,)))

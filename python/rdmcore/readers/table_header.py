@@ -11,6 +11,7 @@ from rdmcore.readers.tables import COMMENT, Table, split_cells, wrong_width
 from rdmcore.readers.text import LONGEST_COMMENT, Line
 
 _LABEL = re.compile(r"^[^\W\d][\w ]{0,30}[:=]\s*|^(?i:long name|units?|columns?)[\t,; ]\s*")
+_ONE_QUOTE = re.compile(r"""'[^']*'|"[^"]*\"""")
 _ORDINALS = ("first", "second", "third", "fourth", "1st", "2nd", "3rd", "4th")
 _NUMBERED = re.compile(
     rf"(?:\bcol(?:umn|\.)?[ _#]*(\d\d?)\b|(?:\bthe )?\b({'|'.join(_ORDINALS)})"
@@ -30,8 +31,6 @@ _SENTENCE = re.compile(
 _PULSE_LABEL = re.compile(r"\d[\d.]*(?: [^\W\d]|[^\W\d]{2}).*|[\w ]*\d ?nm")  # As "800 nm".
 _TIME_AND_LABEL = re.compile(r"(t(?:ime)? ?[(\[][^)\]]+[)\]])[\s,;|]+([^:=\s].*)", re.IGNORECASE)
 _SIGNAL_WORDS = {"signal", "value", "amp", "pump", "probe", "envelope", "phase", "error"}
-_PARAMETERS = {"duration", "fwhm", "width", "length", "period", "sigma", "center", "centre"}
-_PARAMETERS |= {"dt", "t0", "e0", "peak", "max", "maximum", "step", "start", "total"}
 _TOKEN = re.compile(r'"[^"]*"|(?:\([^()]*\)|\[[^\[\]]*\]|\S)+')
 
 
@@ -84,11 +83,14 @@ def _splits(text: str, table: Table) -> Iterator[tuple[list[str], bool]]:
     width = table.values.shape[1]
     label = _LABEL.match(text)
     rest = text[label.end() :] if label and not _named(label[0]) else text
+    if label and "col" not in label[0].lower() and _ONE_QUOTE.fullmatch(rest):
+        return  # As in comment="old run, t (fs)".
     for part in dict.fromkeys([rest, text, text.lstrip("; ")]):
         for delimiter in "\t;|,":
             if delimiter in part:
                 cells = split_cells(part, delimiter)
-                blanks = min(part.count(delimiter) + 1, width) - len(cells)
+                cuts = _ONE_QUOTE.sub("", part).count(delimiter)
+                blanks = min(cuts + 1, width) - len(cells)
                 yield cells + [""] * blanks, delimiter == table.delimiter
         yield re.split(r"\s{2,}(?![\s(\[])", part.strip()), False
         groups = _grouped(part)
@@ -116,7 +118,9 @@ def _is_time_column(name: Name) -> bool:
 def _is_time_and_field(time: Name, other: Name) -> bool:
     """After "t (fs)", any phrase that starts with the field is its name, as "field at sample"."""
     words = [word for word in other.words if word not in ("the", "laser")]
-    is_field = table_words.roles_in(words[:1]) == {FIELD} and not _PARAMETERS & set(words)
+    is_field = table_words.roles_in(words[:1]) == {FIELD} and not table_words.PARAMETERS & set(
+        words
+    )
     may_be_a_plot = set(words) & {"x", "y", "z"}  # As in "time (fs) x axis".
     return _is_time_column(time) and is_field and not may_be_a_plot
 
@@ -143,7 +147,7 @@ def _is_understood(name: Name) -> bool:
         return True
     if not name.has_known_unit:
         return name.unit is None and set(name.words) <= COUNTERS | _SIGNAL_WORDS
-    if not name.words or _PARAMETERS & set(name.words):
+    if not name.words or table_words.PARAMETERS & set(name.words):
         return False
     is_signal = name.words[-1] in _SIGNAL_WORDS or name.words[-1] in table_words.ROLES
     return bool(is_signal or (name.role and name.has_marked_unit))

@@ -24,6 +24,7 @@ _SPELLED |= {"micro": "μ", "nano": "n", "pico": "p", "femto": "f", "atto": "a"}
 _PREFIX = "|".join(_SPELLED)
 _METRE = rf"(?:(?:{_PREFIX})?met(?:er|re)s?|[cmnpuμ]?m)"
 _LENGTH = rf"(?:{_METRE}|[aå]ngstr(?:o|ö|oe)ms?|angs?|å|aa?|bohr|a0)"
+UNIT_SYSTEMS = r"(?-i:SI|S\.I\.?)|mksa?|cgs|esu"
 _UNIT = re.compile(
     rf"""(?<![^\W\d_])(?:
       (?P<volts>(?:{_PREFIX}|stat|[kmgtuμ])?v(?:olts?)?)[ _.·⋅*-]*(?:(?:/|per|p)[ _-]*)?
@@ -32,7 +33,7 @@ _UNIT = re.compile(
         |hbar/h|(?-i:H/b))
     | (?P<seconds>(?:{_PREFIX}|[afpnuμm])?[ -]?sec(?:ond)?s?(?!\ col)|[afpnuμm]?s)
     | (?P<other>[kmgtp]?w[ _]?(?:/|per)?[ _]?c?m\^?-?2|arb(?:itrary|\.)?(?:[ _]?u(?:nits?|\.)?)?
-        |normali[sz]ed|(?-i:SI)|cgs|esu|n/c|gauss|tesla|[km]?v|(?:{_PREFIX})?volts?|[km]?ev
+        |normali[sz]ed|{UNIT_SYSTEMS}|n/c|gauss|tesla|[km]?v|(?:{_PREFIX})?volts?|[km]?ev
         |[kmgtp]?hz|nm|[uμm]m|cm\^?-1|cycles|periods|minutes|hartree|rydberg|ry
         |(?:{_PREFIX}|zepto)se[ckg]\w+|hbar/\w+)
     )(?![^\W\d_])|(?P<garbled>[^\W\d_]{{0,8}}v\ ?/\ ?\S{{1,20}})""",
@@ -47,6 +48,8 @@ _FIELD_WORDS |= {"campo", "champ", "component", "along", *_AXES}
 ROLES = dict.fromkeys(_TIME_WORDS, TIME) | dict.fromkeys(_FIELD_WORDS, FIELD)
 COUNTERS = {"index", "step", "iter", "iteration", "row", "n", "i", "no", "nr"}
 OTHER_QUANTITIES = {"frequency", "omega", "wavelength", "energy", "intensity", "power", "im"}
+PARAMETERS = {"duration", "fwhm", "width", "length", "period", "sigma", "center", "centre"}
+PARAMETERS |= {"dt", "t0", "e0", "peak", "max", "maximum", "step", "start", "total"}
 _VECTOR_POTENTIAL = re.compile(r"a ?[xyz]?|.*\bvector ?potential\b.*")
 _REAL_PART = re.compile(r"^re(?:al)?(?: ?[(\[](\w+)[)\]]|[ _](?=[ef]))", re.IGNORECASE)
 _COMPONENT = re.compile(r"[(\[]([xyz])[)\]]|(?<=\b[ea])\(([123])\)", re.IGNORECASE)

@@ -3,12 +3,13 @@
 import re
 from typing import NamedTuple
 
-from rdmcore.readers.claims import Doubt
+from rdmcore.readers.claims import QUOTED_VALUE, Doubt
 from rdmcore.readers.text import Line, parse_number
 
 _KEY = re.compile(
     r"""\b(properties(?=\s*=\s*["']?\w+:\w:\d)|pbc|lattice(?=\s*=\W*\d))\s*=\s*"""
-    r"""("[^"]*"|'[^']*'|\[[^=]*\]|\{[^}]*\}|\S+)""",
+    r"""("[^"]*"|'[^']*'|\[[^=]*\]|\{[^}]*\}|\S+)"""
+    f"|{QUOTED_VALUE}",
     re.IGNORECASE,
 )
 _EXTRA_COLUMN = re.compile("mass(?:es)?|charges?|q|index|id")
@@ -44,7 +45,8 @@ def extended(comment: Line) -> tuple[Line, Columns | None, list[Doubt]]:
         cause = 'the periodic cell is ignored; if the atoms are one molecule, write pbc="F F F"'
         doubts.append(Doubt(comment, cause))
     columns = _columns(keys["properties"], comment) if "properties" in keys else None
-    return comment._replace(words=_KEY.sub(" ", comment.words)), columns, doubts
+    rest = _KEY.sub(lambda match: " " if match[1] else match[0], comment.words)
+    return comment._replace(words=rest), columns, doubts
 
 
 def _columns(properties: str, comment: Line) -> Columns:
