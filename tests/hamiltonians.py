@@ -39,9 +39,10 @@ def random_integrals(electrons, ci="fci", real=False):
 
 
 def off_hartree_fock(problem):
-    """Take the one warning that CIS or CISD gives when it is first used in random orbitals."""
+    """Take the warning that CIS or CISD gives in random orbitals, and spare the runs its repeat."""
     with pytest.warns(rdmcore.AccuracyWarning, match="not that of Hartree-Fock"):
         assert problem.space.size == problem.n_determinants
+    problem.space.warnings = ()
     return problem
 
 

@@ -75,7 +75,7 @@ def test_b_is_pyscfs_transition_density_matrix(space, seed, chunk):
 @given(electrons=st.sampled_from([(3, 2), (2, 2), (1, 1), (1, 3), (0, 2), (4, 1)]), seed=SEEDS)
 def test_each_space_gives_pyscfs_b_in_any_orbitals(ci, states, electrons, seed):
     space = rdmcore.Hamiltonian.from_integrals(
-        np.eye(4), None, dipole=np.eye(4), electrons=electrons, ci=ci
+        np.diag(np.arange(4.0)), None, dipole=np.eye(4), electrons=electrons, ci=ci
     ).space
     rng = np.random.default_rng(seed)
     vectors = random_complex(rng, states, space.size)

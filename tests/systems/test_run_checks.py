@@ -281,3 +281,20 @@ def test_orbitals_that_cannot_feel_a_probe():
 
 def test_a_state_that_is_dark_in_the_full_space_too_is_silent():
     assert rdmcore.tdci(DIMER.solve(spin="triplet"), PUMP, **GRID).warnings == ()
+
+
+def test_a_start_of_another_spin_than_the_reference():
+    stretched = molecule("H 0 0 0; H 0 0 2.0").set(basis="6-31g").build()
+    hamiltonian = rdmcore.Hamiltonian.from_pyscf(stretched, ci="cis")
+    system = hamiltonian.solve()
+    stored = rdmcore.System.from_tree(system.to_tree(with_origin=False))
+    for problem in (hamiltonian, stored, system.select(count=3), hamiltonian.solve(count=3)):
+        with pytest.warns(AccuracyWarning, match=r"triplet at -0\.9795.*singlet.*spin=0.*spin=2"):
+            rdmcore.tdci(problem, None, **GRID)
+
+    singlet = hamiltonian.solve(spin=0, count=1)
+    assert singlet.energies[0] == pytest.approx(stretched.RHF().run().e_tot)
+    assert not rdmcore.tdci(hamiltonian, None, initial=singlet.ci_vectors[:, 0], **GRID).warnings
+    full = rdmcore.System.from_pyscf(stretched)
+    for chosen in (singlet, system.select(spin=0), system.select(spin=2), full):
+        assert not rdmcore.tdci(chosen, None, **GRID).warnings

@@ -1,13 +1,12 @@
 """Active spaces around the Fermi level, and their orbitals from a state-averaged CASSCF."""
 
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rdmcore.base import checks
-from rdmcore.base.errors import AccuracyWarning
+from rdmcore.base.errors import recorded_warnings
 from rdmcore.base.types import Array, RealArray
 from rdmcore.chemistry.molecule import molecular_integrals
 from rdmcore.ci.selection import Selection
@@ -51,8 +50,7 @@ def casci_of(mol: "Mole", orbitals: int, electrons: tuple[int, int]) -> "CASCI":
 
 def _lowest_states(casci: "CASCI", wanted: Selection) -> tuple[RealArray, Array]:
     """Return the energies of the wanted states, and their CI vectors as rows in PySCF's order."""
-    # An average may cut through a level.
-    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+    with recorded_warnings():  # An average may cut through a level, and the orbitals are not final.
         integrals, _ = molecular_integrals(casci, "fci", 1.0, wanted)
         states = stationary_states(build_space(integrals, "fci"), wanted)
     return states.energies, states.vectors.T

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rdmcore.base import checks
+from rdmcore.base.errors import collected_warnings
 from rdmcore.chemistry import core_potentials
 from rdmcore.chemistry.core_potentials import Names
 from rdmcore.ci.integrals import Integrals
@@ -92,7 +93,9 @@ def molecular_integrals(
     factor = checks.real("repulsion", repulsion)
     ci = checked_ci(ci)
     check = partial(require_space, ci, selection, advice=MOLECULE)
-    integrals = pyscf_integrals(source, ci if isinstance(ci, str) else "list", check)
+    with collected_warnings() as texts:
+        integrals = pyscf_integrals(source, ci if isinstance(ci, str) else "list", check)
+    integrals = replace(integrals, warnings=tuple(texts))
     if factor != 1:
         integrals = integrals.with_repulsion_times(factor)
     if ci != "fci":

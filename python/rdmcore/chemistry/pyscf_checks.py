@@ -4,6 +4,7 @@ An object can hold terms that its integrals do not show, such as a solvent or a 
 They cannot all be known by name, but each changes the energy. No check here alters the object.
 """
 
+import itertools
 import math
 
 import numpy as np
@@ -13,12 +14,14 @@ from pyscf.scf.hf import SCF
 
 from rdmcore.base.errors import warn
 from rdmcore.base.types import Array
+from rdmcore.ci.degenerate_orbitals import degenerate_levels, splits_a_level
 
 # In hartree. PySCF's CI solvers and its screening of integrals stay well below it.
 _SAME_ENERGY = 1e-6
 _SAME_SOLUTION = 1e-9  # In hartree. A second solution this close in energy is the same state.
 _WHOLE_ELECTRONS = 1e-4  # By how much fractional occupations may miss the number of electrons.
 _WHOLE_SPIN = 1e-2  # A state of PySCF's has a definite spin if 2S is this close to an integer.
+_MOST_PARTNERS = 4  # A d orbital has this many, so an active space is widened by no more.
 
 
 def require_no_solvent(source: SCF | CASBase) -> None:
@@ -198,6 +201,36 @@ def active_space_energy(
             raise _mismatch(cas, "CI vector", energy, theirs)
         _warn_of_change(cas, theirs, again)
     return None
+
+
+def warn_of_split_level(cas: CASBase, coefficients: Array) -> None:
+    """Warn if degenerate orbitals are shared unequally among the core, active and empty ones."""
+    levels = degenerate_levels(
+        coefficients.T @ cas.get_hcore() @ coefficients,
+        lambda: coefficients.T @ cas.mol.intor_symmetric("int1e_kin") @ coefficients,
+    )
+
+    def splits(below: int, above: int) -> bool:
+        """Tell whether it does so with this many more active orbitals on each side."""
+        return splits_a_level(levels, [slice(cas.ncore - below), slice(end + above)])
+
+    end = cas.ncore + cas.ncas
+    if not splits(0, 0):
+        return
+    electrons = sum(active_electrons(cas))
+    example = ""
+    added = range(_MOST_PARTNERS + 1)
+    for below, above in sorted(itertools.product(added[: cas.ncore + 1], added), key=sum):
+        if not splits(below, above):
+            wider = (int(cas.ncas + below + above), electrons + 2 * below)
+            example = f", such as {wider}"
+            break
+    warn(
+        f"the active space of (orbitals, electrons) = ({cas.ncas}, {electrons}) treats degenerate "
+        f"orbitals unequally, so results depend on how the SCF happened to mix them; choose one "
+        f"that holds all of them or none{example}. If the state is degenerate, a CASSCF that is "
+        "averaged over its whole level also serves"
+    )
 
 
 def _wanted_spin_squared(cas: CASBase) -> float:

@@ -173,12 +173,14 @@ def _active_space_integrals(cas: CASBase, require_space: SpaceCheck) -> Integral
     one_body, constant = cas.get_h1eff(coefficients)
     two_body = ao2mo.restore(1, cas.get_h2eff(coefficients), cas.ncas)
     own_energy = pyscf_checks.active_space_energy(cas, one_body, two_body, constant)
+    orbitals = _orbitals(cas._scf, active, core, sum(electrons))
+    pyscf_checks.warn_of_split_level(cas, coefficients)
     return Integrals(
         one_body,
         two_body,
         float(constant),
         reference,
-        _orbitals(cas._scf, active, core, sum(electrons)),
+        orbitals,
         "xyz",
         *_irreps(cas.mol, cas.get_hcore(), active, core, complete=cas.ncas == available),
         twice_spin=pyscf_checks.solved_spin(cas),

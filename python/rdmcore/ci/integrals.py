@@ -66,6 +66,7 @@ class Integrals:
         twice_spin: 2S of the state that the source, such as a CASSCF, solved for.
         own_energy: The energy of that state.
         external: A model's potential, which `one_body` includes.
+        warnings: The accuracy warnings that their source gave, which every run repeats.
     """
 
     one_body: Array
@@ -79,6 +80,7 @@ class Integrals:
     twice_spin: int | None = None
     own_energy: float | None = None
     external: RealArray | None = None
+    warnings: tuple[str, ...] = ()
 
     def with_repulsion_times(self, factor: float) -> Self:
         """Return the integrals with a factor on the repulsion."""
@@ -96,6 +98,7 @@ class Integrals:
             "two_body": None if repulsion is None else repulsion.to_tree(),
             "orbitals": self.orbitals.to_tree(),
             "irrep_names": np.array(self.irrep_names) if self.irrep_names else None,
+            "warnings": np.array(self.warnings) if self.warnings else None,
         }
 
     @classmethod
@@ -108,8 +111,8 @@ class Integrals:
         if given["two_body"]:
             given["two_body"] = stored_two_body(tree["two_body"], size)
         given["orbitals"] = Orbitals(**tree["orbitals"])
-        names = given["irrep_names"]
-        given["irrep_names"] = () if names is None else tuple(names.tolist())
+        for name in ("irrep_names", "warnings"):
+            given[name] = () if given[name] is None else tuple(given[name].tolist())
         return cls(**given)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from rdmcore.base.errors import warn
 from rdmcore.base.types import Array, IntArray, RealArray
+from rdmcore.ci.degenerate_orbitals import degenerate_levels, splits_a_level
 from rdmcore.ci.integrals import lowest_determinant
 from rdmcore.ci.repulsion import DenseRepulsion, fock_matrices
 from rdmcore.ci.spaces.space import Space
@@ -90,8 +91,8 @@ def reference_determinant(
     return _by_spin(first if in_order else found[best])
 
 
-def warn_unless_hartree_fock(space: Space, name: str) -> None:
-    """Warn if the space called `name` is built on a determinant that is not Hartree-Fock's."""
+def check_reference(space: Space, name: str) -> None:
+    """Warn if the reference of the space called `name` is not Hartree-Fock's, or is arbitrary."""
     if objection := _objection(space):
         warn(
             f"the reference determinant of ci={name!r} is not that of Hartree-Fock: {objection}. "
@@ -99,6 +100,24 @@ def warn_unless_hartree_fock(space: Space, name: str) -> None:
             "with the occupied ones first; or ci='fci', which does not depend on the orbitals; or "
             "list the determinants in ci= if you mean these"
         )
+    elif _fills_a_level_unequally(space):
+        warn(
+            f"the reference determinant of ci={name!r} fills degenerate orbitals unequally, so "
+            "results depend on how the SCF happened to mix them. Use ci='fci', if need be in an "
+            "active space that holds all of these orbitals; or list the determinants in ci= if "
+            "you mean these"
+        )
+
+
+def _fills_a_level_unequally(space: Space) -> bool:
+    def uniform_coulomb() -> Array:
+        density = np.eye(space.n_orbitals) / space.n_orbitals
+        if space.repulsion is None:
+            return np.zeros_like(density)
+        return space.repulsion.coulomb_exchange(density)[0]
+
+    levels = degenerate_levels(space.integrals.one_body, uniform_coulomb)
+    return splits_a_level(levels, space.integrals.reference)
 
 
 def _objection(space: Space) -> str:

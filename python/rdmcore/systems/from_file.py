@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
-from rdmcore.base.errors import FileFormatError
+from rdmcore.base.errors import FileFormatError, collected_warnings
 from rdmcore.base.types import Array
 from rdmcore.chemistry.core_potentials import Names
 from rdmcore.ci.integrals import checked_integrals
@@ -206,10 +206,11 @@ def _from_fcidump(
         records.one_body, two_body, dipole, header.electrons, records.constant
     )
     if ci in ("cis", "cisd"):
-        reference = reference_determinant(
-            records.one_body, records.two_body, header.electrons, grouped=header.grouped
-        )
-        integrals = replace(integrals, reference=reference)
+        with collected_warnings() as texts:
+            reference = reference_determinant(
+                records.one_body, records.two_body, header.electrons, grouped=header.grouped
+            )
+        integrals = replace(integrals, reference=reference, warnings=tuple(texts))
     twice_spin = Selection(options.get("spin")).twice_spin()
     return Hamiltonian(replace(integrals, twice_spin=twice_spin), ci)
 

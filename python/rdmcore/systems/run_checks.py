@@ -17,7 +17,7 @@ from rdmcore.fields.drive import Drive, spanned_directions
 from rdmcore.systems import subspace
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.reduction_record import warn_outside_reduction
-from rdmcore.systems.system import System
+from rdmcore.systems.system import System, build_warnings_of, reference_spin_of
 
 # A coupling counts as absent below this share of the one that it is compared with. That allows for
 # a geometry or a polarisation that was typed with five digits.
@@ -38,7 +38,7 @@ def marked_ambiguous(initial: Any) -> Any:
 
 
 def check_run(problem: System | Hamiltonian, initial: ArrayLike | None, *drives: Drive) -> None:
-    """Warn of a start or a field that is probably not what was meant.
+    """Warn of a CI space, a start or a field that is probably not what was meant.
 
     Call it after the quick refusals: for a `Hamiltonian` and an index, it runs the eigensolver,
     whose result `Hamiltonian.start` then reuses.
@@ -47,12 +47,16 @@ def check_run(problem: System | Hamiltonian, initial: ArrayLike | None, *drives:
         initial: As in `tdci`, or None if the run starts from a history.
         drives: The field of each run from that start.
     """
+    for text in build_warnings_of(problem):
+        warn(text)
     start = None
     if initial is not None:
         if problem.as_system is not None:
             start = subspace.initial_mixture(initial, problem.n_states)
         if np.ndim(checks.to_host(initial)) == 0:
-            _warn_of_degenerate_start(problem, checks.integer("initial", initial, minimum=0))
+            index = checks.integer("initial", initial, minimum=0)
+            _warn_of_degenerate_start(problem, index)
+            _warn_of_other_spin(problem, index)
         elif isinstance(initial, AmbiguousVector):
             _warn_of_ambiguous_vector(problem, len(initial))
         elif problem.as_system is not None and start is not None and start.pure:
@@ -99,6 +103,27 @@ def _warn_of_degenerate_start(problem: System | Hamiltonian, index: int) -> None
         f"initial={index} is one of the {len(level)} states of the degenerate level at "
         f"{energy:.8f} Ha, so results depend on how the eigensolver mixed or ordered them; "
         f"{advice}. To choose one state, {choice}"
+    )
+
+
+def _warn_of_other_spin(problem: System | Hamiltonian, index: int) -> None:
+    """Warn if CIS or CISD has put a state of another spin below that of its reference."""
+    expected = reference_spin_of(problem)
+    if expected is None or index != problem.ground_index:
+        return
+    states = problem.states_through(index) if problem.as_system is None else problem
+    if states.spins is None or states.spins[index] == expected:
+        return
+    found = states.spins[index]
+    if problem.as_system is None:
+        advice = f"give initial=solve(spin={expected}, count=1).ci_vectors[:, 0], or with a file "
+    else:
+        advice = "build or select the system with "
+    warn(
+        f"the run starts in the lowest state, a {spin_names(np.array([found]))} at "
+        f"{states.energies[index]:.6f} Ha, but the reference determinant of the CI space is a "
+        f"{spin_names(np.array([expected]))}. For the reference's spin, {advice}spin={expected}; "
+        f"if you mean this state, say so with spin={found}"
     )
 
 

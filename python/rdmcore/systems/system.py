@@ -32,7 +32,8 @@ AnySystem = TypeVar("AnySystem", bound="System")
 # What a system holds. These names are the file format, so a new one must be optional.
 _FIELDS = (
     "energies", "dipole", "dipole_axes", "b_tensor", "n_electrons", "orbitals", "spins",
-    "symmetries", "hamiltonian", "ci_vectors", "reduction", "cut_levels",
+    "symmetries", "hamiltonian", "ci_vectors", "reduction", "cut_levels", "build_warnings",
+    "reference_spin",
 )  # fmt: skip
 
 
@@ -59,6 +60,8 @@ class System(Problem):
         ci_vectors: `(D, n)`, the states over that Hamiltonian's determinants, or None.
         reduction: If it came from `Hamiltonian.reduce`, its error, fields and time. Else None.
         cut_levels: The energies of its states that have lost a degenerate partner, or None.
+        build_warnings: The warnings about its orbitals and CI space, which runs repeat, or None.
+        reference_spin: 2S of the reference of CIS or CISD, until a spin is chosen. Else None.
 
     Examples:
         One electron in two orbitals, where each state fills one of them:
@@ -80,6 +83,8 @@ class System(Problem):
     hamiltonian: Hamiltonian | None = None
     ci_vectors: Array | None = None
     cut_levels: RealArray | None = None
+    build_warnings: Array | None = None
+    reference_spin: int | None = None
 
     def __init__(
         self,
@@ -265,6 +270,8 @@ class System(Problem):
         kept = grid_orbitals.occupied_orbitals(hamiltonian.space, states.vectors.T)
         system = cls.of_states(hamiltonian, states, kept)
         system.warn_of_edge(system.b_tensor[0, :1])
+        if selection.spin is None:
+            system = with_details(system, reference_spin=reference_spin_of(hamiltonian))
         return system._without(levels.energies[count:])
 
     @classmethod
@@ -278,6 +285,7 @@ class System(Problem):
         dipole = operator_matrices(b, integrals)
         if orbitals.core_dipole is not None:
             dipole = dipole + orbitals.core_dipole[:, None, None] * np.eye(len(b))
+        texts = build_warnings_of(hamiltonian)
         return with_details(
             cls(states.energies, _known_axes(dipole, hamiltonian.dipole_axes), b),
             orbitals=orbitals,
@@ -285,6 +293,7 @@ class System(Problem):
             symmetries=states.symmetries,
             hamiltonian=hamiltonian,
             ci_vectors=states.vectors,
+            build_warnings=np.array(texts) if texts else None,
         )
 
     def state(self, ci_vector: ArrayLike) -> Array:
@@ -336,7 +345,8 @@ class System(Problem):
         """Return a stored system, validated again."""
         dipole = _known_axes(tree["dipole"], tree["dipole_axes"])
         system = cls(tree["energies"], dipole, tree["b_tensor"])
-        details = {name: tree.get(name) for name in ("spins", "symmetries", "cut_levels")}
+        optional = ("spins", "symmetries", "cut_levels", "build_warnings", "reference_spin")
+        details = {name: tree.get(name) for name in optional}
         details["orbitals"] = Orbitals(**tree["orbitals"])
         if tree.get("hamiltonian"):
             hamiltonian = Hamiltonian.from_tree(tree["hamiltonian"])
@@ -420,7 +430,10 @@ class System(Problem):
             wanted = selection.matches_labels(self.n_states, self.spins, self.symmetries)
             kept = np.flatnonzero(wanted)[selection.lowest(self.energies[wanted])]
             wanted[kept] = False
-            return self._sliced(kept)._without(self.energies[wanted])
+            system = self._sliced(kept)._without(self.energies[wanted])
+            if spin is None:
+                return with_details(system, reference_spin=self.reference_spin)
+            return system
         if selection != Selection():
             raise ValueError("give states, or spin, symmetry, max_energy and count, not both")
         basis = subspace.given_basis("states", states, self.n_states)
@@ -471,6 +484,7 @@ class System(Problem):
             ci_vectors=None if self.ci_vectors is None else columns(self.ci_vectors),
             reduction=reduction,
             cut_levels=self.cut_levels,
+            build_warnings=self.build_warnings,
         )
 
 
@@ -497,6 +511,24 @@ def with_details(system: AnySystem, **details: object) -> AnySystem:
     detailed = copy.copy(system)
     detailed.__setstate__(details)
     return detailed
+
+
+def build_warnings_of(problem: System | Hamiltonian) -> tuple[str, ...]:
+    """Return the warnings about a problem's orbitals and CI space."""
+    if problem.as_system is None:
+        return problem.integrals.warnings + problem.space.warnings
+    return () if problem.build_warnings is None else tuple(problem.build_warnings.tolist())
+
+
+def reference_spin_of(problem: System | Hamiltonian) -> int | None:
+    """Return 2S of the reference of CIS or CISD, unless the spin of the states was chosen."""
+    if problem.as_system is not None:
+        return problem.reference_spin
+    is_truncated = isinstance(problem.ci, str) and problem.ci != "fci"
+    if not is_truncated or problem.integrals.twice_spin is not None:
+        return None
+    alpha, beta = problem.integrals.reference.sum(axis=1)
+    return int(abs(alpha - beta))
 
 
 def problem_from_tree(tree: hdf5.Tree) -> System | Hamiltonian:

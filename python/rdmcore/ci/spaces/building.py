@@ -5,12 +5,13 @@ import math
 from typing import NamedTuple, TypeAlias
 
 from rdmcore.base import checks, resources
+from rdmcore.base.errors import collected_warnings
 from rdmcore.base.resources import TooLargeError, require_memory
 from rdmcore.base.types import Array
 from rdmcore.ci.b_tensor import require_b_tensor_memory
 from rdmcore.ci.determinants import DeterminantList, excitation_counts, excitations, from_list
 from rdmcore.ci.integrals import Integrals
-from rdmcore.ci.reference_determinant import warn_unless_hartree_fock
+from rdmcore.ci.reference_determinant import check_reference
 from rdmcore.ci.selection import Selection
 from rdmcore.ci.spaces.full import FullSpace
 from rdmcore.ci.spaces.listed import ListedSpace
@@ -186,5 +187,7 @@ def build_space(integrals: Integrals, ci: str | Array) -> Space:
     alpha, beta = integrals.reference.sum(axis=1).tolist()
     # With so few electrons or orbitals that nothing is left out, the reference does not matter.
     if space.size < count_determinants("fci", space.n_orbitals, alpha, beta):
-        warn_unless_hartree_fock(space, ci)
+        with collected_warnings() as texts:
+            check_reference(space, ci)
+        space.warnings = tuple(texts)
     return space

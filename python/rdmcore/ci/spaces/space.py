@@ -38,7 +38,10 @@ class Space(ABC):
     Attributes:
         size: D.
         dtype: That of the Hamiltonian's eigenvectors.
+        warnings: Those about its reference determinant, which every run repeats.
     """
+
+    warnings: tuple[str, ...] = ()
 
     def __init__(self, integrals: Integrals, size: int) -> None:
         self.integrals = integrals
