@@ -103,6 +103,6 @@ def test_results_and_sweeps_hold_the_warning(tmp_path, build, cause):
             run = rdmcore.tdci(problem, Kick(0.01), **GRID)
         assert [cause in text for text in run.warnings] == [True]
     few = system.select(spin=0, count=2)
-    with pytest.warns(AccuracyWarning):
-        found = rdmcore.sweep(few, Kick(0.01), grid={"delay": [4]}, **GRID)
+    found = rdmcore.sweep(few, Kick(0.01), grid={"delay": [4]}, **GRID)
     assert found.status.tolist() == ["inaccurate"]
+    assert cause in found.outcomes()[0].message
