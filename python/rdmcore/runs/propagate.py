@@ -158,5 +158,7 @@ def _in_memory(run: Run) -> Propagation:
     for first, piece in itertools.chain([(0, run.history_rows())], run.segments(arrays["rdm"])):
         for name, rows in piece.items():
             arrays[name][first : first + len(rows)] = rows
+    # Times made beside the segments would fragment the heap, and slow a small run by a tenth.
+    arrays["times"] = run.times(0, run.options.rows)
     state = arrays.pop("state", None)
     return Propagation(state=state, warning="", **arrays, **run.description())

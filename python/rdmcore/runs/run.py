@@ -66,13 +66,14 @@ class Run:
             columns["state"] = ((rows, *self.scheme.state_shape), complex)
         return columns
 
-    def _times(self, row: int, count: int) -> RealArray:
+    def times(self, row: int, count: int) -> RealArray:
+        """Return the times of `count` rows from `row` on."""
         return np.arange(row, row + count) * self.options.every * self.options.dt
 
     def history_rows(self) -> dict[str, Array]:
         """Return the rows before `start`, which have no diagnostics and no state."""
         given = self.history[:: self.options.every]
-        rows: dict[str, Array] = {"rdm": given, "times": self._times(0, len(given))}
+        rows: dict[str, Array] = {"rdm": given, "times": self.times(0, len(given))}
         for name, (shape, dtype) in self.columns().items():
             if name not in rows:
                 blank = -1 if name == "rank" else np.nan
@@ -117,7 +118,10 @@ class Run:
         return first
 
     def segments(self, rdm: ComplexArray | None = None) -> Iterator[tuple[int, dict[str, Array]]]:
-        """Yield `(first row, arrays)` for each segment. Q goes into `rdm` if that is given."""
+        """Yield `(first row, arrays)` for each segment.
+
+        If `rdm` is given, Q goes there, and the arrays hold neither Q nor the times.
+        """
         options = self.options
         if self._has_given_up():
             return
@@ -141,13 +145,12 @@ class Run:
                     row, kept = kept_rows(piece.first, options.every)
                     arrays = {name: piece.diagnostics[name][kept] for name in DIAGNOSTICS}
                     values = piece.values[kept]
-                    arrays["times"] = self._times(row, len(values))
                     out = None if rdm is None else rdm[row : row + len(values)]
                     matrices = self.model.rdm(values, out)
                     if not at_edge:
-                        at_edge = self._warn_of_edge(matrices, arrays["times"])
+                        at_edge = self._warn_of_edge(matrices, self.times(row, len(values)))
                 if rdm is None:
-                    arrays["rdm"] = matrices
+                    arrays |= {"rdm": matrices, "times": self.times(row, len(values))}
                 if options.keep_state and piece.states is not None:
                     arrays["state"] = self.model.embedded(piece.states[kept])
                 bar.reach(piece.first + len(piece.values))
