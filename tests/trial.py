@@ -149,6 +149,7 @@ def outcome(seed):
             if "no pure state fits" not in str(refusal):
                 raise
             return Outcome(description, math.nan, arguments["tolerance"], str(refusal))
-    messages = [str(each.message) for each in raised if each.category is rdmcore.AccuracyWarning]
+    # Only the scheme's own warning counts: one about the start or the field excuses no miss.
+    messages = [str(each.message) for each in raised if str(each.message) == result.warning]
     error = float(rdmcore.mae(result, truth)[result.start :].max())
     return Outcome(description, error, arguments["tolerance"], " ".join(messages))
