@@ -122,7 +122,7 @@ def test_a_resumed_search_needs_fewer_products_for_the_same_states(
     solver.stop(call, iterations - max(iterations // 8, 1))
     resumed, rest, _ = solver.measure(call)
     assert rest < whole / 2
-    np.testing.assert_allclose(resumed.vectors, unbroken.vectors, atol=1e-10)
+    np.testing.assert_array_equal(resumed.vectors, unbroken.vectors)
     dense = eigenstates(problem.space, Selection(**selection))
     np.testing.assert_allclose(resumed.energies, dense.energies, atol=1e-11)
     assert os.listdir(path.parent) == []
@@ -134,7 +134,9 @@ def test_wherever_it_is_stopped_it_finds_the_whole_of_a_degenerate_level(path, s
     assert len(unbroken.energies) == 4 + 8  # The levels at −4 and −2 of free electrons.
     for stop in range(1, iterations + 1):
         solver.stop(call, stop)
-        np.testing.assert_allclose(call().energies, [-4] * 4 + [-2] * 8, atol=1e-11)
+        resumed = call()
+        np.testing.assert_allclose(resumed.energies, [-4] * 4 + [-2] * 8, atol=1e-11)
+        np.testing.assert_array_equal(resumed.vectors, unbroken.vectors)
 
 
 def test_the_eigenvectors_of_another_hamiltonian_are_not_taken(path, solver):

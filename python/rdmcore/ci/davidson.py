@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from rdmcore.base.progress import Progress
 from rdmcore.base.types import Array, RealArray
 from rdmcore.ci.spaces.space import Preconditioner, Product
+from rdmcore.storage.hdf5 import Tree
 
 # Guards are the states of the block above the wanted ones. A guard's residual, as a share of its
 # distance from the wanted states, bounds the amplitude that a missed state can have in it.
@@ -38,14 +38,19 @@ def subspace_size(block: int) -> int:
 class _Subspace:
     """Orthonormal rows within a sector, their images, and the operator between them."""
 
-    def __init__(self, product: Product, sector: Product, start: Array):
+    def __init__(self, product: Product, sector: Product, saved: Tree):
         self._product = product
         self._sector = sector
-        capacity = subspace_size(len(start))
-        self.rows, self.images = np.empty((2, capacity, start.shape[1]), start.dtype)
-        self.matrix = np.zeros((capacity, capacity), start.dtype)  # Only its lower half is kept.
-        self.size = 0
-        self.extend(start)
+        self.matrix = saved["matrix"]  # Only its lower half is kept.
+        self.size, length = saved["rows"].shape
+        self.rows, self.images = np.empty((2, len(self.matrix), length), self.matrix.dtype)
+        self.rows[: self.size] = saved.pop("rows")  # They are large, and are not to be held twice.
+        self.images[: self.size] = saved.pop("images")
+
+    def to_tree(self) -> Tree:
+        """Return what the constructor takes."""
+        used = slice(self.size)
+        return {"rows": self.rows[used], "images": self.images[used], "matrix": self.matrix}
 
     def _orthonormal(self, vectors: Array, least: float = _DEPENDENT) -> Array:
         """Return orthonormal rows for what is new, by more than `least`, in rows of norm 1."""
@@ -82,38 +87,59 @@ class _Subspace:
         self.size = new
 
 
+def first_state(product: Product, sector: Product, start: Array) -> Tree:
+    """Return the state in which `davidson` begins, from the vectors `(block, D)`."""
+    capacity = subspace_size(len(start))
+    matrix = np.zeros((capacity, capacity), start.dtype)
+    subspace = _Subspace(
+        product, sector, {"rows": start[:0], "images": start[:0], "matrix": matrix}
+    )
+    block = subspace.extend(start)  # It is smaller than `start` if the sector has no more states.
+    return subspace.to_tree() | {
+        "norms": np.full(block, np.inf),
+        "active": np.arange(block),
+        "earlier": np.zeros((0, 0)),
+        "best_excess": math.inf,
+        "waited": 0,
+        "remaining": np.zeros(0),
+    }
+
+
 def davidson(
     product: Product,
     correct: Preconditioner,
     sector: Product,
-    start: Array,
+    state: Tree,
     wanted: int,
     tolerance: float,
     bar: Progress,
-    offer: Callable[[Callable[[], Array]], None],
+    offer: Callable[[Tree], None],
 ) -> Ritz:
     """Converge the `wanted` lowest states, and loosely the guards that make up the block.
 
     Args:
         sector: The projector on the states that count. It commutes with `product`.
-        start: `(block, D)`. Fewer vectors come back if the sector has no more.
+        state: From `first_state`, or one that was offered.
         tolerance: On the norm of each residual.
         bar: Receives the percentage of the work that is done.
-        offer: Receives, at each iteration, a function that forms the block's present vectors.
+        offer: Receives, at each iteration, the state from which it would go on to the last bit.
     """
-    subspace = _Subspace(product, sector, start)
-    block = subspace.size
+    subspace = _Subspace(product, sector, state)
+    norms = state["norms"]
+    block = len(norms)
     if block == 0:
-        return Ritz(np.zeros(0), start[:0], 0.0, True)
+        return Ritz(np.zeros(0), subspace.rows[:0], 0.0, True)
     wanted = min(wanted, block)
     shares = np.where(np.arange(block) <= wanted, _FIRST_GUARD_RESIDUAL, _OTHER_GUARD_RESIDUAL)
-    norms = np.full(block, np.inf)
-    active = np.arange(block)  # The states that have not converged.
-    earlier = np.zeros((0, 0))
-    best_excess = math.inf
-    waited = 0
-    remaining: list[float] = []  # How far the wanted states have yet to go, at each iteration.
+    active = state["active"]  # The states that have not converged.
+    earlier = state["earlier"]
+    best_excess = state["best_excess"]
+    waited = state["waited"]
+    remaining = list(state["remaining"])  # How far the wanted states had to go, at each iteration.
     while True:
+        arrays = {"norms": norms, "active": active, "earlier": earlier}
+        pace = {"best_excess": best_excess, "waited": waited, "remaining": np.array(remaining)}
+        offer(subspace.to_tree() | arrays | pace)
         size = subspace.size
         values, mixing = np.linalg.eigh(subspace.matrix[:size, :size], UPLO="L")
         rows = subspace.rows[:size]
@@ -134,7 +160,6 @@ def davidson(
             waited = 0
         remaining.append(float(np.log(np.maximum(norms[:wanted] / tolerance, 1)).sum()))
         bar.reach(int(100 * (1 - min(remaining) / (remaining[0] or 1))))
-        offer(partial(np.matmul, mixing[:, :block].T, rows))
         if len(active) == 0 or waited > _PATIENCE:
             break
         if size + len(active) > len(subspace.rows):

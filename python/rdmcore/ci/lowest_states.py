@@ -2,6 +2,7 @@
 
 import bisect
 import itertools
+import json
 from functools import partial
 
 import numpy as np
@@ -10,7 +11,7 @@ from rdmcore.base import resources
 from rdmcore.base.progress import Progress
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array, IntArray, RealArray
-from rdmcore.ci.davidson import davidson, subspace_size
+from rdmcore.ci.davidson import davidson, first_state, subspace_size
 from rdmcore.ci.eigenstates import Eigenstates
 from rdmcore.ci.saved_vectors import SavedSearch
 from rdmcore.ci.selection import Selection
@@ -146,9 +147,15 @@ def _whole_levels(
     saved = SavedSearch(
         repr((selection, space.size, space.dtype)), partial(_probe, sector, product)
     )
-    found, wanted, attempt = saved.read() or (np.zeros((0, space.size), space.dtype), wanted, 0)
-    # The noise from which saved vectors grew would add no new state to a degenerate level.
-    rng = np.random.default_rng(len(found))
+    found = np.zeros((0, space.size), space.dtype)
+    attempt = 0
+    rng = np.random.default_rng(0)
+    state = None
+    if (tree := saved.read()) is not None:
+        state = tree["state"]
+        wanted = tree["search"]["wanted"]
+        attempt = tree["search"]["attempt"]
+        rng.bit_generator.state = json.loads(tree["search"]["random"])
     while True:
         block = _block_size(space, wanted, attempt)
         require_memory(
@@ -156,15 +163,23 @@ def _whole_levels(
             f"finding {wanted:,} states among {space.size:,} determinants",
             "lower count or max_energy, or use a smaller CI space",
         )
-        # Random vectors overlap every state, even one of a symmetry that has no label.
-        noise = rng.standard_normal((max(block - len(found), 0), space.size))
-        fresh = [sector(_smoothed(row, correct, least)) for row in noise]
-        start = np.array([*found, *(row for row in fresh if row.any())], space.dtype)
-        if len(start) == 0:
-            return start
-        offer = partial(saved.offer, wanted, attempt)
+        if state is None:
+            # Random vectors overlap every state, even one of a symmetry that has no label.
+            noise = rng.standard_normal((max(block - len(found), 0), space.size))
+            fresh = [sector(_smoothed(row, correct, least)) for row in noise]
+            start = np.array([*found, *(row for row in fresh if row.any())], space.dtype)
+            if len(start) == 0:
+                return start
+            state = first_state(product, sector, start)
+        search = {
+            "wanted": wanted,
+            "attempt": attempt,
+            "random": json.dumps(rng.bit_generator.state),
+        }
+        offer = partial(saved.offer, search)
         with Progress(100, unit="%", what="finding the lowest states") as bar:
-            ritz = davidson(product, correct, sector, start, wanted, tolerance, bar, offer)
+            ritz = davidson(product, correct, sector, state, wanted, tolerance, bar, offer)
+        state = None
         found = ritz.vectors
         if not ritz.converged and attempt + 1 < len(_GUARDS):
             attempt += 1

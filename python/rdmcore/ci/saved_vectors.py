@@ -76,8 +76,8 @@ class SavedSearch:
     def _image(self) -> Array:
         return self._probe()
 
-    def read(self) -> tuple[Array, int, int] | None:
-        """Return the vectors, `wanted` and `attempt`, if undamaged ones of this H are saved."""
+    def read(self) -> hdf5.Tree | None:
+        """Return what was offered last, if that is undamaged and belongs to this H."""
         if self._place is None:
             return None
         path = self._place.folder / self._name
@@ -85,11 +85,11 @@ class SavedSearch:
             tree = hdf5.read_tree(file)
             difference = np.linalg.norm(tree["image"] - self._image)
             if difference <= _SAME_PRODUCT * np.linalg.norm(self._image):
-                return tree["vectors"], tree["wanted"], tree["attempt"]
+                return tree
         return None
 
-    def offer(self, wanted: int, attempt: int, vectors: Callable[[], Array]) -> None:
-        """Save `vectors()` if a checkpoint is due."""
+    def offer(self, search: hdf5.Tree, state: hdf5.Tree) -> None:
+        """Save the state of the search and that of Davidson's method, if a checkpoint is due."""
         place = self._place
         if place is None:
             return
@@ -97,7 +97,7 @@ class SavedSearch:
         def save() -> None:
             place.before_saving()
             place.folder.mkdir(exist_ok=True)
-            tree = {"vectors": vectors(), "wanted": wanted, "attempt": attempt}
-            hdf5.save(place.folder / self._name, "unfinished_states", tree | {"image": self._image})
+            tree = {"search": search, "state": state, "image": self._image}
+            hdf5.save(place.folder / self._name, "unfinished_states", tree)
 
         self._timer.save_if_due(save)
