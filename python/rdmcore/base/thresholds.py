@@ -12,3 +12,6 @@ INPUT_ROUNDING = 1e-6
 
 # A floor under a norm that may be zero, so that a division by it or its logarithm stays finite.
 TINY = 1e-300
+
+# A field with less than this share along an axis is not meant to lie along it.
+SLIGHT_TILT = 1e-3

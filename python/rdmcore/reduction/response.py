@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rdmcore.base.thresholds import SLIGHT_TILT
 from rdmcore.base.types import Array, IntArray, RealArray
 from rdmcore.fields.drive import Drive, row_sizes
 from rdmcore.systems.reduction_record import RESPONSE_SHARE
@@ -19,9 +20,8 @@ _KICKED_SHARE = 1e-3
 _COMPARED_TIMES = 256  # A response is needed only roughly, so at most about this many are read.
 _NO_IMPULSE = 1e-14  # A part with a smaller ∫|strength| dt moves a CI vector by rounding alone.
 _QUIET = 1e-2  # Two pulses are apart if the field between them falls to this share of the weaker.
-# An axis of a tilted field is a part of its own between these shares of the strongest axis. Above,
-# the whole field's response covers it. Below, the field is not meant to lie along it.
-_SLIGHT_TILT = 1e-3
+# An axis of a tilted field is a part of its own between SLIGHT_TILT and this share of the strongest
+# axis. Above that, the whole field's response covers it.
 _STRONG_TILT = 0.1
 _PART_STEPS = 7  # A part's response is read at so many steps while it acts, and again after it.
 
@@ -87,9 +87,7 @@ def _weakest_kick(drive: Drive, scales: RealArray) -> Iterator[Part]:
 
 def _weakest_axis(drive: Drive) -> Iterator[Part]:
     impulses = drive.impulses[:3]
-    is_weak = (_SLIGHT_TILT * impulses.max() < impulses) & (
-        impulses < _STRONG_TILT * impulses.max()
-    )
+    is_weak = (SLIGHT_TILT * impulses.max() < impulses) & (impulses < _STRONG_TILT * impulses.max())
     if (axis := _weakest(impulses * is_weak)) is not None:
         samples = drive.samples.copy()
         samples[:, :, axis] = 0

@@ -2,7 +2,6 @@
 
 import errno
 import math
-import shutil
 from contextlib import suppress
 from pathlib import Path
 
@@ -15,6 +14,7 @@ from rdmcore.reduction.work import Work
 from rdmcore.storage import hdf5
 from rdmcore.storage.locks import Owned
 from rdmcore.storage.pacing import SaveTimer
+from rdmcore.storage.replacing import free_bytes
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.reduction_record import UNFINISHED_KIND
 from rdmcore.systems.system import System
@@ -102,11 +102,11 @@ class WorkStore:
         path = Path(self._path).resolve()
         present = path.stat().st_size if path.exists() else 0
         needed = max(2 * least_bytes - present, present)
-        disk = shutil.disk_usage(path.parent)
-        if disk.total > 0 and needed > disk.free:  # Some network file systems report no size.
+        free = free_bytes(path.parent)
+        if needed > free:
             cause = (
                 f"the checkpoints of this reduction need at least {math.ceil(needed / 1e6):,} MB "
-                f"and their disk has {disk.free // 10**6:,} MB free; make room, or give a store on "
+                f"and their disk has {free // 10**6:,} MB free; make room, or give a store on "
                 "another disk"
             )
             raise OSError(errno.ENOSPC, cause, str(self._path))

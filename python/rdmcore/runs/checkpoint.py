@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -17,6 +16,7 @@ from rdmcore.runs.results import WARNING_TYPE, Propagation, Trajectory, result_f
 from rdmcore.runs.run import DIAGNOSTICS, Run
 from rdmcore.schemes.assessment import Assessment
 from rdmcore.storage import hdf5, journal, kinds
+from rdmcore.storage.pacing import SaveTimer
 
 if TYPE_CHECKING:
     import h5py
@@ -36,23 +36,15 @@ _WARNINGS_TYPE = "S16384"  # A slot has a fixed size. This holds dozens of warni
 _WARNINGS_SEPARATOR = "\f"
 
 
-class Pace:
-    """Takes checkpoints often, and yet spends little of a run's time on them."""
+class Pace(SaveTimer):
+    """The timer of a streamed run. Its checkpoints are written in place, and so more often."""
 
-    def __init__(self) -> None:
-        self._due = time.perf_counter() + SHORTEST_INTERVAL
-
-    def is_due(self) -> bool:
-        """Tell whether it is time for a checkpoint."""
-        return time.perf_counter() >= self._due
+    def _interval(self, write_seconds: float) -> float:
+        return max(min(_INTERVAL_PER_COMMIT * write_seconds, _LONGEST_INTERVAL), SHORTEST_INTERVAL)
 
     def commit(self, writer: journal.Writer, state: Mapping[str, Array]) -> None:
         """Take a checkpoint, and set the time of the next."""
-        began = time.perf_counter()
-        writer.commit(state)
-        ended = time.perf_counter()
-        interval = min(_INTERVAL_PER_COMMIT * (ended - began), _LONGEST_INTERVAL)
-        self._due = ended + max(interval, SHORTEST_INTERVAL)
+        self.save_now(lambda: writer.commit(state))
 
 
 def packed_warnings(texts: Sequence[str]) -> Array:

@@ -1,6 +1,7 @@
 """Writing a file so that a failure leaves the former one."""
 
 import errno
+import math
 import os
 import shutil
 import stat
@@ -17,6 +18,12 @@ def _sync_folder(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def free_bytes(folder: Path) -> float:
+    """Return the room on a folder's disk, or infinity on a file system that reports no size."""
+    usage = shutil.disk_usage(folder)
+    return usage.free if usage.total > 0 else math.inf
 
 
 def require_room(path: str | Path, size: int) -> None:

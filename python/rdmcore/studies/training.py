@@ -2,7 +2,6 @@
 
 import errno
 import os
-import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
@@ -17,6 +16,7 @@ from rdmcore.base.errors import warn
 from rdmcore.fields.sampling import FieldLike
 from rdmcore.storage import hdf5
 from rdmcore.storage.locks import Owned
+from rdmcore.storage.replacing import free_bytes
 from rdmcore.studies.executors import ExecutorLike
 from rdmcore.studies.fingerprint import fingerprint_of, stored_fingerprint, with_bases
 from rdmcore.studies.parameter_grid import (
@@ -209,11 +209,11 @@ class TrainingStudy(Study[Samples]):
         for index, point in enumerate(self.points):
             in_folder, in_set = point.least_bytes()
             needed += in_set if index in finished else in_set + in_folder
-        disk = shutil.disk_usage(self._unfinished.folder)
-        if disk.total > 0 and needed > disk.free:  # Some network file systems report no size.
+        free = free_bytes(self._unfinished.folder)
+        if needed > free:
             cause = (
                 f"this training set needs at least {needed / 1e6:,.0f} MB and its disk has "
-                f"{disk.free / 1e6:,.0f} MB free; make room, or give a larger every or fewer runs"
+                f"{free / 1e6:,.0f} MB free; make room, or give a larger every or fewer runs"
             )
             raise OSError(errno.ENOSPC, cause, str(self._path))
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from rdmcore.base import checks
 from rdmcore.base.errors import warn
 from rdmcore.base.linalg import real_matmul
-from rdmcore.base.thresholds import INPUT_ROUNDING, TINY
+from rdmcore.base.thresholds import INPUT_ROUNDING, SLIGHT_TILT, TINY
 from rdmcore.base.types import Array, RealArray
 from rdmcore.ci.selection import SAME_LEVEL, share_a_level, spin_names
 from rdmcore.ci.spaces.building import MAX_DIAGONALISED
@@ -23,7 +23,6 @@ from rdmcore.systems.system import System, build_warnings_of, reference_spin_of
 # a geometry or a polarisation that was typed with five digits.
 _UNFELT = 1e-4
 _ROUNDED_COUPLING = 1e-9  # What an eigensolver leaves of a forbidden one, in a.u.
-_SLIGHT_TILT = 1e-3  # A field with less than this share along an axis is not meant to lie along it.
 _MOSTLY = 0.99  # A state with this weight in one level is all but stationary.
 
 
@@ -236,7 +235,7 @@ def _unfelt(drive: Drive, responses: Array, expected: Array) -> RealArray:
     expected = expected.reshape(len(responses), -1)
     terms = np.eye(len(responses))
     shares = np.abs(drive.directions).max(axis=0)
-    in_use = np.append(shares[:3] > _SLIGHT_TILT * shares[:3].max(), shares[3:] > 0)
+    in_use = np.append(shares[:3] > SLIGHT_TILT * shares[:3].max(), shares[3:] > 0)
     candidates = [terms[in_use]]
     if np.count_nonzero(in_use[:3]) > 1:
         electric = spanned_directions(drive.directions[:, :3]) @ terms[:3]
