@@ -179,7 +179,7 @@ PYBIND11_MODULE(_core, module) {
   module.def("evolve", evolve_states, py::arg("steps"), py::arg("states"), py::arg("execution"),
              py::arg("wanted") = py::none());
   module.def("build_blocks", build_blocks);
-  module.def("string_product", apply_string_operator);
+  define_ci_products(module);
   module.def("run_driven", driven);
   module.def("run_steady", steady);
   module.def("run_stored", stored);

@@ -48,4 +48,8 @@ inline Array<double> apply_string_operator(py::handle left, py::handle right, py
   return result;
 }
 
+inline void define_ci_products(py::module_& module) {
+  module.def("string_product", apply_string_operator);
+}
+
 }  // namespace rdmcore::bindings
