@@ -14,7 +14,7 @@ import rdmcore
 ROOMS = [
     "base", "storage", "readers", "window", "fields", "ci", "chemistry", "systems", "dynamics",
     "reduction", "models", "backends", "schemes", "runs", "memory", "linear", "analysis",
-    "studies", "jobs", "figures", "cli",
+    "learning", "functionals", "studies", "jobs", "figures", "cli",
 ]  # fmt: skip
 # Hamiltonian.solve and Hamiltonian.reduce are released methods whose work is done further up.
 DOORS = {
