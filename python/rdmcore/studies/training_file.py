@@ -10,12 +10,15 @@ from rdmcore.base import checks
 from rdmcore.base.errors import FileFormatError
 from rdmcore.base.summary import Summarised
 from rdmcore.base.types import Array
+from rdmcore.runs.stored_run import StoredRun
 from rdmcore.storage import hdf5, kinds
 from rdmcore.storage.replacing import replacing
 from rdmcore.studies.fingerprint import Fingerprint
 from rdmcore.studies.parameter_grid import grid_positions
 from rdmcore.studies.points import describe_failure
 from rdmcore.studies.training_point import Samples, TrainingPoint
+from rdmcore.studies.training_runs import stored_run
+from rdmcore.systems.system import problem_from_tree
 
 if TYPE_CHECKING:
     import h5py
@@ -91,6 +94,36 @@ class TrainingSet(Summarised):
             raise ValueError(f"run {index} failed: {self.messages[index]}")
         with hdf5.opened(self.path) as file:
             return hdf5.read_tree(file["runs"][run_name(index)])
+
+    def _finished(self) -> list[int]:
+        """Return the indices of the runs that did not fail."""
+        return np.flatnonzero(self.status != "failed").tolist()
+
+    def runs(self, *, whole: bool = True) -> list[StoredRun]:
+        """Return each run that did not fail, put together again from its windows and targets.
+
+        A run has its `system`, its `drive` with `dt` and `sampling`, its `steps` `(times,)`, and
+        at those its `rdm` `(times, K, K)` and `dipole` `(times, 3)`. `rdm` is None for a set with
+        `observables="dipole"`. Sets with other `observables` are refused.
+
+        Args:
+            whole: Whether to refuse a set whose windows leave steps out. A whole run has every
+                step from 0 to the newest of its last window, or to its last target `"rdm"`.
+
+        Examples:
+            >>> import rdmcore
+            >>> dimer = rdmcore.models.hubbard(2, u=1.0)
+            >>> found = rdmcore.training_set(dimer, path="set.h5", dt=0.1, steps=20, delay=3)
+            >>> run = found.runs()[0]
+            >>> run.drive.dt, run.rdm.shape, run.dipole.shape
+            (0.1, (21, 2, 2), (21, 3))
+        """
+        whole = checks.boolean("whole", whole)
+        with hdf5.opened(self.path) as file:
+            trees = hdf5.read_tree(file["systems"])
+            systems = {name: problem_from_tree(tree) for name, tree in trees.items()}
+        groups = (self[index] for index in self._finished())
+        return [stored_run(run, systems[run["system"]], whole) for run in groups]
 
     def summary(self) -> dict[str, str]:
         counts = zip(*np.unique(self.status, return_counts=True), strict=True)
