@@ -36,9 +36,10 @@ from rdmcore.studies.unfinished_set import DEBRIS, UnfinishedSet
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.system import System, require_problem
 
-_REQUIRED = ("system", "dt", "steps", "delay")
-_OPTIONAL = ("field", "stride", "lags", "targets", "observables", "initial", "sampling", "every")
-TRAINING_KEYS = (*_REQUIRED, *_OPTIONAL, *STUDY_STATE_KEYS)
+_REQUIRED = ("system", "dt", "steps")
+_WINDOW = ("delay", "stride", "lags")
+_OPTIONAL = ("field", "targets", "observables", "initial", "sampling", "every")
+TRAINING_KEYS = (*_REQUIRED, *_WINDOW, *_OPTIONAL, *STUDY_STATE_KEYS)
 
 
 def training_set(
@@ -50,7 +51,7 @@ def training_set(
     steps: int | None = None,
     delay: int | None = None,
     stride: int = 1,
-    lags: str = "aligned",
+    lags: str | ArrayLike = "aligned",
     grid: Mapping[str, Any] | None = None,
     targets: str | Sequence[str] = DEFAULT_TARGETS,
     observables: ArrayLike | str | None = None,
@@ -68,6 +69,10 @@ def training_set(
     predicts. A run's `windows` are `(samples, delay + 1, K, K)`, newest first, and its target
     `"rdm"` is `(samples, K, K)`.
 
+    For a functional, give `lags` as a list of times in place of `delay` and `stride`. A window is
+    then what the functional's `past` would hold: Q and the field at each lag, where 0 is the time
+    of the targets. The samples begin at time 0, before which the system rests with no field.
+
     The file holds each run with its settings, its system, and its field at the start of each step,
     whatever the sampling. A run that fails is recorded as such, and the rest go on.
 
@@ -76,9 +81,11 @@ def training_set(
 
     Args:
         system, field, grid, executor: As in `sweep`. Without `grid` there is one run.
-        dt, steps, delay, stride, lags, initial, sampling: As in `propagate`.
+        dt, steps, delay, stride, initial, sampling: As in `propagate`.
+        lags: As in `propagate`, or times in a.u., each a multiple of `dt`.
         targets: Any of `"rdm"`, the next Q; `"correlation"`, as in `equation_of_motion`;
-            `"two_body"`, that and the mean-field term; and `"xc"`, as in `kohn_sham`.
+            `"two_body"`, that and the mean-field term; `"xc"`, as in `kohn_sham`;
+            `"xc_adiabatic"`, as from its `adiabatic_xc`; and `"xc_memory"`, their difference.
         observables: What the windows and the target `"rdm"` hold in place of Q: `"real"`, its real
             part; `"populations"`, its diagonal, over a grid's points; `"density"`, on a model's
             sites; or the expectation values of `"density_and_current"` or `"dipole"`, as in
@@ -122,6 +129,8 @@ def _typed_point(keywords: Keywords, sampler: FieldSampler) -> TrainingPoint:
             hint = checks.suggestion(name, TRAINING_KEYS)
             raise TypeError(f"training_set has no argument {name!r}{hint}")
     require_given(keywords, _REQUIRED, "training_set")
+    if isinstance(keywords.get("lags", "aligned"), str):
+        require_given(keywords, ["delay"], "training_set")
     require_problem(keywords["system"])
     drive = sampler.drive(keywords)
     if isinstance(drive, Exception):

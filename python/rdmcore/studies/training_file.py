@@ -17,7 +17,7 @@ from rdmcore.studies.fingerprint import Fingerprint
 from rdmcore.studies.parameter_grid import grid_positions
 from rdmcore.studies.points import describe_failure
 from rdmcore.studies.training_point import Samples, TrainingPoint
-from rdmcore.studies.training_runs import stored_run
+from rdmcore.studies.training_runs import field_windows, joined_samples, stored_run
 from rdmcore.systems.system import problem_from_tree
 
 if TYPE_CHECKING:
@@ -35,6 +35,8 @@ _UNITS = {
     "targets/correlation": _RATE,
     "targets/two_body": _RATE,
     "targets/xc": "hartree",
+    "targets/xc_adiabatic": "hartree",
+    "targets/xc_memory": "hartree",
 }
 _README = (
     "Each group in /runs is one run of the full dynamics. windows[i, j] is the density "
@@ -50,6 +52,13 @@ _HELD_FIELD = "field[s] is E during the step s."
 _STARTING_FIELD = (
     "field[s] and strengths[s] are E and each potential's strength at the start of the step s, "
     "the time s dt. They are not what acts during the step, which the group `drive` holds."
+)
+
+_PARTS_OF_XC = " xc_adiabatic is v_xc of the ground state with that density; xc_memory is the rest."
+_RESTING_PAST = (
+    " If the attribute `layout` is 'times', a window can reach before step 0, where it holds the Q "
+    "of step 0. field_windows[i, j] and strength_windows[i, j] then belong to windows[i, j], and "
+    "are 0 before step 0."
 )
 
 
@@ -88,8 +97,13 @@ class TrainingSet(Summarised):
     def __len__(self) -> int:
         return len(self.status)
 
+    def _checked_index(self, index: int) -> int:
+        if not -len(self) <= checks.integer("index", index) < len(self):
+            raise IndexError(f"index must point at one of {len(self)} runs, got {index}")
+        return int(index) % len(self)
+
     def __getitem__(self, index: int) -> hdf5.Tree:
-        index = range(len(self))[checks.integer("index", index)]
+        index = self._checked_index(index)
         if self.status[index] == "failed":
             raise ValueError(f"run {index} failed: {self.messages[index]}")
         with hdf5.opened(self.path) as file:
@@ -98,6 +112,37 @@ class TrainingSet(Summarised):
     def _finished(self) -> list[int]:
         """Return the indices of the runs that did not fail."""
         return np.flatnonzero(self.status != "failed").tolist()
+
+    def arrays(self, runs: Iterable[int] | None = None) -> hdf5.Tree:
+        """Return the samples of several runs, one after another, as the arrays to fit a model to.
+
+        With L lags, the dictionary has `windows` `(samples, L, ...)`, `field_windows`
+        `(samples, L, 3)`, `strength_windows` `(samples, L, potentials)`, a dictionary of `targets`
+        `(samples, ...)`, each sample's `times` and `run` `(samples,)`, and `lags` `(L,)` in a.u.
+
+        Args:
+            runs: The indices of the runs, which must have the same lags and shapes. By default,
+                all that did not fail.
+
+        Examples:
+            >>> import rdmcore
+            >>> dimer = rdmcore.models.hubbard(2, u=1.0)
+            >>> pulse = rdmcore.Sin2Pulse(0.1, 1.5, cycles=1)
+            >>> grid = {"field.omega": [1.5, 2.0]}
+            >>> found = rdmcore.training_set(
+            ...     dimer, pulse, path="set.h5", grid=grid, dt=0.1, steps=40, lags=[0, 0.5, 1]
+            ... )
+            >>> data = found.arrays()
+            >>> data["windows"].shape, data["targets"]["correlation"].shape
+            ((82, 3, 2, 2), (82, 2, 2))
+        """
+        if not isinstance(runs, Iterable | None):
+            raise TypeError(f"runs must be a list of indices, got {runs!r:.70}")
+        indices = self._finished() if runs is None else list(map(self._checked_index, runs))
+        if not indices:
+            raise ValueError("runs must list at least one run")
+        groups = ((index, self[index]) for index in indices)
+        return joined_samples(groups, int(self.samples[indices].sum()))
 
     def runs(self, *, whole: bool = True) -> list[StoredRun]:
         """Return each run that did not fail, put together again from its windows and targets.
@@ -147,8 +192,12 @@ def _write_samples(group: "h5py.Group", point: TrainingPoint, samples: Samples) 
     held = "all"
     if point.observables is not None:
         held = point.observables if isinstance(point.observables, str) else "operators"
-    settings = {name: getattr(point, name) for name in ("delay", "stride", "every")}
-    settings |= {"sampling": point.drive.sampling, "layout": point.lags, "dt": point.drive.dt}
+    settings: hdf5.Tree = {"every": point.every, "sampling": point.drive.sampling}
+    settings["dt"] = point.drive.dt
+    if isinstance(point.lags, str):
+        settings |= {"delay": point.delay, "stride": point.stride, "layout": point.lags}
+    else:
+        settings |= {"layout": "times"} | field_windows(samples.tree)
     settings |= {name: str(value) for name, value in point.states.given().items()}
     hdf5.write_tree(group, samples.tree | settings | {"observables": held})
 
@@ -159,7 +208,7 @@ def _write_samples(group: "h5py.Group", point: TrainingPoint, samples: Samples) 
     at_once = max(1, _CHUNK_BYTES // (series[0].nbytes * len(lags)))
     for first in range(0, len(steps), at_once):
         chunk = slice(first, first + at_once)
-        windows[chunk] = series[(steps[chunk, None] - lags) // samples.spacing]
+        windows[chunk] = series[(steps[chunk, None] - lags).clip(0) // samples.spacing]
     unit = {"dipole": "e bohr", "operators": "those of the operators"}.get(held, "electrons")
     if held == "density_and_current" and point.system.has_sites:
         unit = f"electrons for the density, then {_RATE} for the current"
@@ -167,9 +216,18 @@ def _write_samples(group: "h5py.Group", point: TrainingPoint, samples: Samples) 
     if point.drive.sampling != "left":
         for name in ("field", "strengths"):
             units[name] += ", at the start of each step"
+    units |= {"field_windows": units["field"], "strength_windows": units["strengths"]}
     for name, text in units.items():
         if name in group:
             group[name].attrs["units"] = text
+
+
+def _readme(points: Sequence[TrainingPoint]) -> str:
+    all_left = all(point.drive.sampling == "left" for point in points)
+    text = _README.format(field=_HELD_FIELD if all_left else _STARTING_FIELD)
+    if any({"xc_adiabatic", "xc_memory"} & set(point.targets) for point in points):
+        text += _PARTS_OF_XC
+    return text if all(isinstance(point.lags, str) for point in points) else text + _RESTING_PAST
 
 
 def write_set(
@@ -202,6 +260,5 @@ def write_set(
         tree: hdf5.Tree = {"status": status, "messages": messages, "samples": counts}
         tree["axes"] = np.array(list(coords), dtype=str)
         tree["coords"] = {str(axis): values for axis, values in enumerate(coords.values())}
-        all_left = all(point.drive.sampling == "left" for point in points)
-        readme = _README.format(field=_HELD_FIELD if all_left else _STARTING_FIELD)
-        hdf5.write_tree(file, tree | {"readme": readme, "fingerprint": fingerprint._asdict()})
+        tree |= {"readme": _readme(points), "fingerprint": fingerprint._asdict()}
+        hdf5.write_tree(file, tree)

@@ -26,10 +26,14 @@ from rdmcore.studies.points import Point
 from rdmcore.studies.workers import PointContext
 from rdmcore.systems.observable_sets import SETS, checked_observables
 from rdmcore.systems.system import initial_or_ground
-from rdmcore.window.layout import Layout, checked_layout, first_computed_step
+from rdmcore.window.layout import checked_layout, first_computed_step
 
-TARGETS = ("rdm", "correlation", "two_body", "xc")
+_RATES = ("correlation", "two_body")
+_POTENTIALS = ("xc", "xc_adiabatic", "xc_memory")
+TARGETS = ("rdm", *_RATES, *_POTENTIALS)
 DEFAULT_TARGETS = ("rdm", "correlation")
+
+_ON_GRID = 1e-6  # A lag within so many steps of a whole number is that number, typed in decimals.
 
 
 class Samples(NamedTuple):
@@ -64,6 +68,15 @@ def _observed(result: Trajectory, chosen: ArrayLike | str | None) -> tuple[Array
     return observables.expectation(result, operators).real, operators
 
 
+def _potentials(result: Trajectory, rows: IntArray, names: Sequence[str]) -> Tree:
+    exact = kohn_sham(result)
+    parts = {"xc": exact.xc[rows]}
+    if "xc_adiabatic" in names or "xc_memory" in names:
+        parts["xc_adiabatic"] = np.array([exact.adiabatic_xc(row) for row in rows])
+        parts["xc_memory"] = parts["xc"] - parts["xc_adiabatic"]
+    return {name: parts[name] for name in parts if name in names} | {"xc_valid": exact.valid[rows]}
+
+
 def _targets(result: Trajectory, rows: IntArray, names: Sequence[str], series: Array) -> Tree:
     targets = {"rdm": series[rows]} if "rdm" in names else {}
     if "correlation" in names or "two_body" in names:
@@ -72,10 +85,27 @@ def _targets(result: Trajectory, rows: IntArray, names: Sequence[str], series: A
             targets["correlation"] = terms.correlation
         if "two_body" in names:
             targets["two_body"] = terms.mean_field + terms.correlation
-    if "xc" in names:
-        potentials = kohn_sham(result)
-        targets |= {"xc": potentials.xc[rows], "xc_valid": potentials.valid[rows]}
+    if not set(names).isdisjoint(_POTENTIALS):
+        targets |= _potentials(result, rows, names)
     return targets
+
+
+def _checked_times(lags: ArrayLike, drive: Drive) -> tuple[float, ...]:
+    """Return lags in a.u., if each is a whole number of steps and lies within the run."""
+    times = checks.real_array("lags", lags)
+    if times.ndim != 1 or len(times) == 0:
+        raise ValueError(f"lags must be 'aligned', 'paper' or a list of times, got {lags!r:.70}")
+    for time in times:
+        if not 0 <= time / drive.dt <= drive.steps + _ON_GRID:
+            end = drive.steps * drive.dt
+            raise ValueError(f"each lag must be from 0 to the run's length, {end:g}, got {time:g}")
+        steps = round(time / drive.dt)
+        if abs(time / drive.dt - steps) > _ON_GRID:
+            raise ValueError(
+                f"each lag must be a multiple of dt = {drive.dt:.12g}, got {time:.12g}; the "
+                f"nearest is {steps * drive.dt:.12g}"
+            )
+    return tuple(times.tolist())
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -83,9 +113,9 @@ class TrainingPoint(Point[Samples]):
     """One run of TDCI, and the windows and targets to take from it. See `training_set`."""
 
     drive: Drive
-    delay: int
+    delay: int | None = None
     stride: int = 1
-    lags: str = "aligned"
+    lags: str | Sequence[float] = "aligned"
     every: int = 1
     targets: Sequence[str] = DEFAULT_TARGETS
     observables: ArrayLike | str | None = None
@@ -102,20 +132,33 @@ class TrainingPoint(Point[Samples]):
             checks.choice("observables", self.observables, SETS)
         checks.integer("every", self.every, minimum=1)
         steps = self.drive.steps
-        first_computed_step(self.layout, steps, None)  # It refuses too long a window.
+        if isinstance(self.lags, str):
+            layout = checked_layout(self.delay, self.stride, self.lags)
+            first_computed_step(layout, steps, None)  # It refuses too long a window.
+        else:
+            object.__setattr__(self, "lags", _checked_times(self.lags, self.drive))
+            if self.delay is not None or self.stride != 1:
+                raise ValueError("lags lists the window's times, so leave out delay and stride")
         # A run holds the field at each step, and the step and the time of each window.
         numbers = self.drive.samples[0].size * (steps + 1) + 2 * self.n_windows
         require_memory(8 * numbers, f"a training run of {steps:,} steps", "give fewer steps")
 
     @property
-    def layout(self) -> Layout:
-        """The lags of a window."""
-        return checked_layout(self.delay, self.stride, self.lags)
+    def lag_steps(self) -> IntArray:
+        """How many steps before its targets each entry of a window lies."""
+        if isinstance(self.lags, str):
+            return checked_layout(self.delay, self.stride, self.lags).lags
+        return np.rint(np.divide(self.lags, self.drive.dt)).astype(np.int64)
+
+    @property
+    def first_step(self) -> int:
+        """The step of the first targets. Only a functional's window may reach before time 0."""
+        return int(self.lag_steps[-1]) if isinstance(self.lags, str) else 0
 
     @property
     def n_windows(self) -> int:
         """The number of steps that the run gives a window for."""
-        return (self.drive.steps - self.layout.span) // int(self.every) + 1
+        return (self.drive.steps - self.first_step) // int(self.every) + 1
 
     def inputs(self) -> dict[str, object]:
         """Return all that determines the run, by name, for its fingerprint."""
@@ -132,18 +175,21 @@ class TrainingPoint(Point[Samples]):
         entry = matrix if self.observables is None else 8
         if isinstance(self.observables, str):
             entry = {"real": matrix // 2, "populations": 8 * orbitals}.get(self.observables, 8)
-        sizes = {"rdm": entry, "correlation": matrix, "two_body": matrix, "xc": 8 * orbitals}
+        sizes = dict.fromkeys(_RATES, matrix) | dict.fromkeys(_POTENTIALS, 8 * orbitals)
+        sizes["rdm"] = entry
         targets = sum(sizes[name] for name in set(self.targets))
         kept = self.n_windows * (entry + targets)
-        return kept, self.n_windows * (self.layout.blocks * entry + targets)
+        return kept, self.n_windows * (len(self.lag_steps) * entry + targets)
 
     @allocating("a run of the training set", "give fewer steps, or a larger every and stride")
     def compute(self, context: PointContext) -> Samples:
-        layout = self.layout
+        lag_steps = self.lag_steps
         drive = self.drive
-        steps = np.arange(layout.span, drive.steps + 1, min(self.every, drive.steps + 1))
+        steps = np.arange(self.first_step, drive.steps + 1, min(self.every, drive.steps + 1))
         # v_xc follows the phases from step to step. The other targets need only the windows' times.
-        spacing = 1 if "xc" in self.targets else math.gcd(layout.lead, layout.stride, self.every)
+        spacing = (
+            math.gcd(*lag_steps, self.every) if set(self.targets).isdisjoint(_POTENTIALS) else 1
+        )
         with recorded_warnings() as warnings:
             system, initial = self.system, self.initial
             if self.states.given():
@@ -166,8 +212,8 @@ class TrainingPoint(Point[Samples]):
         tree = {
             "steps": steps,
             "times": steps * drive.dt,
-            "lag_steps": layout.lags,
-            "lags": layout.lags * drive.dt,
+            "lag_steps": lag_steps,
+            "lags": lag_steps * drive.dt,
             "targets": targets,
             "field": terms[:, :3],
             "strengths": terms[:, 3:],

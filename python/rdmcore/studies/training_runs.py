@@ -1,8 +1,11 @@
-"""Putting a run of a training set together again, from its overlapping windows."""
+"""The runs of a training set in other forms: as series in time, and joined into one table."""
+
+from collections.abc import Iterable
 
 import numpy as np
 
 from rdmcore.base.resources import require_memory
+from rdmcore.base.thresholds import ROUNDING
 from rdmcore.base.types import Array, IntArray, RealArray
 from rdmcore.dynamics.mean_field import MeanField
 from rdmcore.fields.drive import Drive
@@ -11,6 +14,76 @@ from rdmcore.storage.hdf5 import Tree
 from rdmcore.systems.grid_orbitals import to_points
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.system import System
+
+_SAME_ORBITALS = 1e-8  # Kept orbitals that differ by less are one basis, to the accuracy of a run.
+
+
+def field_windows(run: Tree) -> Tree:
+    """Return E and the potentials' strengths at each entry of the windows, and 0 before time 0."""
+    steps = run["steps"][:, None] - run["lag_steps"]
+    has_begun = steps[:, :, None] >= 0
+    return {
+        "field_windows": np.where(has_begun, run["field"][steps.clip(0)], 0.0),
+        "strength_windows": np.where(has_begun, run["strengths"][steps.clip(0)], 0.0),
+    }
+
+
+def _columns(index: int, run: Tree) -> dict[str, Array]:
+    """Return the arrays that have a row for each sample."""
+    columns = {"windows": run["windows"], **field_windows(run), "times": run["times"]}
+    columns["run"] = np.full(len(run["times"]), index)
+    return columns | {f"targets/{name}": values for name, values in run["targets"].items()}
+
+
+def _differs(first: Array | None, second: Array | None, tolerance: float = 0.0) -> bool:
+    if first is None or second is None:
+        return first is not second
+    return first.shape != second.shape or not np.allclose(first, second, ROUNDING, tolerance)
+
+
+def _difference(first: Tree, other: Tree) -> str | None:
+    """Name what keeps the samples of two runs from standing in one table."""
+    if _differs(first["lags"], other["lags"]):
+        return "lags"
+    if first["observables"] != other["observables"]:
+        return "observables"
+    if first["targets"].keys() != other["targets"].keys():
+        return "targets"
+    if first["strengths"].shape[1] != other["strengths"].shape[1]:
+        return "number of potentials"
+    arrays = [(first["windows"][:, 0], other["windows"][:, 0])]
+    arrays += [(first["targets"][name], other["targets"][name]) for name in first["targets"]]
+    if any(one.shape[1:] != two.shape[1:] for one, two in arrays):
+        return "number of orbitals"
+    # Each reduction of a grid keeps orbitals of its own, which only matrices depend on.
+    has_matrices = any(one.ndim == 3 for one, _ in arrays)
+    is_rotated = _differs(first.get("orbitals"), other.get("orbitals"), _SAME_ORBITALS)
+    return (
+        "orbitals" if has_matrices and is_rotated and first["system"] == other["system"] else None
+    )
+
+
+def joined_samples(runs: Iterable[tuple[int, Tree]], samples: int) -> Tree:
+    """Return what `TrainingSet.arrays` does, from runs with their indices. Two are held at once."""
+    joined: Tree = {}
+    filled = 0
+    for index, run in runs:
+        columns = _columns(index, run)
+        if not joined:
+            first = run
+            size = samples * sum(values[0].nbytes for values in columns.values())
+            require_memory(size, f"a table of {samples:,} samples", "choose fewer with runs=")
+            joined = {n: np.empty((samples, *x.shape[1:]), x.dtype) for n, x in columns.items()}
+        elif what := _difference(first, run):
+            raise ValueError(
+                f"the runs {joined['run'][0]} and {index} differ in their {what}, so their samples "
+                "make no one table; choose runs that agree with runs="
+            )
+        for name, values in columns.items():
+            joined[name][filled : filled + len(values)] = values
+        filled += len(run["times"])
+    targets = {name: joined.pop(f"targets/{name}") for name in first["targets"]}
+    return joined | {"targets": targets, "lags": first["lags"]}
 
 
 def _series(run: Tree) -> tuple[IntArray, Array]:
