@@ -1,6 +1,6 @@
 """Propagate one-electron reduced density matrices from their own past."""
 
-from rdmcore import linear, models, plot, units
+from rdmcore import functionals, linear, models, plot, units
 from rdmcore.analysis.correlation import (
     Energy,
     EquationOfMotion,
@@ -36,6 +36,7 @@ from rdmcore.fields.pulses import ConstantField, GaussianPulse, Kick, Sin2Pulse,
 from rdmcore.fields.sampled import SampledField
 from rdmcore.fields.table_file import read_field
 from rdmcore.figures.export import export
+from rdmcore.functionals.self_consistent import propagate_functional
 from rdmcore.memory.choice import MemoryChoice, choose_memory
 from rdmcore.memory.kernels import kernel_dataset, memory_kernel, rank_profile, schur_criterion
 from rdmcore.memory.measure.curve import MemoryCurve, memory_curve
@@ -44,7 +45,7 @@ from rdmcore.runs.continuous import propagate_continuous
 from rdmcore.runs.history import history_from_ao
 from rdmcore.runs.plan import Cost, predict_cost
 from rdmcore.runs.propagate import propagate
-from rdmcore.runs.results import Propagation, Trajectory
+from rdmcore.runs.results import FunctionalRun, Propagation, Trajectory
 from rdmcore.runs.streaming import propagate_to, resume
 from rdmcore.runs.tdci import tdci
 from rdmcore.storage.kinds import load
@@ -75,6 +76,7 @@ __all__ = [
     "FieldSum",
     "FileFormatError",
     "ForecastKernel",
+    "FunctionalRun",
     "GaussianPulse",
     "Hamiltonian",
     "KernelDataset",
@@ -110,6 +112,7 @@ __all__ = [
     "equation_of_motion",
     "expectation",
     "export",
+    "functionals",
     "harmonic_spectrum",
     "history_from_ao",
     "kernel_dataset",
@@ -129,6 +132,7 @@ __all__ = [
     "predict_cost",
     "propagate",
     "propagate_continuous",
+    "propagate_functional",
     "propagate_to",
     "rank_profile",
     "read_field",

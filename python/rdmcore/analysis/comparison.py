@@ -18,6 +18,7 @@ from rdmcore.systems.system import System, initial_or_ground
 
 
 def _system_and_initial(result: Trajectory) -> tuple[System, ArrayLike]:
+    result.require_wave_function("the comparison with TDCI from the same state")
     if result.inputs.get("history_given"):
         raise ValueError("TDCI needs an initial state, and this run was given a history instead")
     system = result.system.as_system

@@ -17,9 +17,9 @@ from rdmcore.ci.spaces.full import FullSpace
 from rdmcore.ci.two_rdm import determinant_part
 from rdmcore.dynamics.equation import Equation
 from rdmcore.dynamics.instant_field import terms_at
-from rdmcore.dynamics.mean_field import commutator_rate
+from rdmcore.dynamics.mean_field import MeanField, commutator_rate
 from rdmcore.memory.windows import has_hidden_populations
-from rdmcore.runs.results import Propagation, Trajectory, require_result
+from rdmcore.runs.results import FunctionalRun, Propagation, Trajectory, require_result
 
 _CHUNK_ENTRIES = 2**19  # Times are handled in chunks of this size, so that temporaries stay small.
 _OPEN_SHELL = "in an open shell, part of exchange lands in correlation, as Q is summed over spin"
@@ -128,7 +128,8 @@ class Energy(_Series):
 
 
 def _equation(result: Trajectory, needed_by: str) -> Equation:
-    equation = Equation(require_result(result).system, result.drive, needed_by)
+    require_result(result).require_wave_function(needed_by)
+    equation = Equation(result.system, result.drive, needed_by)
     if result.state is None:
         raise ValueError(
             f"{needed_by} needs the state, which this result did not keep: pass keep_state=True "
@@ -153,19 +154,26 @@ def _checked_rows(name: str, indices: ArrayLike | slice | None, count: int) -> I
 
 
 def _chunks(
-    result: Trajectory, equation: Equation, rows: IntArray
+    result: Trajectory, equation: MeanField, rows: IntArray
 ) -> Iterator[tuple[slice, ComplexArray, Array, RealArray]]:
-    """Yield a slice of `rows`, with Q, the states and the drive's strengths at those times."""
-    assert result.state is not None
+    """Yield a slice of `rows`, with Q, the states and the drive's strengths at those times.
+
+    A functional's run has no states, and gives its energies in their place.
+    """
+    source = result.energies if isinstance(result, FunctionalRun) else result.state
+    hamiltonian = result.system.hamiltonian
+    assert source is not None
+    assert hamiltonian is not None
     system = result.system.as_system
-    entries = result.state.shape[1] if system is None else system.n_states**2
-    step = max(1, _CHUNK_ENTRIES // max(entries, equation.hamiltonian.n_orbitals**2))
+    entries = source[0].size if system is None else system.n_states**2
+    step = max(1, _CHUNK_ENTRIES // max(entries, hamiltonian.n_orbitals**2))
     if system is not None:  # Each chunk reads all of B.
         step = max(step, 16)
     for first in range(0, len(rows), step):
         chosen = rows[first : first + step]
-        rdm, states = (checks.to_host(values[chosen]) for values in (result.rdm, result.state))
-        yield slice(first, first + step), rdm, states, equation.strengths(chosen * result.every)
+        strengths = equation.strengths(chosen * result.every)
+        states = checks.to_host(source[chosen])
+        yield slice(first, first + step), result.rdm_at(chosen), states, strengths
 
 
 def _warn_if_undetermined(result: Trajectory, rows: IntArray, what: str) -> None:
@@ -237,8 +245,23 @@ def _trace(operator: Array, rdm: Array) -> RealArray:
     return np.asarray(np.einsum("...pq,...qp->...", operator, rdm).real)
 
 
+def _mean_field_for_energy(result: Trajectory) -> MeanField:
+    if not isinstance(result, FunctionalRun):
+        return _equation(result, "energy")
+    if result.energies is None:
+        raise ValueError(
+            f"energy needs a functional that comes from an energy, as HartreeFock, LDA and "
+            f"AdiabaticallyExact do, got {result.functional}"
+        )
+    assert result.system.hamiltonian is not None
+    return MeanField(result.system.hamiltonian.integrals, result.drive)
+
+
 def energy(result: Trajectory, indices: ArrayLike | slice | None = None) -> Energy:
     """⟨H(t)⟩ and its parts, each `(times,)`. The arguments are those of `equation_of_motion`.
+
+    For a run of `HartreeFock`, `LDA` or `AdiabaticallyExact`, it is the functional's energy.
+    `exchange` is then that of its orbitals, and `correlation` the rest.
 
     Warns:
         AccuracyWarning: If a scheme's window does not determine the state.
@@ -252,7 +275,7 @@ def energy(result: Trajectory, indices: ArrayLike | slice | None = None) -> Ener
         >>> print(f"{parts.total[0]:.4f} before the pulse, {parts.total[-1]:.4f} after it")
         -1.2361 before the pulse, -1.1649 after it
     """
-    equation = _equation(result, "energy")
+    equation = _mean_field_for_energy(result)
     rows = _checked_rows("indices", indices, len(result.times))
     with deriving_from(result) as warnings:
         _warn_if_undetermined(result, rows, "the energy")
@@ -264,12 +287,16 @@ def energy(result: Trajectory, indices: ArrayLike | slice | None = None) -> Ener
             hartree[part] = _trace(coulomb_matrix, rdm) / 2
             exchange[part] = -_trace(exchange_matrix, rdm) / 4
             field[part] = _trace(equation.driven(strengths) - equation.one_body, rdm)
-            internal[part] = equation.dynamics.internal_energies(states)
+            if isinstance(equation, Equation):
+                internal[part] = equation.dynamics.internal_energies(states)
+            else:
+                internal[part] = states
     if result.system.orbitals.core_dipole is not None:
         field -= (
             terms_at(result.drive, rows * result.every)[:, :3] @ result.system.orbitals.core_dipole
         )
-    constant = np.full(len(rows), equation.hamiltonian.constant)
+    assert result.system.hamiltonian is not None
+    constant = np.full(len(rows), result.system.hamiltonian.constant)
     correlation = internal - constant - one_body - hartree - exchange
     parts = constant, one_body, hartree, exchange, correlation, field
     return Energy(

@@ -1,32 +1,44 @@
 """The paper's two measures of error."""
 
 import math
-import reprlib
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rdmcore.base import checks
 from rdmcore.base.linalg import CHUNK_ENTRIES
-from rdmcore.base.types import Array, RealArray
+from rdmcore.base.types import Array, RealArray, Shape
 from rdmcore.dynamics.dense import kept_rows
-from rdmcore.runs.results import Trajectory
+from rdmcore.runs.results import FunctionalRun, Trajectory, rdm_of
 from rdmcore.systems.problem import Problem
 
 _SAME_TIMES = 1e-9  # The relative difference that rounding of dt may leave between two runs.
 
 
-def rdm_of(name: str, item: Trajectory | ArrayLike) -> Array:
-    """Return Q `(times, K, K)` of a result or of an array. It may hold NaN."""
-    try:
-        matrices = np.asarray(checks.to_host(getattr(item, "rdm", item)))
-    except ValueError as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if matrices.dtype.kind not in "ifc":
-        raise TypeError(f"{name} must be a result or an array of numbers, got {reprlib.repr(item)}")
-    if matrices.ndim != 3:
-        raise ValueError(f"{name} must have shape (steps, K, K), got {matrices.shape}")
-    return matrices
+class Series(NamedTuple):
+    """Q against time, from a result or an array, which is read a few rows at a time.
+
+    Attributes:
+        shape: That of all of Q, with the rows that a run did not reach since it blew up.
+        reached: The number of rows that exist.
+    """
+
+    rows: Callable[[slice], Array]
+    shape: Shape
+    reached: int
+    system: Problem | None
+
+
+def series_of(name: str, item: Trajectory | ArrayLike) -> Series:
+    """Return the Q of a result or of an array."""
+    if isinstance(item, FunctionalRun):
+        size = item.system.n_orbitals
+        shape = (item.steps // item.every + 1, size, size)
+        return Series(item.rdm_at, shape, len(item.times), item.system)
+    matrices = rdm_of(name, item)
+    system = getattr(item, "system", None)
+    return Series(matrices.__getitem__, matrices.shape, len(matrices), system)
 
 
 def _on_sites(system: Problem | None, matrices: Array) -> Array:
@@ -35,28 +47,34 @@ def _on_sites(system: Problem | None, matrices: Array) -> Array:
 
 def _mean_distances(a: Trajectory | ArrayLike, b: Trajectory | ArrayLike, power: int) -> RealArray:
     """Return the mean of |a − b| to that power, at each time. On a grid, it is over its points."""
-    rdm_a, rdm_b = rdm_of("a", a), rdm_of("b", b)
-    system_a, system_b = getattr(a, "system", None), getattr(b, "system", None)
-    if rdm_a.shape == rdm_b.shape:  # A bare array is then in the orbitals of the result.
+    first = series_of("a", a)
+    second = series_of("b", b)
+    system_a = first.system
+    system_b = second.system
+    if first.shape == second.shape:  # A bare array is then in the orbitals of the result.
         system_a, system_b = system_a or system_b, system_b or system_a
-    shape = _on_sites(system_a, rdm_a[:0]).shape[1:]
-    if len(rdm_a) != len(rdm_b) or shape != _on_sites(system_b, rdm_b[:0]).shape[1:]:
-        raise ValueError(f"a and b must have one shape, got {rdm_a.shape} and {rdm_b.shape}")
-    times = [item.times for item in (a, b) if hasattr(item, "times")]
+    shape = _on_sites(system_a, first.rows(slice(0))).shape[1:]
+    other_shape = _on_sites(system_b, second.rows(slice(0))).shape[1:]
+    if first.shape[0] != second.shape[0] or shape != other_shape:
+        raise ValueError(f"a and b must have one shape, got {first.shape} and {second.shape}")
+    reached = min(first.reached, second.reached)
+    times = [item.times[:reached] for item in (a, b) if hasattr(item, "times")]
     if len(times) == 2 and not np.allclose(times[0], times[1], rtol=_SAME_TIMES, atol=0):
         raise ValueError(
             f"a and b must have the same times, got runs that end at {times[0][-1]} and "
             f"{times[1][-1]}"
         )
-    means = np.empty(len(rdm_a))
+    means = np.full(first.shape[0], np.nan)
     length = CHUNK_ENTRIES // (math.prod(shape) or 1) + 1
     with np.errstate(invalid="ignore", over="ignore"):
-        for start in range(0, len(means), length):
-            rows = slice(start, start + length)
+        for start in range(0, reached, length):
+            rows = slice(start, min(start + length, reached))
+            rdm_a = first.rows(rows)
+            rdm_b = second.rows(rows)
             if system_a is system_b:
-                difference = _on_sites(system_a, rdm_a[rows] - rdm_b[rows])
+                difference = _on_sites(system_a, rdm_a - rdm_b)
             else:
-                difference = _on_sites(system_a, rdm_a[rows]) - _on_sites(system_b, rdm_b[rows])
+                difference = _on_sites(system_a, rdm_a) - _on_sites(system_b, rdm_b)
             means[rows] = (np.abs(difference) ** power).mean(axis=(1, 2))
     means[np.isnan(means)] = np.inf  # A run that overflowed must not pass a comparison.
     return means
@@ -65,8 +83,8 @@ def _mean_distances(a: Trajectory | ArrayLike, b: Trajectory | ArrayLike, power:
 def mae(a: Trajectory | ArrayLike, b: Trajectory | ArrayLike) -> RealArray:
     """MAE(t) = Σ |a[t,b,c] − b[t,b,c]| / K², the mean absolute error of Q, as `(times,)`.
 
-    `a` and `b` are results or arrays `(times, K, K)`. A run that overflowed gives inf. On a grid,
-    K counts its points, however few orbitals a system keeps.
+    `a` and `b` are results or arrays `(times, K, K)`. A run that overflowed or blew up gives inf
+    from there. On a grid, K counts its points, however few orbitals a system keeps.
 
     Examples:
         >>> import rdmcore

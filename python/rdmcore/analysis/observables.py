@@ -1,4 +1,6 @@
-"""What Q(t) says about the molecule. Each function takes a result of `tdci` or `propagate`."""
+"""What Q(t) says about the molecule. Each function takes any result."""
+
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,12 +14,13 @@ from rdmcore.systems.problem import Problem
 _HERMITIAN = 1e-12  # The asymmetry that rounding may leave, as a share of the largest entry.
 
 
-def _matrices(result: Trajectory) -> Array:
-    return np.asarray(checks.to_host(require_result(result).rdm))
+def _at_each_time(result: Trajectory, function: Callable[[Array], Array]) -> Array:
+    """Apply a function of Q `(times, K, K)` in pieces, since a run may keep only its orbitals."""
+    return np.concatenate([function(rdm) for rdm in require_result(result).pieces()])
 
 
 def _matrix_at(result: Trajectory, index: int) -> Array:
-    return np.asarray(_matrices(result)[result.checked_index(index)])
+    return require_result(result).rdm_at(result.checked_index(index))
 
 
 def _orbitals_in_aos(system: Problem) -> tuple[Array, Array]:
@@ -47,13 +50,13 @@ def expectation(result: Trajectory, operator: ArrayLike, *, basis: str = "mo") -
         >>> print(f"{rdmcore.expectation(result, hopping)[0]:.4f}")
         -1.7889
     """
-    matrices = _matrices(result)
+    size = require_result(result).system.n_orbitals
     given = checks.array("operator", operator)
     if checks.choice("basis", basis, ("mo", "ao")) == "ao":
         active, core = _orbitals_in_aos(result.system)
     else:
         given = result.system.in_orbitals(given)
-        active = np.eye(matrices.shape[1])
+        active = np.eye(size)
         core = active[:, :0]
     if given.ndim not in (2, 3) or given.shape[-2:] != (len(active),) * 2:
         raise ValueError(
@@ -62,7 +65,7 @@ def expectation(result: Trajectory, operator: ArrayLike, *, basis: str = "mo") -
         )
     transposed = (active.conj().T @ given @ active).swapaxes(-1, -2)
     columns = transposed.reshape(*given.shape[:-2], -1).T
-    values: Array = matrices.reshape(len(matrices), -1) @ columns
+    values = _at_each_time(result, lambda rdm: rdm.reshape(len(rdm), -1) @ columns)
     values += 2 * np.trace(core.conj().T @ given @ core, axis1=-2, axis2=-1)
     asymmetry = np.abs(given - given.conj().swapaxes(-1, -2)).max(initial=0.0)
     return values.real if asymmetry <= _HERMITIAN * np.abs(given).max(initial=0.0) else values
@@ -88,7 +91,7 @@ def density(result: Trajectory) -> RealArray:
             "density needs a lattice or a grid, and this system is a molecule; use ao_density, or "
             "the diagonal of result.rdm for the populations of its orbitals"
         )
-    return result.system.site_density(_matrices(result))
+    return _at_each_time(result, result.system.site_density)
 
 
 def site_rdm(result: Trajectory, index: int = -1) -> Array:
@@ -154,7 +157,10 @@ def natural_occupations(result: Trajectory) -> RealArray:
         >>> print(f"{first:.4f} {second:.4f}")
         1.8944 0.1056
     """
-    matrices = _matrices(result)
+    return _at_each_time(result, _eigenvalues)
+
+
+def _eigenvalues(matrices: Array) -> RealArray:
     finite = np.isfinite(matrices).all(axis=(1, 2))
     occupations = np.full(matrices.shape[:2], np.nan)
     occupations[finite] = np.linalg.eigvalsh(matrices[finite])[:, ::-1]

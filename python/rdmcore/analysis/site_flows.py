@@ -46,6 +46,7 @@ class Flows(NamedTuple):
 
 def sites_of(result: Trajectory) -> Sites:
     """Return the model of a run, or say why it has no Kohn-Sham potential here."""
+    result.require_wave_function("kohn_sham")
     hamiltonian = result.system.hamiltonian
     if hamiltonian is None:
         raise ValueError(

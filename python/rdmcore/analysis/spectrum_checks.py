@@ -9,7 +9,6 @@ import math
 import numpy as np
 
 from rdmcore.analysis.spectrum_start import Start, start_of
-from rdmcore.base import checks
 from rdmcore.base.errors import recorded_warnings
 from rdmcore.base.thresholds import TINY
 from rdmcore.base.types import Array, RealArray
@@ -66,7 +65,8 @@ def _aliased(result: Trajectory, lines: str, highest: float, *, is_bound: bool =
 
 def _misfit_from_noise(result: Trajectory) -> float:
     """Return ten times the norm of the noise in a history's Q(0), which excuses as much misfit."""
-    return float(10 * result.rdm.shape[1] * max(result.inputs.get("noise", 0.0), _STATE_ROUNDING))
+    noise = max(result.inputs.get("noise", 0.0), _STATE_ROUNDING)
+    return float(10 * result.system.n_orbitals * noise)
 
 
 def check_absorption(
@@ -148,7 +148,7 @@ def check_harmonic_start(result: Trajectory, dipoles: Array, amplitude: float) -
 def check_edge(result: Trajectory) -> list[str]:
     """Warn, as the run did, if a grid's edge was reached."""
     with recorded_warnings() as raised:
-        result.system.warn_of_edge(checks.to_host(result.rdm), result.times)
+        result.system.warn_of_edge_in_pieces(result.pieces(), result.times)
     return [text for text, _ in raised]
 
 

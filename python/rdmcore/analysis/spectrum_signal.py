@@ -70,7 +70,7 @@ def signal_of(result: Trajectory, operators: Array, terms: RealArray) -> RunSign
     hides no line. So the error is measured against the full dynamics where that is possible.
     """
     values = expectation(result, operators).real
-    size = result.rdm.shape[1]
+    size = result.system.n_orbitals
     # An error of ε in each entry of Q changes the signal by at most K ε ‖O‖.
     bound = np.full(len(values), size * ROUNDING * float(np.linalg.norm(operators)))
     bound += _reduction_error(result, operators, terms)

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from rdmcore.base import checks
 from rdmcore.base.resources import memory_limit
 from rdmcore.base.thresholds import NO_COUPLING
 from rdmcore.base.types import Array, RealArray
 from rdmcore.ci.b_tensor import operator_matrices
 from rdmcore.dynamics.dense import density_matrices
-from rdmcore.runs.results import Trajectory
+from rdmcore.dynamics.mean_field import commutator_rate
+from rdmcore.runs.results import FunctionalRun, Trajectory
 from rdmcore.systems import subspace
 
 _MOST_VECTORS = 90  # In the Krylov space that stands in for a Hamiltonian's eigenstates.
@@ -46,7 +46,7 @@ class Start(NamedTuple):
 
 def coupling(result: Trajectory, terms: RealArray) -> Array:
     """Return E·μ − Σ f_q V_q, `(K, K)`, which the drive subtracts from H. `terms` is E, then f."""
-    operator: Array = np.zeros(result.rdm.shape[1:])
+    operator: Array = np.zeros((result.system.n_orbitals,) * 2)
     if terms[:3].any():
         operator = np.tensordot(terms[:3], result.system.dipole_integrals(), axes=1)
     if result.drive.operators is not None:
@@ -58,19 +58,23 @@ def coupling(result: Trajectory, terms: RealArray) -> Array:
 def known_mixture(result: Trajectory) -> subspace.Mixture | None:
     """Return the initial state of a run of a `System`, unless it began from a history."""
     system = result.system.as_system
-    if result.inputs.get("history_given") or system is None:
+    if result.inputs.get("history_given") or system is None or not result.has_wave_function:
         return None
     initial = result.inputs.get("initial", system.ground_index)
     return subspace.initial_mixture(initial, system.n_states)
 
 
 def start_of(result: Trajectory, constant: RealArray, operators: Array) -> Start | None:
-    """Return the start of a run, or None if there is too little RAM to find it.
+    """Return the start of a run, or None if it is unknown or there is too little RAM to find it.
 
     Args:
         constant: The strength of each of the drive's terms in the constant field.
         operators: `(m, K, K)`, one-electron operators to write in the same eigenstates.
     """
+    if isinstance(result, FunctionalRun):
+        return _mean_field_start(result, constant, operators)
+    if not result.has_wave_function:
+        return None
     system = result.system.as_system
     if system is None:
         return _krylov_start(result, constant, operators)
@@ -88,9 +92,22 @@ def start_of(result: Trajectory, constant: RealArray, operators: Array) -> Start
 
     b = system.b_tensor_in(basis) if constant.any() else system.b_tensor
     state_rdms = np.einsum("kkbc->kbc", b).astype(complex).reshape(len(b), -1).view(float)
-    first_rdm = np.array(checks.to_host(result.rdm[0]), dtype=complex).ravel().view(float)
+    first_rdm = np.array(result.rdm_at(0), dtype=complex).ravel().view(float)
     populations, misfit = nnls(state_rdms.T, first_rdm, maxiter=100 * len(b))
     return Start(energies, np.diag(populations), matrices, float(misfit))
+
+
+def _mean_field_start(result: FunctionalRun, constant: RealArray, operators: Array) -> Start:
+    """Let the orbitals of the start's mean field stand for the eigenstates, and Q for P.
+
+    Their lines lie near those of the functional. The misfit is the norm of its own dQ/dt.
+    """
+    rdm = result.rdm_at(0)
+    field = -coupling(result, constant)
+    energies, basis = np.linalg.eigh(result.inputs["reference"] + field)
+    occupations = np.diagonal(basis.conj().T @ rdm @ basis).real
+    rate = np.linalg.norm(result.inputs["start_rate"] + commutator_rate(field, rdm))
+    return Start(energies, np.diag(occupations), basis.conj().T @ operators @ basis, float(rate))
 
 
 def _krylov_start(result: Trajectory, constant: RealArray, operators: Array) -> Start | None:

@@ -5,18 +5,63 @@ They need the integrals and the drive, and no CI vector.
 
 import numpy as np
 
+from rdmcore.base.linalg import real_matmul
+from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
 from rdmcore.ci.integrals import Integrals
-from rdmcore.ci.repulsion import as_repulsion
+from rdmcore.ci.repulsion import DenseRepulsion, Repulsion, SiteRepulsion, as_repulsion
 from rdmcore.dynamics.instant_field import terms_at
 from rdmcore.fields.drive import Drive
 from rdmcore.systems.grid_orbitals import to_kept_orbitals, to_points
+
+# Exchange on sites costs K²r² from the pairs of r orbitals. Up to this r, that beats forming Q.
+_FEW_ORBITALS = 4
 
 
 def commutator_rate(operators: Array, rdm: Array) -> ComplexArray:
     """Return −i[operator, Q], for stacks of Hermitian matrices."""
     product = -1j * (operators @ rdm)
     return np.asarray(product + product.conj().swapaxes(-1, -2))
+
+
+class FockOperator:
+    """J − X/2 of one Q after another, with the integrals arranged for that."""
+
+    def __init__(self, repulsion: Repulsion | None) -> None:
+        self._repulsion = repulsion
+        self._matrix = None
+        if isinstance(repulsion, DenseRepulsion):
+            values = repulsion.values
+            what = f"the mean field of {len(values)} orbitals"
+            require_memory(values.nbytes, what, "use fewer orbitals, or ci='cis'")
+            matrix = np.multiply(values.transpose(0, 3, 1, 2), -0.5, order="C")
+            matrix += values.transpose(0, 1, 3, 2)
+            self._matrix = matrix.reshape(len(values) ** 2, -1)
+
+    @staticmethod
+    def once(repulsion: Repulsion | None, rdm: Array) -> Array:
+        """Return J − X/2 of one Q `(K, K)`, with nothing arranged."""
+        if repulsion is None:
+            return np.zeros_like(rdm)
+        coulomb, exchange = repulsion.coulomb_exchange(rdm)
+        return coulomb - exchange / 2
+
+    def __call__(self, rdm: Array) -> Array:
+        """Return J − X/2 of one Q `(K, K)`."""
+        if self._matrix is None:
+            return self.once(self._repulsion, rdm)
+        return real_matmul(self._matrix, rdm.ravel()).reshape(rdm.shape)
+
+    def applied(self, orbitals: Array, occupations: RealArray) -> Array:
+        """Return J − X/2 times the natural orbitals `(K, r)` of its Q."""
+        weighted = orbitals * occupations
+        if not isinstance(self._repulsion, SiteRepulsion) or len(occupations) > _FEW_ORBITALS:
+            return np.asarray(self(weighted @ orbitals.conj().T) @ orbitals)
+        pairs = orbitals[:, :, None] * orbitals.conj()[:, None]
+        potentials = real_matmul(self._repulsion.values, pairs)
+        hartree = potentials.diagonal(axis1=1, axis2=2).real @ occupations
+        exchange = (potentials * weighted[:, None]).sum(axis=2)
+        return np.asarray(hartree[:, None] * orbitals - exchange / 2)
 
 
 class MeanField:

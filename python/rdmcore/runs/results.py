@@ -1,26 +1,35 @@
-"""What `tdci` and `propagate` return."""
+"""What `tdci`, `propagate` and `propagate_functional` return."""
 
 import dataclasses
+import reprlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
+from rdmcore.base.errors import collected_warnings
+from rdmcore.base.linalg import CHUNK_ENTRIES
 from rdmcore.base.resources import require_memory
 from rdmcore.base.summary import Summarised, duration
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
 from rdmcore.fields.drive import Drive
-from rdmcore.storage import hdf5
+from rdmcore.fields.sampling import FieldLike, sample
+from rdmcore.storage import hdf5, kinds
 from rdmcore.systems.hamiltonian import Hamiltonian
-from rdmcore.systems.system import System, problem_from_tree
+from rdmcore.systems.problem import Problem
+from rdmcore.systems.system import System, problem_from_tree, require_problem
 from rdmcore.window.layout import checked_layout
 
 WARNING_TYPE = "S4096"
 
 # A result is stored with its CI vectors and Hamiltonian if they add no more than this to its B.
 _SMALL_ORIGIN_BYTES = 2**22
+# A given Q may miss its symmetry, and its trace for each electron, by this. A learned one does.
+_GIVEN_ERROR = 0.05
 
 
 def require_result_memory(rows: int, entries: int, streaming: str = "propagate_to") -> None:
@@ -33,6 +42,12 @@ def require_result_memory(rows: int, entries: int, streaming: str = "propagate_t
         f"a result of {rows:,} steps",
         f"reduce steps, keep fewer with every=, or write them to a file with {streaming}",
     )
+
+
+def rdm_of_orbitals(orbitals: Array, occupations: RealArray) -> ComplexArray:
+    """Return Q `(..., K, K)` of natural orbitals `(..., K, r)`."""
+    weighted = (orbitals * np.sqrt(occupations)).astype(np.complex128)
+    return np.asarray(weighted @ weighted.conj().swapaxes(-1, -2))
 
 
 def stored_bytes(tree: object) -> int:
@@ -108,6 +123,64 @@ class Trajectory(Summarised):
     seconds: float
     warnings: tuple[str, ...] = ()
 
+    @staticmethod
+    def from_rdm(
+        system: System | Hamiltonian, rdm: ArrayLike, *, dt: float, field: FieldLike = None
+    ) -> "Trajectory":
+        """Return your own Q(t) as a result, for `dipole`, `density`, `mae`, spectra and plots.
+
+        Args:
+            system: Whose orbitals Q is written in.
+            rdm: `(times, K, K)`, summed over spin, at the times 0, dt, 2 dt and so on. Rows of
+                NaN may stand for times that a model did not reach.
+            field: As in `tdci`, for the plots and the spectra.
+
+        Examples:
+            >>> import rdmcore
+            >>> dimer = rdmcore.models.hubbard(2, u=2.0)
+            >>> rdm = [[[1.0, 0.9], [0.9, 1.0]], [[1.2, 0.8], [0.8, 0.8]]]
+            >>> print(rdmcore.dipole(rdmcore.Trajectory.from_rdm(dimer, rdm, dt=0.1))[:, 2])
+            [0.  0.2]
+        """
+        matrices = _given_rdm(require_problem(system), rdm)
+        with collected_warnings() as warnings:
+            drive = sample(field, dt, len(matrices) - 1, "left")
+        system.require_terms(drive.directions, drive.operators)
+        return Trajectory(
+            times=np.arange(len(matrices)) * drive.dt,
+            rdm=matrices,
+            state=None,
+            system=system,
+            drive=drive,
+            every=1,
+            inputs={"rdm_given": True},
+            seconds=0.0,
+            warnings=tuple(warnings),
+        )
+
+    @property
+    def has_wave_function(self) -> bool:
+        """Whether a many-electron state lies behind Q, even if it was not kept."""
+        return not self.inputs.get("rdm_given")
+
+    def require_wave_function(self, needed_by: str) -> None:
+        """Refuse a result that is Q alone."""
+        if not self.has_wave_function:
+            raise ValueError(
+                f"{needed_by} needs a run of tdci or propagate, which has a many-electron state. "
+                "A functional's run, or a result made from arrays, has only Q"
+            )
+
+    def rdm_at(self, rows: int | slice | IntArray) -> ComplexArray:
+        """Return `rdm[rows]` on the host, without forming the other rows."""
+        return np.asarray(checks.to_host(self.rdm[rows]))
+
+    def pieces(self) -> Iterator[ComplexArray]:
+        """Yield `rdm` in consecutive pieces of a moderate size."""
+        length = CHUNK_ENTRIES // self.system.n_orbitals**2 + 1
+        for first in range(0, len(self.times), length):
+            yield self.rdm_at(slice(first, first + length))
+
     @property
     def dt(self) -> float:
         """The time step, in a.u."""
@@ -155,6 +228,7 @@ class Trajectory(Summarised):
             >>> print(" ".join(f"{weight:.3f}" for weight in abs(run.ci_vector()) ** 2))
             0.142 0.359 0.359 0.141
         """
+        self.require_wave_function("ci_vector")
         if self.state is None or self.state.ndim != 2:
             raise ValueError(
                 "ci_vector needs a run with keep_state=True that keeps a vector, not a matrix"
@@ -270,8 +344,109 @@ class Propagation(Trajectory):
         }
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FunctionalRun(Trajectory):
+    """Q(t) under a functional: a `Trajectory` with no many-electron state.
+
+    A Hartree-Fock or Kohn-Sham run keeps only its orbitals, and forms `rdm` when that is first
+    read. `dipole`, `density`, `mae`, the spectra and `save` do not need it.
+
+    Attributes:
+        functional: Its name.
+        values: The natural orbitals `(len(times), K, r)` or, if `occupations` is None, Q itself.
+        occupations: `(r,)`, those of the orbitals, which never change.
+        energies: `(len(times),)`, the energy without the field, or None if the functional has none.
+        stopped_at: The time at which the run blew up, or None. `times` ends before it.
+
+    Examples:
+        >>> import rdmcore
+        >>> chain = rdmcore.models.hubbard(4, u=2.0)
+        >>> functional = rdmcore.functionals.HartreeFock()
+        >>> run = rdmcore.propagate_functional(chain, 0.1, functional, dt=0.1, steps=10)
+        >>> print(run.values.shape, run.occupations, run.rdm.shape, run.stopped_at)
+        (11, 4, 2) [2. 2.] (11, 4, 4) None
+    """
+
+    rdm: ComplexArray = dataclasses.field(init=False)
+    state: None = None
+    functional: str
+    values: ComplexArray
+    occupations: RealArray | None = None
+    energies: RealArray | None = None
+    stopped_at: float | None = None
+
+    def __getattr__(self, name: str) -> ComplexArray:
+        if name != "rdm":
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        if self.occupations is not None:
+            require_memory(
+                16.0 * len(self.times) * self.system.n_orbitals**2,
+                f"Q at {len(self.times):,} times",
+                "use density, dipole or site_rdm, or keep fewer times with every=",
+            )
+        vars(self)[name] = self.rdm_at(slice(None))
+        return self.rdm
+
+    @property
+    def has_wave_function(self) -> bool:
+        return False
+
+    @property
+    def complete(self) -> bool:
+        """False if the run blew up."""
+        return self.stopped_at is None
+
+    def rdm_at(self, rows: int | slice | IntArray) -> ComplexArray:
+        values = np.asarray(self.values[rows])
+        return values if self.occupations is None else rdm_of_orbitals(values, self.occupations)
+
+    def save(self, path: str | Path) -> None:
+        fields = {name: value for name, value in vars(self).items() if name != "rdm"}
+        hdf5.save(path, "functional_run", result_tree(fields))
+
+    def summary(self) -> dict[str, str]:
+        rows = {"functional": self.functional, **super().summary()}
+        return rows | {"system": Problem.size_text(self.system)}  # It uses no determinants.
+
+
+kinds.register_tree("functional_run", lambda x: FunctionalRun(**result_fields(x, FunctionalRun)))
+
+
+def rdm_of(name: str, item: Trajectory | ArrayLike) -> Array:
+    """Return Q `(times, K, K)` of a result or of an array. It may hold NaN."""
+    try:
+        matrices = np.asarray(checks.to_host(getattr(item, "rdm", item)))
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if matrices.dtype.kind not in "ifc":
+        raise TypeError(f"{name} must be a result or an array of numbers, got {reprlib.repr(item)}")
+    if matrices.ndim != 3:
+        raise ValueError(f"{name} must have shape (steps, K, K), got {matrices.shape}")
+    return matrices
+
+
+def _given_rdm(system: Problem, rdm: ArrayLike) -> ComplexArray:
+    """Return a copy of a user's Q(t), if it is roughly one of this system."""
+    matrices = rdm_of("rdm", rdm).astype(np.complex128)
+    size = system.n_orbitals
+    if matrices.shape[1:] != (size, size) or len(matrices) == 0:
+        raise ValueError(f"rdm must have shape (times, {size}, {size}), got {matrices.shape}")
+    # Only the first is tested, since a model's later ones may be as wrong as it likes.
+    for first in matrices[np.flatnonzero(np.isfinite(matrices).all(axis=(1, 2)))[:1]]:
+        trace = checks.hermitian("the first Q of rdm", first, _GIVEN_ERROR).trace().real
+        if abs(trace / system.n_electrons - 1) > _GIVEN_ERROR:
+            raise ValueError(
+                f"the first Q of rdm must have the trace {system.n_electrons}, as it is summed "
+                f"over spin in orthonormal orbitals, got {trace:.6g}"
+            )
+    return matrices
+
+
 def require_result(value: object) -> Trajectory:
-    """Return `value` if it is a result of `tdci` or `propagate`."""
+    """Return `value` if it is a result of `tdci`, `propagate` or `propagate_functional`."""
     if not isinstance(value, Trajectory):
-        raise TypeError(f"result must come from tdci or propagate, got {type(value).__name__}")
+        raise TypeError(
+            f"result must come from tdci or propagate, got {type(value).__name__}. A run of "
+            "propagate_functional serves too, and Trajectory.from_rdm makes a result from arrays"
+        )
     return value

@@ -37,15 +37,14 @@ def entries(
         >>> print([line.get_label() for line in ax.lines])
         ['$Q_{0,0}$', 'Re $Q_{0,1}$', 'Im $Q_{0,1}$']
     """
-    rdm = checks.to_host(require_result(result).rdm)
-    size = result.system.n_orbitals
+    size = require_result(result).system.n_orbitals
     if pairs is not None and not np.iterable(pairs):
         raise TypeError(f"pairs must be a list of pairs of orbitals, got {pairs!r:.70}")
     chosen = [] if pairs is None else [_checked_pair("each of pairs", p, size) for p in pairs]
     ax = labelled_axes(ax, TIME, "entry of $Q$ (electrons)")
     for b, c in chosen or [(i, i) for i in range(min(size, _MOST_LINES))]:
         name = f"$Q_{{{b},{c}}}$"
-        entry = rdm[:, b, c]
+        entry = np.concatenate([rdm[:, b, c].copy() for rdm in result.pieces()])
         (line,) = ax.plot(result.times, entry.real, label=name if b == c else f"Re {name}")
         if b != c:
             ax.plot(result.times, entry.imag, "--", color=line.get_color(), label=f"Im {name}")
@@ -146,11 +145,11 @@ def error(result: Trajectory, exact: Trajectory | None = None, ax: "Axes | None"
     if exact is None and not isinstance(result, Propagation):
         raise ValueError("exact must be given for a result that has no error estimate")
     if exact is not None:
-        error_measures.rdm_of("exact", exact)
+        error_measures.series_of("exact", exact)
     ax = labelled_axes(ax, TIME, "MAE of $Q$ (electrons)")
     if exact is not None:
         computed = result.times >= getattr(result, "start", 0) * result.dt
-        values = positive(error_measures.mae(result, exact))
+        values = positive(error_measures.mae(result, exact)[: len(result.times)])
         ax.semilogy(result.times[computed], values[computed], lw=1, label="against TDCI")
     if isinstance(result, Propagation):
         estimate = positive(result.error_estimate)

@@ -28,6 +28,7 @@ def checked_prior(prior: object, system: System) -> Array:
     """Return populations `(n,)`, or a density matrix `(n, n)` if it has coherences."""
     size = system.n_states
     if isinstance(prior, Trajectory):
+        prior.require_wave_function("a prior")
         for text in prior.warnings:
             warn(text)
         prior = _last_populations(prior, system)
