@@ -25,11 +25,12 @@ if(RDMCORE_WERROR)
 endif()
 
 add_subdirectory(cpp)
+add_subdirectory(cpp/ci)
 
 set(PYBIND11_FINDPYTHON ON)
 find_package(pybind11 CONFIG REQUIRED)
 pybind11_add_module(_core cpp/bindings/core_module.cpp)
-target_link_libraries(_core PRIVATE rdmcore_core)
+target_link_libraries(_core PRIVATE rdmcore_ci)
 target_compile_definitions(
   _core PRIVATE RDMCORE_COMPILER="${CMAKE_CXX_COMPILER_ID} ${CMAKE_CXX_COMPILER_VERSION}")
 install(TARGETS _core DESTINATION rdmcore)

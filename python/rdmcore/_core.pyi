@@ -1,9 +1,8 @@
 """The CPU back end."""
 
-from scipy.sparse import csr_matrix
-
 from rdmcore.base.execution import Execution
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
+from rdmcore.ci.spaces.products import StoppingRule, Terms
 from rdmcore.dynamics.evolution import Steps
 from rdmcore.window.coordinates import Coordinates
 from rdmcore.window.layout import Layout
@@ -92,19 +91,31 @@ def pure_workspace(
 def workspace(layout: Layout, unknowns: float, observables: float, threads: int, /) -> float:
     """The bytes that `run_driven` needs at most."""
 
-def string_product(
-    left: csr_matrix,
-    right: csr_matrix,
-    diagonal: RealArray | None,
-    parity: int,
-    amplitudes: RealArray,
+class StringTable:
+    """The strings of at least one particle, ascending as binary numbers, and their links."""
+
+    def __init__(self, orbitals: int, particles: int, /) -> None: ...
+
+def string_product(terms: Terms, vector: Array, execution: Execution, /) -> Array:
+    """The product with a flat, contiguous vector of real or complex doubles."""
+
+def string_recurrence(
+    terms: Terms, start: Array, basis: Array, rule: StoppingRule, execution: Execution, /
+) -> None:
+    """`Operator.recur`."""
+
+def string_combination(
+    terms: Terms,
+    weights: ComplexArray,
+    start: ComplexArray,
+    basis: ComplexArray,
     execution: Execution,
     /,
-) -> RealArray:
-    """left ψ + ψ rightᵀ + diagonal ∘ ψ, all real, for ψ `(rows, columns, 1 or 2 parts)`.
+) -> ComplexArray:
+    """`Operator.combine`. The result has the parity of `terms` exactly."""
 
-    A parity of ±1 says that ψᵀ = ±ψ and right = left.
-    """
+def string_density(strings: StringTable, amplitudes: Array, execution: Execution, /) -> Array:
+    """⟨c† b⟩ as `[b, c]`, for the particles on the rows of `amplitudes` `(strings, others)`."""
 
 class DenseSolver:
     """The pseudoinverse of one matrix whose entries are at most of order one."""

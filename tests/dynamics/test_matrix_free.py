@@ -2,11 +2,9 @@ import tracemalloc
 
 import numpy as np
 import pytest
-import scipy.sparse
 
 import rdmcore
-from rdmcore import Kick, Potential, Sin2Pulse, _core, models
-from rdmcore.base.execution import Execution
+from rdmcore import Kick, Potential, Sin2Pulse, models
 from rdmcore.dynamics import matrix_free
 from rdmcore.fields.sampling import sample
 from tests.hamiltonians import KINDS, hamiltonian, hermitian, random_state, solved
@@ -45,24 +43,6 @@ def test_it_agrees_from_a_singlet_and_a_triplet(kind, sampling, index, every):
     field = Kick(0.1) + PULSE + Potential(sites, Kick(0.3, 0.4) + Kick(0.1, 0.45))
     result = both(kind, field, index, sampling=sampling, every=every)
     assert len(result.times) == 24 // every + 1
-
-
-@pytest.mark.parametrize("instructions", _core.instruction_sets())
-@pytest.mark.parametrize(
-    ("rows", "columns", "parity"), [(37, 37, 1), (37, 37, -1), (3, 70, 0), (41, 9, 0), (1, 1, 0)]
-)
-def test_the_compiled_product_is_scipy_s(instructions, rows, columns, parity):
-    left, right = (scipy.sparse.random(n, n, 0.3, "csr", random_state=n) for n in (rows, columns))
-    state = random_state(rows * columns).reshape(rows, columns)
-    diagonal = np.cos(np.outer(np.arange(rows), np.arange(columns)))
-    for psi in (state, state.real.copy()):
-        psi = psi + parity * psi.T if parity else psi
-        parts = np.ascontiguousarray(psi)[..., None].view(float)
-        found = _core.string_product(
-            left, right, diagonal, parity, parts, Execution(2, instructions)
-        )
-        expected = left @ psi + psi @ right.T + diagonal * psi
-        np.testing.assert_allclose(found.view(psi.dtype)[..., 0], expected, atol=1e-14)
 
 
 def test_a_long_step_is_cut_into_short_ones():

@@ -8,7 +8,8 @@ import numpy as np
 
 from rdmcore.base.progress import Progress
 from rdmcore.base.types import Array, RealArray
-from rdmcore.ci.spaces.space import Preconditioner, Product
+from rdmcore.ci.spaces.products import Product
+from rdmcore.ci.spaces.space import Preconditioner
 from rdmcore.storage.hdf5 import Tree
 
 # Guards are the states of the block above the wanted ones. A guard's residual, as a share of its

@@ -15,7 +15,8 @@ from rdmcore.ci.davidson import davidson, first_state, subspace_size
 from rdmcore.ci.eigenstates import Eigenstates
 from rdmcore.ci.saved_vectors import SavedSearch
 from rdmcore.ci.selection import Selection
-from rdmcore.ci.spaces.space import Preconditioner, Product, Space
+from rdmcore.ci.spaces.products import Product
+from rdmcore.ci.spaces.space import Preconditioner, Space
 
 _GUARDS = (2, 10, 40)  # For each attempt. More resolve a cluster on which fewer have stalled.
 _FIRST_COUNT = 6  # How many states to seek first, when `max_energy` leaves their number open.

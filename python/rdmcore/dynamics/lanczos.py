@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from rdmcore.base.thresholds import ROUNDING
 from rdmcore.base.types import Array, ComplexArray, RealArray
-from rdmcore.ci.spaces.space import Product
+from rdmcore.ci.spaces.products import Operator, StoppingRule
 
 DIMENSION = 16  # The most vectors in a basis. Each takes the memory of a CI vector.
 
@@ -35,6 +35,20 @@ class Place(NamedTuple):
     full_reach: float = np.inf
 
 
+class _Expansion(NamedTuple):
+    """T's eigenvalues and eigenvectors, the norms of the basis, and how long they serve."""
+
+    energies: RealArray
+    mixing: RealArray
+    norms: RealArray
+    reach: float
+
+    def weights(self, time: float) -> ComplexArray:
+        """Return those of the basis in the vector after `time`."""
+        turned = np.exp(-1j * time * self.energies) * self.mixing[0]
+        return np.asarray(self.mixing @ turned / self.norms)
+
+
 class Lanczos:
     """Propagates vectors of one size, in a workspace of `DIMENSION` of them.
 
@@ -54,61 +68,46 @@ class Lanczos:
         return Place(vector, 0.0, 0, self._first_checked, self._full_reach)
 
     def evolve(
-        self,
-        product: Product,
-        place: Place,
-        times: RealArray,
-        symmetrise: Product,
-        pause: Callable[[Place], None],
+        self, operator: Operator, place: Place, times: RealArray, pause: Callable[[Place], None]
     ) -> Iterator[ComplexArray]:
-        """Yield the vector at ascending `times`. Call `pause` before each basis and each vector.
-
-        `symmetrise` removes the part of each vector that its symmetry forbids, and rounding adds.
-        """
+        """Yield the vector at ascending `times`. Call `pause` before each basis and each vector."""
         vector, now, given, self._first_checked, self._full_reach = place
         while given < len(times):
             place = Place(vector, now, given, self._first_checked, self._full_reach)
             pause(place)
             remaining = float(times[-1] - now)
-            energies, mixing, reach = self._expand(product, vector, remaining)
+            expansion = self._expand(operator, vector, remaining)
+            reach = expansion.reach
             end = len(times) if reach >= remaining else np.searchsorted(times, now + reach, "right")
             stops = times[given:end] if end > given else np.array([now + reach])
             for count, stop in enumerate(stops):
                 if count:
                     pause(place._replace(given=given + count))
-                weights = mixing @ (np.exp(-1j * (stop - now) * energies) * mixing[0])
-                vector = symmetrise(weights @ self._basis[: len(energies)])
+                vector = operator.combine(expansion.weights(stop - now), place.vector, self._basis)
                 if end > given:
                     yield vector
             now = float(stops[-1])
             given = max(int(end), given)
 
-    def _expand(
-        self, product: Product, vector: Array, span: float
-    ) -> tuple[RealArray, RealArray, float]:
-        """Build the basis. Return T's eigenvalues and eigenvectors, and how long they serve."""
-        flat = self._basis.view(np.float64)
-        diagonal, couplings = np.zeros((2, DIMENSION))
-        np.multiply(vector, 1 / np.linalg.norm(vector), out=self._basis[0])
+    def _expand(self, operator: Operator, vector: Array, span: float) -> _Expansion:
+        """Build a basis that serves for `span`, or else the largest."""
         # The last bases tell where it is worth asking whether this one is large enough.
         if span > _REACH_MARGIN * self._full_reach:
             self._first_checked = DIMENSION
-        for size in range(1, DIMENSION + 1):
-            last = size - 1
-            image = product(self._basis[last]).view(np.float64)
-            if last:
-                image = blas.daxpy(flat[last - 1], image, a=-couplings[last - 1])
-            diagonal[last] = blas.ddot(flat[last], image)
-            image = blas.daxpy(flat[last], image, a=-diagonal[last])
-            couplings[last] = np.sqrt(blas.ddot(image, image))
-            if size >= self._first_checked or couplings[last] <= self._rate:
-                energies, mixing, reach = self._solve(diagonal[:size], couplings[:size], span)
-                if reach >= span or size == DIMENSION:
-                    break
-            np.multiply(image, 1 / couplings[last], out=flat[size])
-        self._first_checked = DIMENSION // 2 if reach < span else size - 1
-        self._full_reach = reach if reach < span else np.inf
-        return energies, mixing, reach
+        tried = []
+
+        def is_enough(diagonal: RealArray, norms: RealArray) -> bool:
+            energies, mixing, reach = self._solve(diagonal, norms[1:], span)
+            tried.append(_Expansion(energies, mixing, norms[:-1], reach))
+            return reach >= span
+
+        rule = StoppingRule(self._first_checked, self._rate, is_enough)
+        operator.recur(vector, self._basis, rule)
+        expansion = tried[-1]
+        is_short = expansion.reach < span
+        self._first_checked = DIMENSION // 2 if is_short else len(expansion.energies) - 1
+        self._full_reach = expansion.reach if is_short else np.inf
+        return expansion
 
     def _solve(
         self, diagonal: RealArray, couplings: RealArray, span: float

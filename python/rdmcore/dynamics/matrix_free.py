@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
 from rdmcore.ci.repulsion import AtomicRepulsion, DenseRepulsion, SiteRepulsion
-from rdmcore.ci.spaces.space import Product, Space
+from rdmcore.ci.spaces.products import Operator, PlainOperator
+from rdmcore.ci.spaces.space import Space
 from rdmcore.dynamics.dense import Chunk, Pause, Report, Saved
 from rdmcore.dynamics.evolution import MAGNUS_WEIGHT, phases_after, require_angle
 from rdmcore.dynamics.lanczos import Lanczos, Place
@@ -62,7 +63,7 @@ class _Leg(NamedTuple):
     """An evolution under one operator, to ascending `times`. Unless it is a kick or leads up to
     one, `stops` are the steps that end at those times."""
 
-    product: Product
+    operator: Operator
     times: RealArray
     stops: IntArray | None = None
     finer: int = 1
@@ -111,29 +112,29 @@ class DriveOperator:
         return np.tensordot(strengths[self._used], self._operators, axes=1)
 
 
-def direction_products(hamiltonian: Hamiltonian, drive: Drive) -> list[Product]:
+def direction_products(hamiltonian: Hamiltonian, drive: Drive) -> list[Operator]:
     """Return the product with ∂H/∂strength along each of `drive.directions`."""
     operator = DriveOperator(hamiltonian, drive)
     return [hamiltonian.space.one_body(operator(direction)) for direction in drive.directions]
 
 
-def _step_product(
+def _step_operator(
     space: Space, operator: DriveOperator, samples: RealArray, dt: float, parity: int
-) -> Product:
-    """Return the product with the H whose exponential makes a step, for `samples` at its nodes."""
+) -> Operator:
+    """Return the H whose exponential makes a step, for `samples` at its nodes."""
     strengths = samples.mean(axis=0)
     mean = space.hamiltonian(operator(strengths) if strengths.any() else None, parity)
     if np.array_equal(samples[0], samples[-1]):
         return mean
     # Magnus's commutator [H(later), H(earlier)] equals [change, mean].
-    change = space.one_body(operator(samples[1] - samples[0]))
+    change = space.one_body(operator(samples[1] - samples[0]), parity)
 
     def product(vector: Array) -> Array:
         image = mean(vector)
         image += MAGNUS_WEIGHT * dt * (change(image) - mean(change(vector)))
         return image
 
-    return product
+    return PlainOperator(product, partial(space.with_parity, parity=parity))
 
 
 def _stretches(drive: Drive, first: int, last: int, every: int) -> Iterator[tuple[int, int]]:
@@ -153,16 +154,21 @@ def _legs(
     """Yield the legs of a stretch: up to each kick, through it, and then to the stretch's end."""
     step = steps.start
     samples = drive.samples[drive.rows(np.array(step))]
-    product = _step_product(space, operator, samples, drive.dt, parity)
+    stepping = _step_operator(space, operator, samples, drive.dt, parity)
     reached = float(step)
     for position, *impulse in drive.kicks[drive.kicks[:, 0].astype(np.int64) == step]:
         if position > reached:
-            yield _Leg(product, np.array([(position - reached) * drive.dt]))
-        kick = space.one_body(operator(np.array(impulse)))
+            yield _Leg(stepping, np.array([(position - reached) * drive.dt]))
+        kick = space.one_body(operator(np.array(impulse)), parity)
         yield _Leg(kick, np.ones(1), finer=_POINTS_IN_A_KICK)
         reached = position
     stops = np.append(np.arange(step + every - step % every, steps.stop, every), steps.stop)
-    yield _Leg(product, (stops - reached) * drive.dt, stops)
+    yield _Leg(stepping, (stops - reached) * drive.dt, stops)
+
+
+def parity_of_run(space: Space, start: Array | Bookmark) -> int:
+    """Return the parity that every vector of `ci_trajectory` has."""
+    return start.parity if isinstance(start, Bookmark) else space.parity(start)
 
 
 def ci_trajectory(
@@ -202,8 +208,7 @@ def ci_trajectory(
         points = 1 if watcher is None else leg.finer * watcher.points
         earlier = np.arange(points - 1, -1, -1) / points
         times = np.ravel(leg.times[:, None] - np.diff(leg.times, prepend=0.0)[:, None] * earlier)
-        symmetrise = partial(space.with_parity, parity=bookmark.parity)
-        vectors = lanczos.evolve(leg.product, bookmark.place, times, symmetrise, paused)
+        vectors = lanczos.evolve(leg.operator, bookmark.place, times, paused)
         for count, reached in enumerate(vectors, start=bookmark.place.given + 1):
             if watcher is not None:
                 watcher.see(reached)
@@ -254,12 +259,15 @@ class MatrixFreeDynamics:
         pause: Pause | None = None,
         saved: Saved | None = None,
     ) -> Iterator[Chunk]:
+        space = self.hamiltonian.space
+        first = self.hamiltonian.start(initial)[0] if saved is None else Bookmark.from_tree(saved)
+        parity = parity_of_run(space, first)
+
         def chunk(step: int, vector: ComplexArray) -> Chunk:
             phase = phases_after(self.hamiltonian.constant * self.drive.dt, step)
             state = (vector * phase)[None] if keep_state else None
-            return step // every, self.hamiltonian.space.rdm(vector)[None], state
+            return step // every, space.rdm(vector, parity)[None], state
 
-        first = self.hamiltonian.start(initial)[0] if saved is None else Bookmark.from_tree(saved)
         paused = None if pause is None else lambda bookmark: pause(bookmark.to_tree())
         vectors = ci_trajectory(
             self.hamiltonian, self.drive, first, every, tolerance, report, pause=paused

@@ -14,7 +14,7 @@ from rdmcore.base.progress import Progress
 from rdmcore.base.types import Array, IntArray, RealArray
 from rdmcore.ci.eigenstates import Eigenstates
 from rdmcore.ci.lowest_states import definite_spins
-from rdmcore.ci.spaces.space import Product
+from rdmcore.ci.spaces.products import Product
 from rdmcore.dynamics.dense import reduced_matrices
 from rdmcore.dynamics.evolution import Evolution
 from rdmcore.dynamics.matrix_free import direction_products

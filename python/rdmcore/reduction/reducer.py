@@ -12,7 +12,7 @@ from rdmcore.base.errors import collected_warnings, warn
 from rdmcore.base.progress import Progress
 from rdmcore.base.resources import TooLargeError, single_threaded_blas
 from rdmcore.base.types import Array, IntArray, RealArray
-from rdmcore.dynamics.matrix_free import Bookmark, Watcher, ci_trajectory
+from rdmcore.dynamics.matrix_free import Bookmark, Watcher, ci_trajectory, parity_of_run
 from rdmcore.fields.drive import Drive
 from rdmcore.reduction.fewest_states import ALL_ORBITALS, FullRun, Outcome, StateSearch
 from rdmcore.reduction.orbitals import candidate_orbitals
@@ -176,12 +176,13 @@ class Reducer:
             work.pause()
 
         start = work.start if work.bookmark is None else work.bookmark
+        parity = parity_of_run(self.hamiltonian.space, start)
         bar = Progress(drive.steps, shown=self.progress, what="reduce")
         with single_threaded_blas(), bar:
             run = ci_trajectory(self.hamiltonian, drive, start, 1, error, bar.reach, watcher, pause)
             for step, vector in run:
                 if step == self._steps[row]:
-                    rdm[row] = self.hamiltonian.space.rdm(vector)
+                    rdm[row] = self.hamiltonian.space.rdm(vector, parity)
                     row += 1
         work.rdms[-1] = rdm
         work.bookmark = None

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -18,22 +17,21 @@ from rdmcore.ci.integrals import Integrals
 from rdmcore.ci.repulsion import DenseRepulsion, SiteRepulsion
 from rdmcore.ci.slater_condon import hamiltonian_matrix
 from rdmcore.ci.spaces.grams import add_gram
-from rdmcore.ci.spaces.pairs import OppositeSpinRepulsion, PyscfRepulsion
-from rdmcore.ci.spaces.space import FLOOR_SHARE, LOW_LEVELS, Preconditioner, Product, Space
+from rdmcore.ci.spaces.products import (
+    Operator,
+    Pairs,
+    PlainOperator,
+    Side,
+    StringOperator,
+    Terms,
+    as_doubles,
+)
+from rdmcore.ci.spaces.space import FLOOR_SHARE, LOW_LEVELS, Preconditioner, Space
 from rdmcore.ci.spaces.strings import Strings
 
 _DIAGONALISED_STRINGS = 2048  # The preconditioner diagonalises a matrix over at most these.
 _KINETIC_DOMINANCE = 3  # It does so if h's bandwidth exceeds the repulsion's range by this factor.
 _LEAST_GAP = 1e-4  # As a share of the bandwidth. It keeps the preconditioner's floor above zero.
-
-
-class _Terms(NamedTuple):
-    """An operator as alpha ψ + ψ betaᵀ + diagonal ∘ ψ + pairs(ψ)."""
-
-    alpha: csr_matrix
-    beta: csr_matrix
-    diagonal: Array | None = None
-    pairs: Callable[[Array, int], Array] | None = None
 
 
 class FullSpace(Space):
@@ -67,10 +65,10 @@ class FullSpace(Space):
         keys = [excitation_order(self.integrals.reference, pair) for pair in pairs]
         return int(indices[keys.index(min(keys))])
 
-    def _each_spin(self, build: Callable[[Strings], csr_matrix]) -> _Terms:
+    def _each_spin(self, build: Callable[[Strings], Side]) -> Terms:
         """Return the terms that act on one spin. Equal numbers of electrons share one matrix."""
         alpha = build(self.alpha)
-        return _Terms(alpha, alpha if self.beta is self.alpha else build(self.beta))
+        return Terms(alpha, alpha if self.beta is self.alpha else build(self.beta))
 
     @cached_property
     def _general_repulsion(self) -> Array | None:
@@ -81,27 +79,35 @@ class FullSpace(Space):
         on_sites = np.count_nonzero(np.einsum("pprr->pr", values)) == np.count_nonzero(values)
         return None if on_sites else values
 
-    @cached_property
-    def _field_free(self) -> _Terms:
-        h = self.integrals.one_body
-        values = self._general_repulsion
+    def _terms_of(self, h: RealArray, values: RealArray | None) -> Terms:
+        """Return the terms of real integrals, or of the real or imaginary part of complex ones."""
         if values is None:
-            return self._each_spin(lambda s: s.matrix(h))._replace(diagonal=self._pair_energies())
-        if PyscfRepulsion.suits(values, self.alpha, self.beta):
-            pairs = PyscfRepulsion(values, self.alpha, self.beta)
-            return self._each_spin(lambda s: s.matrix(h))._replace(pairs=pairs)
+            return self._each_spin(lambda strings: Side(strings.matrix(h)))
         no_beta = np.zeros((1, len(h)), dtype=bool)
         terms = self._each_spin(
-            lambda s: hamiltonian_matrix(all_pairs(s.occupations, no_beta), h, values)
+            lambda s: Side(hamiltonian_matrix(all_pairs(s.occupations, no_beta), h, values))
         )
         if self.alpha.electrons == 0 or self.beta.electrons == 0:
             return terms
-        return terms._replace(pairs=OppositeSpinRepulsion(values, self.alpha, self.beta))
+        return terms._replace(pairs=Pairs(self.alpha.table, self.beta.table, as_doubles(values)))
 
-    def _orbital_energies(self, energies: Array) -> Array:
-        """Return the sum of `energies` `(K,)` over the electrons of each determinant."""
-        alpha, beta = (energies[s.occupied].sum(axis=1) for s in (self.alpha, self.beta))
-        return np.asarray(alpha[:, None] + beta)
+    @cached_property
+    def _field_free(self) -> tuple[Terms, Terms | None]:
+        """The real and the imaginary part of H0."""
+        h = self.integrals.one_body
+        values = self._general_repulsion
+        real = self._terms_of(h.real, None if values is None else values.real)
+        if values is None:
+            real = real._replace(diagonal=self._pair_energies())
+        if self.dtype.kind != "c":
+            return real, None
+        if values is None or not np.iscomplexobj(values):
+            return real, self._terms_of(h.imag, None)
+        return real, self._terms_of(h.imag, values.imag)
+
+    @cached_property
+    def _no_terms(self) -> Terms:
+        return self._each_spin(lambda strings: Side(csr_matrix((strings.size, strings.size))))
 
     def _pair_energies(self) -> RealArray:
         """Return the repulsion's diagonal, which is all of it for a repulsion on sites."""
@@ -118,49 +124,52 @@ class FullSpace(Space):
         return np.asarray(alpha @ direct @ beta.T + within[0][:, None] + within[1])
 
     def diagonal(self) -> RealArray:
-        orbital = self._orbital_energies(np.diagonal(self.integrals.one_body).real)
+        energies = np.diagonal(self.integrals.one_body).real
+        orbital = self.alpha.sums(energies)[:, None] + self.beta.sums(energies)
         return np.ravel(orbital + self._pair_energies())
 
-    def hamiltonian(self, operator: Array | None = None, parity: int = 0) -> Product:
-        free = self._field_free
-        if operator is None:
-            return self._product(free, parity)
-        if operator.ndim == 1:
-            diagonal = self._orbital_energies(operator)
-            if free.diagonal is not None:
-                diagonal = diagonal + free.diagonal
-            return self._product(free._replace(diagonal=diagonal), parity)
-        matrices = {self.alpha: free.alpha, self.beta: free.beta}
-        driven = self._each_spin(lambda s: matrices[s] + s.matrix(operator))
-        return self._product(free._replace(alpha=driven.alpha, beta=driven.beta), parity)
+    def hamiltonian(self, operator: Array | None = None, parity: int = 0) -> Operator:
+        return self._operator(*self._field_free, operator, parity)
 
-    def one_body(self, operator: Array) -> Product:
-        if operator.ndim == 1:
-            energies = self._orbital_energies(operator).ravel()
-            return lambda vector: energies * vector
-        return self._product(self._each_spin(lambda s: s.matrix(operator)), 0)
+    def one_body(self, operator: Array, parity: int = 0) -> Operator:
+        return self._operator(self._no_terms, None, operator, parity)
 
-    def _product(self, terms: _Terms, parity: int) -> Product:
+    def _with_one_body(self, terms: Terms, operator: RealArray) -> Terms:
+        """Add a real one-electron operator to `terms`, wherever it costs least."""
+        if operator.ndim == 2 and terms.pairs is not None:
+            return terms._replace(pairs=terms.pairs._replace(one_body=as_doubles(operator)))
+        matrices = {self.alpha: terms.left.matrix, self.beta: terms.right.matrix}
+        if operator.ndim == 1:
+            sides = self._each_spin(lambda s: Side(matrices[s], as_doubles(s.sums(operator))))
+        else:
+            sides = self._each_spin(lambda s: Side(matrices[s] + s.matrix(operator)))
+        return terms._replace(left=sides.left, right=sides.right)
+
+    def _operator(
+        self, real: Terms, imaginary: Terms | None, operator: Array | None, parity: int
+    ) -> Operator:
+        """Return `real` + i `imaginary` + a one-electron `operator`. The core takes real terms."""
+        if operator is not None:
+            real = self._with_one_body(real, operator.real)
+            if np.iscomplexobj(operator):
+                imaginary = self._with_one_body(imaginary or self._no_terms, operator.imag)
+        first = StringOperator(real._replace(parity=parity))
+        if imaginary is None:
+            return first
+        second = StringOperator(imaginary._replace(parity=parity))
+        symmetrise = partial(self.with_parity, parity=parity)
+        return PlainOperator(lambda vector: first(vector) + 1j * second(vector), symmetrise)
+
+    def rdm(self, vector: Array, parity: int | None = None) -> Array:
+        amplitudes = as_doubles(vector).reshape(self.shape)
         execution = core_execution()
-        alpha, beta, diagonal, pairs = terms
-        real = (alpha, beta, diagonal)
-        imaginary = None
-        if np.iscomplexobj(alpha) or np.iscomplexobj(beta):  # The core takes real matrices.
-            real = (alpha.real.copy(), beta.real.copy(), diagonal)
-            imaginary = (alpha.imag.copy(), beta.imag.copy(), None)
-
-        def product(vector: Array) -> Array:
-            dtype = np.result_type(vector, self.dtype, alpha.dtype, beta.dtype)
-            amplitudes = np.ascontiguousarray(vector, dtype).reshape(self.shape)
-            arguments = (parity, amplitudes[..., None].view(np.float64), execution)
-            result = _core.string_product(*real, *arguments).view(dtype)
-            if imaginary is not None:
-                result += 1j * _core.string_product(*imaginary, *arguments).view(dtype)
-            if pairs is not None:
-                result += pairs(amplitudes, parity).reshape(result.shape)
-            return result.ravel()
-
-        return product
+        if self.parity(vector) if parity is None else parity:
+            return 2 * _core.string_density(self.alpha.table, amplitudes, execution)
+        total = np.zeros((self.n_orbitals, self.n_orbitals), amplitudes.dtype)
+        for strings, rows in ((self.alpha, amplitudes), (self.beta, amplitudes.T)):
+            if strings.electrons:
+                total += _core.string_density(strings.table, as_doubles(rows), execution)
+        return total
 
     def b_tensor(self, vectors: Array, orbitals: Array | None = None) -> Array:
         states = len(vectors)
@@ -221,8 +230,9 @@ class FullSpace(Space):
         bandwidth = np.ptp(np.linalg.eigvalsh(self.integrals.one_body))
         if bandwidth <= _KINETIC_DOMINANCE * interaction:
             return super().preconditioner()
-        alpha_levels, left = np.linalg.eigh(self._field_free.alpha.toarray())
-        beta_levels, right = np.linalg.eigh(self._field_free.beta.toarray())
+        h = self.integrals.one_body
+        alpha_levels, left = np.linalg.eigh(self.alpha.matrix(h).toarray())
+        beta_levels, right = np.linalg.eigh(self.beta.matrix(h).toarray())
         gaps = (alpha_levels - alpha_levels[0])[:, None] + (beta_levels - beta_levels[0])
         low_gap = np.sort(gaps, axis=None)[:LOW_LEVELS].max()
         floor = FLOOR_SHARE * max(interaction, low_gap, _LEAST_GAP * bandwidth)

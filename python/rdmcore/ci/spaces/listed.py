@@ -12,7 +12,8 @@ from rdmcore.ci.determinants import annihilation_matrix
 from rdmcore.ci.integrals import Integrals
 from rdmcore.ci.repulsion import Repulsion
 from rdmcore.ci.slater_condon import spin_squared_matrix
-from rdmcore.ci.spaces.space import Product, Space, as_matrix
+from rdmcore.ci.spaces.products import Operator, PlainOperator
+from rdmcore.ci.spaces.space import Space, as_matrix
 
 _NOTHING_LEFT = 1e-9  # What rounding may leave of a vector whose entries are of order one.
 
@@ -40,15 +41,17 @@ class ListedSpace(Space):
         """Return ⟨x| q |ψ⟩ as `[x, q]`, for the remainders x."""
         return real_matmul(self._removal, vector).reshape(-1, self.n_orbitals)
 
-    def hamiltonian(self, operator: Array | None = None, parity: int = 0) -> Product:
+    def hamiltonian(self, operator: Array | None = None, parity: int = 0) -> Operator:
         if operator is None:
-            return lambda vector: real_matmul(self._matrix, vector)
+            return PlainOperator(lambda vector: real_matmul(self._matrix, vector))
         drive = self.one_body(operator)
-        return lambda vector: real_matmul(self._matrix, vector) + drive(vector)
+        return PlainOperator(lambda vector: real_matmul(self._matrix, vector) + drive(vector))
 
-    def one_body(self, operator: Array) -> Product:
+    def one_body(self, operator: Array, parity: int = 0) -> Operator:
         transposed = as_matrix(operator).T
-        return lambda psi: real_matmul(self._removal.T, np.ravel(self._removed(psi) @ transposed))
+        return PlainOperator(
+            lambda psi: real_matmul(self._removal.T, np.ravel(self._removed(psi) @ transposed))
+        )
 
     def diagonal(self) -> RealArray:
         return np.asarray(self._matrix.diagonal().real)

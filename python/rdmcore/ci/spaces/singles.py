@@ -11,7 +11,8 @@ from rdmcore.ci.b_tensor import require_b_tensor_memory
 from rdmcore.ci.determinants import excitations
 from rdmcore.ci.integrals import Integrals
 from rdmcore.ci.spaces.listed import ListedSpace
-from rdmcore.ci.spaces.space import Product, as_matrix
+from rdmcore.ci.spaces.products import Operator, PlainOperator
+from rdmcore.ci.spaces.space import as_matrix
 
 
 class _Terms(NamedTuple):
@@ -60,7 +61,7 @@ class SinglesSpace(ListedSpace):
         exchange = self.repulsion.block(i, i, a, a).transpose(1, 2, 0, 3).reshape(shape)
         return _Terms(energy, fock, (coulomb, exchange))
 
-    def _product(self, terms: _Terms, operator: Array | None) -> Product:
+    def _product(self, terms: _Terms, operator: Array | None) -> Operator:
         """Return the product with `terms`, plus a one-electron `operator`."""
         energy, fock, repulsion = terms
         if operator is not None:
@@ -83,12 +84,12 @@ class SinglesSpace(ListedSpace):
             result = np.append(np.sum(mixed * amplitudes), self._signs * singles[self._allowed])
             return np.asarray(result + energy * vector)
 
-        return product
+        return PlainOperator(product)
 
-    def hamiltonian(self, operator: Array | None = None, parity: int = 0) -> Product:
+    def hamiltonian(self, operator: Array | None = None, parity: int = 0) -> Operator:
         return self._product(self._field_free, operator)
 
-    def one_body(self, operator: Array) -> Product:
+    def one_body(self, operator: Array, parity: int = 0) -> Operator:
         return self._product(_Terms(0.0, np.zeros((2, 1, 1))), operator)
 
     def diagonal(self) -> RealArray:

@@ -13,8 +13,8 @@ from rdmcore.ci.determinants import irreps_of
 from rdmcore.ci.integrals import Integrals
 from rdmcore.ci.repulsion import Repulsion, as_repulsion, fock_matrices
 from rdmcore.ci.slater_condon import hamiltonian_matrix
+from rdmcore.ci.spaces.products import Operator
 
-Product: TypeAlias = Callable[[Array], Array]  # From a flat CI vector to a new one.
 # From a residual, its Ritz value and the lowest Ritz value to a correction.
 Preconditioner: TypeAlias = Callable[[Array, float, float], Array]
 
@@ -57,12 +57,12 @@ class Space(ABC):
         """Return the determinants `(D, 2K)`, as `ci.determinants` lists them."""
 
     @abstractmethod
-    def hamiltonian(self, operator: Array | None = None, parity: int = 0) -> Product:
-        """Return the product with H0 + `operator`, for vectors of that `parity`."""
+    def hamiltonian(self, operator: Array | None = None, parity: int = 0) -> Operator:
+        """Return H0 + `operator`, for vectors of that `parity`."""
 
     @abstractmethod
-    def one_body(self, operator: Array) -> Product:
-        """Return the product with Σ operator[p,q] p† q, kept within the space."""
+    def one_body(self, operator: Array, parity: int = 0) -> Operator:
+        """Return Σ operator[p,q] p† q, kept within the space, for vectors of that `parity`."""
 
     @abstractmethod
     def diagonal(self) -> RealArray:
@@ -94,8 +94,8 @@ class Space(ABC):
         """Return the one of these determinants that comes first in the order of excitations."""
         return int(indices.min())
 
-    def rdm(self, vector: Array) -> Array:
-        """Return Q[b,c] = ⟨c† b⟩."""
+    def rdm(self, vector: Array, parity: int | None = None) -> Array:
+        """Return Q[b,c] = ⟨c† b⟩. Giving the vector's `parity` saves finding it."""
         return np.asarray(self.b_tensor(vector[None])[0, 0])
 
     def transition(self, bra: Array, ket: Array) -> Array:

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 from scipy.sparse import csr_matrix
 
+from rdmcore import _core
 from rdmcore.base.types import Array, IntArray
 from rdmcore.ci.determinants import Removals
 
@@ -55,6 +56,15 @@ class Strings:
     def parents(self) -> Removals:
         """The strings from which each remainder comes."""
         return self.links("remainder")
+
+    @cached_property
+    def table(self) -> _core.StringTable:
+        """The same strings in the compiled core. There must be an electron."""
+        return _core.StringTable(self.orbitals, self.electrons)
+
+    def sums(self, values: Array) -> Array:
+        """Return the sum of `values` `(K,)` over the electrons of each string."""
+        return np.asarray(values[self.occupied].sum(axis=1))
 
     def matrix(self, operator: Array) -> csr_matrix:
         """Return Σ operator[p,q] p† q between the strings."""

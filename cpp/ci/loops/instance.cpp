@@ -1,0 +1,24 @@
+// Compiled once for each instruction set, whose table RDMCORE_LOOPS names.
+#include "ci/loops/links.hpp"
+#include "ci/loops/overlaps.hpp"
+#include "ci/loops/passes.hpp"
+#include "ci/loops/sparse.hpp"
+
+namespace rdmcore::ci {
+
+static_assert(kWidth <= kMostLanes);
+
+extern const Loops RDMCORE_LOOPS = {
+    .lanes = kWidth,
+    .sparse_rows = sparse_rows,
+    .add_diagonal = add_diagonal,
+    .interleave = interleave,
+    .apply_signs = apply_signs,
+    .contract_links = contract_links,
+    .dot = dot,
+    .three_terms = three_terms,
+    .combine = combine,
+    .overlaps = overlaps,
+};
+
+}  // namespace rdmcore::ci

@@ -1,0 +1,294 @@
+#include "ci/string_operator.hpp"
+
+#include <algorithm>
+
+#include "ci/mirror.hpp"
+
+namespace rdmcore::ci {
+namespace {
+
+constexpr Index kTile = 16;   // The rows of a task.
+constexpr Index kStrip = 32;  // The numbers in each row of a task that takes columns.
+// With more entries in a row of the left matrix, the rows of ψ that they read outgrow the caches,
+// and a strip of columns is the better task.
+constexpr Index kEntriesWorthStrips = 32;
+// The integrals of the links that are contracted at once take at most this much of the first cache.
+constexpr Index kIntegralBytes = 24 << 10;
+constexpr Index kMostLinks = 8;
+
+Index entries_in_a_row(const SparseMatrix& matrix) {
+  return matrix.starts[matrix.size] / matrix.size;
+}
+
+// Adds the pair term to `lanes` rows of the result.
+template <Index kParts>
+class PairProduct {
+ public:
+  PairProduct(const StringOperator& terms, const double* psi, const Loops& loops)
+      : term_(terms.pairs),
+        psi_(psi),
+        loops_(loops),
+        lanes_(loops.lanes),
+        rows_(terms.left.size),
+        columns_(terms.right.size),
+        orbitals_(term_.rows->orbitals()),
+        pairs_(orbitals_ * orbitals_),
+        has_parity_(terms.parity != 0) {}
+
+  void add_to(double* result, Team& team) const {
+    const Index tasks = ceil_div(rows_, lanes_);
+    team.for_each(tasks, [&](Index task, int worker) {
+      // With a parity the last rows take longest, so they go first.
+      add_rows((tasks - 1 - task) * lanes_, result, scratch(team, worker));
+    });
+  }
+
+ private:
+  struct Scratch {
+    double *sums, *merged, *amplitudes, *integrals;
+  };
+
+  // Real links go in twos.
+  static constexpr Index kLinkUnit = 2 / kParts;
+
+  Index links_at_once() const {
+    const Index fitting = kIntegralBytes / (pairs_ * lanes_ * Index{sizeof(double)});
+    return std::clamp<Index>(fitting, 2, kMostLinks) / kLinkUnit * kLinkUnit;
+  }
+
+  Scratch scratch(Team& team, int worker) const {
+    const Index line = padded(columns_ * kParts * lanes_);
+    const Index table = padded(pairs_ * lanes_);
+    double* start = team.scratch(worker, (line + table) * (1 + links_at_once()));
+    double* amplitudes = start + line + table;
+    return {start, start + line, amplitudes, amplitudes + line * links_at_once()};
+  }
+
+  // The lanes beyond the last row repeat it.
+  Index row_of(Index first, Index lane) const { return std::min(first + lane, rows_ - 1); }
+
+  const double* integrals_of(Index p, Index q) const {
+    return term_.integrals + (p * orbitals_ + q) * pairs_;
+  }
+
+  // Σ r†r counts the particles of a column, so a term on the rows alone joins the (pq|rr).
+  double share_of_one_body(Index p, Index q) const {
+    return term_.one_body[p * orbitals_ + q] / static_cast<double>(term_.columns->particles());
+  }
+
+  // The links with p = q all read the row itself, so they act as one, with these integrals.
+  void merge_diagonal_links(Index row, double* merged) const {
+    std::fill_n(merged, pairs_, 0.0);
+    if (term_.one_body != nullptr) std::copy_n(term_.one_body, pairs_, merged);
+    for (Index particle = 0; particle < term_.rows->particles(); ++particle) {
+      const Index p = term_.rows->occupied(row, particle);
+      const double* integrals = integrals_of(p, p);
+      for (Index i = 0; i < pairs_; ++i) merged[i] += integrals[i];
+      if (term_.one_body == nullptr) continue;
+      const double share = share_of_one_body(p, p);
+      for (Index r = 0; r < orbitals_; ++r) merged[r * (orbitals_ + 1)] += share;
+    }
+  }
+
+  // Puts link `number` of each lane's row at `place` among `count` links. After the links with
+  // p ≠ q comes the merged one, and any further link is zero.
+  void pack(Index first, Index number, Index place, Index count, const Scratch& scratch) const {
+    const double *amplitudes[kMostLanes], *integrals[kMostLanes];
+    double signs[kMostLanes], shares[kMostLanes] = {};
+    const Index off_diagonal = term_.rows->links();
+    for (Index lane = 0; lane < lanes_; ++lane) {
+      Index source = row_of(first, lane);
+      if (number < off_diagonal) {
+        const Link link = term_.rows->link(source, number);
+        source = link.string;
+        integrals[lane] = integrals_of(link.p, link.q);
+        signs[lane] = link.sign;
+        if (term_.one_body != nullptr) shares[lane] = share_of_one_body(link.p, link.q);
+      } else {
+        integrals[lane] = scratch.merged + lane * pairs_;
+        signs[lane] = number == off_diagonal ? 1.0 : 0.0;
+      }
+      amplitudes[lane] = psi_ + source * columns_ * kParts;
+    }
+    const Index pitch = count * lanes_;
+    loops_.interleave(amplitudes, columns_, kParts, scratch.amplitudes + place * kParts * lanes_,
+                      kParts * pitch);
+    double* table = scratch.integrals + place * lanes_;
+    loops_.interleave(integrals, pairs_, 1, table, pitch);
+    for (Index r = 0; term_.one_body != nullptr && r < orbitals_; ++r) {
+      double* diagonal = table + r * (orbitals_ + 1) * pitch;
+      for (Index lane = 0; lane < lanes_; ++lane) diagonal[lane] += shares[lane];
+    }
+    loops_.apply_signs(signs, orbitals_, table, pitch);
+  }
+
+  void add_rows(Index first, double* result, const Scratch& scratch) const {
+    const Index last = std::min(first + lanes_, rows_);
+    const Index end = has_parity_ ? last : columns_;  // The mirror gives the upper triangle.
+    std::fill_n(scratch.sums, end * kParts * lanes_, 0.0);
+    for (Index lane = 0; lane < lanes_; ++lane) {
+      merge_diagonal_links(row_of(first, lane), scratch.merged + lane * pairs_);
+    }
+    const Index links = ceil_div(term_.rows->links() + 1, kLinkUnit) * kLinkUnit;
+    const Index batches = ceil_div(links, links_at_once());
+    for (Index batch = 0; batch < batches; ++batch) {
+      const Index start = cut(links, kLinkUnit, batch, batches);
+      const Index count = cut(links, kLinkUnit, batch + 1, batches) - start;
+      for (Index place = 0; place < count; ++place)
+        pack(first, start + place, place, count, scratch);
+      const LinkPanel panel{count, orbitals_, scratch.amplitudes, scratch.integrals};
+      loops_.contract_links(panel, term_.columns->parents(), end, kParts, scratch.sums);
+    }
+    for (Index row = first; row < last; ++row) {
+      const double* sums = scratch.sums + row - first;
+      double* target = result + row * columns_ * kParts;
+      const Index whole = (has_parity_ ? row : columns_) * kParts;
+      for (Index i = 0; i < whole; ++i) target[i] += sums[i * lanes_];
+      if (!has_parity_) continue;
+      for (Index i = whole; i < whole + kParts; ++i) target[i] += 0.5 * sums[i * lanes_];
+    }
+  }
+
+  const PairTerm& term_;
+  const double* psi_;
+  const Loops& loops_;
+  const Index lanes_, rows_, columns_, orbitals_, pairs_;
+  const bool has_parity_;
+};
+
+template <Index kParts>
+class StringProduct {
+ public:
+  StringProduct(const StringOperator& terms, const double* psi, double* result, const Loops& loops)
+      : terms_(terms),
+        rows_(terms.left.size),
+        columns_(terms.right.size),
+        pitch_(columns_ * kParts),
+        psi_(psi),
+        result_(result),
+        loops_(loops) {}
+
+  double run(Team& team) const {
+    const bool has_pairs = terms_.pairs.integrals != nullptr;
+    const bool by_strips = has_pairs || entries_in_a_row(terms_.left) >= kEntriesWorthStrips;
+    if (by_strips) left_side_by_strips(team);
+    if (has_pairs) PairProduct<kParts>(terms_, psi_, loops_).add_to(result_, team);
+    const SparseMatrix& right = terms_.right;
+    const bool has_right_side = terms_.parity == 0 && (right.starts[columns_] > 0 || right.shifts);
+    const double share = terms_.parity == 0 ? 1.0 : 0.5;  // The mirror adds the other half.
+    const double overlap = sum_of_tasks(team, ceil_div(rows_, kTile), [&](Index tile, int worker) {
+      const Index first = tile * kTile;
+      const Index last = std::min(first + kTile, rows_);
+      const Index together = has_right_side || share_rows(first, last) ? last - first : 1;
+      double sum = 0;
+      for (Index row = first; row < last; row += together) {
+        if (!by_strips) left_side(row, row + together);
+        if (has_right_side) add_right_side(first, last, team.scratch(worker, kTile * pitch_));
+        for (Index each = row; each < row + together; ++each) sum += finish_row(each, share);
+      }
+      return sum;
+    });
+    return overlap / share;
+  }
+
+ private:
+  Index at(Index row, Index column) const { return row * pitch_ + column * kParts; }
+
+  void left_side_by_strips(Team& team) const {
+    team.for_each(ceil_div(pitch_, kStrip), [this](Index strip, int) {
+      const Index start = strip * kStrip;
+      loops_.sparse_rows(terms_.left, 0, rows_, psi_ + start, std::min(kStrip, pitch_ - start),
+                         pitch_, result_ + start);
+    });
+  }
+
+  // A band's rows read the same few rows of ψ, from the first cache if they go together. Others go
+  // one by one, so that the processor sees few enough streams to fetch them ahead.
+  bool share_rows(Index first, Index last) const {
+    const SparseMatrix& left = terms_.left;
+    const int* begin = left.columns + left.starts[first];
+    const int* end = left.columns + left.starts[last];
+    if (begin == end) return true;
+    const auto [lowest, highest] = std::minmax_element(begin, end);
+    return 3 * (*highest - *lowest) < end - begin;
+  }
+
+  void left_side(Index first, Index last) const {
+    const Index together = last - first == 1 || share_rows(first, last) ? last - first : 1;
+    for (Index row = first; row < last; row += together) {
+      loops_.sparse_rows(terms_.left, row, row + together, psi_, pitch_, pitch_,
+                         result_ + at(row, 0));
+    }
+  }
+
+  // Adds the diagonal term, and returns the row's share of Re ⟨ψ|X⟩.
+  double finish_row(Index row, double share) const {
+    const double* own = psi_ + at(row, 0);
+    double* target = result_ + at(row, 0);
+    if (terms_.diagonal != nullptr) {
+      loops_.add_diagonal(terms_.diagonal + row * columns_, share, own, columns_, kParts, target);
+    }
+    return loops_.dot(own, target, pitch_);
+  }
+
+  // Through the transpose of these rows, which stays in the second cache.
+  void add_right_side(Index first, Index last, double* panel) const {
+    const Index count = last - first;
+    const Index width = count * kParts;
+    for (Index column = 0; column < columns_; ++column) {
+      double* __restrict target = panel + column * width;
+      for (Index i = 0; i < count; ++i) {
+        const double* source = psi_ + at(first + i, column);
+        for (Index part = 0; part < kParts; ++part) target[i * kParts + part] = source[part];
+      }
+    }
+    alignas(64) double sums[kTile * kTile * kParts];
+    for (Index start = 0; start < columns_; start += kTile) {
+      const Index length = std::min(kTile, columns_ - start);
+      loops_.sparse_rows(terms_.right, start, start + length, panel, width, width, sums);
+      for (Index i = 0; i < count; ++i) {
+        double* __restrict target = result_ + at(first + i, start);
+        for (Index j = 0; j < length; ++j) {
+          const double* source = sums + j * width + i * kParts;
+          for (Index part = 0; part < kParts; ++part) target[j * kParts + part] += source[part];
+        }
+      }
+    }
+  }
+
+  const StringOperator& terms_;
+  const Index rows_, columns_, pitch_;
+  const double* psi_;
+  double* result_;
+  const Loops& loops_;
+};
+
+}  // namespace
+
+double StringOperator::work() const {
+  // Reading and writing a number costs about as much as this many multiplications.
+  constexpr Index kPasses = 16;
+  Index count = kPasses + entries_in_a_row(left) + entries_in_a_row(right);
+  if (pairs.integrals != nullptr) count += pairs.rows->links() * pairs.columns->links();
+  return static_cast<double>(count);
+}
+
+double unmirrored_product(const StringOperator& terms, const double* psi, Index parts,
+                          double* result, const Loops& loops, Team& team) {
+  if (parts == 1) return StringProduct<1>(terms, psi, result, loops).run(team);
+  return StringProduct<2>(terms, psi, result, loops).run(team);
+}
+
+void product(const StringOperator& terms, const double* psi, Index parts, double* result,
+             const Loops& loops, Team& team) {
+  unmirrored_product(terms, psi, parts, result, loops, team);
+  if (terms.parity == 0) return;
+  const auto unchanged = [](Index, Index) { return 0.0; };
+  if (parts == 1) {
+    Mirror<1>(result, terms.left.size, terms.parity).run(true, team, unchanged);
+  } else {
+    Mirror<2>(result, terms.left.size, terms.parity).run(true, team, unchanged);
+  }
+}
+
+}  // namespace rdmcore::ci
