@@ -19,7 +19,13 @@ from rdmcore.dynamics.equation import Equation
 from rdmcore.dynamics.instant_field import terms_at
 from rdmcore.dynamics.mean_field import MeanField, commutator_rate
 from rdmcore.memory.windows import has_hidden_populations
-from rdmcore.runs.results import FunctionalRun, Propagation, Trajectory, require_result
+from rdmcore.runs.results import (
+    FunctionalRun,
+    Propagation,
+    Trajectory,
+    checked_rows,
+    require_result,
+)
 
 _CHUNK_ENTRIES = 2**19  # Times are handled in chunks of this size, so that temporaries stay small.
 _OPEN_SHELL = "in an open shell, part of exchange lands in correlation, as Q is summed over spin"
@@ -77,7 +83,7 @@ class EquationOfMotion(_Series):
             >>> print(f"{abs(terms.truncation(60)).max():.6f}")
             0.000000
         """
-        place = _checked_rows("index", checks.integer("index", index), len(self.times))[0]
+        place = checked_rows("index", checks.integer("index", index), len(self.times))[0]
         connected = cumulant(self._result, int(self._rows[place]))
         integrals = _equation(self._result, "truncation").repulsion_integrals()
         half = -1j * np.tensordot(integrals, connected, axes=((1, 2, 3), (1, 2, 3)))
@@ -136,21 +142,6 @@ def _equation(result: Trajectory, needed_by: str) -> Equation:
             "to tdci or propagate"
         )
     return equation
-
-
-def _checked_rows(name: str, indices: ArrayLike | slice | None, count: int) -> IntArray:
-    try:
-        if indices is None or isinstance(indices, slice):
-            indices = np.arange(count)[indices or slice(None)]
-        given = np.atleast_1d(indices)
-    except (TypeError, ValueError):  # A slice of floats, or a ragged list.
-        given = np.empty(0)
-    if given.ndim != 1 or len(given) == 0 or given.dtype.kind not in "iu":
-        raise ValueError(f"{name} must be a slice, or one or more integers, got {indices!r:.70}")
-    outside = given[(given < -count) | (given >= count)]
-    if len(outside):
-        raise ValueError(f"{name} must point at one of {count} times, got {outside[0]}")
-    return given.astype(np.int64) % count
 
 
 def _chunks(
@@ -218,7 +209,7 @@ def equation_of_motion(
         (201, 2, 2) 0.3775
     """
     equation = _equation(result, "equation_of_motion")
-    rows = _checked_rows("indices", indices, len(result.times))
+    rows = checked_rows("indices", indices, len(result.times))
     shape = (len(rows), *equation.one_body.shape)
     what = f"the equation of motion at {len(rows):,} times"
     require_memory(48.0 * np.prod(shape, dtype=float), what, "choose fewer with indices=")
@@ -276,7 +267,7 @@ def energy(result: Trajectory, indices: ArrayLike | slice | None = None) -> Ener
         -1.2361 before the pulse, -1.1649 after it
     """
     equation = _mean_field_for_energy(result)
-    rows = _checked_rows("indices", indices, len(result.times))
+    rows = checked_rows("indices", indices, len(result.times))
     with deriving_from(result) as warnings:
         _warn_if_undetermined(result, rows, "the energy")
     internal, one_body, hartree, exchange, field = np.empty((5, len(rows)))
@@ -328,7 +319,7 @@ def two_rdm(result: Trajectory, index: int = -1) -> ComplexArray:
         0.1382
     """
     equation = _equation(result, "two_rdm")
-    rows = _checked_rows("index", checks.integer("index", index), len(result.times))
+    rows = checked_rows("index", checks.integer("index", index), len(result.times))
     assert result.state is not None
     state = checks.to_host(result.state[rows[0]])
     if not np.isfinite(state).all():

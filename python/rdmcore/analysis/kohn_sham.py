@@ -2,12 +2,14 @@
 
 import itertools
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from rdmcore.analysis.adiabatic import Adiabatic, adiabatic_hxc
-from rdmcore.analysis.derived import Derived, deriving_from, reduction_of, repeat
-from rdmcore.analysis.orbital_inversion import SMALL_DENSITY, Inverter, Orbital, interpolated
+from rdmcore.analysis.adiabatic import AdiabaticXC, along_rows
+from rdmcore.analysis.derived import Derived, deriving_from, reduction_of
+from rdmcore.analysis.orbital_inversion import Inverter, Orbital, interpolated
 from rdmcore.analysis.round_trip import propagated_density, unresolved_spikes
 from rdmcore.analysis.site_flows import Sites, flows_of, local_terms, sites_of, strengths_at
 from rdmcore.base import checks
@@ -16,11 +18,9 @@ from rdmcore.base.progress import Progress
 from rdmcore.base.resources import require_memory, single_threaded_blas
 from rdmcore.base.summary import duration
 from rdmcore.base.types import Array, ComplexArray, RealArray
-from rdmcore.runs.results import Trajectory, require_result
+from rdmcore.runs.results import Trajectory, checked_rows, require_result
 
 _LARGEST_MISS = 3e-3  # Warn if the round trip misses more electrons, summed over the sites.
-_LARGEST_ADIABATIC_MISS = 1e-5  # The same for the density of the adiabatic ground state.
-_LOOSE_POTENTIAL = 1e-2  # Warn if the density leaves this many hartree of that potential open.
 _LARGEST_DEFECT = 1e-2  # Warn if continuity fails by more than this share of the largest dn/dt,
 _NO_DEFECT = 1e-6  # and by more than this many electrons per a.u.
 
@@ -62,10 +62,11 @@ class KohnSham(Derived):
     sites: Sites
     _adiabatic: dict[int, tuple[RealArray, list[str]]] = field(default_factory=dict, init=False)
 
-    def adiabatic_xc(self, index: int) -> RealArray:
+    def adiabatic_xc(self, index: ArrayLike | slice) -> RealArray:
         """Return v_xc `(sites,)` of the ground state that has the density of one of the times.
 
-        It is in the gauge of `xc`, and `xc[index]` minus it is the part that is memory.
+        It is in the gauge of `xc`, and `xc[index]` minus it is the part that is memory. A
+        slice or a list of indices gives `(times, sites)`. Each search starts from those before it.
 
         Warns:
             AccuracyWarning: If no ground state with that density is found, or if the density does
@@ -81,20 +82,23 @@ class KohnSham(Derived):
             >>> print(f"{memory[1] - memory[0]:.3f}")
             -0.064
         """
-        count = len(self.times)
-        if not -count <= checks.integer("index", index) < count:
-            raise ValueError(f"index must point at one of {count} times, got {index}")
-        index %= count
-        density = self.density[index]
-        if not np.isfinite(density).all():
-            raise ValueError(f"index must be a step that the scheme computed, got {index}")
-        if index not in self._adiabatic:
-            found = adiabatic_hxc(self.sites, density)
-            xc = _xc_in_gauge(found.hxc, self.hartree[index], density)
-            self._adiabatic[index] = xc, _adiabatic_warnings(found, density, self.times[index])
-        xc, warnings = self._adiabatic[index]
-        repeat(warnings)
-        return xc.copy()
+        rows = checked_rows("index", index, len(self.times))
+        missing = rows[~np.isfinite(self.density[rows]).all(axis=1)]
+        if len(missing):
+            raise ValueError(f"index must be a step that the scheme computed, got {missing[0]}")
+        potentials = along_rows(self._adiabatic_at, rows.tolist())
+        is_single = not isinstance(index, slice) and np.ndim(index) == 0
+        return np.asarray(potentials[0]) if is_single else potentials
+
+    @cached_property
+    def _invert(self) -> AdiabaticXC:
+        return AdiabaticXC(self.sites)
+
+    def _adiabatic_at(self, row: int) -> tuple[RealArray, list[str]]:
+        if row not in self._adiabatic:
+            which = f"the density at t = {self.times[row]:.4g}"
+            self._adiabatic[row] = self._invert(self.density[row], which)
+        return self._adiabatic[row]
 
     def arrays(self) -> dict[str, Array]:
         """Return the arrays by name, for export."""
@@ -112,23 +116,6 @@ class KohnSham(Derived):
         if self.lost_at is not None:
             rows["lost at"] = duration(self.lost_at)
         return rows | self._caveat_rows()
-
-
-def _adiabatic_warnings(found: Adiabatic, density: RealArray, time: float) -> list[str]:
-    miss = float(np.abs(found.density - density).sum())
-    if not miss < _LARGEST_ADIABATIC_MISS:
-        return [
-            f"no ground state was found with the density at t = {time:.4g}: the search ended at "
-            f"one that misses it by {miss:.1e} electrons"
-        ]
-    if _LOOSE_POTENTIAL * found.softness < max(miss, SMALL_DENSITY):
-        return [
-            f"the density at t = {time:.4g} does not fix the step of the adiabatic potential "
-            f"between the electrons: raising it by {_LOOSE_POTENTIAL:g} hartree moves about "
-            f"{_LOOSE_POTENTIAL * found.softness:.0e} electrons. Compare potentials only within "
-            "the region of one electron"
-        ]
-    return []
 
 
 def _xc_in_gauge(hxc: RealArray, hartree: RealArray, density: RealArray) -> RealArray:

@@ -12,6 +12,7 @@ from rdmcore.base.types import Array, ComplexArray, RealArray
 from rdmcore.dynamics.instant_field import taylor_series
 from rdmcore.fields.drive import Drive
 from rdmcore.runs.results import Trajectory
+from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.system import System
 
 _CHUNK_ENTRIES = 2**18  # States are expanded over the determinants in chunks of this size.
@@ -27,6 +28,11 @@ class Sites(NamedTuple):
     interaction: RealArray  # (sites, sites), between two electrons
     points: RealArray
     spacing: float | None  # None on a lattice.
+
+    @staticmethod
+    def of(hamiltonian: Hamiltonian) -> "Sites":
+        """Return the parts of a lattice or a grid."""
+        return Sites(*(getattr(hamiltonian, name) for name in Sites._fields))
 
 
 class Flows(NamedTuple):
@@ -72,7 +78,7 @@ def sites_of(result: Trajectory) -> Sites:
         )
     if not result.system.has_ci_vectors:
         raise ValueError("kohn_sham needs the system's ci_vectors; solve its Hamiltonian again")
-    return Sites(*(getattr(hamiltonian, name) for name in Sites._fields))
+    return Sites.of(hamiltonian)
 
 
 def strengths_at(drive: Drive, steps: Array) -> tuple[RealArray, RealArray]:

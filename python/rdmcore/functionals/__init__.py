@@ -1,5 +1,6 @@
 """Approximate functionals, which `rdmcore.propagate_functional` runs."""
 
+from rdmcore.functionals.adiabatically_exact import AdiabaticallyExact
 from rdmcore.functionals.functional import Functional, NotApplicableError
 from rdmcore.functionals.hartree_fock import HartreeFock
 from rdmcore.functionals.lda import LDA
@@ -9,6 +10,7 @@ from rdmcore.functionals.user_functions import XC, Correlation
 __all__ = [
     "LDA",
     "XC",
+    "AdiabaticallyExact",
     "Correlation",
     "Functional",
     "HartreeFock",

@@ -27,8 +27,9 @@ _TAYLOR_TERMS = 18  # They give the functions φ to rounding for |z| < 1.
 _ITERATIONS = 25
 _SLOW = 0.6  # An iteration that shrinks the change by less than this factor has stalled.
 _NOISE = 1e-6  # If it stalls below this change, it has met the noise of single precision.
-_RUNAWAY = 10.0  # Entries of orbitals and of Q are at most 2. Iterating beyond this is pointless.
-_HALVINGS = 8  # A step that does not converge is halved, at most so many times.
+_SETBACKS = 2  # The change may grow so many times, as when a functional refines its own search.
+_ROUGH = 0.05  # If an iteration changes an entry of y by more, no parabola follows N in this step.
+_HALVINGS = 8  # A step that is rough, or does not converge, is halved, at most so many times.
 _FARTHEST = 2.5  # The last parabola predicts a step up to this many times as long as its own.
 _CACHED_LENGTHS = 12
 
@@ -183,9 +184,8 @@ class Stepper:
 
         later = unforced + (weights * rates).sum(axis=1)
         last_change = np.inf
+        setbacks = 0
         for _ in range(_ITERATIONS):
-            if not np.abs(later).max() < _RUNAWAY:
-                return False
             trial = motion.constrained(later)
             if self._shortest_lag <= length:
                 self._record(length, trial, rates)
@@ -199,7 +199,8 @@ class Stepper:
             if remaining < motion.tolerance or (ratio > _SLOW and change < _NOISE):
                 self._accept(end, length, motion.constrained(later), rates)
                 return True
-            if ratio > 1:
+            setbacks += ratio > 1
+            if setbacks > _SETBACKS or not change < _ROUGH:
                 return False
             last_change = change
         return False

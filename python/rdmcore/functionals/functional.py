@@ -7,6 +7,7 @@ import numpy as np
 from rdmcore.base.types import Array, RealArray
 from rdmcore.functionals.past import Past
 from rdmcore.systems.hamiltonian import Hamiltonian
+from rdmcore.systems.system import require_problem
 
 # A step is iterated until the state is settled to this. Over 10⁴ steps, that adds up to far less
 # than the error of any useful dt.
@@ -24,6 +25,17 @@ class NotApplicableError(ValueError):
         ...     print(error)
         HartreeFock() needs a closed shell, got 2 alpha and 1 beta electrons
     """
+
+
+def require_integrals(system: object, needed_by: str) -> Hamiltonian:
+    """Return a Hamiltonian, or the one that a system was solved or reduced from."""
+    hamiltonian = require_problem(system).hamiltonian
+    if hamiltonian is None:
+        raise ValueError(
+            f"{needed_by} needs the integrals, and this system has none: give a Hamiltonian, from "
+            "Hamiltonian.from_pyscf, Hamiltonian.from_integrals or rdmcore.models"
+        )
+    return hamiltonian
 
 
 class Functional:

@@ -17,26 +17,20 @@ from rdmcore.fields.drive import Drive
 from rdmcore.fields.sampling import FieldLike, checked_every, checked_grid
 from rdmcore.functionals.collocation import DivergedError, Stepper
 from rdmcore.functionals.continuous_field import SAME_TIME, ContinuousField
-from rdmcore.functionals.functional import Functional, OrbitalFunctional, RateFunctional
+from rdmcore.functionals.functional import (
+    Functional,
+    OrbitalFunctional,
+    RateFunctional,
+    require_integrals,
+)
 from rdmcore.functionals.motions import MatrixMotion, Motion, OrbitalMotion
 from rdmcore.runs.results import FunctionalRun
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.run_checks import check_run
-from rdmcore.systems.system import System, require_problem
+from rdmcore.systems.system import System
 
 _STRAY_OCCUPATION = 1e-3  # Warn if an occupation lies farther outside [0, 2]. Less may be dt's.
 _BLOWN_UP = 1.0  # A whole electron outside it, the run stops.
-
-
-def require_integrals(system: object, needed_by: str) -> Hamiltonian:
-    """Return a Hamiltonian, or the one that a system was solved or reduced from."""
-    hamiltonian = require_problem(system).hamiltonian
-    if hamiltonian is None:
-        raise ValueError(
-            f"{needed_by} needs the integrals, and this system has none: give a Hamiltonian, from "
-            "Hamiltonian.from_pyscf, Hamiltonian.from_integrals or rdmcore.models"
-        )
-    return hamiltonian
 
 
 def _motion(

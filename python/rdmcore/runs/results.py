@@ -50,6 +50,22 @@ def rdm_of_orbitals(orbitals: Array, occupations: RealArray) -> ComplexArray:
     return np.asarray(weighted @ weighted.conj().swapaxes(-1, -2))
 
 
+def checked_rows(name: str, indices: ArrayLike | slice | None, count: int) -> IntArray:
+    """Return the rows, out of `count` times, that a user's indices mean. None means all."""
+    try:
+        if indices is None or isinstance(indices, slice):
+            indices = np.arange(count)[indices or slice(None)]
+        given = np.atleast_1d(indices)
+    except (TypeError, ValueError):  # A slice of floats, or a ragged list.
+        given = np.empty(0)
+    if given.ndim != 1 or len(given) == 0 or given.dtype.kind not in "iu":
+        raise ValueError(f"{name} must be a slice, or one or more integers, got {indices!r:.70}")
+    outside = given[(given < -count) | (given >= count)]
+    if len(outside):
+        raise ValueError(f"{name} must point at one of {count} times, got {outside[0]}")
+    return given.astype(np.int64) % count
+
+
 def stored_bytes(tree: object) -> int:
     """Return the size of the arrays in a tree."""
     if isinstance(tree, dict):
