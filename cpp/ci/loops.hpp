@@ -33,7 +33,8 @@ struct Parents {
 struct LinkPanel {
   Index links;  // Even, for real entries.
   Index orbitals;
-  const double* amplitudes;  // [column, link, part, lane]: row J of ψ
+  Index pitch;               // The numbers between two links' amplitudes.
+  const double* amplitudes;  // [link, column, part, lane]: row J of ψ
   const double* integrals;   // [r, s, link, lane]: ⟨I|p†q|J⟩ (pq|rs) (−1)^(r + s)
 };
 
@@ -48,9 +49,8 @@ struct Loops {
   void (*add_diagonal)(const double* diagonal, double factor, const double* source, Index count,
                        Index parts, double* target);
 
-  // target[i · pitch + part · lanes + lane] = rows[lane][i · parts + part], for `count` entries.
-  void (*interleave)(const double* const* rows, Index count, Index parts, double* target,
-                     Index pitch);
+  // target[i · pitch + lane] = rows[lane][i], for i below `length`.
+  void (*interleave)(const double* const* rows, Index length, double* target, Index pitch);
   // Multiplies the vector of `lanes` numbers at (r · size + s) · pitch by signs · (−1)^(r + s).
   void (*apply_signs)(const double* signs, Index size, double* vectors, Index pitch);
   // sums[column, part, lane] += Σ integrals[r, s] ⟨column|r†s|other⟩ amplitudes[other], over the

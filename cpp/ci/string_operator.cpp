@@ -12,9 +12,10 @@ constexpr Index kStrip = 32;  // The numbers in each row of a task that takes co
 // With more entries in a row of the left matrix, the rows of ψ that they read outgrow the caches,
 // and a strip of columns is the better task.
 constexpr Index kEntriesWorthStrips = 32;
-// The integrals of the links that are contracted at once take at most this much of the first cache.
-constexpr Index kIntegralBytes = 24 << 10;
-constexpr Index kMostLinks = 8;
+// The links that are contracted at once. With 6 or 14, 10 and 12 orbitals take up to 15% longer.
+constexpr Index kMostLinks = 10;
+// With many orbitals they are fewer, so that their integrals stay in the second cache.
+constexpr Index kIntegralBytes = 256 << 10;
 
 Index entries_in_a_row(const SparseMatrix& matrix) {
   return matrix.starts[matrix.size] / matrix.size;
@@ -56,12 +57,14 @@ class PairProduct {
     return std::clamp<Index>(fitting, 2, kMostLinks) / kLinkUnit * kLinkUnit;
   }
 
+  // The numbers in one interleaved row. An odd count of cache lines spreads links over the cache.
+  Index line() const { return padded(columns_ * kParts * lanes_) | kLine; }
+
   Scratch scratch(Team& team, int worker) const {
-    const Index line = padded(columns_ * kParts * lanes_);
     const Index table = padded(pairs_ * lanes_);
-    double* start = team.scratch(worker, (line + table) * (1 + links_at_once()));
-    double* amplitudes = start + line + table;
-    return {start, start + line, amplitudes, amplitudes + line * links_at_once()};
+    double* start = team.scratch(worker, (line() + table) * (1 + links_at_once()));
+    double* amplitudes = start + line() + table;
+    return {start, start + line(), amplitudes, amplitudes + line() * links_at_once()};
   }
 
   // The lanes beyond the last row repeat it.
@@ -111,10 +114,9 @@ class PairProduct {
       amplitudes[lane] = psi_ + source * columns_ * kParts;
     }
     const Index pitch = count * lanes_;
-    loops_.interleave(amplitudes, columns_, kParts, scratch.amplitudes + place * kParts * lanes_,
-                      kParts * pitch);
+    loops_.interleave(amplitudes, columns_ * kParts, scratch.amplitudes + place * line(), lanes_);
     double* table = scratch.integrals + place * lanes_;
-    loops_.interleave(integrals, pairs_, 1, table, pitch);
+    loops_.interleave(integrals, pairs_, table, pitch);
     for (Index r = 0; term_.one_body != nullptr && r < orbitals_; ++r) {
       double* diagonal = table + r * (orbitals_ + 1) * pitch;
       for (Index lane = 0; lane < lanes_; ++lane) diagonal[lane] += shares[lane];
@@ -136,7 +138,7 @@ class PairProduct {
       const Index count = cut(links, kLinkUnit, batch + 1, batches) - start;
       for (Index place = 0; place < count; ++place)
         pack(first, start + place, place, count, scratch);
-      const LinkPanel panel{count, orbitals_, scratch.amplitudes, scratch.integrals};
+      const LinkPanel panel{count, orbitals_, line(), scratch.amplitudes, scratch.integrals};
       loops_.contract_links(panel, term_.columns->parents(), end, kParts, scratch.sums);
     }
     for (Index row = first; row < last; ++row) {

@@ -59,6 +59,14 @@ RDMCORE_INLINE void transpose(Wide (&rows)[kWidth]) {
   }
 }
 
+// GCC would rather load a value again for each use, and loads are what these loops are short of.
+RDMCORE_INLINE Wide in_register(Wide values) {
+#if defined(__AVX2__)
+  asm("" : "+v"(values));
+#endif
+  return values;
+}
+
 RDMCORE_INLINE double sum_of_lanes(Wide values) {
   double sum = 0;
   RDMCORE_UNROLL

@@ -13,35 +13,21 @@ namespace {
 // The parents whose sums stay in registers. Each takes two, and three more are needed.
 constexpr int kMostParents = kRegisters == 32 ? 10 : 6;
 
-template <int kParts>
-RDMCORE_INLINE void interleave_parts(const double* const* rows, Index count, double* target,
-                                     Index pitch) {
+void interleave(const double* const* rows, Index length, double* target, Index pitch) {
   const double* sources[kWidth];
   RDMCORE_UNROLL
   for (int lane = 0; lane < kWidth; ++lane) sources[lane] = rows[lane];
   Index i = 0;
-  for (; i + kWidth / kParts <= count; i += kWidth / kParts) {
+  for (; i + kWidth <= length; i += kWidth) {
     Wide square[kWidth];
     RDMCORE_UNROLL
-    for (int lane = 0; lane < kWidth; ++lane) square[lane] = load(sources[lane] + i * kParts);
+    for (int lane = 0; lane < kWidth; ++lane) square[lane] = load(sources[lane] + i);
     transpose(square);
     RDMCORE_UNROLL
-    for (int j = 0; j < kWidth; ++j) {
-      store(target + (i + j / kParts) * pitch + j % kParts * kWidth, square[j]);
-    }
+    for (int j = 0; j < kWidth; ++j) store(target + (i + j) * pitch, square[j]);
   }
-  for (; i < count; ++i) {
-    for (int j = 0; j < kParts * kWidth; ++j) {
-      target[i * pitch + j] = rows[j % kWidth][i * kParts + j / kWidth];
-    }
-  }
-}
-
-void interleave(const double* const* rows, Index count, Index parts, double* target, Index pitch) {
-  if (parts == 1) {
-    interleave_parts<1>(rows, count, target, pitch);
-  } else {
-    interleave_parts<2>(rows, count, target, pitch);
+  for (; i < length; ++i) {
+    for (int lane = 0; lane < kWidth; ++lane) target[i * pitch + lane] = rows[lane][i];
   }
 }
 
@@ -58,12 +44,13 @@ void apply_signs(const double* signs, Index size, double* vectors, Index pitch) 
 // Adds to the sums of kCount parents of one remainder, from the place `first` on.
 //
 // A particle in orbital s, at place j among the parents, has s − j others below it. The integrals
-// carry the sign (−1)^s of that, and (−1)^j is left to this loop.
+// carry the sign (−1)^s of that, and (−1)^j is left to this loop. The amplitudes of the
+// `upcoming` parents are fetched meanwhile, since no processor guesses where they lie.
 template <int kParts, int kCount>
-void contract_parents(const LinkPanel& panel, const int* strings, const int* orbitals, Index width,
-                      Index first, double* sums) {
+void contract_parents(const LinkPanel& panel, const int* strings, const int* upcoming,
+                      const int* orbitals, Index width, Index first, double* sums) {
   const Index integral_pitch = panel.links * kWidth;
-  const Index amplitude_pitch = kParts * integral_pitch;
+  const Index pitch = panel.pitch;
   Index offsets[kCount];
   RDMCORE_UNROLL
   for (int i = 0; i < kCount; ++i) {
@@ -73,25 +60,28 @@ void contract_parents(const LinkPanel& panel, const int* strings, const int* orb
   Wide even[kCount] = {}, odd[kCount] = {};
   for (Index j = width - 1; j >= 0; --j) {
     const double* integrals = panel.integrals + orbitals[j] * integral_pitch;
-    const double* amplitudes = panel.amplitudes + strings[j] * amplitude_pitch;
-    const double* const end = amplitudes + amplitude_pitch;
-    RDMCORE_UNROLL
-    for (int i = 0; i < kCount; ++i) {
-      even[i] = -even[i];
-      odd[i] = -odd[i];
-    }
-    do {
+    const double* const end = integrals + integral_pitch;
+    const double* amplitudes = panel.amplitudes + Index{strings[j]} * kParts * kWidth;
+    const Index ahead = Index{upcoming[j] - strings[j]} * kParts * kWidth;
+    const auto next_links = [&](bool negates) __attribute__((always_inline)) {
+      const double* second = amplitudes + (kParts == 2 ? kWidth : pitch);
       const Wide one = load(amplitudes);
-      const Wide other = load(amplitudes + kWidth);
+      const Wide other = load(second);
+      __builtin_prefetch(amplitudes + ahead);
+      if (kParts == 1 || kWidth >= kLine) __builtin_prefetch(second + ahead);
       RDMCORE_UNROLL
       for (int i = 0; i < kCount; ++i) {
-        const Wide integral = load(integrals + offsets[i]);
-        even[i] += integral * one;
-        odd[i] += (kParts == 2 ? integral : load(integrals + offsets[i] + kWidth)) * other;
+        const double* integral = integrals + offsets[i];
+        const Wide for_one = kParts == 2 ? in_register(load(integral)) : load(integral);
+        const Wide for_other = kParts == 2 ? for_one : load(integral + kWidth);
+        even[i] = negates ? for_one * one - even[i] : for_one * one + even[i];
+        odd[i] = negates ? for_other * other - odd[i] : for_other * other + odd[i];
       }
-      amplitudes += 2 * kWidth;
+      amplitudes += 2 / kParts * pitch;
       integrals += 2 / kParts * kWidth;
-    } while (amplitudes != end);
+    };
+    next_links(true);
+    while (integrals != end) next_links(false);
   }
   RDMCORE_UNROLL
   for (int i = 0; i < kCount; ++i) {
@@ -115,6 +105,7 @@ RDMCORE_INLINE void contract_remainders(const LinkPanel& panel, const Parents& p
   for (Index remainder = 0; remainder < parents.remainders; ++remainder) {
     const int* strings = parents.strings + remainder * width;
     const int* orbitals = parents.orbitals + remainder * width;
+    const int* upcoming = remainder + 1 < parents.remainders ? strings + width : strings;
     Index wanted = width;
     while (wanted > 0 && strings[wanted - 1] >= end) --wanted;
     for (Index first = 0; first < wanted;) {
@@ -123,7 +114,7 @@ RDMCORE_INLINE void contract_remainders(const LinkPanel& panel, const Parents& p
       const Index count = left <= kMostParents       ? left
                           : left >= 2 * kMostParents ? kMostParents
                                                      : (left + 1) / 2;
-      kByCount[count - 1](panel, strings, orbitals, width, first, sums);
+      kByCount[count - 1](panel, strings, upcoming, orbitals, width, first, sums);
       first += count;
     }
   }
