@@ -7,6 +7,7 @@
 #include "bindings/arguments.hpp"
 #include "ci/density.hpp"
 #include "ci/recurrence.hpp"
+#include "ci/subspace.hpp"
 
 namespace rdmcore::bindings {
 
@@ -183,6 +184,41 @@ inline py::array string_density(const ci::StringTable& strings, py::handle ampli
   return density;
 }
 
+// The rows of a list of real arrays. `held` keeps those alive.
+inline std::vector<const double*> rows_of(const py::list& blocks, const char* name, Index length,
+                                          std::vector<Numbers>& held) {
+  std::vector<const double*> rows;
+  for (const py::handle block : blocks) {
+    held.push_back(Numbers(block, name, {kAny, length}));
+    require(held.back().parts == 1, name);
+    for (Index i = 0; i < held.back().array.shape(0); ++i) rows.push_back(held.back().row(i));
+  }
+  return rows;
+}
+
+inline Array<double> recombine(py::handle weights, py::list sources, py::handle written,
+                               py::list others, bool adds, py::handle execution) {
+  Numbers targets(written, "targets", {kAny, kAny});
+  require(targets.parts == 1, "targets");
+  const Index count = targets.array.shape(0);
+  const Index length = targets.array.shape(1);
+  std::vector<Numbers> held;
+  ci::Recombination work{length,  adds, rows_of(sources, "sources", length, held),
+                         nullptr, {},   rows_of(others, "others", length, held)};
+  const auto mixing = shaped<double>(weights, "mixing", {count, std::ssize(work.sources)});
+  work.mixing = mixing.data();
+  require(work.sources.empty() || targets.array.writeable(), "targets, which are read-only");
+  for (Index i = 0; i < count; ++i) work.targets.push_back(const_cast<double*>(targets.row(i)));
+  Array<double> overlaps({count, std::ssize(work.others)});
+  double* destination = overlaps.mutable_data();
+  // Reading a row from memory takes as long as about eight multiplications of each number.
+  const double each = (8.0 + count) * (work.sources.size() + work.others.size());
+  execute_loops(execution, each * length, [&](const ci::Loops& loops, Team& team) {
+    ci::recombine(work, destination, loops, team);
+  });
+  return overlaps;
+}
+
 inline void define_ci_products(py::module_& module) {
   py::class_<ci::StringTable>(module, "StringTable", py::module_local())
       .def(py::init([](int orbitals, int particles) {
@@ -193,6 +229,7 @@ inline void define_ci_products(py::module_& module) {
   module.def("string_recurrence", string_recurrence);
   module.def("string_combination", string_combination);
   module.def("string_density", string_density);
+  module.def("recombine", recombine);
 }
 
 }  // namespace rdmcore::bindings

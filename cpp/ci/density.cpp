@@ -60,12 +60,14 @@ void row_density(const StringTable& strings, const double* psi, Index columns, I
     for (Index i = 0; i < count * width; ++i) {
       rows[i] = psi + parents.strings[first * width + i] * columns * parts;
     }
+    std::ranges::fill(storage, 0.0);
     const Index entries_each = std::min(width, kParentsInATask) * width * columns / 2;
     team.for_each_run(count * bands, entries_each, [&](Index task, int) {
       const Index block = task / bands;
       const Index start = task % bands * kParentsInATask;
-      loops.overlaps(rows.data() + block * width, start, std::min(start + kParentsInATask, width),
-                     width, columns * parts, parts, blocks + block * block_size);
+      loops.add_overlaps(rows.data() + block * width, start,
+                         std::min(start + kParentsInATask, width), width, columns * parts, parts,
+                         blocks + block * block_size);
     });
     for (Index block = 0; !is_direct && block < count; ++block) {
       add_block(strings, first + block, blocks + block * block_size, parts, density);

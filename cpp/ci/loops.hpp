@@ -65,11 +65,18 @@ struct Loops {
   // target ← Σ weights[i] · vectors[i][offset …], all complex, for `length` numbers.
   void (*combine)(const double* weights, const double* const* vectors, Index count, Index offset,
                   Index length, double* target);
+  // Row i of the result += Σ weights[i, j] · rows[j], all real. The result's rows are `pitch`
+  // numbers apart, and are used up to a whole vector beyond `length`.
+  void (*add_mixed)(const double* weights, const double* const* rows, Index count, Index length,
+                    double* result, Index results, Index pitch);
 
-  // block[i, j] = Σ rows[i] · conj(rows[j]), for i from `first` up to `last` and at least the j
+  // block[i, j] += Σ rows[i] · conj(rows[j]), for i from `first` up to `last` and at least the j
   // from i up to `count`. A row has `length` numbers, and the block has `count` entries in a row.
-  void (*overlaps)(const double* const* rows, Index first, Index last, Index count, Index length,
-                   Index parts, double* block);
+  void (*add_overlaps)(const double* const* rows, Index first, Index last, Index count,
+                       Index length, Index parts, double* block);
+  // block[i, j] += rows[i] · others[j], all real.
+  void (*add_dots)(const double* const* rows, Index count, const double* const* others,
+                   Index other_count, Index length, double* block);
 };
 
 // Those of the same instruction set.

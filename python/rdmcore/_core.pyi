@@ -117,6 +117,17 @@ def string_combination(
 def string_density(strings: StringTable, amplitudes: Array, execution: Execution, /) -> Array:
     """⟨c† b⟩ as `[b, c]`, for the particles on the rows of `amplitudes` `(strings, others)`."""
 
+def recombine(
+    mixing: RealArray,
+    sources: list[RealArray],
+    targets: RealArray,
+    others: list[RealArray],
+    adds: bool,
+    execution: Execution,
+    /,
+) -> RealArray:
+    """`recombine` of ci/long_rows.py, for real rows."""
+
 class DenseSolver:
     """The pseudoinverse of one matrix whose entries are at most of order one."""
 

@@ -1,5 +1,6 @@
 // Compiled once for each instruction set, whose table RDMCORE_LOOPS names.
 #include "ci/loops/links.hpp"
+#include "ci/loops/mixing.hpp"
 #include "ci/loops/overlaps.hpp"
 #include "ci/loops/passes.hpp"
 #include "ci/loops/sparse.hpp"
@@ -18,7 +19,9 @@ extern const Loops RDMCORE_LOOPS = {
     .dot = dot,
     .three_terms = three_terms,
     .combine = combine,
-    .overlaps = overlaps,
+    .add_mixed = add_mixed,
+    .add_overlaps = add_overlaps,
+    .add_dots = add_dots,
 };
 
 }  // namespace rdmcore::ci

@@ -6,22 +6,23 @@
 namespace rdmcore::ci {
 namespace {
 
+// block[i, j] += Σ kets[i] · conj(bras[j]). The block has `pitch` entries in a row.
 template <int kParts, int kKets, int kBras>
-RDMCORE_INLINE void overlap_tile(const double* const* rows, Index ket, Index bra, Index count,
-                                 Index length, double* block) {
+void add_tile(const double* const* kets, const double* const* bras, Index length, double* block,
+              Index pitch) {
   Wide straight[kKets][kBras] = {}, crossed[kKets][kBras] = {};
   const auto add = [&](auto read) __attribute__((always_inline)) {
-    Wide kets[kKets];
+    Wide held[kKets];
     RDMCORE_UNROLL
-    for (int i = 0; i < kKets; ++i) kets[i] = read(rows[ket + i]);
+    for (int i = 0; i < kKets; ++i) held[i] = in_register(read(kets[i]));
     RDMCORE_UNROLL
     for (int j = 0; j < kBras; ++j) {
-      const Wide values = read(rows[bra + j]);
+      const Wide values = in_register(read(bras[j]));
       RDMCORE_UNROLL
-      for (int i = 0; i < kKets; ++i) straight[i][j] += kets[i] * values;
+      for (int i = 0; i < kKets; ++i) straight[i][j] += held[i] * values;
       if constexpr (kParts == 2) {
         RDMCORE_UNROLL
-        for (int i = 0; i < kKets; ++i) crossed[i][j] += kets[i] * swapped(values);
+        for (int i = 0; i < kKets; ++i) crossed[i][j] += held[i] * swapped(values);
       }
     }
   };
@@ -33,36 +34,59 @@ RDMCORE_INLINE void overlap_tile(const double* const* rows, Index ket, Index bra
   for (int i = 0; i < kKets; ++i) {
     RDMCORE_UNROLL
     for (int j = 0; j < kBras; ++j) {
-      double* entry = block + ((ket + i) * count + bra + j) * kParts;
-      entry[0] = sum_of_lanes(straight[i][j]);
+      double* entry = block + (i * pitch + j) * kParts;
+      entry[0] += sum_of_lanes(straight[i][j]);
       if constexpr (kParts == 2) {
-        entry[1] = sum_of_lanes(shuffled<odd_from_second>(-crossed[i][j], crossed[i][j]));
+        entry[1] += sum_of_lanes(shuffled<odd_from_second>(-crossed[i][j], crossed[i][j]));
       }
     }
   }
 }
 
-template <int kParts, int kKets>
-RDMCORE_INLINE void overlap_band(const double* const* rows, Index ket, Index count, Index length,
-                                 double* block) {
-  Index bra = ket;
-  for (; bra + 3 <= count; bra += 3) {
-    overlap_tile<kParts, kKets, 3>(rows, ket, bra, count, length, block);
+// The same for kKets kets and any number of bras, in tiles that fill twelve registers.
+template <int kParts, int kKets, int kBras = 5 - kParts>
+RDMCORE_INLINE void add_band(const double* const* kets, const double* const* bras, Index count,
+                             Index length, double* block, Index pitch) {
+  Index j = 0;
+  for (; j + kBras <= count; j += kBras) {
+    add_tile<kParts, kKets, kBras>(kets, bras + j, length, block + j * kParts, pitch);
   }
-  if (count - bra == 2) overlap_tile<kParts, kKets, 2>(rows, ket, bra, count, length, block);
-  if (count - bra == 1) overlap_tile<kParts, kKets, 1>(rows, ket, bra, count, length, block);
+  if constexpr (kBras > 1) {
+    add_band<kParts, kKets, kBras - 1>(kets, bras + j, count - j, length, block + j * kParts,
+                                       pitch);
+  }
 }
 
 template <int kParts>
-void overlap_bands(const double* const* rows, Index first, Index last, Index count, Index length,
-                   double* block) {
-  for (; first + 2 <= last; first += 2) overlap_band<kParts, 2>(rows, first, count, length, block);
-  if (first < last) overlap_band<kParts, 1>(rows, first, count, length, block);
+RDMCORE_INLINE void add_triangle(const double* const* rows, Index first, Index last, Index count,
+                                 Index length, double* block) {
+  for (Index i = first; i < last; i += 2) {
+    double* corner = block + i * (count + 1) * kParts;
+    if (i + 1 < last) {
+      add_band<kParts, 2>(rows + i, rows + i, count - i, length, corner, count);
+    } else {
+      add_band<kParts, 1>(rows + i, rows + i, count - i, length, corner, count);
+    }
+  }
 }
 
-void overlaps(const double* const* rows, Index first, Index last, Index count, Index length,
-              Index parts, double* block) {
-  (parts == 1 ? overlap_bands<1> : overlap_bands<2>)(rows, first, last, count, length, block);
+void add_overlaps(const double* const* rows, Index first, Index last, Index count, Index length,
+                  Index parts, double* block) {
+  if (parts == 1) {
+    add_triangle<1>(rows, first, last, count, length, block);
+  } else {
+    add_triangle<2>(rows, first, last, count, length, block);
+  }
+}
+
+void add_dots(const double* const* rows, Index count, const double* const* others,
+              Index other_count, Index length, double* block) {
+  for (Index i = 0; i < count; i += 3) {
+    double* band = block + i * other_count;
+    if (count - i >= 3) add_band<1, 3>(rows + i, others, other_count, length, band, other_count);
+    if (count - i == 2) add_band<1, 2>(rows + i, others, other_count, length, band, other_count);
+    if (count - i == 1) add_band<1, 1>(rows + i, others, other_count, length, band, other_count);
+  }
 }
 
 }  // namespace

@@ -1,13 +1,15 @@
 """The lowest eigenvectors of a Hermitian operator, by Davidson's method on a block of vectors."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from rdmcore.base.progress import Progress
+from rdmcore.base.thresholds import TINY
 from rdmcore.base.types import Array, RealArray
+from rdmcore.ci.long_rows import overlaps, recombine
 from rdmcore.ci.spaces.products import Product
 from rdmcore.ci.spaces.space import Preconditioner
 from rdmcore.storage.hdf5 import Tree
@@ -20,6 +22,11 @@ _PATIENCE = 150  # Iterations in which the residual must halve.
 _DEPENDENT = 1e-9  # A unit vector with less than this outside the subspace adds nothing to it.
 _OUTSIDE_SECTOR = 0.1  # A unit vector that the projector shrinks below this was rounding error.
 _SINGULAR_OVERLAP = 1e-12  # Smaller eigenvalues of the unit vectors' overlap are lost in rounding.
+# Overlaps that are off by this much leave a tenth of the residual that H·ψ's rounding is allowed.
+_ORTHONORMAL = 2e-15
+_MOST_PASSES = 3  # Two find what is new in nearly dependent vectors, and a third makes it clean.
+# An iteration reads each vector five times, and an endless subspace saves only 2% of the products.
+_ITERATIONS_BETWEEN_RESTARTS = 3
 
 
 class Ritz(NamedTuple):
@@ -53,35 +60,73 @@ class _Subspace:
         used = slice(self.size)
         return {"rows": self.rows[used], "images": self.images[used], "matrix": self.matrix}
 
-    def _orthonormal(self, vectors: Array, least: float = _DEPENDENT) -> Array:
-        """Return orthonormal rows for what is new, by more than `least`, in rows of norm 1."""
-        rows = self.rows[: self.size]
-        vectors = vectors - (vectors.conj() @ rows.T).conj() @ rows
-        norms = np.linalg.norm(vectors, axis=1)
-        vectors = vectors[norms > least] / norms[norms > least, None]
-        weights, mixing = np.linalg.eigh(vectors @ vectors.conj().T)
-        kept = weights > max(least**2, _SINGULAR_OVERLAP)
-        return np.asarray((mixing[:, kept] / np.sqrt(weights[kept])).conj().T @ vectors)
+    def _orthonormalise(self, count: int, least: float | None = None) -> int:
+        """Turn the `count` rows after the subspace into orthonormal ones for what is new in them.
 
-    def extend(self, vectors: Array) -> int:
+        Args:
+            least: The norm that a new direction needs. By default, `_DEPENDENT` times its row's.
+
+        Returns:
+            How many they become.
+        """
+        size = self.size
+        found = overlaps(self.rows[size : size + count], self.rows[: size + count])
+        scales = np.ones(count)
+        if least is None:
+            scales /= np.sqrt(np.diagonal(found, size).real + TINY)
+        least_weight = (least or _DEPENDENT) ** 2
+        for _ in range(_MOST_PASSES):
+            if np.abs(found - np.eye(count, size + count, size)).max(initial=0) <= _ORTHONORMAL:
+                break
+            along, gram = np.hsplit(found, [size])
+            rest = (gram - along @ along.conj().T) * np.outer(scales, scales)
+            weights, directions = np.linalg.eigh(rest)
+            # A weight that is lost in rounding is magnified by this pass, and judged in the next.
+            kept = (weights > least_weight) | (least_weight < _SINGULAR_OVERLAP)
+            least_weight = min(least_weight / _SINGULAR_OVERLAP, _OUTSIDE_SECTOR**2)
+            norms = np.sqrt(np.maximum(weights[kept], _SINGULAR_OVERLAP))
+            mixing = (directions[:, kept] / norms).conj().T * scales
+            sources = self.rows[: size + count]
+            count = len(mixing)
+            rows = self.rows[: size + count]
+            found = recombine(np.hstack([-mixing @ along, mixing]), [sources], rows[size:], [rows])
+            scales = np.ones(count)
+        return count
+
+    def extend(self, vectors: Iterable[Array]) -> int:
         """Add what is new in `vectors`, and return the number of rows that this makes."""
-        new = self._orthonormal(vectors / np.linalg.norm(vectors, axis=1)[:, None])
-        for row in new:
-            row[:] = self._sector(row)
-        new = self._orthonormal(new, _OUTSIDE_SECTOR)
-        added = slice(self.size, self.size + len(new))
-        self.rows[added] = new
-        for image, row in zip(self.images[added], new, strict=True):
+        count = 0
+        for vector in vectors:
+            self.rows[self.size + count] = vector
+            count += 1
+        count = self._orthonormalise(count)
+        is_projected = False
+        for row in self.rows[self.size : self.size + count]:
+            if (inside := self._sector(row)) is not row:
+                row[:] = inside
+                is_projected = True
+        if is_projected:
+            count = self._orthonormalise(count, _OUTSIDE_SECTOR)
+        added = slice(self.size, self.size + count)
+        for image, row in zip(self.images[added], self.rows[added], strict=True):
             image[:] = self._product(row)
         self.size = added.stop
-        self.matrix[added, : self.size] = self.images[added].conj() @ self.rows[: self.size].T
-        return len(new)
+        self.matrix[added, : self.size] = overlaps(
+            self.images[added], self.rows[: self.size]
+        ).conj()
+        return count
+
+    def residuals(self, mixing: Array, values: RealArray, targets: Array) -> RealArray:
+        """Write those of the Ritz vectors in the columns of `mixing`, and return their norms."""
+        sources = [self.images[: self.size], self.rows[: self.size]]
+        gram = recombine(np.vstack([mixing, -values * mixing]).T, sources, targets, [targets])
+        return np.asarray(np.sqrt(np.diagonal(gram).real))
 
     def shrink(self, mixing: Array) -> None:
         """Keep the combinations that the orthonormal columns of `mixing` give."""
         old, new = mixing.shape
         for vectors in (self.rows, self.images):
-            vectors[:new] = mixing.T @ vectors[:old]
+            recombine(mixing.T, [vectors[:old]], vectors[:new])
         lower = np.tril(self.matrix[:old, :old], -1)
         matrix = lower + lower.conj().T + np.diag(np.diagonal(self.matrix)[:old].real)
         self.matrix[:new, :new] = mixing.conj().T @ matrix @ mixing
@@ -137,21 +182,21 @@ def davidson(
     best_excess = state["best_excess"]
     waited = state["waited"]
     remaining = list(state["remaining"])  # How far the wanted states had to go, at each iteration.
+    buffer = np.empty_like(subspace.rows[:block])
     while True:
         arrays = {"norms": norms, "active": active, "earlier": earlier}
         pace = {"best_excess": best_excess, "waited": waited, "remaining": np.array(remaining)}
         offer(subspace.to_tree() | arrays | pace)
         size = subspace.size
         values, mixing = np.linalg.eigh(subspace.matrix[:size, :size], UPLO="L")
-        rows = subspace.rows[:size]
         allowed = np.maximum(tolerance, shares * (values[:block] - values[wanted - 1]))
         for checked in (active, np.arange(block)):  # Those that had converged are checked last.
-            part = mixing[:, checked].T
-            residuals = part @ subspace.images[:size] - (values[checked, None] * part) @ rows
-            norms[checked] = np.linalg.norm(residuals, axis=1)
+            norms[checked] = subspace.residuals(
+                mixing[:, checked], values[checked], buffer[: len(checked)]
+            )
             unconverged = norms[checked] > allowed[checked]
             active = checked[unconverged]
-            residuals = residuals[unconverged]
+            residuals = [buffer[i] for i in np.flatnonzero(unconverged)]
             if len(active):
                 break
         waited += 1
@@ -163,18 +208,17 @@ def davidson(
         bar.reach(int(100 * (1 - min(remaining) / (remaining[0] or 1))))
         if len(active) == 0 or waited > _PATIENCE:
             break
-        if size + len(active) > len(subspace.rows):
+        longest = 2 * block + (_ITERATIONS_BETWEEN_RESTARTS + 1) * len(active)
+        if size + len(active) > min(longest, len(subspace.rows)):
             # The last iteration's vectors keep the pace of conjugate gradients across a restart.
             padded = np.pad(earlier, ((0, size - len(earlier)), (0, 0)))
             kept = np.linalg.qr(np.hstack([mixing[:, : 2 * block], padded]))[0]
             subspace.shrink(kept)
             mixing = kept.conj().T @ mixing
         earlier = mixing[:, active]
-        corrections = [
-            correct(r, values[i], values[0]) for i, r in zip(active, residuals, strict=True)
-        ]
-        added = subspace.extend(np.array(corrections))
+        pairs = zip(residuals, values[active], strict=True)
+        added = subspace.extend(correct(residual, value, values[0]) for residual, value in pairs)
         if added == 0 and subspace.extend(residuals) == 0:
             break
-    vectors = mixing[:, :block].T @ subspace.rows[: len(mixing)]
-    return Ritz(values[:block], vectors, float(norms[:wanted].max()), len(active) == 0)
+    recombine(mixing[:, :block].T, [subspace.rows[: len(mixing)]], buffer)
+    return Ritz(values[:block], buffer, float(norms[:wanted].max()), len(active) == 0)

@@ -81,12 +81,18 @@ class StateSearch:
         return basis if self.orbitals is None else confined(self.hamiltonian, basis, self.orbitals)
 
     @cached_property
+    def _parity(self) -> int:
+        """The parity that all rows have, or 0."""
+        parities = set(map(self.hamiltonian.space.parity, self.rows))
+        return parities.pop() if len(parities) == 1 else 0
+
+    @cached_property
     def _amplitudes(self) -> Array:
         return real_matmul(self.rows.conj(), self.work.start)
 
     @cached_property
     def _matrix(self) -> Array:
-        return self._projected("H0", self.hamiltonian.space.hamiltonian())
+        return self._projected("H0", self.hamiltonian.space.hamiltonian(parity=self._parity))
 
     @cached_property
     def _couplings(self) -> list[Array]:
@@ -132,7 +138,8 @@ class StateSearch:
         evolution = Evolution(energies, np.tensordot(along, couplings, axes=1), drive)
         states = evolution.states_at(start[None], 0, steps, core_execution(1))[:, 0]
         vectors = real_matmul(self.rows[:count].T, rotation @ states.T)
-        return np.array([self.hamiltonian.space.rdm(vector.copy()) for vector in vectors.T])
+        space = self.hamiltonian.space
+        return np.array([space.rdm(vector.copy(), self._parity) for vector in vectors.T])
 
     def signals(self, index: int) -> RealArray:
         """Return the responses in a run: its motion, its weakest parts, and what sets it apart.

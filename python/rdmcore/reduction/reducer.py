@@ -49,6 +49,9 @@ def new_work(
         check_run(hamiltonian, initial, *drives)
     start, eigenstates = hamiltonian.start(initial)
     fixed = _spanning(start, hamiltonian) if eigenstates is None else eigenstates
+    # Rounding that breaks a parity would be magnified in the faintest rows of the basis.
+    space = hamiltonian.space
+    fixed = np.array([space.with_parity(row, space.parity(row)) for row in fixed])
     known = 0 if eigenstates is None else len(eigenstates)
     # No field moves a CI vector by more than its norm.
     impulses = [min([1.0, *(part.impulse for part in weakest_parts(d))]) for d in drives]

@@ -4,8 +4,9 @@ from typing import Self
 
 import numpy as np
 
-from rdmcore.base.linalg import CHUNK_ENTRIES, combine_in_place, thin_svd, triangular_factor
+from rdmcore.base.linalg import thin_svd, triangular_factor
 from rdmcore.base.types import Array
+from rdmcore.ci.long_rows import overlaps, recombine
 from rdmcore.storage.hdf5 import Tree
 
 BATCH = 32  # So many vectors are handled in one matrix product.
@@ -79,23 +80,24 @@ class Snapshots:
         """Extend the basis until it holds the waiting snapshots."""
         rest = self._batch[: self._waiting]
         self._waiting = 0
-        coefficients = _project_out(rest, self._rows)
+        coefficients, gram = _project_out(rest, self._rows)
         while len(self._rows) < self._rows.shape[1]:
-            squares, mixing = np.linalg.eigh(rest @ rest.conj().T)
+            squares, mixing = np.linalg.eigh(gram)
             kept = squares > max(self._threshold**2, _RESOLVED**2 * squares[-1])
             if not kept.any():
                 break
-            new = (mixing[:, kept] / np.sqrt(squares[kept])).conj().T @ rest
+            new = np.empty_like(rest[: kept.sum()])
+            recombine((mixing[:, kept] / np.sqrt(squares[kept])).conj().T, [rest], new)
             for _ in range(2):  # A second pass mends what cancellation did to the first.
-                _project_out(new, self._rows)
-                weights, mixing = np.linalg.eigh(new @ new.conj().T)
+                weights, mixing = np.linalg.eigh(_project_out(new, self._rows)[1])
                 kept = weights > DEPENDENT_WEIGHT
-                new = (mixing[:, kept] / np.sqrt(weights[kept])).conj().T @ new
+                new = _mixed_in_place((mixing[:, kept] / np.sqrt(weights[kept])).conj().T, new)
                 if weights[0] > _CLEAN_WEIGHT or len(new) == 0:
                     break
             if len(new) == 0:
                 break
-            coefficients = np.hstack([coefficients, _project_out(rest, new)])
+            along_new, gram = _project_out(rest, new)
+            coefficients = np.hstack([coefficients, along_new])
             self._resize(len(self._rows) + len(new))
             self._rows[-len(new) :] = new
         padded = np.pad(self._factor, ((0, 0), (0, len(self._rows) - self._factor.shape[1])))
@@ -114,16 +116,23 @@ class Snapshots:
             count = max(self._capacity - fixed, 0)
             self.limited = True
             self._threshold = float(sizes[count])
-        combine_in_place(right[:count], self._rows[fixed:])
+        _mixed_in_place(right[:count], self._rows[fixed:])
         self._compressed = fixed + count
         self._resize(self._compressed)
         self._factor = np.hstack([self._factor[:, :fixed], left[:, :count] * sizes[:count]])
 
 
-def _project_out(vectors: Array, rows: Array) -> Array:
-    """Subtract from `vectors` their part along orthonormal `rows`, and return its coefficients."""
-    coefficients: Array = (vectors.conj() @ rows.T).conj()
-    width = max(1, CHUNK_ENTRIES // len(vectors))
-    for first in range(0, vectors.shape[1], width):
-        vectors[:, first : first + width] -= coefficients @ rows[:, first : first + width]
-    return coefficients
+def _mixed_in_place(mixing: Array, rows: Array) -> Array:
+    """Overwrite the first rows with `mixing @ rows`, and return those."""
+    recombine(mixing, [rows], rows[: len(mixing)])
+    return rows[: len(mixing)]
+
+
+def _project_out(vectors: Array, rows: Array) -> tuple[Array, Array]:
+    """Subtract from `vectors` their part along orthonormal `rows`.
+
+    Returns:
+        The coefficients of that part, and the Gram matrix of what is left.
+    """
+    coefficients = overlaps(vectors, rows)
+    return coefficients, recombine(-coefficients, [rows], vectors, [vectors], adds=True)

@@ -148,7 +148,8 @@ class Space(ABC):
 
         def correct(residual: Array, value: float, lowest: float) -> Array:
             floor = FLOOR_SHARE * (low - min(lowest, least)) or fallback
-            return np.asarray(residual / (np.maximum(energies - value, 0) + floor))
+            denominators = energies - (value - floor)
+            return np.asarray(residual / np.maximum(denominators, floor, out=denominators))
 
         return correct
 
