@@ -80,13 +80,12 @@ def test_the_few_orbitals_of_a_grid_come_back_on_its_points(tmp_path):
     atom = models.grid_1d(np.linspace(-6, 6, 31), lambda x: 2 * x**2)
     choice = {"count": 2, "spin": "singlet"}
     found = training_set(atom, PULSE, path=tmp_path / "set.h5", delay=0, **GRID, **choice)
-    exact = rdmcore.tdci(atom.solve(**choice), PULSE, **GRID, keep_state=True)
+    exact = rdmcore.tdci(atom.solve(**choice), PULSE, **GRID)
     assert exact.system.n_orbitals < 31
     (run,) = found.runs()
     np.testing.assert_allclose(run.rdm[-1], rdmcore.site_rdm(exact), atol=1e-9)
     np.testing.assert_allclose(run.dipole, rdmcore.dipole(exact), atol=1e-9)
-    expected = exact.system.on_sites(two_body(exact, [40]))
-    np.testing.assert_allclose(run.two_body[-1:], expected, atol=1e-8)
+    assert run.two_body is None
 
 
 def test_a_released_set_gives_what_it_holds_and_leaves_its_failure_out():

@@ -1,10 +1,12 @@
 """The two kinds of functional: an operator that moves orbitals, and a term of dQ/dt."""
 
 from abc import ABC, abstractmethod
+from typing import Self
 
 import numpy as np
 
 from rdmcore.base.types import Array, RealArray
+from rdmcore.fields.drive import Drive
 from rdmcore.functionals.past import Past
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.system import require_problem
@@ -64,6 +66,10 @@ class Functional:
             raise NotApplicableError(
                 f"{self!r} needs a closed shell, got {alpha} alpha and {beta} beta electrons"
             )
+
+    def _under(self, drive: Drive) -> Self:
+        """Return it as it runs under this drive, or raise `NotApplicableError`."""
+        return self
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"

@@ -153,6 +153,7 @@ def propagate_functional(
         drive = continuous.drive
         hamiltonian.require_terms(drive.directions, drive.operators)
         check_run(hamiltonian, None, drive)
+        functional = functional._under(drive)
         with single_threaded_blas():
             motion = _motion(hamiltonian, drive, functional, initial)
             require_memory(

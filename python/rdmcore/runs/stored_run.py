@@ -20,7 +20,8 @@ class StoredRun:
         rdm: `(times, K, K)`, or None if the set holds only the dipole.
         dipole: `(times, 3)`, as from `rdmcore.dipole`. It is NaN along an axis that is unknown.
         target_steps: `(samples,)`, the steps that the next belongs to.
-        two_body: `(samples, K, K)`, the mean-field and correlation terms together, or None.
+        two_body: `(samples, K, K)`, the mean-field and correlation terms together. It is None
+            if the set lacks them, or has them only in some orbitals of a grid.
         warnings: The text of the run's warnings.
     """
 

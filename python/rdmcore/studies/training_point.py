@@ -72,7 +72,7 @@ def _potentials(result: Trajectory, rows: IntArray, names: Sequence[str]) -> Tre
     exact = kohn_sham(result)
     parts = {"xc": exact.xc[rows]}
     if "xc_adiabatic" in names or "xc_memory" in names:
-        parts["xc_adiabatic"] = np.array([exact.adiabatic_xc(row) for row in rows])
+        parts["xc_adiabatic"] = exact.adiabatic_xc(rows)
         parts["xc_memory"] = parts["xc"] - parts["xc_adiabatic"]
     return {name: parts[name] for name in parts if name in names} | {"xc_valid": exact.valid[rows]}
 

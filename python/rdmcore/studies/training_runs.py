@@ -145,17 +145,13 @@ def stored_run(run: Tree, system: System | Hamiltonian, whole: bool) -> StoredRu
     length = _whole_length(steps, run) if whole else len(steps)
     rdm = two_body = None
     if run["observables"] == "all":
-        # A worker that chose the states of a grid kept only the orbitals that they use.
-        kept = system.kept_orbitals if series.shape[1] == system.n_orbitals else run["orbitals"]
-        if system.hamiltonian is not None:
-            mean_field = MeanField(system.hamiltonian.integrals, drive, kept)
-            two_body = _two_body(run, mean_field, steps, series)
         rdm = series[:length]
-        if series.shape[1] != system.n_orbitals:
-            size = 32.0 * len(steps) * system.n_orbitals**2
+        if rdm.shape[1] != system.n_orbitals:  # A worker kept only some orbitals of a grid.
+            size = 16.0 * length * system.n_orbitals**2
             require_memory(size, "Q on the grid's points", "give training_set a solved system")
-            rdm = to_points(kept, rdm)
-            two_body = None if two_body is None else to_points(kept, two_body)
+            rdm = to_points(run["orbitals"], rdm)
+        elif system.hamiltonian is not None and system.kept_orbitals is None:
+            two_body = _two_body(run, MeanField(system.hamiltonian.integrals, drive), steps, series)
         axes = ["xyz".index(axis) for axis in system.dipole_axes]
         series = np.einsum("apq,tqp->ta", system.dipole_integrals()[axes], rdm).real
     last = int(steps[length - 1])
