@@ -7,6 +7,7 @@ import numpy as np
 import rdmcore
 
 MOST_MILLISECONDS = 10
+STRETCH = 100  # The times of the adiabatic part that follow its first.
 # The points of the stencil, and the most electrons that the round trip may miss.
 CASES = [(3, 1e-4), (13, 1e-3)]
 
@@ -23,10 +24,14 @@ if __name__ == "__main__":
         wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
         each, miss = 1e3 * min(wall, cpu) / run.steps, exact.round_trip.max()
         started = time.perf_counter()
-        exact.adiabatic_xc(-1)
+        exact.adiabatic_xc(-STRETCH - 1)
+        first = time.perf_counter() - started
+        exact.adiabatic_xc(slice(-STRETCH, None))
+        further = (time.perf_counter() - started - first) / STRETCH
         print(
             f"stencil {stencil}: {each:.2f} ms a step (goal {MOST_MILLISECONDS}), round trip "
-            f"{miss:.1e} (goal {bound:g}), adiabatic part {time.perf_counter() - started:.1f} s",
+            f"{miss:.1e} (goal {bound:g}), adiabatic part {1e3 * first:.0f} ms, and "
+            f"{1e3 * further:.0f} ms for each further time",
             flush=True,
         )
         missed |= each > MOST_MILLISECONDS or not miss < bound

@@ -87,7 +87,7 @@ class _Singlet:
             if longest > _LONGEST_SCALING:  # Sinkhorn's step, which always gains, goes first.
                 step = misses / 2 + (step - misses / 2) * (_LONGEST_SCALING / longest)
             scales = np.exp(step / 2)
-            wave = wave * scales * scales[:, None]
+            wave = wave * np.outer(scales, scales)  # No step would mend a rounded symmetry.
         self.wave = wave
 
     def multipliers(self, sums: RealArray) -> RealArray:
@@ -201,6 +201,8 @@ class ConstrainedSearch:
         for _ in range(_GRADIENT_STEPS):
             descent = singlet.split(self._preconditioned(rest))[1]
             size = float(np.vdot(rest, descent))
+            if size <= 0:  # Only rounding is left.
+                break
             direction = descent + size / last_size * direction
             last_size = size
             half = one_body @ direction
@@ -241,7 +243,7 @@ class ConstrainedSearch:
                 trial = better
                 if trial.residual < self.tolerance:
                     break
-            self._earlier.append((orbital, trial.singlet.wave / orbital / orbital[:, None]))
+            self._earlier.append((orbital, trial.singlet.wave / np.outer(orbital, orbital)))
         return self._solution(trial)
 
     def _solution(self, trial: _Trial) -> Solution:

@@ -24,6 +24,15 @@ def commutator_rate(operators: Array, rdm: Array) -> ComplexArray:
     return np.asarray(product + product.conj().swapaxes(-1, -2))
 
 
+def on_orbitals(matrix: Array, orbitals: Array) -> Array:
+    """Return a matrix `(K, K)` times orbitals `(K, ...)`, whose first axis it acts on."""
+    columns = orbitals.reshape(len(orbitals), -1)
+    if columns.shape[1] > 1 or np.iscomplexobj(matrix):
+        return real_matmul(matrix, columns).reshape(orbitals.shape)
+    # For one orbital, two products with a vector take a third of the time of one with a matrix.
+    return np.asarray(matrix @ columns.real + 1j * (matrix @ columns.imag)).reshape(orbitals.shape)
+
+
 class FockOperator:
     """J − X/2 of one Q after another, with the integrals arranged for that."""
 
@@ -58,7 +67,7 @@ class FockOperator:
         if not isinstance(self._repulsion, SiteRepulsion) or len(occupations) > _FEW_ORBITALS:
             return np.asarray(self(weighted @ orbitals.conj().T) @ orbitals)
         pairs = orbitals[:, :, None] * orbitals.conj()[:, None]
-        potentials = real_matmul(self._repulsion.values, pairs)
+        potentials = on_orbitals(self._repulsion.values, pairs)
         hartree = potentials.diagonal(axis1=1, axis2=2).real @ occupations
         exchange = (potentials * weighted[:, None]).sum(axis=2)
         return np.asarray(hartree[:, None] * orbitals - exchange / 2)

@@ -28,10 +28,12 @@ _ITERATIONS = 25
 _SLOW = 0.6  # An iteration that shrinks the change by less than this factor has stalled.
 _NOISE = 1e-6  # If it stalls below this change, it has met the noise of single precision.
 _SETBACKS = 2  # The change may grow so many times, as when a functional refines its own search.
+_RUNAWAY = 10.0  # Entries of Q are at most 2. A guess beyond this is not shown to the functional.
 _ROUGH = 0.05  # If an iteration changes an entry of y by more, no parabola follows N in this step.
 _HALVINGS = 8  # A step that is rough, or does not converge, is halved, at most so many times.
 _FARTHEST = 2.5  # The last parabola predicts a step up to this many times as long as its own.
-_CACHED_LENGTHS = 12
+_CACHED_LENGTHS = 12  # The weights of dt and of all its halves fit.
+_BLOCK_STEPS = 64  # The field is read for so many steps at once, since each call has a fixed cost.
 
 
 class DivergedError(ArithmeticError):
@@ -110,6 +112,9 @@ class Stepper:
         self._history = _History(motion.start, self._lags.max())
         self._coordinates = motion.coordinates(motion.start)
         self._weights = lru_cache(_CACHED_LENGTHS)(self._weights_of)
+        self._block = lru_cache(1)(self._terms_of_block)
+        # These move each node into its step, by more than the rounding of any time of the run.
+        self._nudges = _SIDES * (2 * SAME_TIME + 4 * math.ulp(field.drive.steps)) * self._dt
         self._first_rate: ComplexArray | None = None
         self._last_step: tuple[float, ComplexArray] | None = None
 
@@ -144,6 +149,15 @@ class Stepper:
         moments = length * np.array([shares * first, shares**2 * second, 2 * shares**3 * third])
         return z * first, np.einsum("pn,ps...->sn...", _PARABOLA, moments)
 
+    def _terms(self, ends: RealArray, length: float) -> RealArray:
+        """Return the drive `(steps, nodes, 1 + lags, terms)`: at each node, then at each lag."""
+        times = ends[:, None] + (_NODES - 1) * length + self._nudges
+        return self._field(times[..., None] - np.append(0.0, self._lags))
+
+    def _terms_of_block(self, block: int) -> RealArray:
+        last = min((block + 1) * _BLOCK_STEPS, self._field.drive.steps)
+        return self._terms(self._dt * np.arange(block * _BLOCK_STEPS + 1, last + 1), self._dt)
+
     def _rate(self, time: float, nudge: float, state: Array, terms: RealArray) -> ComplexArray:
         """Return N. `terms` has the drive now, and then at each lag."""
         if self._shortest_lag == np.inf:
@@ -174,8 +188,12 @@ class Stepper:
         """Take one step, unless its iteration fails."""
         motion = self._motion
         times = [self.time, end - length / 2, end]
-        nudges = _SIDES * (2 * SAME_TIME * self._dt + 4 * math.ulp(end))
-        terms = self._field((times + nudges)[:, None] - np.append(0.0, self._lags))
+        if length == self._dt:
+            block, row = divmod(round(end / length) - 1, _BLOCK_STEPS)
+            terms = self._block(block)[row]
+        else:
+            terms = self._terms(np.array([end]), length)[0]
+        nudges = self._nudges
         if self._first_rate is None:
             self._first_rate = self._rate(times[0], nudges[0], self.state, terms[0])
         rates = self._predicted(self._first_rate, length)
@@ -183,6 +201,8 @@ class Stepper:
         unforced = self._coordinates + free * self._coordinates
 
         later = unforced + (weights * rates).sum(axis=1)
+        if not np.abs(later).max() < _RUNAWAY:
+            return False
         last_change = np.inf
         setbacks = 0
         for _ in range(_ITERATIONS):

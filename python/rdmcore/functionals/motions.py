@@ -11,10 +11,9 @@ from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
 from rdmcore.base.errors import warn
-from rdmcore.base.linalg import real_matmul
 from rdmcore.base.thresholds import INPUT_ROUNDING
 from rdmcore.base.types import Array, ComplexArray, RealArray
-from rdmcore.dynamics.mean_field import FockOperator, commutator_rate
+from rdmcore.dynamics.mean_field import FockOperator, commutator_rate, on_orbitals
 from rdmcore.fields.drive import Drive
 from rdmcore.functionals.functional import STEP_TOLERANCE, OrbitalFunctional, RateFunctional
 from rdmcore.functionals.past import Past, called
@@ -177,12 +176,12 @@ class OrbitalMotion(Motion):
         return np.hstack([x @ np.linalg.eigh(x.conj().T @ self.reference @ x)[1] for x in groups])
 
     def coordinates(self, state: Array) -> ComplexArray:
-        return real_matmul(self._adjoint, state)
+        return on_orbitals(self._adjoint, state)
 
     def state(self, coordinates: Array) -> ComplexArray:
         if coordinates.ndim == 2:
-            return real_matmul(self._basis, coordinates)
-        return real_matmul(self._basis, coordinates.swapaxes(0, 1)).swapaxes(0, 1)
+            return on_orbitals(self._basis, coordinates)
+        return on_orbitals(self._basis, coordinates.swapaxes(0, 1)).swapaxes(0, 1)
 
     def constrained(self, coordinates: Array) -> ComplexArray:
         """Return the nearest orthonormal orbitals."""
@@ -195,14 +194,14 @@ class OrbitalMotion(Motion):
 
     def rate(self, state: Array, terms: RealArray, past: Past) -> ComplexArray:
         change = self._interaction.applied(state, self.occupations, past)
-        change = change + self._driven(terms, state) - real_matmul(self._mean_field, state)
+        change = change + self._driven(terms, state) - on_orbitals(self._mean_field, state)
         return -1j * self.coordinates(change)
 
     def kicked(self, state: Array, impulses: RealArray) -> ComplexArray:
         return np.asarray(self._kick(impulses) @ state)
 
     def energy(self, state: Array) -> float:
-        one_body = np.vdot(state * self.occupations, real_matmul(self.hamiltonian.one_body, state))
+        one_body = np.vdot(state * self.occupations, on_orbitals(self.hamiltonian.one_body, state))
         two_body = self._interaction.energy(state, self.occupations)
         return self.hamiltonian.constant + float(one_body.real) + two_body
 

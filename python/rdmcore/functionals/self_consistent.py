@@ -26,7 +26,6 @@ from rdmcore.functionals.functional import (
 from rdmcore.functionals.motions import MatrixMotion, Motion, OrbitalMotion
 from rdmcore.runs.results import FunctionalRun
 from rdmcore.systems.hamiltonian import Hamiltonian
-from rdmcore.systems.run_checks import check_run
 from rdmcore.systems.system import System
 
 _STRAY_OCCUPATION = 1e-3  # Warn if an occupation lies farther outside [0, 2]. Less may be dt's.
@@ -152,8 +151,9 @@ def propagate_functional(
         continuous = ContinuousField(field, dt, steps)
         drive = continuous.drive
         hamiltonian.require_terms(drive.directions, drive.operators)
-        check_run(hamiltonian, None, drive)
         functional = functional._under(drive)
+        for text in (*hamiltonian.integrals.warnings, *drive.idle):
+            warn(text)
         with single_threaded_blas():
             motion = _motion(hamiltonian, drive, functional, initial)
             require_memory(
