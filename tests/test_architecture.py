@@ -7,6 +7,7 @@ import pytest
 
 import rdmcore
 from rdmcore.backends.backend import CompiledBackend
+from rdmcore.functionals.functional import OrbitalFunctional, RateFunctional
 from rdmcore.schemes.scheme import Scheme
 from rdmcore.studies.points import Point
 from rdmcore.studies.runner import Study
@@ -38,7 +39,9 @@ def test_every_path_exists():
     assert [p for p in paths if not (PACKAGE / p).exists() and not (ROOT / p).exists()] == []
 
 
-@pytest.mark.parametrize("kind", [Scheme, CompiledBackend, Point, Study])
+@pytest.mark.parametrize(
+    "kind", [Scheme, CompiledBackend, OrbitalFunctional, RateFunctional, Point, Study]
+)
 def test_a_recipe_names_every_abstract_method(kind):
     recipes = PAGE.partition("## Adding to it")[2].split("\n**")
     (recipe,) = (text for text in recipes if f"`{kind.__name__}`" in text)

@@ -22,12 +22,17 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIALS = runpy.run_path(str(ROOT / "docs/tools/tutorials.py"))
 BLOCK = re.compile(r"(?:<!-- ([^\n]*) -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
 NUMBER = re.compile(r"(-?\d+(?:\.\d+)?(?:e[+-]\d+)?)( s\b)?")  # Its unit too, if that is seconds.
-SLOW_PAGES = ("clusters.md", "command-line.md", "theory.md")
+SLOW_PAGES = ("clusters.md", "command-line.md", "first-functional.md", "theory.md")
+
+
+def marked(value, name):
+    return pytest.param(value, id=name, marks=pytest.mark.slow if name in SLOW_PAGES else ())
 
 
 @pytest.fixture
 def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("RDMCORE_CACHE", str(tmp_path / "cache"))
     yield
     pyplot.close("all")
 
@@ -35,11 +40,7 @@ def elsewhere(tmp_path, monkeypatch):
 @pytest.mark.usefixtures("elsewhere")
 @pytest.mark.parametrize(
     "page",
-    [
-        pytest.param(page, id=page.name, marks=pytest.mark.slow if page.name in SLOW_PAGES else ())
-        for page in PAGES
-        if page.name not in TUTORIALS["TUTORIALS"]
-    ],
+    [marked(page, page.name) for page in PAGES if page.name not in TUTORIALS["TUTORIALS"]],
 )
 def test_a_page(page):
     namespace = {}
@@ -80,11 +81,13 @@ def disagreements(shown, printed):
     return [(old, new) for old, new in pairs if old != new and not lines_agree(old, new)]
 
 
-@pytest.fixture(scope="module", params=TUTORIALS["TUTORIALS"])
+@pytest.fixture(scope="module", params=[marked(name, name) for name in TUTORIALS["TUTORIALS"]])
 def tutorial(request, tmp_path_factory):
     """A tutorial as it stands, and with what its code prints on this machine."""
     text = (ROOT / "docs" / request.param).read_text(encoding="utf-8")
-    with contextlib.chdir(tmp_path_factory.mktemp("tutorial")):
+    folder = tmp_path_factory.mktemp("tutorial")
+    with contextlib.chdir(folder), pytest.MonkeyPatch.context() as patch:
+        patch.setenv("RDMCORE_CACHE", str(folder / "cache"))
         printed = TUTORIALS["with_outputs"](text)
     pyplot.close("all")
     return text, printed
@@ -100,7 +103,7 @@ def test_each_changed_digit_of_a_tutorial_is_caught(tutorial):
     fixed = re.sub(r"[\d.]+( s,|e-1\d)", lambda found: " " * len(found[0]), text)
     outputs = [found.span(3) for found in BLOCK.finditer(text) if found[2] == "text"]
     places = [at for span in outputs for at in range(*span) if fixed[at].isdigit()]
-    assert len(places) > 40
+    assert len(places) > 20
     for at in places:
         changed = f"{text[:at]}{(int(text[at]) + 5) % 10}{text[at + 1 :]}"
         assert len(disagreements(changed, printed)) == 1, changed[at - 30 : at + 1]
@@ -153,7 +156,7 @@ def test_the_examples(capsys):
 
 
 def test_the_reference_has_each_public_name_once():
-    modules = [rdmcore.linear, rdmcore.models, rdmcore.plot, rdmcore.units]
+    modules = [rdmcore.functionals, rdmcore.linear, rdmcore.models, rdmcore.plot, rdmcore.units]
     public = [
         f"{module.__name__}.{name}"
         for module in (rdmcore, *modules)

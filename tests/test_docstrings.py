@@ -10,9 +10,10 @@ from matplotlib import pyplot
 
 import rdmcore
 
+MODULES = (rdmcore.functionals, rdmcore.linear, rdmcore.models, rdmcore.plot, rdmcore.units)
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (rdmcore, rdmcore.linear, rdmcore.models, rdmcore.plot, rdmcore.units)
+    for module in (rdmcore, *MODULES)
     for name in module.__all__
 }
 FUNCTIONS = {name: value for name, value in PUBLIC.items() if inspect.isfunction(value)}
@@ -32,6 +33,7 @@ def test_every_public_function_has_an_example():
 @pytest.mark.parametrize("docstring", list(docstrings_with_examples()), ids=lambda test: test.name)
 def test_an_example_runs_as_it_stands(docstring, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("RDMCORE_CACHE", str(tmp_path / "cache"))
     docstring.globs = {}  # A user who copies it has none of the module's names.
     runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE)
     report = []

@@ -49,6 +49,9 @@ from rdmcore.runs.results import FunctionalRun, Propagation, Trajectory
 from rdmcore.runs.streaming import propagate_to, resume
 from rdmcore.runs.tdci import tdci
 from rdmcore.storage.kinds import load
+from rdmcore.studies.cases import Case
+from rdmcore.studies.scoreboard import Scoreboard
+from rdmcore.studies.scoring import score
 from rdmcore.studies.sweep import sweep
 from rdmcore.studies.sweep_result import MemorySweep, Sweep
 from rdmcore.studies.training import training_set
@@ -67,6 +70,7 @@ __version__ = _installed_version("rdmcore")
 __all__ = [
     "AccuracyWarning",
     "BackendUnavailableError",
+    "Case",
     "ConstantField",
     "ContinuousSolution",
     "Cost",
@@ -92,6 +96,7 @@ __all__ = [
     "Reduction",
     "SampledField",
     "SchurCriterion",
+    "Scoreboard",
     "Sin2Pulse",
     "SinePulse",
     "Spectrum",
@@ -140,6 +145,7 @@ __all__ = [
     "resume",
     "rmse",
     "schur_criterion",
+    "score",
     "show_config",
     "site_rdm",
     "sweep",

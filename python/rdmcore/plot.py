@@ -1,4 +1,7 @@
-"""Plots. Each draws on `ax`, or on a new figure, and returns the axes. None needs a display."""
+"""Plots. Each draws on `ax`, or on a new figure, and returns the axes. None needs a display.
+
+`scoreboard` fills a whole figure, and returns that.
+"""
 
 from rdmcore.figures.plots.memory_plots import (
     error_against_memory,
@@ -18,6 +21,7 @@ from rdmcore.figures.plots.run_plots import (
     occupations,
     terms,
 )
+from rdmcore.figures.plots.score_plots import scoreboard
 from rdmcore.figures.plots.sweep_plots import memory_curves, sweep
 
 __all__ = [
@@ -33,6 +37,7 @@ __all__ = [
     "memory_curves",
     "memory_evidence",
     "occupations",
+    "scoreboard",
     "singular_values",
     "spectrum",
     "sweep",

@@ -10,6 +10,7 @@ from rdmcore.cli.main import main
 def cli(tmp_path, monkeypatch, capsys):
     """Runs a command line in an empty folder, after writing `job` there as job.toml."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("RDMCORE_CACHE", str(tmp_path / "cache"))
 
     def call(line, status=0, job=None):
         if job is not None:

@@ -7,11 +7,12 @@ from typing import Any, NoReturn, TypeAlias
 
 from rdmcore.base import checks
 from rdmcore.base.versions import installed_version
-from rdmcore.cli import file_commands, plot_command, run_command, study_commands
+from rdmcore.cli import file_commands, plot_command, run_command, score_command, study_commands
 from rdmcore.cli.report import Report
 from rdmcore.figures import export as exports
 from rdmcore.figures.memory_study import PARTS
 from rdmcore.figures.plots.sweep_plots import QUANTITIES
+from rdmcore.studies.cases import STANDARD
 from rdmcore.studies.sweep import MEASURES
 from rdmcore.studies.training_point import TARGETS
 
@@ -100,6 +101,8 @@ def _add_jobs(commands: _Commands) -> None:
     training.add_argument(
         "--target", action="append", choices=TARGETS, help="by default, rdm and correlation"
     )
+    purpose = "for a functional: the window's lags in a.u., in place of the job's delay and stride"
+    training.add_argument("--lags", type=float, nargs="+", metavar="TIME", help=purpose)
     _workers(training)
 
 
@@ -108,7 +111,7 @@ def _add_files(commands: _Commands) -> None:
     info = _command(commands, "info", file_commands.info, purpose)
     info.add_argument("source", type=Path, nargs="?", metavar="FILE")
 
-    purpose = "plot a saved result, sweep or curve"
+    purpose = "plot a saved result, sweep, curve or scoreboard"
     plot = _command(commands, "plot", plot_command.plot, purpose, "FILE.h5")
     _output(plot, "the image: .png, .pdf or .svg", required=True)
     plot.add_argument("--kind", choices=plot_command.KINDS, default="overview", help="for a result")
@@ -143,6 +146,22 @@ def _add_studies(commands: _Commands) -> None:
     study.add_argument("--quick", action="store_true", help="two points of each part")
 
 
+def _add_score(commands: _Commands) -> None:
+    purpose = "score functionals against the exact dynamics"
+    score = _command(commands, "score", score_command.score, purpose)
+    baselines = ", ".join(score_command.BASELINES)
+    functional = f"{baselines} (by default all three), a saved fit, or FILE.py:NAME, which is run"
+    score.add_argument("functionals", nargs="*", metavar="FUNCTIONAL", help=functional)
+    case = f"{', '.join(STANDARD)} (by default all), or FILE.py:NAME; once for each case"
+    score.add_argument("--case", action="append", help=case)
+    _output(score, "the HDF5 file of the scoreboard", plot="the scoreboard")
+    cache = score.add_mutually_exclusive_group()
+    cache.add_argument("--cache", type=Path, metavar="FOLDER", help="where exact runs are kept")
+    cache.add_argument("--no-cache", action="store_true", help="neither read nor keep exact runs")
+    score.add_argument("--strict", action="store_true", help="exit with 3 if a run gets no number")
+    _workers(score)
+
+
 def command_parser() -> argparse.ArgumentParser:
     """Return the parser. Each command's function is the `action` of the parsed options."""
     parser = _Parser(
@@ -152,6 +171,6 @@ def command_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=installed_version("rdmcore"))
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for add in (_add_jobs, _add_files, _add_studies):
+    for add in (_add_jobs, _add_score, _add_files, _add_studies):
         add(commands)
     return parser

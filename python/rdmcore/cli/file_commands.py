@@ -14,6 +14,7 @@ from rdmcore.runs.checkpoint import RESULT_KINDS
 from rdmcore.runs.results import Trajectory
 from rdmcore.storage import hdf5
 from rdmcore.storage.kinds import load
+from rdmcore.studies.scoreboard import Scoreboard
 from rdmcore.studies.sweep_result import GridResult
 from rdmcore.systems.from_file import load_system
 
@@ -32,6 +33,8 @@ def info(options: Namespace) -> Report:
     stored = report.outline(path) if kind in RESULT_KINDS else load(path)
     if isinstance(stored, GridResult):
         return report.of_sweep(stored)
+    if isinstance(stored, Scoreboard):
+        return report.of_scoreboard(stored)
     if isinstance(stored, MemoryCurve):
         return report.of_curve(stored)
     if not isinstance(stored, Trajectory):

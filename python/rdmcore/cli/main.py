@@ -36,6 +36,10 @@ def _for_json(value: object) -> object:
 
 
 def _describe(error: Exception) -> str:
+    return " ".join([_cause(error), *(f"({note})" for note in getattr(error, "__notes__", ()))])
+
+
+def _cause(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     expected = isinstance(
@@ -63,7 +67,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             print(json.dumps(_for_json(report.data | {"warnings": [text for _, text in raised]})))
         else:
             encoding = sys.stdout.encoding or "utf-8"
-            print(aligned(report.title, report.rows).encode(encoding, "replace").decode(encoding))
+            text = aligned(report.title, report.rows) if report.rows else report.title
+            print(text.encode(encoding, "replace").decode(encoding))
     except KeyboardInterrupt:
         print("rdmcore: interrupted", file=sys.stderr)
         return INTERRUPTED

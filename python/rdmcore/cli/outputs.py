@@ -7,8 +7,11 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from rdmcore.base import checks
+from rdmcore.figures import drawings
+from rdmcore.figures.plots.score_plots import scoreboard
 from rdmcore.storage.locks import Owned, owned
 from rdmcore.storage.replacing import replacing
+from rdmcore.studies.scoreboard import Scoreboard
 
 
 def _same_file(path: Path, other: Path) -> bool:
@@ -64,5 +67,16 @@ def save_image(path: str | Path, panels: Sequence[Callable[..., object]]) -> Non
     figure = Figure(figsize=(7, 1.4 + 2.3 * len(panels)), layout="constrained")
     for panel, ax in zip(panels, figure.subplots(len(panels), squeeze=False)[:, 0], strict=True):
         panel(ax=ax)
+    _save_figure(path, figure)
+
+
+def save_scoreboard(path: str | Path, board: Scoreboard) -> None:
+    """Save the figure of a scoreboard."""
+    from matplotlib.figure import Figure
+
+    _save_figure(path, scoreboard(board, Figure(layout="constrained")))
+
+
+def _save_figure(path: str | Path, figure: "drawings.Figure") -> None:
     with replacing(path) as temporary:
         figure.savefig(temporary, format=Path(path).suffix[1:].lower(), dpi=130)

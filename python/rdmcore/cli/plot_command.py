@@ -25,6 +25,7 @@ from rdmcore.runs.checkpoint import RESULT_KINDS, finished_rows, read_result
 from rdmcore.runs.results import Propagation, Trajectory
 from rdmcore.storage import hdf5
 from rdmcore.storage.kinds import load
+from rdmcore.studies.scoreboard import Scoreboard
 from rdmcore.studies.sweep_result import GridResult, MemorySweep
 
 Panels = list[Callable[..., object]]
@@ -117,23 +118,30 @@ def of_curve(curve: MemoryCurve) -> Panels:
     return [partial(memory_curve, curve)]
 
 
+def _of_stored(stored: object, kind: str, options: Namespace) -> Panels:
+    if isinstance(stored, Trajectory):
+        return of_result(stored, options)
+    if isinstance(stored, GridResult):
+        return of_sweep(stored, options.quantity, options.along)
+    if isinstance(stored, MemoryCurve):
+        return of_curve(stored)
+    raise ValueError(
+        f"{options.source} holds a {kind.replace('_', ' ')}; only results, sweeps, curves and "
+        "scoreboards have plots"
+    )
+
+
 def plot(options: Namespace) -> Report:
-    """Plot a saved result, sweep or curve."""
+    """Plot a saved result, sweep, curve or scoreboard."""
     source = options.source
     paths = [outputs.image(options.output)]
     kind = report.kind_of(source)
     with outputs.claimed(paths, [source], force=options.force) as (image,):
+        assert image is not None
         can_be_thinned = kind in RESULT_KINDS and options.kind in _THINNED
         stored = thinned(source) if can_be_thinned else load(source)
-        if isinstance(stored, Trajectory):
-            panels = of_result(stored, options)
-        elif isinstance(stored, GridResult):
-            panels = of_sweep(stored, options.quantity, options.along)
-        elif isinstance(stored, MemoryCurve):
-            panels = of_curve(stored)
+        if isinstance(stored, Scoreboard):
+            outputs.save_scoreboard(image, stored)
         else:
-            held = kind.replace("_", " ")
-            raise ValueError(f"{source} holds a {held}; only results, sweeps and curves have plots")
-        assert image is not None
-        outputs.save_image(image, panels)
+            outputs.save_image(image, _of_stored(stored, kind, options))
     return report.of_paths([options.output])

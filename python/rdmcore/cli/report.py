@@ -13,6 +13,7 @@ from rdmcore.memory.measure.curve import MemoryCurve
 from rdmcore.runs.checkpoint import finished_rows, read_result
 from rdmcore.runs.results import Propagation, Trajectory
 from rdmcore.storage import hdf5, journal
+from rdmcore.studies.scoreboard import Scoreboard
 from rdmcore.studies.sweep_result import GridResult
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.system import System
@@ -74,6 +75,17 @@ def of_system(system: System | Hamiltonian) -> Report:
 def of_sweep(sweep: GridResult) -> Report:
     """Describe a sweep."""
     return Report(type(sweep).__name__, sweep.summary(), {"coords": sweep.coords} | sweep.arrays())
+
+
+def of_scoreboard(board: Scoreboard) -> Report:
+    """Describe a scoreboard. Its table has more than two columns, so it stands as the title."""
+    columns = board.columns()
+    rows = zip(*(values.tolist() for values in columns.values()), strict=True)
+    data = {
+        "entries": [dict(zip(columns, row, strict=True)) for row in rows],
+        "motion": {case: curve.motion for case, curve in board.exact.items()},
+    }
+    return Report(str(board), {}, data)
 
 
 def of_curve(curve: MemoryCurve, share: float | None = None) -> Report:

@@ -27,7 +27,8 @@ from rdmcore.systems.system import require_system
 
 
 @contextmanager
-def _executor(options: Namespace) -> Iterator[ExecutorLike]:
+def chosen_executor(options: Namespace) -> Iterator[ExecutorLike]:
+    """Yield the executor that `--scheduler` or `--workers` asks for."""
     if options.scheduler is not None:
         try:
             from distributed import Client
@@ -88,7 +89,7 @@ def _swept(job: JobFile, measure: str, options: Namespace) -> Report:
                 bar.reach(len(keywords))
         outputs.require_apart(paths, job.files_read)
         study = SweepStudy(measure, axes, keywords)
-        with _executor(options) as executor:
+        with chosen_executor(options) as executor:
             run_study(study, store, executor, overwrite=options.force)
         result = study.result()
         if (result.status == "failed").all():
@@ -166,7 +167,11 @@ def memory(options: Namespace) -> Report:
 def training_set(options: Namespace) -> Report:
     """Write the windows and targets of a job's runs."""
     job = JobFile(options.source)
+    flags: dict[str, object] = {"targets": options.target} if options.target else {}
+    if options.lags:
+        flags |= {"lags": options.lags, "delay": None, "stride": 1}
     axes = _axes(job, "training")
+    axes = {name: axes[name] for name in axes if name.removeprefix("propagation.") not in flags}
     if options.resume and options.force:
         raise ValueError("--resume cannot be given with --force")
     force = options.force or options.resume
@@ -175,10 +180,9 @@ def training_set(options: Namespace) -> Report:
         outputs.require_apart([output], job.files_read)
         if "history" in runs[0]:
             raise ValueError("a training set comes from TDCI, and this job gives a history instead")
-        targets = {"targets": options.target} if options.target else {}
-        keywords = [{k: v for k, v in run.items() if k in TRAINING_KEYS} | targets for run in runs]
+        keywords = [{k: v for k, v in run.items() if k in TRAINING_KEYS} | flags for run in runs]
         study = TrainingStudy(axes, keywords, resume=options.resume)
-        with _executor(options) as executor:
+        with chosen_executor(options) as executor:
             run_study(study, output, executor, overwrite=options.force)
         rows = study.result().summary()
     return Report("Training set", rows, rows | {"written": [str(output)]})

@@ -20,6 +20,7 @@ from rdmcore.memory.measure.curve import MemoryCurve
 from rdmcore.runs.results import Trajectory, require_result
 from rdmcore.runs.run import DIAGNOSTICS
 from rdmcore.storage.replacing import replacing
+from rdmcore.studies.scoreboard import Scoreboard
 from rdmcore.studies.sweep_result import GridResult
 from rdmcore.systems.system import System
 
@@ -141,9 +142,11 @@ def _contents(item: object, kind: str | None, index: int | None) -> _Contents:
     if isinstance(item, MemoryCurve):
         arrays = {n: getattr(item, n) for n in ("memories", "errors", "floor", "dropped_bound")}
         return arrays, lambda: arrays
+    if isinstance(item, Scoreboard):
+        return item.arrays(), item.columns
     raise TypeError(
-        "export takes a result, a sweep, a system, a memory curve or the analysis of a result, "
-        f"got {type(item).__name__}"
+        "export takes a result, a sweep, a system, a memory curve, a scoreboard or the analysis of "
+        f"a result, got {type(item).__name__}"
     )
 
 
@@ -152,7 +155,7 @@ def _repeat_caveats(item: object, kind: str | None) -> str:
     if isinstance(item, Derived):
         repeat(item.warnings)
         return item.reduction
-    if isinstance(item, MemoryCurve):
+    if isinstance(item, MemoryCurve | Scoreboard):
         repeat(item.warnings)
     if not isinstance(item, Trajectory):
         return ""
@@ -177,8 +180,8 @@ def export(
     and the error of a reduced system as `reduction`, both as text.
 
     Args:
-        item: A result, a sweep, a system, a memory curve, or what `equation_of_motion`, `energy`
-            or `kohn_sham` returns.
+        item: A result, a sweep, a system, a memory curve, a scoreboard, or what
+            `equation_of_motion`, `energy` or `kohn_sham` returns.
         kind: In place of a result itself, its `"terms"` of the equation of motion, its `"energy"`,
             its `"density"`, or `"xc"` for its Kohn-Sham potentials.
         index: Of the potentials, write this time alone, with the adiabatic part of v_xc.

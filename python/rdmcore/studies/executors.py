@@ -13,7 +13,7 @@ from rdmcore.backends.devices import own_device
 from rdmcore.base.progress import checking
 from rdmcore.base.resources import single_threaded_blas, thread_count
 from rdmcore.runs.options import Options
-from rdmcore.studies.points import Outcome, Point
+from rdmcore.studies.points import Computation, Outcome
 from rdmcore.studies.state_choice import StateChoice
 from rdmcore.studies.workers import PointContext, SharedResults
 
@@ -32,7 +32,7 @@ def _is_small(value: object) -> bool:
     return value is None or isinstance(value, str | int | float)
 
 
-def _sharing_keys(point: Point[Outcome], seen: dict[Hashable, int]) -> dict[str, int]:
+def _sharing_keys(point: Computation[Outcome], seen: dict[Hashable, int]) -> dict[str, int]:
     """Number a point's shared results. Numbers and text agree by value, all else by identity."""
     keys = {}
     for name, inputs in point.shared().items():
@@ -45,7 +45,7 @@ def _replace_large(value: Any, replacement: Callable[[object], object]) -> Any:
     """Return a copy of a point in which each system, drive or array has been replaced."""
     if _is_small(value):
         return value
-    if not isinstance(value, Point | StateChoice | Options):
+    if not isinstance(value, Computation | StateChoice | Options):
         return replacement(value)
     changed = copy.copy(value)
     for name, member in vars(value).items():
@@ -54,7 +54,7 @@ def _replace_large(value: Any, replacement: Callable[[object], object]) -> Any:
 
 
 def _compute_on_worker(
-    outline: Point[Outcome],
+    outline: Computation[Outcome],
     keys: dict[str, int],
     lingers: bool,
     results: SharedResults,
@@ -62,7 +62,7 @@ def _compute_on_worker(
 ) -> Outcome:
     """Put the large members back into a point, and compute it, on a GPU of its own if any."""
     members = iter(large)
-    point: Point[Outcome] = _replace_large(outline, lambda _: next(members))
+    point: Computation[Outcome] = _replace_large(outline, lambda _: next(members))
     context = PointContext(results, keys)
     try:
         with single_threaded_blas(), own_device(), checking(context.stop_if_asked):
@@ -72,7 +72,7 @@ def _compute_on_worker(
             results.linger()
 
 
-def _split(point: Point[Outcome]) -> tuple[Point[Outcome], list[object]]:
+def _split(point: Computation[Outcome]) -> tuple[Computation[Outcome], list[object]]:
     """Return a point with `...` in place of its large members, and those members."""
     large: list[object] = []
 
@@ -104,7 +104,7 @@ def _send_once(client: "Client", copies: dict[int, Any], value: object) -> objec
 
 
 def compute_points(
-    points: Mapping[int, Point[Outcome]], executor: ExecutorLike = None, threads_each: int = 1
+    points: Mapping[int, Computation[Outcome]], executor: ExecutorLike = None, threads_each: int = 1
 ) -> Generator[tuple[int, Outcome | Exception] | None, None, None]:
     """Yield the index and the outcome of each point, in the order in which they finish.
 

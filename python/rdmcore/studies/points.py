@@ -17,9 +17,21 @@ from rdmcore.systems.system import System
 Outcome = TypeVar("Outcome")
 
 
+class Computation(ABC, Generic[Outcome]):
+    """All that one piece of a study needs. It is sent to whichever worker is free."""
+
+    @abstractmethod
+    def compute(self, context: PointContext) -> Outcome:
+        """Do the work. An error makes this point a failure, and the others go on."""
+
+    def shared(self) -> dict[str, tuple[object, ...]]:
+        """Name each result that `context.once` is asked for, with the inputs that determine it."""
+        return {}
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Point(ABC, Generic[Outcome]):
-    """All that one computation needs. It is sent to whichever worker is free.
+class Point(Computation[Outcome]):
+    """A computation in the chosen states of a system, at one place on a grid of parameters.
 
     Attributes:
         system: As the user gave it. A `Hamiltonian` is solved or reduced by the worker.
@@ -38,12 +50,7 @@ class Point(ABC, Generic[Outcome]):
         given.update(states=StateChoice.from_keywords(keywords), drive=drive)
         return cls(**given)
 
-    @abstractmethod
-    def compute(self, context: PointContext) -> Outcome:
-        """Do the work. An error makes this point a failure, and the others go on."""
-
     def shared(self) -> dict[str, tuple[object, ...]]:
-        """Name each result that `context.once` is asked for, with the inputs that determine it."""
         motion = (self.drive, self.initial) if self.states.reduces else ()
         return {"system": (self.system, *vars(self.states).values(), *motion)}
 

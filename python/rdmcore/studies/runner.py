@@ -1,4 +1,4 @@
-"""The one loop that computes the points of a sweep or of a training set, and stores them."""
+"""The one loop that computes the points of a sweep, a training set or a score, and stores them."""
 
 import time
 from abc import ABC, abstractmethod
@@ -12,7 +12,7 @@ from rdmcore.base.progress import Progress
 from rdmcore.storage.locks import Owned, owned
 from rdmcore.studies.executors import ExecutorLike, compute_points
 from rdmcore.studies.fingerprint import Fingerprint
-from rdmcore.studies.points import Outcome, Point
+from rdmcore.studies.points import Computation, Outcome
 
 # Saving takes this share of the time, as long as a finished point then waits only a few seconds.
 _SAVING_SHARE = 0.02
@@ -26,15 +26,17 @@ class Study(ABC, Generic[Outcome]):
 
     Attributes:
         NAME, UNIT: What the progress bar calls the study, and one of its points.
+        EVEN: Whether all points take about the same time.
         points: In the grid's order. An error stands for a point whose keywords were refused.
-        fingerprint: Of all their inputs.
+        fingerprint: Of all their inputs, in a study that keeps a store.
         threads_each: The most threads that a point uses.
     """
 
     NAME: ClassVar[str]
     UNIT: ClassVar[str]
+    EVEN: ClassVar[bool] = True
 
-    points: Sequence[Point[Outcome] | Exception]
+    points: Sequence[Computation[Outcome] | Exception]
     fingerprint: Fingerprint
     threads_each = 1
 
@@ -76,7 +78,7 @@ def run_study(
     progress = None if progress is None else checks.boolean("progress", progress)
     ownership = nullcontext() if path is None else owned(path)
     with ownership as ours, study.storing(ours, checks.boolean("overwrite", overwrite)) as finished:
-        pending: dict[int, Point[Outcome]] = {}
+        pending: dict[int, Computation[Outcome]] = {}
         for index, point in enumerate(study.points):
             if isinstance(point, Exception):
                 study.record(index, point)
@@ -84,7 +86,7 @@ def run_study(
                 pending[index] = point
         study.save()  # A file that cannot be written is found before any work is done.
         with (
-            Progress(len(pending), study.UNIT, progress, what=study.NAME) as bar,
+            Progress(len(pending), study.UNIT, progress, study.NAME, study.EVEN) as bar,
             closing(compute_points(pending, executor, study.threads_each)) as outcomes,
         ):
             done = saved = 0
