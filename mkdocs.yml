@@ -41,6 +41,7 @@ nav:
   - Tutorials:
       - tutorial.md
       - first-molecule.md
+      - first-functional.md
   - How to:
       - choosing.md
       - inputs.md
@@ -52,6 +53,9 @@ nav:
       - spectra.md
       - correlation.md
       - kohn-sham.md
+      - functionals.md
+      - fitting.md
+      - score.md
       - measuring-memory.md
       - command-line.md
       - clusters.md
@@ -69,6 +73,8 @@ nav:
       - reference/runs.md
       - reference/memory.md
       - reference/analysis.md
+      - reference/functionals.md
+      - reference/score.md
       - reference/studies.md
       - reference/plots.md
       - reference/linear.md

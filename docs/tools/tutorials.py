@@ -1,10 +1,14 @@
-"""Run the tutorials, and put what they print and draw into the manual."""
+"""Run the tutorials, and put what they print and draw into the manual.
+
+Usage: python docs/tools/tutorials.py [PAGE.md ...]
+"""
 
 import contextlib
 import io
 import os
 import re
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -12,7 +16,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 DOCS = Path(__file__).resolve().parents[1]
-TUTORIALS = ("tutorial.md", "first-molecule.md")
+TUTORIALS = ("tutorial.md", "first-molecule.md", "first-functional.md")
 _CODE_AND_OUTPUT = re.compile(r"```python\n(.*?)```\n(\n```text\n.*?```\n)?", re.DOTALL)
 
 
@@ -57,7 +61,8 @@ def main() -> None:
     draw_window(DOCS / "pictures/window.png")
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
-        for name in TUTORIALS:
+        os.environ["RDMCORE_CACHE"] = folder
+        for name in sys.argv[1:] or TUTORIALS:
             text = with_outputs((DOCS / name).read_text(encoding="utf-8"))
             (DOCS / name).write_text(text, encoding="utf-8")
             for picture in set(re.findall(r"\(pictures/(.*?)\)", text)) & set(os.listdir()):
