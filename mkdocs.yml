@@ -73,6 +73,7 @@ nav:
       - reference/runs.md
       - reference/memory.md
       - reference/analysis.md
+      - reference/learning.md
       - reference/functionals.md
       - reference/score.md
       - reference/studies.md

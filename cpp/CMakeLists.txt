@@ -3,6 +3,8 @@ find_package(Threads REQUIRED)
 add_library(
   rdmcore_core STATIC
   kernels/dispatch.cpp
+  learning/derivatives.cpp
+  learning/states.cpp
   quantum/exponential.cpp
   quantum/gauss_newton.cpp
   quantum/heisenberg.cpp

@@ -3,6 +3,7 @@
 #include <numeric>
 
 #include "bindings/arguments.hpp"
+#include "bindings/few_level_model.hpp"
 #include "bindings/scipy_lapack.hpp"
 #include "bindings/string_product.hpp"
 #include "quantum/heisenberg.hpp"
@@ -180,6 +181,7 @@ PYBIND11_MODULE(_core, module) {
              py::arg("wanted") = py::none());
   module.def("build_blocks", build_blocks);
   define_ci_products(module);
+  define_few_level(module);
   module.def("run_driven", driven);
   module.def("run_steady", steady);
   module.def("run_stored", stored);

@@ -37,6 +37,11 @@ from rdmcore.fields.sampled import SampledField
 from rdmcore.fields.table_file import read_field
 from rdmcore.figures.export import export
 from rdmcore.functionals.self_consistent import propagate_functional
+from rdmcore.learning.learned_model import LearnedModel
+from rdmcore.learning.learner import learn
+from rdmcore.learning.prediction import Prediction
+from rdmcore.learning.probes import probe_fields
+from rdmcore.learning.recording import Recording
 from rdmcore.memory.choice import MemoryChoice, choose_memory
 from rdmcore.memory.kernels import kernel_dataset, memory_kernel, rank_profile, schur_criterion
 from rdmcore.memory.measure.curve import MemoryCurve, memory_curve
@@ -86,13 +91,16 @@ __all__ = [
     "KernelDataset",
     "Kick",
     "KohnSham",
+    "LearnedModel",
     "MemoryChoice",
     "MemoryCurve",
     "MemoryKernel",
     "MemorySweep",
     "Potential",
+    "Prediction",
     "Propagation",
     "RankProfile",
+    "Recording",
     "Reduction",
     "SampledField",
     "SchurCriterion",
@@ -122,6 +130,7 @@ __all__ = [
     "history_from_ao",
     "kernel_dataset",
     "kohn_sham",
+    "learn",
     "linear",
     "load",
     "load_hamiltonian",
@@ -135,6 +144,7 @@ __all__ = [
     "observable_set",
     "plot",
     "predict_cost",
+    "probe_fields",
     "propagate",
     "propagate_continuous",
     "propagate_functional",

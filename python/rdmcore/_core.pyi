@@ -1,9 +1,13 @@
 """The CPU back end."""
 
+from collections.abc import Sequence
+
 from rdmcore.base.execution import Execution
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
 from rdmcore.ci.spaces.products import StoppingRule, Terms
 from rdmcore.dynamics.evolution import Steps
+from rdmcore.learning.few_level import FewLevel
+from rdmcore.learning.schedule import Schedule
 from rdmcore.window.coordinates import Coordinates
 from rdmcore.window.layout import Layout
 from rdmcore.window.segment import Segment
@@ -138,3 +142,26 @@ class DenseSolver:
     def condition(self) -> float: ...
     def solve(self, values: RealArray, /) -> tuple[RealArray, float]:
         """Return the solutions for four columns of values, and the first one's residual."""
+
+def few_level_states(
+    model: FewLevel,
+    schedules: Sequence[Schedule],
+    samples: Sequence[IntArray],
+    execution: Execution,
+) -> ComplexArray:
+    """Return ψ of a `FewLevel` as `(all samples, n)`, after those steps of each `Schedule`."""
+
+def few_level_derivatives(
+    model: FewLevel,
+    schedules: Sequence[Schedule],
+    samples: Sequence[IntArray],
+    parameters: IntArray,
+    operators: ComplexArray,
+    weights: RealArray,
+    execution: Execution,
+) -> RealArray:
+    """Return the derivatives of weight · ψ†Oψ, as `(operators, all samples, unknowns)`.
+
+    The unknowns are the energies from state 1 on, and then the couplings' entries in `parameters`,
+    each a row of term, row, column and whether it is the imaginary part.
+    """

@@ -132,7 +132,7 @@ def _contents(item: object, kind: str | None, index: int | None) -> _Contents:
     if isinstance(item, EquationOfMotion | Energy):
         return item.arrays(), partial(_series_columns, item)
     if isinstance(item, System):
-        moments = item.dipole if item.dipole_axes == "xyz" else item.dipole[2]
+        moments = item.dipole[2] if item.dipole_axes == "z" else item.dipole
         arrays = {"energies": item.energies, "dipole": moments, "b_tensor": item.b_tensor}
         return arrays, lambda: {"state": np.arange(item.n_states), "energy_hartree": item.energies}
     if isinstance(item, GridResult):

@@ -62,6 +62,8 @@ def check_run(problem: System | Hamiltonian, initial: ArrayLike | None, *drives:
             _warn_of_ci_vector(problem, start.vectors[:, 0])
     for drive in drives:
         warn_outside_reduction(problem.reduction, drive, initial)
+        if problem.as_system is not None and problem.evidence is not None:
+            problem.evidence.check(drive, initial, problem.n_states)
         for text in drive.idle:
             warn(text)
         if len(drive.directions) == 0:

@@ -23,6 +23,7 @@ from rdmcore.fields.sampling import FieldLike
 from rdmcore.fields.values import possible_directions
 from rdmcore.storage import hdf5, kinds
 from rdmcore.systems import grid_orbitals, subspace, validation
+from rdmcore.systems.evidence import Evidence
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.problem import Problem
 from rdmcore.systems.reduction_record import Reduction
@@ -33,7 +34,7 @@ AnySystem = TypeVar("AnySystem", bound="System")
 _FIELDS = (
     "energies", "dipole", "dipole_axes", "b_tensor", "n_electrons", "orbitals", "spins",
     "symmetries", "hamiltonian", "ci_vectors", "reduction", "cut_levels", "build_warnings",
-    "reference_spin",
+    "reference_spin", "evidence",
 )  # fmt: skip
 
 
@@ -52,7 +53,7 @@ class System(Problem):
 
     Attributes:
         energies, dipole, b_tensor: Read-only copies. `dipole` is always `(3, n, n)`.
-        dipole_axes: `"xyz"`, or `"z"` where x and y are unknown and stored as zeros.
+        dipole_axes: `"xyz"`, or the known axes, such as `"z"`. The others are stored as zeros.
         n_electrons: N, the trace of Q. It leaves out a frozen core.
         orbitals: What is known of the orbitals: coefficients, dipole integrals, the core.
         spins, symmetries: Each state's 2S and irreducible representation, or None.
@@ -62,6 +63,7 @@ class System(Problem):
         cut_levels: The energies of its states that have lost a degenerate partner, or None.
         build_warnings: The warnings about its orbitals and CI space, which runs repeat, or None.
         reference_spin: 2S of the reference of CIS or CISD, until a spin is chosen. Else None.
+        evidence: If it came from `learn`, what its runs' errors are estimated from. Else None.
 
     Examples:
         One electron in two orbitals, where each state fills one of them:
@@ -85,6 +87,7 @@ class System(Problem):
     cut_levels: RealArray | None = None
     build_warnings: Array | None = None
     reference_spin: int | None = None
+    evidence: Evidence | None = None
 
     def __init__(
         self,
@@ -125,16 +128,19 @@ class System(Problem):
         super().__delattr__(name)
 
     @property
-    def origin(self) -> Literal["solved", "reduced", "bare"]:
+    def origin(self) -> Literal["solved", "reduced", "learned", "bare"]:
         """Where the states come from, which says what runs are valid.
 
         - `"solved"`: eigenstates of `hamiltonian`. Any field may drive them.
         - `"reduced"`: from `Hamiltonian.reduce`. A run that `reduction` does not cover warns.
+        - `"learned"`: from `learn`. A run that reaches what the recordings never saw warns.
         - `"bare"`: arrays alone. Any field may drive them, but there are no integrals or CI
           vectors, and so no two-electron quantities.
         """
         if self.reduction is not None:
             return "reduced"
+        if self.evidence is not None:
+            return "learned"
         return "solved" if self.has_ci_vectors else "bare"
 
     @property
@@ -182,6 +188,8 @@ class System(Problem):
             rows["spin"] = spin_names(self.spins[np.argsort(self.energies, kind="stable")])
         if self.reduction is not None:
             rows["reduction"] = f"{self.reduction}, up to t = {self.reduction.time:g}"
+        if self.evidence is not None:
+            rows["origin"] = "learned from recordings"
         return rows
 
     @classmethod
@@ -335,7 +343,7 @@ class System(Problem):
         tree = {name: getattr(self, name) for name in _FIELDS}
         if not with_origin:
             tree.update(hamiltonian=None, ci_vectors=None)
-        for name in ("orbitals", "hamiltonian", "reduction"):
+        for name in ("orbitals", "hamiltonian", "reduction", "evidence"):
             if tree[name] is not None:
                 tree[name] = tree[name].to_tree()
         return tree
@@ -347,6 +355,7 @@ class System(Problem):
         system = cls(tree["energies"], dipole, tree["b_tensor"])
         optional = ("spins", "symmetries", "cut_levels", "build_warnings", "reference_spin")
         details = {name: tree.get(name) for name in optional}
+        details["dipole_axes"] = tree["dipole_axes"]
         details["orbitals"] = Orbitals(**tree["orbitals"])
         if tree.get("hamiltonian"):
             hamiltonian = Hamiltonian.from_tree(tree["hamiltonian"])
@@ -356,6 +365,8 @@ class System(Problem):
             details |= {"hamiltonian": hamiltonian, "ci_vectors": vectors}
         if tree.get("reduction"):
             details["reduction"] = Reduction.from_tree(tree["reduction"])
+        if tree.get("evidence"):
+            details["evidence"] = Evidence.stored(tree["evidence"])
         return with_details(system, **details)
 
     def dipole_integrals(self) -> Array:
@@ -479,10 +490,12 @@ class System(Problem):
             reduction = replace(reduction, error=error, initial=initial)
         return with_details(
             type(self)(energies, _known_axes(dipole, self.dipole_axes), b),
+            dipole_axes=self.dipole_axes,
             orbitals=self.orbitals,
             hamiltonian=self.hamiltonian,
             ci_vectors=None if self.ci_vectors is None else columns(self.ci_vectors),
             reduction=reduction,
+            evidence=self.evidence,
             cut_levels=self.cut_levels,
             build_warnings=self.build_warnings,
         )
@@ -502,7 +515,7 @@ def _refuse_change(name: str) -> None:
 
 def _known_axes(dipole: Array, axes: str) -> Array:
     """Return a dipole `(3, n, n)` in the form that tells `System` which axes are known."""
-    return dipole if axes == "xyz" else dipole[2]
+    return dipole[2] if axes == "z" else dipole
 
 
 def with_details(system: AnySystem, **details: object) -> AnySystem:

@@ -1,0 +1,1 @@
+"""Learning a few-level model from recorded trajectories, with no Hamiltonian."""

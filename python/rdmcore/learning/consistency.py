@@ -1,0 +1,204 @@
+"""What can be seen to be wrong with recordings before any model is fitted."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from rdmcore.base.thresholds import INPUT_ROUNDING
+from rdmcore.base.types import RealArray
+from rdmcore.fields.drive import Drive
+from rdmcore.learning.alignment import delayed, misaligned
+from rdmcore.learning.channels import Channels
+from rdmcore.learning.readout import dipole_readout
+from rdmcore.learning.recording import Recording
+from rdmcore.learning.schedule import schedule_of
+
+_SIGMAS = 8.0  # No error among millions of entries is so many times their typical size.
+_DIFFERENCES = 10  # A smooth signal's differences of this order are far below those of any noise.
+_FEWEST_STEPS = 4
+_WHOLE_ELECTRONS = 2e-2  # Rounding in a trace stays below this, and atomic orbitals do not.
+# In its first step, a stationary state responds linearly, to within this share, as long as no
+# channel changes by more than `_LINEAR_CHANGE`.
+_FIRST_STEP_SHARE = 0.15
+_LINEAR_CHANGE = 0.02
+_BETTER_ALIGNED = 0.2  # A delay explains the first step if it leaves this share of what was amiss.
+_GIVEN_BACK = 0.1  # With the opposite sign, the work stays below this share of its negative peak.
+
+
+def names_of(indices: Sequence[int], count: int) -> str:
+    """Return the words for some of `count` recordings."""
+    if len(indices) == count > 1:
+        return "every recording"
+    listed = ", ".join(str(index) for index in indices)
+    return f"recording {listed}" if len(indices) == 1 else f"recordings {listed}"
+
+
+def apparent_noise(recordings: Sequence[Recording]) -> float:
+    """Return an upper bound on the size of independent errors, from the data's roughness."""
+    scale = math.sqrt(math.comb(2 * _DIFFERENCES, _DIFFERENCES))
+    bounds = []
+    for run in recordings:
+        if run.steps > 2 * _DIFFERENCES:
+            rows = np.nan_to_num(run.dipole[:1000])
+            if run.rdm is not None:
+                rows = np.hstack([rows, run.rdm[:1000, 0].real])
+            bounds.append(np.median(np.abs(np.diff(rows, _DIFFERENCES, axis=0)), axis=0).max())
+    return 1.5 * min(bounds, default=0.0) / scale  # The median of |x| is 2/3 of a normal x's size.
+
+
+def require_comparable(recordings: Sequence[Recording], noise: float) -> None:
+    """Refuse recordings without a field, and those that differ in their start or their orbitals."""
+    for index, run in enumerate(recordings):
+        if len(run.drive.directions) == 0:
+            raise ValueError(
+                f"the field of recording {index} is zero throughout, so it shows nothing of the "
+                "system; leave it out. A run that starts with a kick has the field rdmcore.Kick"
+            )
+        if run.steps < _FEWEST_STEPS:
+            raise ValueError(
+                f"recording {index} needs {_FEWEST_STEPS} steps or more, got {run.steps}"
+            )
+    allowed = _SIGMAS * noise + INPUT_ROUNDING
+    _require_same_rdm(recordings, allowed)
+    for axis, starts in zip("xyz", np.array([run.dipole[0] for run in recordings]).T, strict=True):
+        if np.isfinite(starts).any() and np.nanmax(starts) - np.nanmin(starts) > allowed:
+            first, second = sorted((np.nanargmin(starts), np.nanargmax(starts)))
+            raise ValueError(
+                f"recordings {first} and {second} differ in their start: the dipole along {axis} "
+                f"is {starts[first]:.8g} and {starts[second]:.8g}. All must start in one "
+                "stationary state, with one sign and offset of the dipole, and row 0 must be time 0"
+            )
+    _require_one_readout([run for run in recordings if run.rdm is not None], noise)
+
+
+def _require_one_readout(recordings: Sequence[Recording], noise: float) -> None:
+    """Orbitals that differ only in their signs, or in a rotation of empty ones, give one Q(0)."""
+    axes = np.asarray(np.isfinite([run.dipole[0] for run in recordings]).all(axis=0))
+    if len(recordings) < 2 or dipole_readout(recordings, noise, axes) is not None:
+        return
+    if all(dipole_readout([run], noise, axes) is not None for run in recordings):
+        raise ValueError(
+            "the recordings differ in their orbitals, or in the sign of their dipoles: each "
+            "dipole follows from its own Q, but by another operator. The signs of the "
+            "orbitals count too, so compute the orbitals once, and use them in every run"
+        )
+
+
+def _require_same_rdm(recordings: Sequence[Recording], allowed: float) -> None:
+    matrices = {index: run.rdm for index, run in enumerate(recordings) if run.rdm is not None}
+    first = min(matrices, default=0)
+    for index, rdm in matrices.items():
+        start = matrices[first][0]
+        if rdm.shape[1:] != start.shape:
+            raise ValueError(
+                f"recordings {first} and {index} differ in their orbitals: Q has {len(start)} and "
+                f"{rdm.shape[1]}"
+            )
+        asymmetry = np.abs(rdm - rdm.conj().swapaxes(1, 2)).max()
+        if asymmetry > 2 * allowed:
+            raise ValueError(
+                f"the rdm of recording {index} must be Hermitian, got entries that differ from "
+                f"their mirror image by {asymmetry:.3g}; if its errors are so large, give noise="
+            )
+        traces = np.trace(rdm, axis1=1, axis2=2).real
+        electrons = round(traces[0])
+        is_whole = np.abs(traces - electrons).max() < _WHOLE_ELECTRONS + allowed * len(start) ** 0.5
+        if not is_whole or not 1 <= electrons <= 2 * len(start):
+            raise ValueError(
+                f"the trace of recording {index}'s rdm must be the whole number of electrons, got "
+                f"{traces.min():.6g} to {traces.max():.6g}. Q must be summed over spin, in "
+                "orthonormal orbitals: from atomic ones with the overlap S, give √S Q √S"
+            )
+        difference = np.abs(rdm[0] - start).max()
+        if difference > allowed:
+            occupations = np.linalg.eigvalsh([rdm[0], start])
+            cause = "their start: Q's occupations differ at time 0. All must start in one state"
+            if np.abs(occupations[0] - occupations[1]).max() < allowed * len(start) ** 0.5:
+                cause = (
+                    "their orbitals: at time 0, Q has the same occupations but other entries. "
+                    "Compute the orbitals once, and use them in every run"
+                )
+            raise ValueError(
+                f"recordings {first} and {index} differ, by {difference:.2g}, in {cause}"
+            )
+
+
+def require_response(channels: Channels, noise: float) -> None:
+    """Refuse data that do not respond, or not as a stationary state does to the given fields."""
+    peak = max(np.abs(table - table[0]).max() for table in channels.values)
+    if not peak > 1e-13 * max(1.0, np.abs(channels.start).max()):
+        raise ValueError(
+            "nothing responds to the fields: the dipole and Q stay as they start; check the "
+            "field's direction, and the columns that were read"
+        )
+    _require_stationary_start(channels, _SIGMAS * noise + INPUT_ROUNDING * peak)
+
+
+def _unexplained_start(channels: Channels, drives: Sequence[Drive]) -> RealArray:
+    """Return how far each run moves before its field, or out of proportion in its first step."""
+    amiss = np.zeros(len(drives))
+    firsts = []
+    for run, (drive, table) in enumerate(zip(drives, channels.values, strict=True)):
+        schedule = schedule_of(drive, channels.terms.placing(drive))
+        impulses = schedule.kicked_impulses(drive.steps)
+        onset = int(impulses.any(axis=1).argmax())
+        amiss[run] = np.abs(table[: onset + 1] - table[0]).max()
+        change = table[onset + 1] - table[onset]
+        is_plain = len(drive.kicks) == 0 and drive.sampling != "magnus4"
+        if is_plain and np.abs(change).max() < _LINEAR_CHANGE:
+            firsts.append((run, (drive.dt, *channels.recorded[run]), impulses[onset], change))
+    for kind in {first[1] for first in firsts}:
+        runs, _, impulses, changes = zip(
+            *(first for first in firsts if first[1] == kind), strict=True
+        )
+        tied = np.array(changes)[:, : channels.terms.count]
+        misses = np.abs(impulses @ np.linalg.lstsq(impulses, tied, rcond=None)[0] - tied).max(
+            axis=1
+        )
+        if misses.max() > _FIRST_STEP_SHARE * np.abs(tied).max():
+            amiss[list(runs)] = np.maximum(amiss[list(runs)], misses)
+    return amiss
+
+
+def _require_stationary_start(channels: Channels, allowed: float) -> None:
+    amiss = _unexplained_start(channels, channels.drives)
+    if amiss.max() <= allowed:
+        return
+    count = len(amiss)
+    worst = int(amiss.argmax())
+    for which in (np.arange(count), np.array([worst])):
+        delays = (-1.0, 1.0, -0.5)
+        left = []
+        for delay in delays:
+            drives = [
+                delayed(drive, delay * (run in which)) for run, drive in enumerate(channels.drives)
+            ]
+            left.append(_unexplained_start(channels, drives).max())
+        if min(left) < _BETTER_ALIGNED * amiss.max():
+            text = misaligned(names_of(which.tolist(), count), delays[np.argmin(left)])
+            raise ValueError(f"{text}. If it is in line, the start is not stationary")
+    raise ValueError(
+        f"the start is not stationary: recording {worst} moves by {amiss.max():.2g} before its "
+        "field can have moved it. Start from a converged stationary state, give a kick at time 0 "
+        "as the field rdmcore.Kick, and check that the field is not a step out of line with its "
+        "dipole. If the data's errors are as large as that, give noise="
+    )
+
+
+def emitting_runs(channels: Channels, noise: float) -> list[int]:
+    """Return the runs whose field draws energy from the start: its work ∫ f dμ is negative.
+
+    No field can do that to the lowest state. So the start is excited, or a sign is wrong.
+    """
+    emitting = []
+    for run, (schedule, table) in enumerate(zip(channels.schedules, channels.values, strict=True)):
+        is_tied = channels.recorded[run, : channels.terms.count]
+        impulses = schedule.kicked_impulses(len(table) - 1)
+        if impulses[:, ~is_tied].any():
+            continue
+        work = (impulses * np.diff(table[:, : len(is_tied)], axis=0)).sum(axis=1).cumsum()
+        error = _SIGMAS * (noise + 1e-13) * np.linalg.norm(impulses)
+        if work.min() < -error and work.max() < -_GIVEN_BACK * work.min():
+            emitting.append(run)
+    return emitting

@@ -1,0 +1,143 @@
+"""Changes of a model that its recordings would not have noticed: samples of its posterior."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+import scipy.linalg
+
+from rdmcore.base.execution import Execution
+from rdmcore.base.thresholds import TINY
+from rdmcore.base.types import ComplexArray, IntArray, RealArray
+from rdmcore.learning.descent import Trial
+from rdmcore.learning.few_level import FewLevel, expectations
+from rdmcore.learning.least_squares import Fit, moved
+from rdmcore.learning.schedule import Schedule
+
+# With so many samples, their root mean square is below half of the true one once in a hundred.
+_SAMPLES = 12
+# A deviation is scaled to this size for a finite difference. Rounding and the second order then
+# each stay near 1e-5 of its effect, for runs of up to 1,000 a.u.
+_STEP = 1e-8
+_PINNED = 1e12  # The weight that keeps the phases of complex states out of the samples.
+
+
+class Deviations(NamedTuple):
+    """The operators of the main channels, and first-order changes of them and of the model.
+
+    Attributes:
+        operators: `(m, n, n)`.
+        basis: `(m, channels)`, the combination of recorded channels that each one is.
+        of_energies, of_couplings, of_operators: The changes, with a first axis for the sample.
+    """
+
+    operators: ComplexArray
+    basis: RealArray
+    of_energies: RealArray
+    of_couplings: ComplexArray
+    of_operators: ComplexArray
+
+    @classmethod
+    def drawn(cls, trial: Trial, inflation: float, random: np.random.Generator) -> Self:
+        """Draw them as if each sample had an independent error of `inflation` times its misfit.
+
+        All factors come from QR. With exact data, the normal equations would lose the priors to
+        rounding, and so claim to know what no recording shows.
+        """
+        fit, objective = trial
+        parameters = fit.symmetry.parameters()
+        groups = [
+            _Absorption.of(regression.regressors / inflation, part / inflation)
+            for regression, part in zip(
+                fit.regressions, objective.derivatives(fit, parameters), strict=True
+            )
+        ]
+        priors = np.eye(fit.model.size - 1 + len(parameters))
+        pins = _PINNED * _phase_changes(fit, parameters)
+        factor = _triangle([priors, pins, *(group.unabsorbed for group in groups)])
+        steps = scipy.linalg.solve_triangular(
+            factor, random.standard_normal((len(priors), _SAMPLES))
+        )
+
+        nothing = FewLevel(0 * fit.model.energies, 0 * fit.model.couplings)
+        changes = []
+        for step in steps.T:
+            regressions = [
+                regression._replace(coefficients=group.coefficients(step, random))
+                for regression, group in zip(fit.regressions, groups, strict=True)
+            ]
+            model = moved(nothing, parameters, step)
+            changes.append(fit._replace(model=model, regressions=regressions))
+        return cls(
+            objective.operators(fit),
+            np.vstack([group.basis for group in objective.groups]),
+            np.array([change.model.energies for change in changes]),
+            np.array([change.model.couplings for change in changes]),
+            np.array([objective.operators(change) for change in changes]),
+        )
+
+    def effects(
+        self, model: FewLevel, schedule: Schedule, steps: IntArray, execution: Execution
+    ) -> RealArray:
+        """Return the first-order change of the main channels, as `(samples, steps, m)`."""
+        states = model.states([schedule], [steps], execution)
+        size = model.size
+        effects = expectations(self.of_operators.reshape(-1, size, size), states)
+        effects = effects.reshape(len(self.of_operators), -1, len(steps))
+        shifted = []
+        scales = []
+        for energies, couplings in zip(self.of_energies, self.of_couplings, strict=True):
+            scales.append(_STEP / max(np.abs(energies).max(), np.abs(couplings).max(), TINY))
+            other = FewLevel(
+                model.energies + scales[-1] * energies, model.couplings + scales[-1] * couplings
+            )
+            shifted.append(other.states([schedule], [steps], execution))
+        values = expectations(self.operators, np.vstack([states, *shifted]))
+        values = values.reshape(len(values), -1, len(steps)).swapaxes(0, 1)
+        effects += (values[1:] - values[0]) / np.array(scales)[:, None, None]
+        return effects.swapaxes(1, 2)
+
+
+class _Absorption(NamedTuple):
+    """How a group's regression takes up a change of the model.
+
+    Attributes:
+        factor: R of the regressors, with their prior.
+        absorbed: `(channels, regressors, unknowns)`, the derivatives in the basis of that QR.
+        unabsorbed: R of what is left of the derivatives.
+    """
+
+    factor: RealArray
+    absorbed: RealArray
+    unabsorbed: RealArray
+
+    @classmethod
+    def of(cls, regressors: RealArray, derivatives: RealArray) -> Self:
+        count, samples = regressors.shape
+        basis, factor = np.linalg.qr(np.vstack([regressors.T, np.eye(count)]))
+        absorbed = basis[:samples].T @ derivatives
+        triangles = []
+        for whole, taken in zip(derivatives, absorbed, strict=True):
+            rest = basis @ taken
+            rest[:samples] -= whole
+            triangles.append(_triangle([rest]))
+        return cls(factor, absorbed, _triangle(triangles))
+
+    def coefficients(self, step: RealArray, random: np.random.Generator) -> RealArray:
+        """Return their change that makes up for a step, plus a sample of their own uncertainty."""
+        taken = self.absorbed @ step
+        change = random.standard_normal(taken.shape) - taken
+        return scipy.linalg.solve_triangular(self.factor, change.T).T
+
+
+def _triangle(blocks: list[RealArray]) -> RealArray:
+    return np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))
+
+
+def _phase_changes(fit: Fit, parameters: IntArray) -> RealArray:
+    """Return as rows the steps that only turn the phase of one state, and so change nothing."""
+    terms, rows, columns, is_imaginary = parameters.T
+    states = np.arange(1, fit.model.size)[:, None]
+    turns = 1j * (rows == states) - 1j * (columns == states)
+    changes = turns * fit.model.couplings[terms, rows, columns]
+    steps = np.where(is_imaginary, changes.imag, changes.real)
+    return np.pad(steps, ((0, 0), (len(states), 0)))

@@ -1,0 +1,313 @@
+"""The search for the model: add states, fit, lengthen the fitted stretch, and drop idle states."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from rdmcore.base.execution import Execution
+from rdmcore.base.types import IntArray, RealArray
+from rdmcore.learning import new_states
+from rdmcore.learning.channels import Channels
+from rdmcore.learning.descent import Trial, descend
+from rdmcore.learning.few_level import Entries, FewLevel
+from rdmcore.learning.grouping import spread_steps, with_groups
+from rdmcore.learning.least_squares import Mapper, Objective
+from rdmcore.learning.new_states import NewState
+from rdmcore.learning.residuals import Residuals
+from rdmcore.learning.symmetry import Symmetry
+
+# These settings were chosen on the cases of benchmarks/learning.py. They decide how soon a model is
+# found. What it is worth is measured afterwards, and does not rest on them.
+
+# A long stretch has many local minima. So the first one covers this many radians of the response,
+# and it grows by a factor whenever the misfit is a small share of the signal, or no longer falls.
+_FIRST_RADIANS = 10.0
+_ONSET = 0.1  # A run's stretch counts from where its signal first reaches this share of its peak.
+_LENGTHENING = 1.6
+_SMALL_MISFIT = 1.5e-2
+
+_FEWEST_SAMPLES = 800
+_SAMPLES_PER_REGRESSOR = 5
+_DENSE_SAMPLES = 4000  # In the last stage, if the model is small enough to afford them.
+_DENSE_ENTRIES = 2e7
+_WEAKEST_CHANNEL = 1.2  # Times the misfit: above 1, so that channels of pure noise are left out.
+_MOST_CHANNELS = 32
+
+_POOL = 6  # So many of the scan's peaks are tried in the model.
+_STATES_PER_ROUND = 2
+_GLANCE = 3  # The iterations that decide between alternatives.
+_ITERATIONS = 25
+_SCAN_MARGIN = 1.25  # A state above the residuals' band still shows, by following the field.
+_POPULATED = 1e-4
+
+_STALL = 0.85  # A round has stalled if it leaves more than this share of the misfit.
+_PATIENCE = 3
+_EARLY_ROUNDS = 4  # The assumptions are tested in these, which are cheap, and after each stall.
+# An assumption is dropped if that leaves less than this share of the misfit. Dropping a true
+# symmetry leaves 0.45 or more, since the further parameters imitate the states that are missing.
+_REFUTED = 0.35
+_REFUTED_FROM_BELOW = 0.7  # For a state below the start, which is tried in the place of two above.
+# A state must lower the cost by twice its unknowns, as Akaike asks, and by this much more: its
+# energy was the best of a scan, and the best of a thousand tries on noise gains about half of it.
+_CHANCE = 30.0
+_FAR_FROM_IDLE = 30.0  # No refit recovers from a cost that has risen by this factor.
+
+EXACT = 1e-9  # A misfit below this share of the signal is the recording program's own error.
+_ROUNDING = 1e-12  # What rounding leaves in data of order one, after thousands of steps.
+
+
+class ModelSearch:
+    """Finds the fewest states that explain the channels.
+
+    Attributes:
+        best: The best trial so far, or None.
+        work: The floating-point operations spent, as estimated from the sizes.
+    """
+
+    def __init__(
+        self,
+        channels: Channels,
+        noise: float,
+        seed: int,
+        execution: Execution,
+        mapper: Mapper,
+        report: Callable[[float], None],
+    ) -> None:
+        self._rounding = _ROUNDING * max(1.0, np.abs(channels.start).max())
+        self.floor = max(noise, self._rounding)
+        self.work = 0.0
+        self._random = np.random.default_rng(seed)
+        self._execution = execution
+        self._map = mapper
+        self._report = report
+        self.restart(channels)
+
+    def restart(self, channels: Channels) -> None:
+        """Begin again, with these data."""
+        self.channels = channels
+        self.best: Trial | None = None
+        self._dts = np.array([drive.dt for drive in channels.drives])
+        self._lengths = np.array([drive.steps for drive in channels.drives])
+        sizes = [np.linalg.norm(table, axis=1) for table in channels.values]
+        self._onsets = np.array([np.argmax(each >= _ONSET * each.max()) for each in sizes])
+        self._stretch = _FIRST_RADIANS / channels.typical_frequency()
+        self._is_dense = False
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the fitted stretch covers every run."""
+        return bool((self._last_steps() == self._lengths).all())
+
+    def _last_steps(self) -> IntArray:
+        reach = self._onsets + 2 + self._stretch // self._dts
+        return np.asarray(np.minimum(self._lengths, reach), dtype=np.int64)
+
+    def misfit(self, trial: Trial) -> float:
+        """Return the misfit as a share of the signal: the geometric mean over the runs."""
+        shares = np.maximum(trial.misfits, self.floor / 10) / self.channels.sizes
+        return float(np.exp(np.log(shares).mean()))
+
+    def is_exact(self, trial: Trial) -> bool:
+        """Tell whether every run is explained to within rounding."""
+        return bool((trial.misfits < np.maximum(EXACT * self.channels.sizes, self._rounding)).all())
+
+    def rounds(self, max_states: int, assumes: bool) -> Iterator[tuple[Trial, Residuals]]:
+        """Yield the model after each round, until no further state is worth having.
+
+        Args:
+            assumes: Whether to assume all symmetries, and that the start is the lowest state, until
+                the data refute them.
+        """
+        self._looks_below = not assumes
+        symmetry = Symmetry.highest(self.channels.may_be_odd())
+        if not assumes:
+            symmetry = symmetry.without(symmetry.mask)
+        terms = self.channels.terms.count
+        start = FewLevel(np.zeros(1), np.zeros((terms, 1, 1), dtype=np.complex128))
+        trial = self.staged(start, symmetry, self.channels.sizes)
+        residuals = Residuals.of(*trial, self.channels)
+        stalls = 0
+        for number in range(4 * max_states):
+            former = trial
+            has_room = trial.fit.model.size < max_states
+            if has_room:
+                trial = self._grown(trial, residuals, max_states, stalls)
+            if stalls or not has_room or number < _EARLY_ROUNDS:
+                trial = self._with_fewer_assumptions(trial, former, residuals, max_states, stalls)
+            trial = self._pruned(trial)
+            has_stalled = self.misfit(trial) > _STALL * self.misfit(former)
+            stalls = stalls + 1 if has_stalled else 0
+            trial = self._lengthened(trial, is_forced=stalls > 1 or not has_room)
+            self.best = trial
+            residuals = Residuals.of(*trial, self.channels)
+            yield trial, residuals
+
+            if self.is_whole and self.is_exact(trial):
+                return
+            is_at_noise = residuals.is_white or (trial.misfits <= self.floor).all()
+            if is_at_noise or stalls >= _PATIENCE:
+                if self._is_dense and (has_stalled or not has_room):
+                    return
+                if not self._is_dense:
+                    trial = self.completed()
+                    residuals = Residuals.of(*trial, self.channels)
+                    stalls = 0 if is_at_noise else _PATIENCE - 1
+
+    def completed(self) -> Trial:
+        """Return the best model, refitted to the whole of every run with more samples."""
+        assert self.best is not None
+        if self.is_whole and self.is_exact(self.best):
+            self.best = self._fitted(self._pruned(self.best), _ITERATIONS)
+            return self.best
+        if self._is_dense:
+            return self.best
+        while not self.is_whole:
+            self.best = self._lengthened(self.best, is_forced=True)
+        self._is_dense = True
+        self.best = self._pruned(self._fitted(self._restaged(self.best), _ITERATIONS))
+        return self.best
+
+    def tidied(self, trial: Trial) -> Trial:
+        """Return it for the whole of every run, with the states after the start in ascending order.
+
+        Each state's largest coupling to an earlier one is made positive.
+        """
+        model, symmetry = trial.fit[:2]
+        order = np.append(0, 1 + np.argsort(model.energies[1:]))
+        basis = np.eye(model.size)[:, order]
+        for state in range(1, model.size):
+            earlier = (basis[:, :state].T @ model.couplings @ basis[:, state]).real.ravel()
+            basis[:, state] *= np.copysign(1, earlier[np.abs(earlier).argmax()])
+        model = model.in_basis(basis)
+        symmetry = symmetry._replace(labels=symmetry.labels[order])
+        if self.is_whole:
+            return trial.of(model, symmetry).reweighted(self.floor)
+        self._stretch = float((self._lengths * self._dts).max())
+        return self.staged(model, symmetry, trial.misfits)
+
+    def refitted(self, trial: Trial) -> Trial:
+        """Return a trial after enough steps to tell whether it is much better than another."""
+        return self._fitted(trial, 2 * _GLANCE)
+
+    def staged(self, model: FewLevel, symmetry: Symmetry, errors: RealArray) -> Trial:
+        """Return a model's fit to new samples, as many as its size needs."""
+        regressors = np.bincount(symmetry.classes(Entries.complete(model.size))).max()
+        count = max(_FEWEST_SAMPLES, _SAMPLES_PER_REGRESSOR * regressors)
+        if self._is_dense:
+            channels = min(_MOST_CHANNELS, self.channels.recorded.any(axis=0).sum())
+            affordable = _DENSE_ENTRIES / (channels * (model.size + len(symmetry.parameters())))
+            count = max(count, min(_DENSE_SAMPLES, affordable))
+        schedules = self.channels.schedules
+        lasts = self._last_steps()
+        counts = np.maximum(np.ceil(count * lasts / lasts.sum()), count / len(lasts) / 2)
+        steps = [
+            spread_steps(schedule, last, max(int(each), 2), self._random)
+            for schedule, last, each in zip(schedules, lasts, counts, strict=True)
+        ]
+        errors = np.maximum(errors, self.floor)
+        objective = Objective(schedules, steps, [], errors, self._execution, self._map)
+        states = model.states(schedules, steps, self._execution)
+        objective = with_groups(
+            objective, self.channels, model, symmetry, states, _WEAKEST_CHANNEL, _MOST_CHANNELS
+        )
+        return Trial(objective.fit(model, symmetry, states), objective).reweighted(self.floor)
+
+    def _restaged(self, trial: Trial, symmetry: Symmetry | None = None) -> Trial:
+        return self.staged(trial.fit.model, symmetry or trial.fit.symmetry, trial.misfits)
+
+    def _spend(self, trial: Trial) -> None:
+        fit = trial.fit
+        unknowns = fit.model.size + len(fit.symmetry.parameters())
+        steps = sum(int(each[-1]) for each in trial.objective.steps)
+        for regression in fit.regressions:
+            width = unknowns + 2 * len(regression.regressors) + 8 * fit.model.size
+            self.work += regression.residuals.size * unknowns * width
+        self.work += 40 * steps * fit.model.size**3
+        self._report(self.work)
+
+    def _fitted(self, trial: Trial, iterations: int) -> Trial:
+        return descend(trial, iterations, self.floor, self._spend)
+
+    def _glanced(self, trial: Trial) -> Trial:
+        """Take a few steps with the same weights, so that costs can be compared."""
+        return descend(trial, _GLANCE, None, self._spend)
+
+    def _candidates(
+        self, trial: Trial, residuals: Residuals, below: bool, above: bool
+    ) -> list[NewState]:
+        """Return new states, the best first, from below or above the energy of the start."""
+        populations = (np.abs(trial.fit.states) ** 2).max(axis=0)
+        levels = trial.fit.model.energies[populations > _POPULATED]
+        reach = _SCAN_MARGIN * residuals.band + 1 / self._stretch
+        fastest = np.pi / self._dts.min()
+        lowest = max(levels.min(initial=0) - reach, -fastest) if below else 0.0
+        highest = min(levels.max(initial=0) + reach, fastest) if above else 0.0
+        pool = new_states.candidates(*trial, residuals, lowest, highest)[:_POOL]
+        return sorted(pool, key=lambda state: self._with(trial, [state]).fit.cost)
+
+    def _with(self, trial: Trial, states: list[NewState]) -> Trial:
+        return trial.of(*new_states.with_states(trial.fit, states))
+
+    def _grown(self, trial: Trial, residuals: Residuals, max_states: int, stalls: int) -> Trial:
+        """Return the model with the best new states. After a stall, try more of them."""
+        model = trial.fit.model
+        below = self._looks_below or model.energies.min() < 0
+        found = self._candidates(trial, residuals, below=below, above=True)
+        count = min(_STATES_PER_ROUND if model.size > 2 else 1, max_states - model.size)
+        if not found:
+            return trial
+        grown = self._with(trial, found[:count])
+        if stalls and not residuals.is_white:
+            others = [self._with(trial, [state]) for state in found[count : count + 2]]
+            grown = min(map(self._glanced, [grown, *others]), key=lambda each: each.fit.cost)
+        return self._fitted(grown.reweighted(self.floor), _ITERATIONS)
+
+    def _with_fewer_assumptions(
+        self, trial: Trial, former: Trial, residuals: Residuals, max_states: int, stalls: int
+    ) -> Trial:
+        """Drop a symmetry, or that the start is the lowest state, if the data refute it."""
+        if residuals.is_white or self.is_exact(trial) or trial.fit.model.size < 2:
+            return trial
+        if former.fit.model.size < max_states and former.fit.model.energies.min() == 0:
+            for state in self._candidates(former, residuals, below=True, above=False)[:1]:
+                below = self.refitted(self._with(former, [state]))
+                if self.misfit(below) < _REFUTED_FROM_BELOW * self.misfit(trial):
+                    trial = self._fitted(below, _ITERATIONS)
+        for bits in trial.fit.symmetry.doubtful():
+            if not bits & trial.fit.symmetry.mask:
+                continue
+            freed = self.refitted(self._restaged(trial, trial.fit.symmetry.without(bits)))
+            if self.misfit(freed) < _REFUTED * self.misfit(trial):
+                trial = self._fitted(freed, _ITERATIONS)
+        return trial
+
+    def _lengthened(self, trial: Trial, is_forced: bool) -> Trial:
+        """Fit ever longer stretches while the misfit is small, and draw new samples."""
+        if self.is_whole or not (is_forced or self.misfit(trial) < _SMALL_MISFIT):
+            return self._restaged(trial)
+        while not self.is_whole and (is_forced or self.misfit(trial) < _SMALL_MISFIT):
+            self._stretch *= _LENGTHENING
+            trial = self._fitted(self._restaged(trial), _ITERATIONS).reweighted(self.floor)
+            is_forced = False
+        return trial
+
+    def _pruned(self, trial: Trial) -> Trial:
+        """Drop states for as long as each gains no more than it would by chance."""
+        trial = trial.reweighted(self.floor)
+        while trial.fit.model.size > 2:
+            smaller = trial.of(*new_states.without_emptiest(*trial))
+            allowed = trial.fit.cost + 2 * (_unknowns(trial) - _unknowns(smaller)) + _CHANCE
+            if self.is_exact(trial):
+                smaller = self._glanced(smaller)
+                allowed = np.inf if self.is_exact(smaller) else 0.0
+            elif allowed < smaller.fit.cost < _FAR_FROM_IDLE * allowed:
+                smaller = self._glanced(smaller)
+            if smaller.fit.cost > allowed:
+                break
+            trial = smaller
+        return trial
+
+
+def _unknowns(trial: Trial) -> int:
+    fit = trial.fit
+    return len(fit.symmetry.parameters()) + sum(each.coefficients.size for each in fit.regressions)
