@@ -26,6 +26,15 @@ def molecule(name, basis):
     return rdmcore.System.from_pyscf(mole(name, basis))
 
 
+@cache
+def water(basis="sto-3g"):
+    """Hartree-Fock for a water whose bonds differ, so that no two atoms are alike."""
+    from pyscf import gto, scf
+
+    atoms = "O 0 0 0.117; H 0 0.757 -0.469; H 0 -0.79 -0.5"
+    return scf.RHF(gto.M(atom=atoms, basis=basis, verbose=0)).run(conv_tol=1e-12)
+
+
 def pulse(name):
     return MOLECULES[name].pulse
 

@@ -11,6 +11,7 @@ from rdmcore.analysis.correlation import (
 )
 from rdmcore.analysis.error_measures import mae, rmse
 from rdmcore.analysis.kohn_sham import KohnSham, kohn_sham
+from rdmcore.analysis.molecular_density import atomic_charges, write_cube
 from rdmcore.analysis.observables import (
     ao_density,
     density,
@@ -21,6 +22,7 @@ from rdmcore.analysis.observables import (
     natural_orbitals,
     site_rdm,
 )
+from rdmcore.analysis.orientations import averaged_spectrum
 from rdmcore.analysis.spectra import Spectrum, absorption_spectrum, harmonic_spectrum
 from rdmcore.backends.backend import BackendUnavailableError
 from rdmcore.backends.config import show_config
@@ -63,6 +65,7 @@ from rdmcore.studies.training import training_set
 from rdmcore.studies.training_file import TrainingSet
 from rdmcore.systems.from_file import load_hamiltonian, load_system
 from rdmcore.systems.hamiltonian import Hamiltonian
+from rdmcore.systems.ionization import ionize
 from rdmcore.systems.observable_sets import observable_set
 from rdmcore.systems.reduction_record import Reduction
 from rdmcore.systems.system import System
@@ -115,6 +118,8 @@ __all__ = [
     "Trajectory",
     "absorption_spectrum",
     "ao_density",
+    "atomic_charges",
+    "averaged_spectrum",
     "b_tensor",
     "choose_memory",
     "cumulant",
@@ -128,6 +133,7 @@ __all__ = [
     "functionals",
     "harmonic_spectrum",
     "history_from_ao",
+    "ionize",
     "kernel_dataset",
     "kohn_sham",
     "learn",
@@ -164,4 +170,5 @@ __all__ = [
     "two_rdm",
     "units",
     "use_device",
+    "write_cube",
 ]

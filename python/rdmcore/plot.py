@@ -13,6 +13,7 @@ from rdmcore.figures.plots.memory_plots import (
 )
 from rdmcore.figures.plots.response_plots import spectrum, xc_potential
 from rdmcore.figures.plots.run_plots import (
+    charges,
     density,
     dipole,
     energy,
@@ -25,6 +26,7 @@ from rdmcore.figures.plots.score_plots import scoreboard
 from rdmcore.figures.plots.sweep_plots import memory_curves, sweep
 
 __all__ = [
+    "charges",
     "density",
     "dipole",
     "energy",

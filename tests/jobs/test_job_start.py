@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from pyscf import gto
 
 import rdmcore
 from rdmcore.jobs.job_file import JobFile
@@ -78,3 +79,75 @@ def test_a_length_that_allows_one_meaning_is_silent(run):
 def test_mistakes(run, arguments, message):
     with pytest.raises(ValueError, match=message):
         run(*arguments)
+
+
+H4 = "H 0 0 0; H 0 0 1; H 0 0 2.1; H 0 0 3.3"
+MOLECULE = f'[molecule]\natoms = "{H4}"\nbasis = "sto-3g"\n'
+MODEL = f"[model]\n{CHAIN.format(sites=4)}"
+
+
+@pytest.fixture
+def job(tmp_path):
+    def written(system, propagation='method = "tdci"'):
+        (tmp_path / "job.toml").write_text(
+            f'{system}\n[field]\nshape = "none"\n'
+            f"[propagation]\ndt = 0.1\nsteps = 200\n{propagation}"
+        )
+        return JobFile(tmp_path / "job.toml")
+
+    return written
+
+
+def result_of(job, point=None):
+    return JobRun.from_keywords(job.keywords(point)).solved().compute()
+
+
+def hole_run(neutral, orbital):
+    cation, hole = rdmcore.ionize(neutral, orbital)
+    return rdmcore.tdci(cation, None, dt=0.1, steps=200, initial=hole)
+
+
+@pytest.mark.parametrize(
+    ("keys", "method"),
+    [
+        ("", "tdci"),
+        ("", "auto"),
+        ("matrix_free = true", "tdci"),
+        ("reduce = 1e-10", "auto"),
+        ("spin = 0\ncount = 24", "tdci"),
+        ('symmetry = "A1"', "tdci"),
+        ("symmetry = true", "tdci"),
+    ],
+)
+def test_ionize_starts_from_the_hole_in_any_states(job, keys, method):
+    expected = hole_run(rdmcore.Hamiltonian.from_pyscf(gto.M(atom=H4, verbose=0)), 1)
+    result = result_of(job(f"{MOLECULE}ionize = 1\n{keys}", f'method = "{method}"'))
+    charges = [rdmcore.atomic_charges(run) for run in (result, expected)]
+    np.testing.assert_allclose(*charges, atol=1e-6)
+
+
+def test_ionize_takes_a_spin_a_mixture_and_an_axis(job):
+    chain = rdmcore.models.hubbard(4, u=4.0)
+    triplet = result_of(job(f"{MODEL}ionize = [1, {{im = 1}}, 0, 0]\nspin = 2"))
+    expected = hole_run(chain.solve(spin=2, count=1), [1, 1j, 0, 0])
+    np.testing.assert_allclose(triplet.rdm, expected.rdm, atol=1e-9)
+    swept = job(MODEL, 'method = "tdci"\n[sweep]\nmodel.ionize = [0, 1]')
+    for site in (0, 1):
+        result = result_of(swept, {"model.ionize": site})
+        np.testing.assert_allclose(result.rdm, hole_run(chain, site).rdm, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("keys", "propagation", "message"),
+    [
+        ("ionize = 1", "initial = 0", "ionize gives the start, so leave out initial"),
+        ("ionize = 3", "", "orbital 3 is empty"),
+        ("ionize = 0\nactive_space = [2, 2]", "", "orbital 0 is frozen"),
+        ("ionize = 1\ncount = 2", "", "hole of ionize .* without count"),
+        ("ionize = true", "", "ionize"),
+        ("ionize = 1.5", "", "ionize"),
+    ],
+)
+def test_mistakes_of_ionize(job, keys, propagation, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        job(MOLECULE + keys, propagation).keywords()

@@ -1,21 +1,25 @@
 """Absorption and harmonic spectra, from the dipole of a result."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from rdmcore.analysis import spectrum_checks
+from rdmcore.analysis import spectrum_checks, spectrum_runs
 from rdmcore.analysis.carrier import carrier_frequency
-from rdmcore.analysis.derived import Derived, deriving_from, reduction_of, repeat, warnings_of
+from rdmcore.analysis.derived import Derived, reduction_of, repeat, warnings_of
 from rdmcore.analysis.spectrum_signal import RunSignal, finer_values, signal_of
 from rdmcore.analysis.spectrum_start import Start, coupling, start_of
 from rdmcore.base import checks, units
+from rdmcore.base.errors import collected_warnings
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array, RealArray
 from rdmcore.fields.drive import Drive
 from rdmcore.runs.results import Propagation, Trajectory, require_result
+from rdmcore.storage import hdf5, kinds
 from rdmcore.systems.problem import Problem
 
 # Functions of the distance from a window's top, which is 1 at its ends.
@@ -37,13 +41,14 @@ class Spectrum(Derived):
     """`intensity` against the angular frequency `omega`, both in a.u.
 
     Attributes:
-        kind: `"absorption"` or `"harmonic"`.
+        kind: `"absorption"`; `"averaged"` over orientations; `"transient"`, the absorption of a
+            probe, which is negative where the system emits; or `"harmonic"`.
         intensity: For a run of `propagate`, zero past the last line that stands above `floor`.
         floor: At each ω, the largest intensity that the run's own error could produce, that of
             a reduced system included.
         fundamental: For harmonics, the carrier ω of the drive, or None if it does not oscillate.
         last_line: For absorption, the ω at which the system's bright lines end, if it is known.
-        system, drive: Those of the run.
+        system, drive: Those of the run. An average has no one drive, and a file keeps no system.
         warnings, reduction: The texts of all warnings, the run's too, and of its reduction's error.
         warning: Those warnings as one text, or `""`.
     """
@@ -79,7 +84,8 @@ class Spectrum(Derived):
     def peaks(self, threshold: float = 0.01) -> tuple[RealArray, RealArray]:
         """Return the frequencies and heights of maxima above that share of the highest.
 
-        A maximum that does not stand above `floor` is left out.
+        A maximum that does not stand above `floor` is left out. A transient spectrum also gives
+        its lines of emission, which are minima and have negative heights.
 
         Examples:
             >>> import rdmcore
@@ -92,19 +98,52 @@ class Spectrum(Derived):
         threshold = checks.real("threshold", threshold)
         trusted = self.trusted
         left, middle, right = self.intensity[:-2], self.intensity[1:-1], self.intensity[2:]
-        found = (middle > left) & (middle >= right) & (trusted[1:-1] > threshold * trusted.max())
+        sizes = np.abs(trusted) if self.kind == "transient" else trusted
+        sign = np.sign(middle) if self.kind == "transient" else 1
+        found = (sign * middle > sign * left) & (sign * middle >= sign * right)
+        found &= sizes[1:-1] > threshold * sizes.max()
         left, middle, right = left[found], middle[found], right[found]
         shift = (left - right) / (2 * (left - 2 * middle + right))  # To the top of a parabola.
         return self.omega[1:-1][found] + shift * self.omega[1], middle - (left - right) * shift / 4
 
+    def save(self, path: str | Path) -> None:
+        """Write the spectrum and its warnings to an HDF5 file, which `load` reads.
+
+        Examples:
+            >>> import rdmcore
+            >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+            >>> result = rdmcore.tdci(system, rdmcore.Kick(1e-4), dt=0.1, steps=2000)
+            >>> rdmcore.absorption_spectrum(result).save("spectrum.h5")
+            >>> print(f"{rdmcore.load('spectrum.h5').peaks()[0][0]:.3f}")
+            3.236
+        """
+        tree = {field.name: getattr(self, field.name) for field in fields(self)} | {
+            "system": None,
+            "warning": None,
+            "drive": None if self.drive is None else self.drive.to_tree(),
+            "warnings": np.array(self.warnings) if self.warnings else None,
+        }
+        hdf5.save(path, "spectrum", {"spectrum": tree})
+
+    @classmethod
+    def from_tree(cls, tree: hdf5.Tree) -> Self:
+        """Return a stored spectrum."""
+        stored = {field.name: tree[field.name] for field in fields(cls) if field.name in tree}
+        stored["drive"] = Drive(**tree["drive"]) if "drive" in tree else None
+        stored["warnings"] = tuple(str(text) for text in tree.get("warnings", ()))
+        return cls(**stored, warning=". ".join(stored["warnings"]))
+
     def summary(self) -> dict[str, str]:
         positions, heights = self.peaks()
-        highest = np.sort(positions[np.argsort(-heights)[:6]])
-        listed = ", ".join(f"{energy:.4g}" for energy in units.to_ev(highest))
+        highest = np.sort(np.argsort(-np.abs(heights))[:6])
+        listed = [
+            f"{units.to_ev(positions[peak]):.4g}" + (" (emitted)" if heights[peak] < 0 else "")
+            for peak in highest
+        ]
         rows = {
             "kind": self.kind,
             "range": f"{len(self.omega):,} frequencies up to {self.energy_ev[-1]:.4g} eV",
-            "highest peaks": f"{listed} eV" if listed else "none",
+            "highest peaks": f"{', '.join(listed)} eV" if listed else "none",
         }
         if self.drive is not None:
             rows["field"] = self.drive.description
@@ -113,11 +152,20 @@ class Spectrum(Derived):
         return rows | self._caveat_rows()
 
 
+kinds.register_tree("spectrum", lambda tree: Spectrum.from_tree(tree["spectrum"]))
+
+
+def checked_transform(window: str, padding: int) -> None:
+    """Refuse a wrong `window` or `padding`, before any work is done."""
+    checks.choice("window", window, _WINDOWS)
+    checks.integer("padding", padding, minimum=1)
+
+
 def _transform(signal: RealArray, spacing: float, padding: int) -> tuple[RealArray, Array]:
     """Return ω and ∫ signal(t) exp(iωt) dt, with t = 0 at the first sample."""
     if len(signal) < 4:
         raise ValueError(f"a spectrum needs at least 4 times of signal, got {len(signal)}")
-    length = checks.integer("padding", padding, minimum=1) * len(signal)
+    length = int(padding) * len(signal)
     what = f"a spectrum with padding={padding}"
     require_memory(48 * length * signal[0].size, what, "use a smaller padding")
     omega = 2 * np.pi * np.fft.rfftfreq(length, spacing).astype(np.float64)
@@ -140,9 +188,10 @@ def _advice(result: Trajectory, start: Start | None) -> str:
 
 
 def _finished(
-    spectrum: Spectrum, result: Trajectory, warnings: list[str], start: Start | None = None
+    spectrum: Spectrum, runs: Sequence[Trajectory], warnings: list[str], start: Start | None = None
 ) -> Spectrum:
-    """Cut off what is only the run's error, and issue the warnings."""
+    """Cut off what is only the run's error, and issue the warnings of all `runs` and these."""
+    result = runs[0]
     assert spectrum.floor is not None
     sizes = np.abs(spectrum.intensity)
     floor = spectrum.floor
@@ -164,20 +213,25 @@ def _finished(
         # A stride interleaves sequences of steps. Their errors beat at multiples of 2π/(stride dt).
         end = _CUT_OFF * max(spectrum.omega[above[-1]], last_line)
         spectrum.intensity[spectrum.omega > end + spectrum.omega[1]] = 0
-    with deriving_from(result) as texts:
-        repeat(warnings)
+    with collected_warnings() as texts:
+        repeat(dict.fromkeys(text for run in runs for text in warnings_of(run)))
+        repeat(dict.fromkeys(warnings))
     return replace(
         spectrum,
         system=result.system,
-        drive=result.drive,
+        drive=None if spectrum.kind == "averaged" else result.drive,
         warning=". ".join(texts),
         warnings=tuple(texts),
-        reduction=reduction_of(result),
+        reduction="; ".join(dict.fromkeys(filter(None, map(reduction_of, runs)))),
     )
 
 
 def absorption_spectrum(
-    result: Trajectory, *, window: str = "gaussian", padding: int = 8
+    result: Trajectory | Sequence[Trajectory],
+    *,
+    reference: Trajectory | None = None,
+    window: str = "gaussian",
+    padding: int = 8,
 ) -> Spectrum:
     """S(ω) = (2ω/π) Im α(ω) along a weak kick ε. A peak's area is 2ω |⟨k|ε·μ|0⟩|².
 
@@ -186,7 +240,10 @@ def absorption_spectrum(
     the start is not stationary, the response is not linear, or the run's error hides a line.
 
     Args:
-        result: A run from a stationary state, under one `Kick` and at most a constant field.
+        result: A run from a stationary state, under one `Kick` and at most a constant field. A
+            list of three, with perpendicular kicks, gives their mean, as `averaged_spectrum` does.
+        reference: For transient absorption, the same run without the kick. Both may then have
+            any other field, the pump, and any start. α comes from the difference of the dipoles.
         window: How the signal falls from the kick to the end: `"gaussian"`, `"hann"`,
             `"blackman"`, `"exponential"` (Lorentzian lines) or `"none"`.
         padding: The transform is this many times as long as the signal, for smoother lines.
@@ -204,22 +261,62 @@ def absorption_spectrum(
         >>> print(f"{spectrum.omega[spectrum.intensity.argmax()]:.2f}")
         3.24
     """
-    drive = require_result(result).drive
-    checks.choice("window", window, _WINDOWS)
-    if len(drive.kicks) != 1 or not drive.kicks[0, 1:].any() or np.ptp(drive.samples, axis=0).any():
-        raise ValueError(
-            f"absorption needs a field that is one rdmcore.Kick, got {drive.description}"
-        )
-    kick_time = drive.kicks[0, 0] * drive.dt
-    strength = math.hypot(*drive.kicks[0, 1:])
-    direction = drive.kicks[:, 1:] / strength
-    operator = coupling(result, direction[0])[None]
-    signal = signal_of(result, operator, direction)
+    checked_transform(window, padding)
+    if isinstance(result, list | tuple):
+        if reference is not None:
+            raise ValueError(
+                "reference goes with one result: a pump does not turn with the molecule, so the "
+                "mean of three probes is not the average over orientations"
+            )
+        spectrum_runs.require_perpendicular([require_result(run) for run in result])
+        return mean_absorption(result, window, padding)
+    runs = [require_result(result)]
+    if reference is not None:
+        runs.append(require_result(reference))
+    found = _absorption(runs[0], reference, window, padding)
+    return _finished(found.spectrum, runs, found.warnings, found.start)
+
+
+def mean_absorption(results: Sequence[Trajectory], window: str, padding: int) -> Spectrum:
+    """Return the average over three perpendicular kicks. One that is not given adds zero."""
+    axes = [_absorption(result, None, window, padding) for result in results]
+    spectra = [axis.spectrum for axis in axes]
+    # A dark axis has no last line, and leaves that of the others as it is.
+    ends = [axis.spectrum.last_line for axis in axes if not (axis.start and axis.start.is_dark)]
+    mean = Spectrum(
+        "averaged",
+        spectra[0].omega,
+        np.sum([spectrum.intensity for spectrum in spectra], axis=0) / 3,
+        np.sum([np.asarray(spectrum.floor) for spectrum in spectra], axis=0) / 3,
+        last_line=None if None in ends else max(filter(None, ends), default=None),
+    )
+    return _finished(mean, results, [text for axis in axes for text in axis.warnings])
+
+
+class _Absorption(NamedTuple):
+    """A spectrum that is not yet `_finished`, and the texts of the warnings of its checks."""
+
+    spectrum: Spectrum
+    warnings: list[str]
+    start: Start | None
+
+
+def _absorption(
+    result: Trajectory, reference: Trajectory | None, window: str, padding: int
+) -> _Absorption:
+    if reference is None:
+        probe = spectrum_runs.only_kick(result.drive)
+        operator = coupling(result, probe.direction)[None]
+        signal = signal_of(result, operator, probe.direction[None])
+    else:
+        probe = spectrum_runs.added_kick(result, reference)
+        operator = coupling(result, probe.direction)[None]
+        signal = spectrum_runs.probe_signal(result, reference, probe)
     spacing = result.dt * result.every
-    after = result.times >= kick_time
-    elapsed = result.times[after] - kick_time
-    duration = max(elapsed.max(initial=0.0), drive.dt)
-    weights = _WINDOWS[window](elapsed / duration) / strength
+    after = result.times >= probe.time
+    elapsed = result.times[after] - probe.time
+    duration = max(elapsed.max(initial=0.0), result.dt)
+    weights = _WINDOWS[window](elapsed / duration) / probe.strength
     response = signal.values[after, 0] - signal.values[0, 0]
     omega, alpha = _transform(response * weights, spacing, padding)
     intensity = 2 * omega / np.pi * (alpha * np.exp(1j * omega * elapsed[0])).imag
@@ -227,12 +324,15 @@ def absorption_spectrum(
     if signal.known_error is not None:
         known = _transform(signal.known_error[after, 0] * weights, spacing, padding)[1]
         error += _envelope(np.abs(known), padding)
-    spectrum = Spectrum("absorption", omega, intensity, 2 * omega / np.pi * error)
-    if (start := start_of(result, drive.samples[0, 0], operator)) is None:
-        return _finished(spectrum, result, [])
-    warnings, last_line = spectrum_checks.check_absorption(result, start, strength, duration)
-    spectrum = replace(spectrum, last_line=last_line)
-    return _finished(spectrum, result, warnings, start)
+    kind = "absorption" if reference is None else "transient"
+    spectrum = Spectrum(kind, omega, intensity, 2 * omega / np.pi * error)
+    probed = result if reference is None else spectrum_runs.started_at(result, probe.time)
+    if (start := start_of(probed, result.drive.samples[-1, 0], operator)) is None:
+        return _Absorption(spectrum, [], None)
+    warnings, last_line = spectrum_checks.check_absorption(
+        result, start, probe.strength, duration, is_transient=reference is not None
+    )
+    return _Absorption(replace(spectrum, last_line=last_line), warnings, start)
 
 
 def _error_integral(errors: RealArray, weights: RealArray, spacing: float) -> float:
@@ -282,7 +382,7 @@ def harmonic_spectrum(result: Trajectory, *, window: str = "hann", padding: int 
         >>> print(f"{spectrum.intensity[third] / spectrum.intensity.max():.1e}")
         7.0e-04
     """
-    checks.choice("window", window, _WINDOWS)
+    checked_transform(window, padding)
     known_axes = [axis in require_result(result).system.dipole_axes for axis in "xyz"]
     operators = result.system.dipole_integrals()[known_axes]
     dipole = signal_of(result, operators, np.eye(3)[known_axes])
@@ -298,7 +398,7 @@ def harmonic_spectrum(result: Trajectory, *, window: str = "hann", padding: int 
         warnings += _check_range(result, spectrum, operators, dipole)
     elif not warnings_of(result):  # An older file does not hold the run's warning.
         warnings += at_edge
-    return _finished(replace(spectrum, fundamental=fundamental), result, warnings)
+    return _finished(replace(spectrum, fundamental=fundamental), [result], warnings)
 
 
 def _check_range(

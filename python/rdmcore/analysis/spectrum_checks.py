@@ -70,9 +70,16 @@ def _misfit_from_noise(result: Trajectory) -> float:
 
 
 def check_absorption(
-    result: Trajectory, start: Start, strength: float, duration: float
+    result: Trajectory,
+    start: Start,
+    strength: float,
+    duration: float,
+    *,
+    is_transient: bool = False,
 ) -> tuple[list[str], float | None]:
     """Compare the lines after the kick exp(iκO) with those of linear response.
+
+    The start of a transient spectrum need not be stationary, since its own motion is subtracted.
 
     Returns:
         The warnings. If there are none and all lines are known, also the ω at which they end.
@@ -90,6 +97,8 @@ def check_absorption(
 
     gaps = np.abs(start.energies[:, None] - start.energies)
     static = np.where(gaps * duration <= _STATIC_PHASE, start.density, 0)
+    if is_transient:
+        static = start.density
     omega = _lines(start, static, operator, duration)[0]
     linear = heights(first_order(static))
     moving = start.density - static
@@ -103,7 +112,8 @@ def check_absorption(
     strongest = max(linear.max(), rounding, TINY)
     allowed_misfit = VISIBLE * strength * np.ptp(eigenvalues) + _misfit_from_noise(result)
     warnings = []
-    if ringing > VISIBLE * strongest or start.misfit > allowed_misfit:
+    rings = ringing > VISIBLE * strongest or start.misfit > allowed_misfit
+    if rings and not is_transient:
         warnings.append(_not_stationary(result, "the lines are not those of the kick"))
     elif nonlinear > _NONLINEAR * strongest:
         warnings.append(
@@ -121,7 +131,9 @@ def check_absorption(
             highest = omega[lost].max() / (1 - 4 * result.dt / (math.pi * duration))
         warnings.append(_aliased(result, lines, highest))
     bright = linear > VISIBLE / 2 * strongest
-    is_known = not warnings and result.system.as_system is not None and bright.any()
+    # A pump that comes after the probe may add lines.
+    knows_all_lines = result.system.as_system is not None and not is_transient
+    is_known = not warnings and knows_all_lines and bright.any()
     return warnings, float(upper_edges[bright].max()) if is_known else None
 
 

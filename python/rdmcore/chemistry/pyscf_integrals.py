@@ -13,6 +13,7 @@ from rdmcore.base.errors import warn
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array, IntArray
 from rdmcore.chemistry import core_potentials, pyscf_checks
+from rdmcore.ci.gaussian_basis import GaussianBasis
 from rdmcore.ci.integrals import Integrals, Orbitals, lowest_determinant
 from rdmcore.ci.repulsion import AtomicRepulsion
 from rdmcore.ci.spaces.building import MOLECULE
@@ -216,6 +217,7 @@ def _orbitals(mean_field: SCF, active: Array, core: Array, electrons: int) -> Or
         overlap=mean_field.get_ovlp(),
         charge=float(mol.atom_charges().sum() - electrons - 2 * core.shape[1]),
         core_potential=core_potentials.describe_potentials(mol),
+        basis=GaussianBasis.of_molecule(mol),
     )
 
 

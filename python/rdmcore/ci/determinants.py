@@ -51,6 +51,12 @@ def from_list(determinants: DeterminantList, orbitals: int) -> Array:
     return flat
 
 
+def to_list(occupations: Array) -> DeterminantList:
+    """Return occupations `(D, 2K)` as `from_list` takes them."""
+    halves = (np.split(row, 2) for row in occupations)
+    return [(np.flatnonzero(a).tolist(), np.flatnonzero(b).tolist()) for a, b in halves]
+
+
 def _excited_strings(reference: Array, level: int) -> Array:
     """Return every way to move `level` electrons of one spin's `reference` `(K,)`."""
     holes = itertools.combinations(np.flatnonzero(reference), level)

@@ -10,6 +10,7 @@ from rdmcore.base import checks
 from rdmcore.base.linalg import read_only
 from rdmcore.base.thresholds import INPUT_ROUNDING
 from rdmcore.base.types import Array, IntArray, RealArray
+from rdmcore.ci.gaussian_basis import GaussianBasis
 from rdmcore.ci.repulsion import Repulsion, as_repulsion, stored_two_body
 from rdmcore.storage.hdf5 import Tree
 
@@ -29,6 +30,8 @@ class Orbitals:
         core_potential: which atoms have an effective core potential, as text.
         positions: `(sites, 3)`, the sites of a lattice or the points of a grid.
         spacing: the distance between the points of a grid.
+        basis: a molecule's nuclei and atomic orbitals.
+        neutral_rdm: `(K, K)`, for a molecule from `ionize`, the Q of the state that it began with.
     """
 
     dipole: Array | None = None
@@ -41,6 +44,8 @@ class Orbitals:
     core_potential: str | None = None
     positions: RealArray | None = None
     spacing: float | None = None
+    basis: GaussianBasis | None = None
+    neutral_rdm: Array | None = None
 
     def __post_init__(self) -> None:
         # Systems share one `Orbitals`, and its arrays may have come from the user.
@@ -49,8 +54,24 @@ class Orbitals:
                 object.__setattr__(self, name, read_only(value.copy(order="K")))
 
     def to_tree(self) -> Tree:
-        """Return the fields above, which are part of the file format."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        """Return the members that a stored system has for the fields above.
+
+        Releases that lack `basis` and `neutral_rdm` refuse an unknown member of `orbitals`, so
+        those two stand beside it.
+        """
+        tree = {field.name: getattr(self, field.name) for field in fields(self)}
+        basis = tree.pop("basis")
+        return {
+            "basis": None if basis is None else vars(basis),
+            "neutral_rdm": tree.pop("neutral_rdm"),
+            "orbitals": tree,
+        }
+
+    @classmethod
+    def from_tree(cls, tree: Tree) -> Self:
+        """Return the orbitals of a stored system or Hamiltonian."""
+        basis = GaussianBasis(**tree["basis"]) if tree.get("basis") else None
+        return cls(**tree["orbitals"], basis=basis, neutral_rdm=tree.get("neutral_rdm"))
 
 
 @dataclass(frozen=True)
@@ -96,7 +117,7 @@ class Integrals:
         repulsion = as_repulsion(self.two_body)
         return {field.name: getattr(self, field.name) for field in fields(self)} | {
             "two_body": None if repulsion is None else repulsion.to_tree(),
-            "orbitals": self.orbitals.to_tree(),
+            **self.orbitals.to_tree(),
             "irrep_names": np.array(self.irrep_names) if self.irrep_names else None,
             "warnings": np.array(self.warnings) if self.warnings else None,
         }
@@ -110,7 +131,7 @@ class Integrals:
             raise ValueError("the Hamiltonian's arrays are not those of one set of orbitals")
         if given["two_body"]:
             given["two_body"] = stored_two_body(tree["two_body"], size)
-        given["orbitals"] = Orbitals(**tree["orbitals"])
+        given["orbitals"] = Orbitals.from_tree(tree)
         for name in ("irrep_names", "warnings"):
             given[name] = () if given[name] is None else tuple(given[name].tolist())
         return cls(**given)

@@ -100,7 +100,7 @@ def check_reference(space: Space, name: str) -> None:
             "with the occupied ones first; or ci='fci', which does not depend on the orbitals; or "
             "list the determinants in ci= if you mean these"
         )
-    elif _fills_a_level_unequally(space):
+    elif splits_a_level(degenerate_levels_of(space), space.integrals.reference):
         warn(
             f"the reference determinant of ci={name!r} fills degenerate orbitals unequally, so "
             "results depend on how the SCF happened to mix them. Use ci='fci', if need be in an "
@@ -109,15 +109,16 @@ def check_reference(space: Space, name: str) -> None:
         )
 
 
-def _fills_a_level_unequally(space: Space) -> bool:
+def degenerate_levels_of(space: Space) -> list[Array]:
+    """Return a basis `(K, size)` of each level of orbitals that symmetry makes degenerate."""
+
     def uniform_coulomb() -> Array:
         density = np.eye(space.n_orbitals) / space.n_orbitals
         if space.repulsion is None:
             return np.zeros_like(density)
         return space.repulsion.coulomb_exchange(density)[0]
 
-    levels = degenerate_levels(space.integrals.one_body, uniform_coulomb)
-    return splits_a_level(levels, space.integrals.reference)
+    return degenerate_levels(space.integrals.one_body, uniform_coulomb)
 
 
 def _objection(space: Space) -> str:

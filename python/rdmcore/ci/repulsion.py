@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rdmcore.base.types import Array, IntArray, RealArray
+from rdmcore.ci.gaussian_basis import libcint_molecule
 from rdmcore.storage.hdf5 import Tree
 
 if TYPE_CHECKING:
@@ -98,30 +99,8 @@ class AtomicRepulsion(Repulsion):
 
     @cached_property
     def _molecule(self) -> "Mole":
-        from pyscf import gto
-
-        mol = gto.Mole(verbose=0, cart=bool(self.cartesian))
-        mol._atm = self.atoms.astype(np.int32)
-        mol._bas = self.shells.astype(np.int32)
-        mol._env = self.numbers.astype(np.float64)
-        mol._built = True
-        if not self._indices_are_valid() or mol.nao != len(self.coefficients):
-            raise ValueError("the stored basis set is damaged")
-        return mol
-
-    def _indices_are_valid(self) -> bool:
-        """libcint follows these indices without a check, and they may come from a file."""
-        if self.atoms.shape[1:] != (6,) or self.shells.shape[1:] != (8,):
-            return False
-        atom, momentum, primitives, contracted, _, exponents, weights, _ = self.shells.T.astype(int)
-        ends = (self.atoms[:, 1] + 3, exponents + primitives, weights + primitives * contracted)
-        return bool(
-            min(self.atoms[:, 1:].min(), self.shells.min()) >= 0
-            and atom.max() < len(self.atoms)
-            and momentum.max() <= 7
-            and min(primitives.min(), contracted.min()) >= 1
-            and max(end.max() for end in ends) <= len(self.numbers)
-        )
+        functions = len(self.coefficients)
+        return libcint_molecule(self.atoms, self.shells, self.numbers, self.cartesian, functions)
 
     def block(self, p: IntArray, q: IntArray, r: IntArray, s: IntArray) -> Array:
         from pyscf import ao2mo

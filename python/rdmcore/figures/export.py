@@ -12,7 +12,9 @@ import numpy as np
 from rdmcore.analysis.correlation import Energy, EquationOfMotion, energy, equation_of_motion
 from rdmcore.analysis.derived import Derived, reduction_of, repeat, warnings_of
 from rdmcore.analysis.kohn_sham import KohnSham, kohn_sham
+from rdmcore.analysis.molecular_density import atomic_charges, basis_of
 from rdmcore.analysis.observables import density, dipole
+from rdmcore.analysis.spectra import Spectrum, absorption_spectrum, harmonic_spectrum
 from rdmcore.base import checks
 from rdmcore.base.errors import collected_warnings
 from rdmcore.base.types import Array
@@ -28,8 +30,10 @@ _ANALYSES: dict[str, Callable[[Trajectory], object]] = {
     "terms": equation_of_motion,
     "energy": energy,
     "xc": kohn_sham,
+    "absorption": absorption_spectrum,
+    "harmonics": harmonic_spectrum,
 }
-KINDS = (*_ANALYSES, "density")
+KINDS = (*_ANALYSES, "density", "charges")
 
 _ROWS_AT_ONCE = 4096  # Only this many rows of a CSV file are held as Python objects.
 
@@ -115,6 +119,25 @@ def _of_potentials(found: KohnSham, index: int | None) -> _Contents:
     return _on_sites(found.times[rows], found.positions, values | adiabatic)
 
 
+def _of_charges(result: Trajectory) -> _Contents:
+    charges = atomic_charges(result)
+    basis = basis_of(result.system, "charges")
+    arrays: dict[str, Array] = {"times": result.times, "charges": charges}
+    arrays |= {"atomic_numbers": basis.atomic_numbers, "positions": basis.positions}
+    columns = {f"charge_{label}": charges[:, atom] for atom, label in enumerate(basis.labels)}
+    return arrays, lambda: {"time_au": result.times} | columns
+
+
+def _of_spectrum(spectrum: Spectrum) -> _Contents:
+    values = {"energy_ev": spectrum.energy_ev}
+    if spectrum.fundamental is not None:
+        values["orders"] = spectrum.orders
+    values["intensity"] = spectrum.intensity
+    if spectrum.floor is not None:
+        values["floor"] = spectrum.floor
+    return {"omega": spectrum.omega} | values, lambda: {"omega_au": spectrum.omega} | values
+
+
 def _contents(item: object, kind: str | None, index: int | None) -> _Contents:
     if kind is not None:
         result = require_result(item)
@@ -123,7 +146,11 @@ def _contents(item: object, kind: str | None, index: int | None) -> _Contents:
             places = result.system.orbitals.positions
             along_z = np.full(values.shape[1], np.nan) if places is None else places[:, 2]
             return _on_sites(result.times, along_z, {"density": values})
+        if kind == "charges":
+            return _of_charges(result)
         item = _ANALYSES[kind](result)
+    if isinstance(item, Spectrum):
+        return _of_spectrum(item)
     if isinstance(item, KohnSham):
         return _of_potentials(item, index)
     if isinstance(item, Trajectory):
@@ -180,10 +207,11 @@ def export(
     and the error of a reduced system as `reduction`, both as text.
 
     Args:
-        item: A result, a sweep, a system, a memory curve, a scoreboard, or what
+        item: A result, a sweep, a system, a memory curve, a scoreboard, a spectrum, or what
             `equation_of_motion`, `energy` or `kohn_sham` returns.
         kind: In place of a result itself, its `"terms"` of the equation of motion, its `"energy"`,
-            its `"density"`, or `"xc"` for its Kohn-Sham potentials.
+            its `"density"`, its atoms' `"charges"`, its `"absorption"` or `"harmonics"`, or `"xc"`
+            for its Kohn-Sham potentials.
         index: Of the potentials, write this time alone, with the adiabatic part of v_xc.
 
     Examples:

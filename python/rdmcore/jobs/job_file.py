@@ -34,6 +34,7 @@ _KEYS_BY_TABLE = {
 }
 _TABLES = ["molecule", "model", "field", "propagation", "memory", "sweep"]
 _ARRAY_KEYS = ("history", "initial", "states", "observables", "prior", "memories")
+_START_KEYS = ("history", "initial", "initial_as")
 _SWITCHES = ("keep_state", "periodic", "matrix_free")
 
 
@@ -147,11 +148,18 @@ class JobFile:
         }
         if tables["field"]:
             keywords["field"] = self._once(build_field, tables["field"])
-        keywords |= self._system_keywords(tables)
+        system = self._system_keywords(tables)
+        if "initial" in system and (starts := keywords.keys() & _START_KEYS):
+            raise self._checker.mistake(f"ionize gives the start, so leave out {min(starts)}")
+        keywords |= system
+        if "initial" in system:
+            return self._starts.resolved_hole(keywords)
         return self._starts.resolved(keywords) if "initial_as" in keywords else keywords
 
     def _system_keywords(self, tables: Table) -> Keywords:
         table = dict(tables["model" if "model" in tables else "molecule"])
+        if "ionize" in table:
+            return self._cation_keywords(table)
         # A molecule's eigenstates are chosen as it is built. All other choices are made later.
         later = STATE_KEYS if "model" in tables else ("reduce", "matrix_free")
         states = {key: table.pop(key) for key in later if key in table}
@@ -161,6 +169,17 @@ class JobFile:
         else:
             system = self._once(job_systems.build_molecule, table, not states)
         return states | {"system": system}
+
+    def _cation_keywords(self, table: Table) -> Keywords:
+        """Return the cation, its hole, and the keys that choose its states."""
+        given = {key: table.pop(key) for key in STATE_KEYS if key in table and key != "spin"}
+        states = {key: value for key, value in given.items() if value is not False}
+        if "symmetry" in states and "kind" not in table:
+            table["symmetry"] = True  # The irreps are the cation's. The neutral only needs labels.
+            if states["symmetry"] is True:
+                del states["symmetry"]
+        cation, hole = self._once(job_systems.build_cation, table)
+        return states | {"system": cation, "initial": hole}
 
     def system(self) -> System | Hamiltonian:
         """Return the job's `System` or, if it needs the field or may be huge, its `Hamiltonian`."""

@@ -1,11 +1,11 @@
-"""The key `initial_as`, which says in what basis a job's `initial` is written."""
+"""A job's start in the states of its run: `initial` as `initial_as` explains it, or a hole."""
 
 from rdmcore.base import checks
 from rdmcore.base.types import Array
 from rdmcore.jobs.job_tables import TableChecker
 from rdmcore.studies.parameter_grid import Keywords
-from rdmcore.studies.state_choice import STATE_KEYS, StateChoice
-from rdmcore.systems.subspace import unit_vector
+from rdmcore.studies.state_choice import EIGENSTATE_KEYS, STATE_KEYS, StateChoice
+from rdmcore.systems.subspace import OutsideStatesError, unit_vector
 
 MEANINGS = ("amplitudes", "ci_vector")
 
@@ -30,6 +30,17 @@ class StartReader:
             self._starts[key] = self._start(keywords, states, meaning == "ci_vector", is_tdci)
         others = {k: v for k, v in keywords.items() if k not in (*STATE_KEYS, "initial_as")}
         return others | self._starts[key]
+
+    def resolved_hole(self, keywords: Keywords) -> Keywords:
+        """Do the same for keywords whose `initial` is the CI vector that `ionize` gave."""
+        try:
+            return self.resolved(keywords | {"initial_as": "ci_vector"})
+        except OutsideStatesError:
+            chosen = " and ".join(key for key in EIGENSTATE_KEYS if key in keywords)
+            raise self._checker.mistake(
+                "the hole of ionize does not lie within the cation's kept states; run without "
+                f"{chosen}, and with reduce = true for a large space"
+            ) from None
 
     def _start(
         self, keywords: Keywords, states: StateChoice, is_ci_vector: bool, is_tdci: bool

@@ -8,24 +8,25 @@ from scipy.spatial.distance import pdist
 from rdmcore import models
 from rdmcore.base import checks, units
 from rdmcore.base.resources import require_memory
-from rdmcore.base.types import RealArray
+from rdmcore.base.types import Array, RealArray
 from rdmcore.jobs.job_tables import Table, TableChecker
 from rdmcore.readers.xyz import Geometry, parse_atoms
 from rdmcore.studies.state_choice import EIGENSTATE_KEYS, STATE_KEYS
 from rdmcore.systems.from_file import load_hamiltonian, load_system
 from rdmcore.systems.from_geometry import hamiltonian_of_geometry, system_of_geometry
 from rdmcore.systems.hamiltonian import Hamiltonian
+from rdmcore.systems.ionization import ionize
 from rdmcore.systems.system import System
 
 _LOADING = list(inspect.signature(load_system).parameters)[1:]
-MOLECULE_KEYS = ["atoms", "file", "bond_length", *_LOADING, "reduce", "matrix_free"]
+MOLECULE_KEYS = ["atoms", "file", "bond_length", *_LOADING, "reduce", "matrix_free", "ionize"]
 
 _NUCLEI = ("charges", "positions", "bond_length", "softening")
 _MODELS = {
     "hubbard": list(inspect.signature(models.hubbard).parameters),
     "grid_1d": [*inspect.signature(models.grid_1d).parameters, *_NUCLEI, "trap"],
 }
-MODEL_KEYS = ["kind", *_MODELS["hubbard"], *_MODELS["grid_1d"]]
+MODEL_KEYS = ["kind", *_MODELS["hubbard"], *_MODELS["grid_1d"], "ionize"]
 
 
 def check_molecule(checker: TableChecker, table: Table) -> None:
@@ -43,7 +44,7 @@ def check_model(checker: TableChecker, table: Table) -> None:
         checker.require_keys(table, [*MODEL_KEYS, *STATE_KEYS], "[model]")
         raise checker.mistake('[model] lacks kind: "hubbard" or "grid_1d"')
     kind = checks.choice("kind", table["kind"], _MODELS)
-    checker.require_keys(table, ["kind", *_MODELS[kind], *STATE_KEYS], "[model]")
+    checker.require_keys(table, ["kind", *_MODELS[kind], *STATE_KEYS, "ionize"], "[model]")
     checker.require_present(table, ["sites", "u"] if kind == "hubbard" else ["x"], "[model]")
 
 
@@ -65,6 +66,8 @@ def build_molecule(checker: TableChecker, table: Table, solve: bool) -> System |
         if isinstance(options.get(key), str):
             options[key] = checker.file(key, options[key])
     choosing = [key for key in EIGENSTATE_KEYS if key in options and key != "spin"]
+    if options.get("symmetry") is True:  # It only labels the orbitals.
+        choosing.remove("symmetry")
     if choosing and not solve:
         cause = f"{choosing[0]} chooses eigenstates, so it cannot go with reduce or matrix_free"
         raise checker.mistake(cause)
@@ -146,3 +149,17 @@ def build_model(checker: TableChecker, table: Table) -> Hamiltonian:
     if table["kind"] == "hubbard":
         return models.hubbard(**options)
     return _grid_model(checker, options)
+
+
+def build_cation(checker: TableChecker, table: Table) -> tuple[Hamiltonian, Array]:
+    """Return the cation and the hole of a checked table with `ionize`. `spin` is the neutral's."""
+    options = dict(table)
+    given = options.pop("ionize")
+    is_mixture = isinstance(given, list)
+    orbital = checker.array("ionize", given) if is_mixture else checks.integer("ionize", given)
+    if "kind" not in options:
+        return ionize(build_molecule(checker, options, solve=False), orbital)
+    neutral = build_model(checker, options)
+    if "spin" in options:
+        return ionize(neutral.solve(spin=options["spin"], count=1), orbital)
+    return ionize(neutral, orbital)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from rdmcore.base import checks
 from rdmcore.base.types import Array, RealArray
 from rdmcore.chemistry.molecule import molecular_integrals
+from rdmcore.ci.determinants import to_list
 from rdmcore.ci.eigenstates import Eigenstates
 from rdmcore.ci.integrals import Integrals, checked_integrals
 from rdmcore.ci.repulsion import Repulsion, SiteRepulsion, as_repulsion
@@ -316,6 +317,4 @@ class Hamiltonian(Problem):
     def from_tree(cls, tree: Tree) -> Self:
         """Return a stored Hamiltonian."""
         ci = tree["ci"]
-        if not isinstance(ci, str):
-            ci = [tuple(np.flatnonzero(half).tolist() for half in np.split(row, 2)) for row in ci]
-        return cls(Integrals.from_tree(tree), ci)
+        return cls(Integrals.from_tree(tree), ci if isinstance(ci, str) else to_list(ci))

@@ -177,6 +177,10 @@ def leakage(images: Array, basis: Array) -> float:
     return float(np.linalg.norm(outside, axis=-2).max(initial=0.0))
 
 
+class OutsideStatesError(ValueError):
+    """A CI vector has a part that a system's states do not hold."""
+
+
 def amplitudes_within(states: Array, vector: Array) -> Array:
     """Return the normalised amplitudes of a CI vector in orthonormal columns that must hold it."""
     if not vector.any():
@@ -185,7 +189,7 @@ def amplitudes_within(states: Array, vector: Array) -> Array:
     amplitudes = real_matmul(states.conj().T, vector / np.linalg.norm(vector))
     weight = np.vdot(amplitudes, amplitudes).real
     if 1 - weight > _MISSING_WEIGHT:
-        raise ValueError(
+        raise OutsideStatesError(
             f"ci_vector must lie within this system's {len(amplitudes)} states, but a weight of "
             f"{1 - weight:.3g} is missing; keep more states, or give it as initial to "
             "Hamiltonian.reduce"

@@ -343,10 +343,10 @@ class System(Problem):
         tree = {name: getattr(self, name) for name in _FIELDS}
         if not with_origin:
             tree.update(hamiltonian=None, ci_vectors=None)
-        for name in ("orbitals", "hamiltonian", "reduction", "evidence"):
+        for name in ("hamiltonian", "reduction", "evidence"):
             if tree[name] is not None:
                 tree[name] = tree[name].to_tree()
-        return tree
+        return tree | self.orbitals.to_tree()
 
     @classmethod
     def from_tree(cls, tree: hdf5.Tree) -> Self:
@@ -356,7 +356,7 @@ class System(Problem):
         optional = ("spins", "symmetries", "cut_levels", "build_warnings", "reference_spin")
         details = {name: tree.get(name) for name in optional}
         details["dipole_axes"] = tree["dipole_axes"]
-        details["orbitals"] = Orbitals(**tree["orbitals"])
+        details["orbitals"] = Orbitals.from_tree(tree)
         if tree.get("hamiltonian"):
             hamiltonian = Hamiltonian.from_tree(tree["hamiltonian"])
             vectors = checks.array("ci_vectors", tree["ci_vectors"])

@@ -57,7 +57,8 @@ def spectrum(
     bottom, top = ax.get_ylim()
     if source.floor is not None and source.floor[shown].max() > (bottom if harmonic else top / 200):
         floor = np.minimum(source.floor[shown], top)
-        ax.fill_between(x[shown], max(bottom, 0), floor, color="0.85", label="the run's error")
+        below = -floor if source.kind == "transient" else max(bottom, 0)
+        ax.fill_between(x[shown], below, floor, color="0.85", label="the run's error")
         ax.set_ylim(bottom, top)
         ax.legend(loc="upper right")
     if fundamental is not None and 1 < x[shown][-1] < _MOST_ODD_TICKS:

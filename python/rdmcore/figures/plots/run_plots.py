@@ -6,6 +6,7 @@ import numpy as np
 
 from rdmcore.analysis import correlation, error_measures, observables
 from rdmcore.analysis.correlation import Energy, EquationOfMotion, equation_of_motion
+from rdmcore.analysis.molecular_density import atomic_charges, basis_of
 from rdmcore.base import checks
 from rdmcore.base.types import RealArray
 from rdmcore.figures.plots.axes import TIME, Axes, labelled_axes, positive
@@ -125,6 +126,28 @@ def occupations(result: Trajectory, ax: "Axes | None" = None) -> "Axes":
     ax.plot(result.times, values, label=[f"$n_{{{i + 1}}}$" for i in range(values.shape[1])])
     ax.margins(y=0.15)
     ax.legend(loc="upper right", ncols=min(values.shape[1], 5))
+    return ax
+
+
+def charges(result: Trajectory, ax: "Axes | None" = None) -> "Axes":
+    """Plot the atoms' Löwdin charges: of a large molecule, the ten that change most.
+
+    Examples:
+        >>> import rdmcore
+        >>> from pyscf import gto
+        >>> mol = gto.M(atom="He 0 0 0; H 0 0 0.77", basis="sto-3g", charge=1, verbose=0)
+        >>> run = rdmcore.tdci(rdmcore.System.from_pyscf(mol), rdmcore.Kick(0.1), dt=0.1, steps=99)
+        >>> print([line.get_label() for line in rdmcore.plot.charges(run).lines])
+        ['He0', 'H1']
+    """
+    values = atomic_charges(result)
+    labels = basis_of(result.system, "charges").labels
+    changes = np.nanmax(values, axis=0) - np.nanmin(values, axis=0)
+    ax = labelled_axes(ax, TIME, "Löwdin charge (e)")
+    for atom in np.sort(np.argsort(-changes)[:_MOST_LINES]):
+        ax.plot(result.times, values[:, atom], label=labels[atom])
+    ax.margins(y=0.2)
+    ax.legend(loc="upper right", ncols=min(len(ax.lines), 5))
     return ax
 
 
