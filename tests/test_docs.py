@@ -22,7 +22,13 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIALS = runpy.run_path(str(ROOT / "docs/tools/tutorials.py"))
 BLOCK = re.compile(r"(?:<!-- ([^\n]*) -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
 NUMBER = re.compile(r"(-?\d+(?:\.\d+)?(?:e[+-]\d+)?)( s\b)?")  # Its unit too, if that is seconds.
-SLOW_PAGES = ("clusters.md", "command-line.md", "first-functional.md", "theory.md")
+SLOW_PAGES = (
+    "clusters.md",
+    "command-line.md",
+    "first-functional.md",
+    "moving-hole.md",
+    "theory.md",
+)
 
 
 def marked(value, name):

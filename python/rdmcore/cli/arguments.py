@@ -106,12 +106,24 @@ def _add_jobs(commands: _Commands) -> None:
     _workers(training)
 
 
+def _other_runs(sub: _Parser, reference: str) -> None:
+    others = sub.add_mutually_exclusive_group()
+    others.add_argument("--reference", metavar="FILE", help=reference)
+    others.add_argument(
+        "--average",
+        type=Path,
+        nargs=2,
+        metavar="FILE",
+        help="for absorption: average over orientations, with these two perpendicular kicks",
+    )
+
+
 def _add_files(commands: _Commands) -> None:
     purpose = "describe a saved file, a job, or this installation"
     info = _command(commands, "info", file_commands.info, purpose)
     info.add_argument("source", type=Path, nargs="?", metavar="FILE")
 
-    purpose = "plot a saved result, sweep, curve or scoreboard"
+    purpose = "plot a saved result, spectrum, sweep, curve or scoreboard"
     plot = _command(commands, "plot", plot_command.plot, purpose, "FILE.h5")
     _output(plot, "the image: .png, .pdf or .svg", required=True)
     plot.add_argument("--kind", choices=plot_command.KINDS, default="overview", help="for a result")
@@ -123,14 +135,25 @@ def _add_files(commands: _Commands) -> None:
         "--fundamental", type=float, metavar="OMEGA", help="of harmonics; by default the field's"
     )
     unit.add_argument("--ev", action="store_true", help="plot harmonics in eV, and not in orders")
+    pump_alone = "for absorption: the run without the probe"
+    _other_runs(plot, pump_alone)
     plot.add_argument("--along", metavar="AXIS", help="for a sweep: the horizontal axis")
     plot.add_argument("--quantity", choices=list(QUANTITIES), help="for a sweep: what to plot")
 
-    purpose = "write a saved file as CSV or npz"
+    purpose = "write a saved file as CSV or npz, or a molecule's density as a cube"
     export = _command(commands, "export", file_commands.export, purpose, "FILE.h5")
-    _output(export, "a name that ends in .csv or .npz", required=True)
+    _output(
+        export, "a name that ends in .csv, .npz or .cube; for a spectrum also .h5", required=True
+    )
     export.add_argument("--kind", choices=exports.KINDS, help="of a result, in place of Q")
-    export.add_argument("--time", type=float, help="for xc: this time, with the adiabatic part")
+    export.add_argument(
+        "--time",
+        type=float,
+        help="for a cube, by default the last; for xc, with the adiabatic part",
+    )
+    _other_runs(export, f"{pump_alone}; for a cube: a file, start or neutral, to subtract")
+    export.add_argument("--spacing", type=float, help="of a cube's points, in bohr; default 0.2")
+    export.add_argument("--margin", type=float, help="of a cube around the nuclei; default 4")
 
 
 def _add_studies(commands: _Commands) -> None:

@@ -1,9 +1,13 @@
 """`rdmcore info` and `rdmcore export`."""
 
 from argparse import Namespace
+from pathlib import Path
 
+from rdmcore.analysis.molecular_density import write_cube
+from rdmcore.analysis.spectra import harmonic_spectrum
 from rdmcore.backends.config import configuration
-from rdmcore.cli import outputs, report
+from rdmcore.base import checks
+from rdmcore.cli import other_runs, outputs, report
 from rdmcore.cli.plot_command import nearest_index
 from rdmcore.cli.report import Report
 from rdmcore.figures import export as exports
@@ -46,16 +50,54 @@ def info(options: Namespace) -> Report:
     return described
 
 
-def export(options: Namespace) -> Report:
-    """Write a saved file, or a quantity that follows from a result, as CSV or npz."""
+def _export_cube(result: Trajectory, output: str | Path, options: Namespace) -> None:
+    index = -1 if options.time is None else nearest_index(result, options.time)
+    grid = {name: getattr(options, name) for name in ("spacing", "margin")}
+    given = {name: value for name, value in grid.items() if value is not None}
+    write_cube(result, output, index, other_runs.cube_reference(options), **given)
+
+
+def _export_spectrum(result: Trajectory, output: str | Path, options: Namespace) -> None:
+    is_harmonic = options.kind == "harmonics"
+    spectrum = harmonic_spectrum(result) if is_harmonic else other_runs.absorption(result, options)
+    if Path(output).suffix.lower() == ".h5":
+        spectrum.save(output)
+    else:
+        exports.export(spectrum, output)
+
+
+def _require_flags_of_export(options: Namespace, is_cube: bool) -> None:
+    if is_cube and options.kind not in (None, "density"):
+        raise ValueError(f"a .cube holds the density, so leave out --kind {options.kind}")
+    if is_cube:
+        return
     if options.time is not None and options.kind != "xc":
-        raise ValueError("--time goes with --kind xc, and adds the adiabatic part at that time")
-    with outputs.claimed([options.output], [options.source], force=options.force) as (output,):
+        raise ValueError(
+            "--time goes with --kind xc, and adds the adiabatic part at that time; or with a .cube"
+        )
+    if options.spacing is not None or options.margin is not None:
+        raise ValueError("--spacing and --margin go with an output that ends in .cube")
+
+
+def export(options: Namespace) -> Report:
+    """Write a saved file, or a quantity that follows from a result, as a table or a cube."""
+    suffix = options.output.suffix.lower()
+    is_cube = suffix == ".cube"
+    is_spectrum = options.kind in ("absorption", "harmonics")
+    _require_flags_of_export(options, is_cube)
+    inputs = other_runs.inputs(options, is_cube=is_cube)
+    with outputs.claimed([options.output], inputs, force=options.force) as (output,):
         assert output is not None
-        exports.require_suffix(output)
+        suffixes = (".csv", ".npz", ".h5" if is_spectrum else ".cube")
+        checks.choice("the suffix of the output", suffix, suffixes)
         stored = load(options.source)
-        index = None
-        if isinstance(stored, Trajectory) and options.time is not None:
-            index = nearest_index(stored, options.time)
-        exports.export(stored, output, options.kind, index=index)
+        if is_cube:
+            _export_cube(other_runs.result_in(options.source, stored), output, options)
+        elif is_spectrum:
+            _export_spectrum(other_runs.result_in(options.source, stored), output, options)
+        else:
+            index = None
+            if isinstance(stored, Trajectory) and options.time is not None:
+                index = nearest_index(stored, options.time)
+            exports.export(stored, output, options.kind, index=index)
     return report.of_paths([options.output])

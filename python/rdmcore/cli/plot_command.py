@@ -13,7 +13,7 @@ from rdmcore.analysis import spectra
 from rdmcore.analysis.comparison import exact_for
 from rdmcore.analysis.kohn_sham import kohn_sham
 from rdmcore.base import checks
-from rdmcore.cli import outputs, report
+from rdmcore.cli import other_runs, outputs, report
 from rdmcore.cli.report import Report
 from rdmcore.figures.plots import run_plots, sweep_plots
 from rdmcore.figures.plots.axes import Axes
@@ -31,7 +31,17 @@ from rdmcore.studies.sweep_result import GridResult, MemorySweep
 Panels = list[Callable[..., object]]
 
 # These kinds can be drawn from some of the times. Spectra and v_xc need them all.
-_THINNED = ("overview", "entries", "dipole", "occupations", "error", "density", "terms", "energy")
+_THINNED = (
+    "overview",
+    "entries",
+    "dipole",
+    "occupations",
+    "error",
+    "density",
+    "charges",
+    "terms",
+    "energy",
+)
 KINDS = (*_THINNED, "absorption", "harmonics", "xc")
 
 # Far more times than an image has pixels, and few enough to read at once.
@@ -46,8 +56,7 @@ def thinned(path: str | Path) -> Trajectory:
     return replace(result, every=result.every * spacing)
 
 
-def _harmonics(result: Trajectory, options: Namespace, ax: "Axes") -> None:
-    found = spectra.harmonic_spectrum(result)
+def _spectrum(found: spectra.Spectrum, options: Namespace, ax: "Axes") -> None:
     omega = found.fundamental if options.fundamental is None else options.fundamental
     omega = None if options.ev else omega
     spectrum(found, omega, ax=ax)
@@ -90,10 +99,11 @@ def of_result(result: Trajectory, options: Namespace) -> Panels:
         "error": partial(run_plots.error, result, exact),
         "entries": partial(run_plots.entries, result),
         "density": partial(run_plots.density, result),
+        "charges": partial(run_plots.charges, result),
         "terms": partial(run_plots.terms, result, entry),
         "energy": partial(run_plots.energy, result),
-        "absorption": lambda ax: spectrum(spectra.absorption_spectrum(result), ax=ax),
-        "harmonics": partial(_harmonics, result, options),
+        "absorption": lambda ax: spectrum(other_runs.absorption(result, options), ax=ax),
+        "harmonics": lambda ax: _spectrum(spectra.harmonic_spectrum(result), options, ax),
         "xc": partial(_xc, result, options),
     }
     return [panels[options.kind]]
@@ -123,23 +133,27 @@ def _of_stored(stored: object, kind: str, options: Namespace) -> Panels:
         return of_result(stored, options)
     if isinstance(stored, GridResult):
         return of_sweep(stored, options.quantity, options.along)
+    if isinstance(stored, spectra.Spectrum):
+        return [partial(_spectrum, stored, options)]
     if isinstance(stored, MemoryCurve):
         return of_curve(stored)
     raise ValueError(
-        f"{options.source} holds a {kind.replace('_', ' ')}; only results, sweeps, curves and "
-        "scoreboards have plots"
+        f"{options.source} holds a {kind.replace('_', ' ')}; only results, spectra, sweeps, curves "
+        "and scoreboards have plots"
     )
 
 
 def plot(options: Namespace) -> Report:
-    """Plot a saved result, sweep, curve or scoreboard."""
+    """Plot a saved result, spectrum, sweep, curve or scoreboard."""
     source = options.source
     paths = [outputs.image(options.output)]
     kind = report.kind_of(source)
-    with outputs.claimed(paths, [source], force=options.force) as (image,):
+    with outputs.claimed(paths, other_runs.inputs(options), force=options.force) as (image,):
         assert image is not None
         can_be_thinned = kind in RESULT_KINDS and options.kind in _THINNED
         stored = thinned(source) if can_be_thinned else load(source)
+        if options.reference or options.average:
+            other_runs.result_in(source, stored)
         if isinstance(stored, Scoreboard):
             outputs.save_scoreboard(image, stored)
         else:
