@@ -13,7 +13,6 @@ add_library(
   quantum/multiplier.cpp
   quantum/pure.cpp
   quantum/stepper.cpp
-  quantum/strings.cpp
   quantum/taylor_action.cpp
   support/lapack.cpp
   support/team.cpp

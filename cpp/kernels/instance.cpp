@@ -4,7 +4,6 @@
 #include "kernels/householder.hpp"
 #include "kernels/large_products.hpp"
 #include "kernels/quad_products.hpp"
-#include "kernels/sparse_rows.hpp"
 
 #define RDMCORE_JOIN(a, b) a##b
 #define RDMCORE_TABLE(isa) RDMCORE_JOIN(kernels_, isa)
@@ -31,7 +30,6 @@ extern const Kernels RDMCORE_TABLE(RDMCORE_ISA) = {
     .complex_product = complex_product,
     .large_product = large_product,
     .combine = combine,
-    .sparse_rows = sparse_rows,
 };
 
 }  // namespace rdmcore

@@ -78,13 +78,6 @@ struct Product {
 inline constexpr Index kProductDepth = 176, kProductColumns = 96;
 inline constexpr int kProductRows = 6;
 
-// Row i has values[j] in columns[j], for j from starts[i] up to starts[i + 1].
-struct SparseRows {
-  Index size;
-  const int *starts, *columns;
-  const double* values;
-};
-
 struct Kernels {
   const char* name;
 
@@ -132,9 +125,6 @@ struct Kernels {
   // sum ← Σ weights[t] · (the `length` entries from terms + t·stride), a multiple of kLine.
   void (*combine)(const double* weights, Index count, const double* terms, Index stride,
                   Index length, double* sum);
-
-  // result ← matrix · dense. Both have rows of `width` numbers, without padding.
-  void (*sparse_rows)(SparseRows matrix, const double* dense, Index width, double* result);
 };
 
 }  // namespace rdmcore
