@@ -63,7 +63,7 @@ Array<double> build_blocks(py::handle propagators, py::handle matrices, py::hand
   Array<double> blocks({count, rows, unknowns});
   double* destination = blocks.mutable_data();
   execute(execution, false, [&](const Kernels& kernels, Team& team) {
-    const ComplexMatrix table = observed.operators.table();
+    const ComplexMatrix table = paired_table(observed.operators);
     BlockBuilder builder(observed.operators, table, coordinates.coordinates, kernels);
     ComplexMatrix propagator(n_states, n_states);
     for (Index i = 0; i < count; ++i) {

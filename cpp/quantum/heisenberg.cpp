@@ -5,50 +5,74 @@
 
 namespace rdmcore {
 
+ComplexMatrix paired_table(const Operators& operators) {
+  const Index n = operators.states, pairs = ceil_div(operators.count, 2);
+  ComplexMatrix table(n, n * pairs);
+  for (Index m = 0; m < operators.count; ++m) {
+    for (Index a = 0; a < n; ++a) {
+      for (Index b = 0; b < n; ++b) {
+        const Complex entry = operators.matrices[(m * n + a) * n + b];
+        const Index column = a * pairs + m / 2;
+        table.set(b, column, table(b, column) + times(entry, m % 2 == 0 ? 1 : Complex(0, 1)));
+      }
+    }
+  }
+  return table;
+}
+
 BlockBuilder::BlockBuilder(const Operators& operators, const ComplexMatrix& table,
                            const Coordinates& coordinates, const Kernels& kernels)
-    : operators_(operators),
+    : count_(operators.count),
+      pairs_(ceil_div(count_, 2)),
       table_(table),
       coordinates_(coordinates),
       kernels_(kernels),
-      applied_(table.rows(), table.columns()),
-      sandwiched_(table.rows(), table.columns()),
-      sums_(operators.count) {
-  for (Index i = 0; i < 2 * coordinates.pair_count; i += 2) {
-    places_.push_back((coordinates.pairs[i + 1] * operators.states + coordinates.pairs[i]) *
-                      operators.pitch());
+      product_(table.rows(), table.columns()),
+      regrouped_(table.rows(), table.columns()),
+      spare_row_(coordinates.size()) {}
+
+void BlockBuilder::build(const ComplexMatrix& transposed, double* block, Index pitch) {
+  const Index n = table_.rows(), width = table_.pitch();
+  prefetch(block, count_ * pitch);
+  product_.assign_product(kernels_, transposed, table_);
+  const Planes from = product_.planes(), to = regrouped_.planes();
+  for (Index a = 0; a < n; ++a) {
+    for (Index b = 0; b < n; ++b) {
+      for (Index k = 0; k < pairs_; ++k) {
+        to.real[a * width + b * pairs_ + k] = from.real[b * width + a * pairs_ + k];
+        to.imag[a * width + b * pairs_ + k] = from.imag[b * width + a * pairs_ + k];
+      }
+    }
+  }
+  kernels_.complex_product({n, n, width, true}, transposed.planes(), to, from);
+  for (Index m = 0; m < count_; m += 2) {
+    double* first = block + m * pitch;
+    write_rows(m / 2, first, m + 1 < count_ ? first + pitch : spare_row_.data());
   }
 }
 
-void BlockBuilder::build(const ComplexMatrix& transposed, double* block, Index pitch) {
-  const Index n = operators_.states, count = operators_.count, lanes = operators_.pitch();
-
-  // Row b of `sandwiched_` holds (U† O_m U)[a, b] at a·lanes + m, for a ≤ b.
-  applied_.assign_product(kernels_, transposed, table_);
-  for (Index b = 0; b < n; ++b) {
-    kernels_.complex_product({b + 1, n, lanes, true}, transposed.planes(),
-                             applied_.planes(b * n * lanes, lanes),
-                             sandwiched_.planes(b * n * lanes, lanes));
+// Y = U† (O + iO′) U, so U† O U = (Y + Y†) / 2 and U† O′ U = (Y − Y†) / 2i.
+void BlockBuilder::write_rows(Index pair, double* __restrict first,
+                              double* __restrict second) const {
+  const Index n = table_.rows(), width = table_.pitch();
+  const Planes y = product_.planes(pair, width);
+  constexpr double kScale = std::numbers::sqrt2 / 2;
+  for (Index i = 0; i < 2 * coordinates_.pair_count; i += 2) {
+    const Index a = coordinates_.pairs[i], b = coordinates_.pairs[i + 1];
+    const Index above = a * width + b * pairs_, below = b * width + a * pairs_;
+    first[i] = kScale * (y.real[above] + y.real[below]);
+    first[i + 1] = kScale * (y.imag[above] - y.imag[below]);
+    second[i] = kScale * (y.imag[above] + y.imag[below]);
+    second[i + 1] = kScale * (y.real[below] - y.real[above]);
   }
-
-  const Planes entries = sandwiched_.planes();
-  for (Index m = 0; m < count; ++m) {
-    const double *real = entries.real + m, *imag = entries.imag + m;
-    double* __restrict row = block + m * pitch;
-    for (const Index at : places_) {
-      *row++ = std::numbers::sqrt2 * real[at];
-      *row++ = std::numbers::sqrt2 * imag[at];
-    }
-  }
-  double* __restrict sums = sums_.data();
   for (Index d = 0; d < coordinates_.diagonal_count; ++d) {
-    std::fill_n(sums, count, 0.0);
+    double real = 0, imag = 0;
     for (Index a = 0; a < n; ++a) {
-      const double weight = coordinates_.diagonals[d * n + a];
-      if (weight == 0) continue;
-      for (Index m = 0; m < count; ++m) sums[m] += weight * entries.real[a * (n + 1) * lanes + m];
+      real += coordinates_.diagonals[d * n + a] * y.real[a * (width + pairs_)];
+      imag += coordinates_.diagonals[d * n + a] * y.imag[a * (width + pairs_)];
     }
-    for (Index m = 0; m < count; ++m) block[m * pitch + 2 * coordinates_.pair_count + d] = sums[m];
+    first[2 * coordinates_.pair_count + d] = real;
+    second[2 * coordinates_.pair_count + d] = imag;
   }
 }
 
@@ -58,7 +82,7 @@ HeisenbergBlocks::HeisenbergBlocks(const Hamiltonian& hamiltonian, const Operato
     : pitch_(padded(coordinates.size())),
       handover_time_(handover_time),
       handover_(handover),
-      table_(operators.table()),
+      table_(paired_table(operators)),
       team_(team),
       stepper_(hamiltonian, hamiltonian.states, kernels, team),
       current_(ComplexMatrix::identity(hamiltonian.states)) {

@@ -9,7 +9,11 @@
 
 namespace rdmcore {
 
-// One thread's means of building a block. `table` is that of the operators.
+// Two Hermitian operators travel as one matrix, C_k = O_2k + i O_2k+1. A state, as a row, times
+// this table gives (C_k ψ)[a] at a·pairs + k.
+ComplexMatrix paired_table(const Operators& operators);
+
+// One thread's means of building a block. `table` is the operators' `paired_table`.
 class BlockBuilder {
  public:
   BlockBuilder(const Operators& operators, const ComplexMatrix& table,
@@ -18,13 +22,14 @@ class BlockBuilder {
   void build(const ComplexMatrix& transposed_propagator, double* block, Index pitch);
 
  private:
-  const Operators operators_;
+  void write_rows(Index pair, double* first, double* second) const;
+
+  const Index count_, pairs_;
   const ComplexMatrix& table_;
   const Coordinates coordinates_;
   const Kernels& kernels_;
-  ComplexMatrix applied_, sandwiched_;
-  Buffer<double> sums_;
-  std::vector<Index> places_;  // Of each pair in `sandwiched_`.
+  ComplexMatrix product_, regrouped_;  // Entry (a, b) of matrix k is at (a, b·pairs + k).
+  Buffer<double> spare_row_;  // For the partner that the last of an odd number of operators lacks.
 };
 
 class HeisenbergBlocks : public BlockSource {

@@ -1,4 +1,4 @@
-// Hermitian operators, laid out so that one matrix product applies them all.
+// Hermitian operators, and the real coordinates of a Hermitian matrix.
 #pragma once
 
 #include <cstdint>
@@ -22,21 +22,6 @@ struct Operators {
   const Complex* matrices;  // (count, states, states)
   Index count;
   Index states;
-
-  Index pitch() const { return padded(count); }
-
-  // A state, as a row, times this table gives (O_m ψ)[a] at a·pitch() + m.
-  ComplexMatrix table() const {
-    ComplexMatrix table(states, states * pitch());
-    for (Index m = 0; m < count; ++m) {
-      for (Index a = 0; a < states; ++a) {
-        for (Index b = 0; b < states; ++b) {
-          table.set(b, a * pitch() + m, matrices[(m * states + a) * states + b]);
-        }
-      }
-    }
-    return table;
-  }
 };
 
 }  // namespace rdmcore

@@ -25,6 +25,13 @@ constexpr Index cut(Index size, Index unit, Index index, Index parts) {
   return std::min(size, ceil_div(size, unit) * index / parts * unit);
 }
 
+// Asks for entries that other work will soon use. The processor foresees long runs by itself.
+inline void prefetch(const double* entries, Index count) {
+  constexpr Index kLongRun = 8192;
+  if (count > kLongRun) return;
+  for (Index i = 0; i < count; i += kLine) __builtin_prefetch(entries + i, 0, 2);
+}
+
 template <class T>
 class Buffer {
   static_assert(std::is_trivially_copyable_v<T>);

@@ -124,7 +124,7 @@ struct Problem {
       run_sliding(segment, blocks, kernels, team);
     } else {
       std::vector<double> block(segment.observables * unknowns);
-      const ComplexMatrix table = operators.table();
+      const ComplexMatrix table = paired_table(operators);
       BlockBuilder(operators, table, coordinates, kernels)
           .build(ComplexMatrix::identity(n), block.data(), unknowns);
       run_steady(segment, block.data(), {angles.data(), n, pairs.data(), coordinates.pair_count},
