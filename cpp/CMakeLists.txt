@@ -16,8 +16,11 @@ add_library(
   quantum/taylor_action.cpp
   support/lapack.cpp
   support/team.cpp
+  window/exchanging.cpp
   window/factor.cpp
+  window/fits.cpp
   window/lane.cpp
+  window/merging.cpp
   window/shared_products.cpp
   window/sliding.cpp
   window/steady.cpp

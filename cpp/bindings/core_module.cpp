@@ -174,6 +174,7 @@ PYBIND11_MODULE(_core, module) {
   // The model of the cost in backends/cpu.py follows these.
   module.attr("largest_group") = tuning::kLargestGroup;
   module.attr("update_overhead_rows") = tuning::kUpdateOverheadRows;
+  module.attr("blocks_worth_exchanges") = tuning::kBlocksWorthExchanges;
   module.attr("times_per_batch") = tuning::kTimesPerBatch;
   module.attr("unknowns_worth_threads") = tuning::kUnknownsWorthThreads;
   module.def("instruction_sets", instruction_sets);

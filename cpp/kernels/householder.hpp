@@ -1,4 +1,7 @@
 // Folding rows into a triangular factor, four Householder reflectors at a time.
+//
+// In an exchange the odd rows are taken out of the factor. The reflectors are then hyperbolic,
+// which changes only the sign with which those rows enter each inner product.
 #pragma once
 
 #if defined(__AVX512F__)
@@ -28,12 +31,13 @@ struct alignas(64) Panel {
 };
 
 // Finds reflector C from the products of column C with all four. Returns its weight for each.
-template <int C>
+template <bool Exchanges, int C>
 RDMCORE_INLINE Four find_reflector(Panel& panel, Four products) {
   const Four row = load(panel.triangle + C);
   const double diagonal = row[C], square = products[C];
   double length = diagonal, head = 0, scale = 0;
-  if (square > kNegligibleSquare) {
+  // In an exchange a zero diagonal is padding, and a column that loses all its length gives NaN.
+  if (Exchanges ? diagonal != 0 : square > kNegligibleSquare) {
     length = -__builtin_copysign(__builtin_sqrt(diagonal * diagonal + square), diagonal);
     head = diagonal - length;
     scale = -1 / (length * head);
@@ -60,8 +64,12 @@ template <int C>
 RDMCORE_INLINE Tails column_of(Tails tails) {
   return _mm512_maskz_permutex_pd(0xFF, tails, 0x55 * C);
 }
-RDMCORE_INLINE Four summed(Tails sum) {
-  return _mm512_maskz_extractf64x4_pd(0xF, sum, 0) + _mm512_maskz_extractf64x4_pd(0xF, sum, 1);
+template <bool Exchanges>
+RDMCORE_INLINE Four summed(const Tails (&sums)[4]) {
+  const Tails sum = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+  const Four even = _mm512_maskz_extractf64x4_pd(0xF, sum, 0);
+  const Four odd = _mm512_maskz_extractf64x4_pd(0xF, sum, 1);
+  return Exchanges ? even - odd : even + odd;
 }
 #else
 using Tails = Four;
@@ -71,12 +79,16 @@ template <int C>
 RDMCORE_INLINE Tails column_of(Tails tails) {
   return four_of(tails[C], tails[C], tails[C], tails[C]);
 }
-RDMCORE_INLINE Four summed(Tails sum) { return sum; }
+template <bool Exchanges>
+RDMCORE_INLINE Four summed(const Tails (&sums)[4]) {
+  if (Exchanges) return (sums[0] - sums[1]) + (sums[2] - sums[3]);
+  return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+}
 #endif
 constexpr Index kTailRows = sizeof(Tails) / sizeof(Quad);
 
 // Stores next(i, has_next) as the tails from row i on, and returns the products of their column C.
-template <int C, class Next>
+template <bool Exchanges, int C, class Next>
 RDMCORE_INLINE Four renew_tails(Panel& panel, Index count, Next next) {
   const auto renew = [&](Index i, bool has_next, Tails& sum) {
     const Tails tails = next(i, has_next);
@@ -91,29 +103,46 @@ RDMCORE_INLINE Four renew_tails(Panel& panel, Index count, Next next) {
   RDMCORE_UNROLL for (int u = 0; u < 4; ++u, i += kTailRows) {
     if (i < count) renew(i, i + 1 < count, sums[u]);
   }
-  return summed((sums[0] + sums[1]) + (sums[2] + sums[3]));
+  return summed<Exchanges>(sums);
 }
 
-template <int C>
+template <bool Exchanges, int C>
 RDMCORE_INLINE Four reflect_column(Panel& panel, Index count, Four products) {
-  const Tails weights = repeated(find_reflector<C>(panel, products));
-  return renew_tails<C + 1>(panel, count, [&](Index i, bool) {
+  const Tails weights = repeated(find_reflector<Exchanges, C>(panel, products));
+  return renew_tails<Exchanges, C + 1>(panel, count, [&](Index i, bool) {
     const Tails tails = load_as<Tails>(panel.tails + i);
     return tails - column_of<C>(tails) * weights;
   });
 }
 
+template <bool Exchanges>
 RDMCORE_INLINE void factor_panel(Panel& panel, const double* rows, Index count, Index pitch) {
-  Four products = renew_tails<0>(panel, count, [&](Index i, bool has_next) {
+  Four products = renew_tails<Exchanges, 0>(panel, count, [&](Index i, bool has_next) {
     return gathered(rows + i * pitch, pitch, has_next);
   });
-  products = reflect_column<0>(panel, count, products);
-  products = reflect_column<1>(panel, count, products);
-  products = reflect_column<2>(panel, count, products);
-  find_reflector<3>(panel, products);
+  products = reflect_column<Exchanges, 0>(panel, count, products);
+  products = reflect_column<Exchanges, 1>(panel, count, products);
+  products = reflect_column<Exchanges, 2>(panel, count, products);
+  find_reflector<Exchanges, 3>(panel, products);
 }
 
-template <int Vectors>
+// Adds the products of the tails with the rows `first`, `first` + Step, …, or subtracts them.
+template <int Step, bool Subtracts, int Vectors>
+RDMCORE_INLINE void weigh_rows(const Panel& panel, const double* rows, Index pitch, Index first,
+                               Wide (&weights)[4][Vectors]) {
+  for (Index i = first; i < panel.count; i += Step) {
+    Wide row[Vectors];
+    RDMCORE_UNROLL for (int v = 0; v < Vectors; ++v) row[v] = load(rows + i * pitch + v * kWidth);
+    RDMCORE_UNROLL for (int c = 0; c < 4; ++c) {
+      const double tail = panel.tails[i].column[c];
+      RDMCORE_UNROLL for (int v = 0; v < Vectors; ++v) {
+        weights[c][v] = Subtracts ? weights[c][v] - tail * row[v] : weights[c][v] + tail * row[v];
+      }
+    }
+  }
+}
+
+template <bool Exchanges, int Vectors>
 RDMCORE_INLINE void reflect_tile(const Panel& panel, double* rows, Index pitch, Index column) {
   const Index count = panel.count, top_pitch = panel.pitch;
   const double* source = panel.source + column;
@@ -130,14 +159,8 @@ RDMCORE_INLINE void reflect_tile(const Panel& panel, double* rows, Index pitch, 
   RDMCORE_UNROLL for (int c = 0; c < 4; ++c) {
     RDMCORE_UNROLL for (int v = 0; v < Vectors; ++v) weights[c][v] = Wide{};
   }
-  for (Index i = 0; i < count; ++i) {
-    Wide row[Vectors];
-    RDMCORE_UNROLL for (int v = 0; v < Vectors; ++v) row[v] = load(rows + i * pitch + v * kWidth);
-    RDMCORE_UNROLL for (int c = 0; c < 4; ++c) {
-      const double tail = panel.tails[i].column[c];
-      RDMCORE_UNROLL for (int v = 0; v < Vectors; ++v) weights[c][v] += tail * row[v];
-    }
-  }
+  weigh_rows<Exchanges ? 2 : 1, false>(panel, rows, pitch, 0, weights);
+  if (Exchanges) weigh_rows<2, true>(panel, rows, pitch, 1, weights);
   RDMCORE_UNROLL for (int c = 0; c < 4; ++c) {
     RDMCORE_UNROLL for (int v = 0; v < Vectors; ++v) {
       double* entries = top + c * top_pitch + v * kWidth;
@@ -163,7 +186,7 @@ RDMCORE_INLINE void reflect_tile(const Panel& panel, double* rows, Index pitch, 
 
 // Covers the columns with the widest tiles, then with one narrower tile. A tile of the rows stays
 // in the first cache while all the panels pass over it.
-template <int Vectors>
+template <bool Exchanges, int Vectors>
 RDMCORE_INLINE void reflect_columns(const Panel* panels, Index count, const NewRows& rows,
                                     Index column, Index end) {
   constexpr Index kTile = Vectors * kWidth;
@@ -171,14 +194,17 @@ RDMCORE_INLINE void reflect_columns(const Panel* panels, Index count, const NewR
     // A last tile of one vector would wait for its own sums.
     if (Vectors > 2 && end - column == kTile + kWidth) break;
     for (Index p = 0; p < count; ++p) {
-      reflect_tile<Vectors>(panels[p], rows.entries, rows.pitch, column);
+      reflect_tile<Exchanges, Vectors>(panels[p], rows.entries, rows.pitch, column);
     }
   }
-  if constexpr (Vectors > 1) reflect_columns<Vectors - 1>(panels, count, rows, column, end);
+  if constexpr (Vectors > 1) {
+    reflect_columns<Exchanges, Vectors - 1>(panels, count, rows, column, end);
+  }
 }
 
 // Finds the panel at column j and applies it up to the column `end`. Returns whether it does
 // anything.
+template <bool Exchanges>
 RDMCORE_INLINE bool fold_panel(Panel& panel, const PackedTriangle& r, const double* source,
                                const NewRows& rows, Index j, Index end) {
   const Index reached = j + 4 - rows.first_column;
@@ -189,18 +215,19 @@ RDMCORE_INLINE bool fold_panel(Panel& panel, const PackedTriangle& r, const doub
   for (int c = 0; c < 4; ++c) {
     store(panel.triangle + c, load_as<Four>(panel.source + c * panel.pitch + j));
   }
-  factor_panel(panel, rows.entries + j, panel.count, rows.pitch);
+  factor_panel<Exchanges>(panel, rows.entries + j, panel.count, rows.pitch);
   const bool reflects = panel.scale[0] + panel.scale[1] + panel.scale[2] + panel.scale[3] != 0;
   if (!reflects && source == r.data) return false;
 
   // An aligned start may take in the panel's own columns, which are overwritten just below.
   if (j + 4 < r.order) {
-    reflect_columns<kTileVectors>(&panel, 1, rows, (j + 4) / kWidth * kWidth, end);
+    reflect_columns<Exchanges, kTileVectors>(&panel, 1, rows, (j + 4) / kWidth * kWidth, end);
   }
   for (int c = 0; c < 4; ++c) store(panel.result + c * panel.pitch + j, load(panel.triangle + c));
   return true;
 }
 
+template <bool Exchanges>
 void fold_rows(PackedTriangle r, const double* source, NewRows rows, Index first, Index last) {
   constexpr Index kFirstCacheEntries = 3072;
   Panel panels[kStripRows / 4];
@@ -210,10 +237,12 @@ void fold_rows(PackedTriangle r, const double* source, NewRows rows, Index first
     const bool defers = (end - j) * rows.count > kFirstCacheEntries && strip_end < end;
     Index deferred = 0;
     for (; j < last && j < strip_end; j += 4) {
-      deferred +=
-          fold_panel(panels[deferred], r, source, rows, j, defers ? strip_end : end) && defers;
+      const Index reach = defers ? strip_end : end;
+      deferred += fold_panel<Exchanges>(panels[deferred], r, source, rows, j, reach) && defers;
     }
-    if (deferred > 0) reflect_columns<kTileVectors>(panels, deferred, rows, strip_end, end);
+    if (deferred > 0) {
+      reflect_columns<Exchanges, kTileVectors>(panels, deferred, rows, strip_end, end);
+    }
   }
 }
 

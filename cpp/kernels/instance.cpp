@@ -14,7 +14,8 @@ namespace rdmcore {
 
 extern const Kernels RDMCORE_TABLE(RDMCORE_ISA) = {
     .name = RDMCORE_NAME(RDMCORE_ISA),
-    .fold_rows = fold_rows,
+    .fold_rows = fold_rows<false>,
+    .exchange_rows = fold_rows<true>,
     .reflect_rows = reflect_rows,
     .solve = solve,
     .solve_transposed = solve_transposed,

@@ -85,6 +85,10 @@ struct Kernels {
   // leaves in `rows` what the later ones need. `source` may be the result's own entries.
   void (*fold_rows)(PackedTriangle result, const double* source, NewRows rows, Index first,
                     Index last);
+  // The same for an even number of rows, of which rows 1, 3, … are taken out of the factor. NaN
+  // results if what remains is not positive definite.
+  void (*exchange_rows)(PackedTriangle result, const double* source, NewRows rows, Index first,
+                        Index last);
 
   // Reflects `count` rows. column[i] ← row i's new entry at the pivot, and sum gains it times row
   // i.

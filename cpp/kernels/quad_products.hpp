@@ -125,7 +125,8 @@ RDMCORE_INLINE void multiply(const double* a, Index rows, Index columns, Index p
   if constexpr (Rows > 1) multiply<Rows - 1>(a, rows, columns, pitch, x, y);
 }
 
-template <int Rows = kRowsAtOnce>
+// Each row holds one register here, and two in a dot product.
+template <int Rows = kWidth == 2 ? kRowsAtOnce : kLine>
 RDMCORE_INLINE void add_transposed(const double* a, Index rows, Index columns, Index pitch,
                                    const Quad* y, Quad* x) {
   for (; rows >= Rows; rows -= Rows, a += Rows * pitch, y += Rows) {

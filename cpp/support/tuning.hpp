@@ -27,10 +27,28 @@ inline constexpr Index kLargestGroup = 16;
 
 // Bytes of stored triangles that lanes may share, which should stay in cache.
 // With 16 MiB, the headline case's driven steps take 9% more.
-inline constexpr Index kChainBytes = Index{2} << 20;
+inline constexpr Index kMergedBytes = Index{2} << 20;
 
-// Bytes of the blocks that field-free lanes pass over in turn, which should stay in cache.
-inline constexpr Index kSteadyBytes = 400'000;
+// With fewer blocks in a window, an exchange folds about as many rows as a fresh factor.
+inline constexpr Index kBlocksWorthExchanges = 4;
+
+// A fresh factor pays if exchanges then serve for a window's length over this. It folds each of
+// the window's blocks once, and an exchange saves about three folds of a block against a merge.
+inline constexpr Index kFoldsSavedByExchange = 3;
+
+// The threads meet after each stage of exchanges. It has this many windows, and this many of each
+// lane, so that little time is lost there and its blocks are still in cache when they are used.
+inline constexpr Index kWindowsPerStage = 160;
+inline constexpr Index kRoundsPerStage = 8;
+
+// Entries of the triangles that one task finds by exchanges, which should stay in cache.
+inline constexpr Index kExchangedEntries = 24'000;
+// The least that a task makes in one triangle, so that it seldom moves to another core's cache.
+inline constexpr Index kExchangesPerTask = 4;
+
+// A lane's windows from one anchor to the next, in lengths of a window, and at least.
+inline constexpr Index kPassesPerAnchor = 4;
+inline constexpr Index kWindowsPerAnchor = 64;
 
 // Propagators of the linear schemes computed in sequence before their blocks are built in parallel.
 inline constexpr Index kTimesPerBatch = 256;

@@ -63,14 +63,12 @@ void Factor::factorise(Blocks window, Folder& folder) {
   }
 }
 
-void Factor::finish(Team& team) {
-  const Index size = geometry_.unknowns;
-  for (Index j = 0; j < size; ++j) reciprocals_[j] = 1 / triangle_[geometry_.offsets[j] + j];
-  singular_count_ = 0;
-  rank_ = size;
-  condition_ = estimated_condition(team);
-  if (condition_ * kEstimateMargin * r_tol_ < 1) return;
+bool Factor::is_regular() const { return condition_ * kEstimateMargin * r_tol_ < 1; }
 
+void Factor::finish(Team& team) {
+  estimate(team);
+  if (is_regular()) return;
+  const Index size = geometry_.unknowns;
   Buffer<double> dense(size * geometry_.pitch);
   for (Index j = 0; j < size; ++j) {
     std::copy_n(triangle_.data() + geometry_.offsets[j] + j, size - j,
@@ -80,9 +78,12 @@ void Factor::finish(Team& team) {
   decompose(dense, size, team);
 }
 
-double Factor::estimated_condition(Team& team) {
+void Factor::estimate(Team& team) {
+  rank_ = geometry_.unknowns;
+  singular_count_ = 0;
+  for (Index j = 0; j < rank_; ++j) reciprocals_[j] = 1 / triangle_[geometry_.offsets[j] + j];
   const Kernels& kernels = geometry_.kernels;
-  const PackedTriangle r = geometry_.packed(triangle_.data());
+  const PackedTriangle r = packed();
   Quad *large = iterates_.data(), *small = large + r.order;
 
   // The two iterations alternate, so that the processor can overlap them.
@@ -95,10 +96,10 @@ double Factor::estimated_condition(Team& team) {
   const Quad small_before = kernels.squared_norm(small, r.order);
   solve_transposed(kernels, team, r, reciprocals_.data(), small);
   kernels.apply(r, large);
+  norm_ = std::sqrt(largest_ratio(kernels.squared_norm(large, r.order), large_before));
   const double condition =
-      std::sqrt(largest_ratio(kernels.squared_norm(large, r.order), large_before) *
-                largest_ratio(kernels.squared_norm(small, r.order), small_before));
-  return condition < 1 ? 1 : condition;  // A NaN stays, and leads to the SVD.
+      norm_ * std::sqrt(largest_ratio(kernels.squared_norm(small, r.order), small_before));
+  condition_ = condition < 1 ? 1 : condition;  // A NaN stays, and leads to the SVD.
 }
 
 double Factor::condition_bound(const Buffer<double>& dense) const {
@@ -125,13 +126,14 @@ void Factor::decompose(const Buffer<double>& dense, Index rows, Team& team) {
 
 // With every singular vector at hand, subtracting the few that are cut is cheaper and more accurate
 // than projecting on those that are kept. A few vectors at a time stay in cache for both products.
+// `sum` is null if only the Split is wanted.
 Split Factor::correct_band(Index first, Index last, const Quad* x, const Quad* reference,
                            Quad* sum) const {
   const Kernels& kernels = geometry_.kernels;
   const Index order = geometry_.order, pitch = geometry_.pitch;
   const bool complete = singular_count_ == geometry_.unknowns;
   Split split{};
-  std::fill_n(sum, order, Quad{});
+  if (sum != nullptr) std::fill_n(sum, order, Quad{});
   for (Index row = first; row < last; row += kLine) {
     const Index count = std::min(kLine, last - row);
     const double* vectors = singular_vectors_.data() + row * pitch;
@@ -152,42 +154,48 @@ Split Factor::correct_band(Index first, Index last, const Quad* x, const Quad* r
         weights[i] = complete ? -1 * held[i] : Quad{};
       }
     }
-    kernels.add_transposed(vectors, count, order, pitch, weights, sum);
+    if (sum != nullptr) kernels.add_transposed(vectors, count, order, pitch, weights, sum);
   }
   return split;
 }
 
-Split Factor::correct(Quad* x, const Quad* reference, Buffer<Quad>& scratch, Team& team) const {
-  const Kernels& kernels = geometry_.kernels;
-  const Index order = geometry_.order, pitch = geometry_.pitch;
-  Split split{};
-  if (singular_count_ == 0) {
-    const PackedTriangle r = geometry_.packed(const_cast<double*>(triangle_.data()));
-    solve_transposed(kernels, team, r, reciprocals_.data(), x);
-    split.fitted = kernels.squared_norm(x, order);
-    solve(kernels, team, r, reciprocals_.data(), x);
-    return split;
-  }
-
-  const Index bands = bands_of(singular_count_, pitch);
-  if (scratch.size() < bands * order) scratch = Buffer<Quad>(bands * order);
+// `sums` has room for a vector from each band, or is null.
+Split Factor::correct_bands(const Quad* x, const Quad* reference, Quad* sums, Team& team) const {
+  const Index bands = bands_of(singular_count_, geometry_.pitch);
+  if (bands == 1) return correct_band(0, singular_count_, x, reference, sums);
   Split parts[kMostBands];
-  const auto run_band = [&](Index band, int) {
+  team.for_each(bands, [&](Index band, int) {
     parts[band] = correct_band(cut(singular_count_, kLine, band, bands),
                                cut(singular_count_, kLine, band + 1, bands), x, reference,
-                               &scratch[band * order]);
-  };
-  if (bands == 1) {
-    run_band(0, 0);
-  } else {
-    team.for_each(bands, run_band);
-  }
-  double ones[kMostBands];
+                               sums == nullptr ? nullptr : sums + band * geometry_.order);
+  });
+  Split split{};
   for (Index band = 0; band < bands; ++band) {
-    ones[band] = 1;
     split.fitted += parts[band].fitted;
     split.cut += parts[band].cut;
   }
+  return split;
+}
+
+Split Factor::measure(Quad* x, const Quad* reference, Team& team) const {
+  if (singular_count_ > 0) return correct_bands(x, reference, nullptr, team);
+  solve_transposed(geometry_.kernels, team, packed(), reciprocals_.data(), x);
+  return {geometry_.kernels.squared_norm(x, geometry_.order), {}};
+}
+
+Split Factor::correct(Quad* x, const Quad* reference, Buffer<Quad>& scratch, Team& team) const {
+  const Kernels& kernels = geometry_.kernels;
+  if (singular_count_ == 0) {
+    const Split split = measure(x, reference, team);
+    solve(kernels, team, packed(), reciprocals_.data(), x);
+    return split;
+  }
+
+  const Index order = geometry_.order, bands = bands_of(singular_count_, geometry_.pitch);
+  if (scratch.size() < bands * order) scratch = Buffer<Quad>(bands * order);
+  const Split split = correct_bands(x, reference, scratch.data(), team);
+  double ones[kMostBands];
+  std::fill_n(ones, bands, 1.0);
   kernels.combine(ones, bands, reinterpret_cast<const double*>(scratch.data()), kColumns * order,
                   kColumns * order, reinterpret_cast<double*>(x));
   if (singular_count_ < geometry_.unknowns) {

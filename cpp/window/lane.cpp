@@ -25,8 +25,7 @@ Lane::Lane(const Geometry& geometry, Index blocks, Team& team, bool data_is_rela
       reference_(geometry.order),
       solution_(geometry.order),
       gradient_(geometry.order),
-      deviations_(blocks * geometry.block_rows),
-      rotated_reference_(geometry.order) {}
+      deviations_(blocks * geometry.block_rows) {}
 
 // For a small block, one call of a kernel does all.
 void Lane::admit(const double* entries, const Quad* values, Quad* deviations) {
@@ -76,94 +75,51 @@ void Lane::slide(const double* leaving, const Window& window) {
   if (++oldest_ == blocks_) oldest_ = 0;
 }
 
-Split Lane::solve(const Factor& factor, Rotation rotation) {
-  const auto rotate = [&](double sign, const Quad* x, const Quad* offset, Quad* y) {
-    geometry_.kernels.rotate(rotation.phases, sign, rotation.pairs, geometry_.order, x, offset, y);
-  };
-  Quad* rotated_reference = rotated_reference_.data();
-  if (factor.truncates()) rotate(1, reference_.data(), nullptr, rotated_reference);
-  rotate(1, gradient_.data(), nullptr, solution_.data());
-  const Split split = factor.correct(solution_.data(), rotated_reference, scratch_, team_);
-  rotate(-1, solution_.data(), reference_.data(), solution_.data());
+void Lane::exchange_deviations(const Quad* entering, Quad* negated_leaving) {
+  Quad* deviations = deviations_.data() + oldest_ * geometry_.block_rows;
+  Quad change{};
+  for (Index i = 0; i < geometry_.block_rows; ++i) {
+    const Quad gained = entering[i], lost = deviations[i];
+    change += gained * gained - lost * lost;
+    negated_leaving[i] = -1 * lost;
+    deviations[i] = gained;
+  }
+  squared_deviations_ += change;
+  if (++oldest_ == blocks_) oldest_ = 0;
+}
+
+Split Lane::solve(const Factor& factor) {
+  solution_.copy_from(gradient_);
+  const Split split = factor.correct(solution_.data(), reference_.data(), scratch_, team_);
+  for (Index i = 0; i < geometry_.order; ++i) solution_[i] += reference_[i];
   return split;
 }
 
-Quad Lane::squared_residual(const Split& split) const {
-  return squared_deviations_ - split.fitted + split.cut;
-}
-
-// Whether the correction's rounding error exceeds the error that any solver would make.
-bool Lane::needs_refinement(const Split& split, double condition) const {
-  const double amplification = std::max(condition, kLeastAssumedCondition);
-  const Quad residual = squared_residual(split);
+bool Lane::needs_refinement(const Split& split, double condition, double drift) const {
+  // A fresh factor of this condition would have as much drift.
+  const double drifted = drift / kEpsilon;
+  const double amplification = std::max({condition, drifted, kLeastAssumedCondition});
+  // Any solver errs by the residual times the condition, but not by the residual times the drift.
+  const double excused = drifted > kLeastAssumedCondition ? 0 : 4;
+  const Quad residual = split.squared_residual(squared_deviations_);
   for (const int c : {kData, kFirstProbe, kSecondProbe}) {
-    const double excess = split.fitted.column[c] - 4 * std::max(residual.column[c], 0.0);
+    const double excess = split.fitted.column[c] - excused * std::max(residual.column[c], 0.0);
     if (excess * amplification * amplification > squared_values_.column[c]) return true;
   }
   return false;
 }
 
-double Lane::fit(const Factor& factor, const Window& window, Rotation rotation) {
-  Split split = solve(factor, rotation);
-  for (int pass = 0; pass < kMaxRefinements && needs_refinement(split, factor.condition());
-       ++pass) {
+double Lane::fit(const Factor& factor, const Window& window, double drift) {
+  const double condition = factor.condition();
+  Split split = solve(factor);
+  for (int pass = 0; pass < kMaxRefinements && needs_refinement(split, condition, drift); ++pass) {
     const Quad before = split.fitted;
     anchor(window);
-    split = solve(factor, rotation);
+    split = solve(factor);
     const auto shrank = [&](int c) { return split.fitted.column[c] < before.column[c] / 4; };
     if (!shrank(kData) && !shrank(kFirstProbe) && !shrank(kSecondProbe)) break;
   }
-  const double residual = squared_residual(split).column[kData];
-  return residual < 0 ? 0 : std::sqrt(residual);
-}
-
-Predictor::Predictor(const Geometry& geometry, const Segment& segment, Team& team)
-    : geometry_(geometry), segment_(segment), team_(team), expected_(segment.observables) {}
-
-Window Predictor::window(Index index, Blocks blocks) const {
-  return {blocks, segment_.values_at(index), segment_.layout.stride * segment_.observables};
-}
-
-void Predictor::start_probes(Index time, const double* block, const Quad* truth) {
-  geometry_.kernels.multiply(block, segment_.observables, geometry_.order, geometry_.pitch, truth,
-                             expected_.data());
-  segment_.start_probes_at(time, expected_.data());
-}
-
-void Predictor::predict(Index window, const double* block, const Quad* solution,
-                        const Quad* truth) {
-  Quad* values = segment_.values_at(window + segment_.layout.span());
-  const Kernels& kernels = geometry_.kernels;
-  const Block rows = geometry_.block(block, segment_.observables);
-  Quad* errors = expected_.data();
-  if (!is_worth_sharing(rows)) {
-    return segment_.record_errors(window, kernels.predict(rows, solution, truth, values, errors));
-  }
-  const Index bands = std::min<Index>(team_.size(), ceil_div(rows.rows, kLine));
-  team_.for_each(bands, [&](Index band, int) {
-    const Index last = cut(rows.rows, kLine, band + 1, bands);
-    for (Index row = cut(rows.rows, kLine, band, bands); row < last; row += kLine) {
-      kernels.predict(geometry_.block(block + row * rows.pitch, std::min(kLine, last - row)),
-                      solution, truth, values + row, errors + row);
-    }
-  });
-  segment_.record_errors(window, kernels.squared_norm(errors, rows.rows));
-}
-
-void Predictor::report(Index window, const Factor& factor, double residual,
-                       const Quad* solution) const {
-  const Diagnostics& out = segment_.diagnostics;
-  out.residual[window] = residual;
-  out.rank[window] = factor.rank();
-  out.condition[window] = factor.condition();
-  if (out.step_length != nullptr) {
-    out.step_length[window] =
-        std::sqrt(geometry_.kernels.squared_norm(solution, geometry_.order).column[kData]);
-  }
-  if (out.fits == nullptr) return;
-  for (Index i = 0; i < segment_.unknowns; ++i) {
-    out.fits[window * segment_.unknowns + i] = solution[i].column[kData];
-  }
+  return residual_from(split.squared_residual(squared_deviations_).column[kData]);
 }
 
 }  // namespace rdmcore

@@ -6,6 +6,9 @@
 // negligible. The reference only guards against rounding: the fit depends on the window alone.
 #pragma once
 
+#include <algorithm>
+#include <cmath>
+
 #include "window/factor.hpp"
 #include "window/segment.hpp"
 
@@ -17,11 +20,14 @@ struct Window {
   Index values_pitch;  // From one block's values to the next one's.
 };
 
-// M is the factored matrix times this rotation of the first 2·pairs unknowns.
-struct Rotation {
-  const double* phases = nullptr;
-  Index pairs = 0;
-};
+// A difference of squares can round to below zero.
+inline double residual_from(double square) { return square < 0 ? 0 : std::sqrt(square); }
+
+// The most windows of a lane from one anchor to the next. An anchor costs a product with the whole
+// window, and is otherwise needed only where `needs_refinement` says so.
+inline Index anchor_period(Layout layout) {
+  return std::max(tuning::kPassesPerAnchor * layout.blocks, tuning::kWindowsPerAnchor);
+}
 
 class Lane {
  public:
@@ -31,17 +37,26 @@ class Lane {
   void anchor(const Window& window);
   // Moves on to `window`, which has lost the block `leaving` and gained its last one.
   void slide(const double* leaving, const Window& window);
-  // Returns the residual's norm for the data.
-  double fit(const Factor& factor, const Window& window, Rotation rotation = {});
+  // Corrects the reference once.
+  Split solve(const Factor& factor);
+  // Solves, and anchors again until the correction is small. Returns the residual's norm for the
+  // data. `drift` is that of a factor that came from exchanges.
+  double fit(const Factor& factor, const Window& window, double drift = 0);
+  // Whether a correction's rounding error exceeds the error that any solver would make.
+  bool needs_refinement(const Split& split, double condition, double drift = 0) const;
 
   Quad* solution() { return solution_.data(); }
+
+  // For a caller that slides the window in another frame, and keeps Mᵀd itself.
+  Quad* reference() { return reference_.data(); }
+  Quad* gradient() { return gradient_.data(); }
+  const Quad& squared_deviations() const { return squared_deviations_; }
+  // Takes the deviations of the block that enters, and gives minus those of the one that leaves.
+  void exchange_deviations(const Quad* entering, Quad* negated_leaving);
 
  private:
   void admit(const double* block, const Quad* values, Quad* deviations);
   void withdraw(const double* block, Quad* deviations);
-  Split solve(const Factor& factor, Rotation rotation);
-  Quad squared_residual(const Split& split) const;
-  bool needs_refinement(const Split& split, double condition) const;
 
   const Geometry& geometry_;
   Team& team_;
@@ -49,25 +64,7 @@ class Lane {
   bool data_is_relative_;
   Index oldest_ = 0;  // Its place in the ring of deviations.
   Quad squared_values_{}, squared_deviations_{};
-  Buffer<Quad> reference_, solution_, gradient_, deviations_, rotated_reference_, scratch_;
-};
-
-// One thread's means of turning a lane's fit into a segment's next values and diagnostics.
-class Predictor {
- public:
-  Predictor(const Geometry& geometry, const Segment& segment, Team& team);
-
-  Window window(Index index, Blocks blocks) const;
-  // `truth` holds the probes' states in the frame of `block`.
-  void start_probes(Index time, const double* block, const Quad* truth);
-  void predict(Index window, const double* block, const Quad* solution, const Quad* truth);
-  void report(Index window, const Factor& factor, double residual, const Quad* solution) const;
-
- private:
-  const Geometry& geometry_;
-  const Segment& segment_;
-  Team& team_;
-  Buffer<Quad> expected_;
+  Buffer<Quad> reference_, solution_, gradient_, deviations_, scratch_;
 };
 
 }  // namespace rdmcore

@@ -18,6 +18,8 @@ struct Layout {
   Index span() const { return lead + (blocks - 1) * stride; }
   // Then every prediction returns to the lane that made it, and lanes are independent.
   bool aligned() const { return lead == stride; }
+  // A chain is windows whose fits must take turns: a lane, or else all. Every so many is in one.
+  Index chains() const { return aligned() ? stride : 1; }
 };
 
 // One entry a window.

@@ -32,6 +32,7 @@ void for_each_line(const PackedTriangle& r, Index first, Index last, Index colum
 }  // namespace
 
 void multiply(const Kernels& kernels, Team& team, Block a, const Quad* x, Quad* y) {
+  if (!is_worth_sharing(a)) return kernels.multiply(a.entries, a.rows, a.columns, a.pitch, x, y);
   const Index bands = bands_of(a, team);
   team.for_each(bands, [&](Index band, int) {
     const Index first = a.rows * band / bands, last = a.rows * (band + 1) / bands;
@@ -40,6 +41,8 @@ void multiply(const Kernels& kernels, Team& team, Block a, const Quad* x, Quad* 
 }
 
 void add_transposed(const Kernels& kernels, Team& team, Block a, const Quad* y, Quad* x) {
+  if (!is_worth_sharing(a))
+    return kernels.add_transposed(a.entries, a.rows, a.columns, a.pitch, y, x);
   const Index bands = bands_of(a, team);
   team.for_each(bands, [&](Index band, int) {
     const Index first = cut(a.columns, kLine, band, bands);

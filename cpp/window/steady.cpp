@@ -1,148 +1,287 @@
-// Each lane moves its frame to the start of every pass of L windows. All passes of all lanes then
-// see the same 2L blocks, and window i's matrix is the first one's times a rotation.
+// In the frame of its oldest time, every window has the same matrix M and the same target W. With
+// the deviations d from a lane's reference x, a prediction is W x + K Mᵀd, for the gain
+// K = W (MᵀM)⁺. So a step is a few products with one block, and solves nothing. Only the residuals
+// need the factor, and the data of four windows share that solve.
 #include "window/steady.hpp"
 
 #include <algorithm>
+#include <cmath>
 #include <deque>
 
+#include "support/quad.hpp"
 #include "window/lane.hpp"
+#include "window/shared_products.hpp"
 
 namespace rdmcore {
 namespace {
+
+constexpr Index kWindowsPerTask = 256;
+
+// Its vectors stay in the frame of its last anchor, so that no rounding of a rotation builds up.
+struct SteadyLane {
+  SteadyLane(const Geometry& geometry, const Segment& segment, Team& team)
+      : sums(geometry, segment.layout.blocks, team),
+        truth(geometry.order),
+        expected(segment.observables) {}
+
+  Lane sums;
+  Buffer<Quad> truth;
+  Buffer<Quad> expected;  // The reference's values of the block that enters next.
+  Index position = 0;     // The windows since the anchor.
+  Turn turn;
+};
+
+// One thread's storage.
+struct Worker {
+  Worker(const Geometry& geometry, Index observables)
+      : turned(2 * geometry.order),
+        vector(geometry.order),
+        rows(2 * observables),
+        gathered(2 * geometry.order) {}
+
+  Buffer<Quad> turned;  // A lane's gradient and then its reference, in the window's own frame.
+  Buffer<Quad> vector, rows, scratch;
+
+  // The windows that wait for their residuals. Each has a column for the data of `turned`.
+  int waiting = 0;
+  Buffer<Quad> gathered;
+  Quad squared_deviations{};
+  Index windows[kColumns]{};
+};
 
 class SteadyRun {
  public:
   SteadyRun(const Segment& segment, const double* block, const Rotations& rotations,
             const Kernels& kernels, Team& team)
       : segment_(segment),
+        layout_(segment.layout),
         rotations_(rotations),
+        kernels_(kernels),
         team_(team),
         geometry_(kernels, segment.unknowns, segment.observed),
-        window_blocks_(segment.layout.blocks),
-        stride_(segment.layout.stride),
-        block_size_(segment.observables * geometry_.pitch),
-        blocks_((segment.layout.aligned() ? 2 : 3) * window_blocks_ * block_size_),
-        phases_((window_blocks_ + 1) * 2 * rotations.pair_count),
+        period_(std::min(anchor_period(layout_), ceil_div(segment.windows(), layout_.stride))),
         factor_(geometry_, segment.r_tol) {
-    const Index count = blocks_.size() / block_size_;
-    for (Index i = 0; i < count; ++i) table_.push_back(blocks_.data() + i * block_size_);
-    team.for_each(count, [&](Index i, int) {
-      const Index steps = i < 2 * window_blocks_
-                              ? i * stride_
-                              : (i - 2 * window_blocks_) * stride_ + segment.layout.span();
-      rotations.rotate_block(block, segment.observables, segment.unknowns, steps,
-                             blocks_.data() + i * block_size_, geometry_.pitch);
-      if (i <= window_blocks_) rotations.phases_after(steps, phases_.data() + phase_offset(i));
-    });
+    build_blocks(block);
     Folder folder(geometry_, team);
-    factor_.factorise(Blocks(table_).first(window_blocks_), folder);
-
-    for (int worker = 0; worker < team.size(); ++worker)
-      predictors_.emplace_back(geometry_, segment, team);
-    for (Index lane = 0; lane < stride_; ++lane) start_lane(lane);
+    factor_.factorise(window_, folder);
+    find_gains();
+    for (int worker = 0; worker < team.size(); ++worker) {
+      workers_.emplace_back(geometry_, segment.observables);
+    }
+    for (Index lane = 0; lane < layout_.stride; ++lane) start_lane(lane);
   }
 
   void run() {
-    const Index windows = segment_.windows(), pass_length = window_blocks_ * stride_;
-    const Index passes = ceil_div(windows, pass_length);
-    if (!segment_.layout.aligned()) {
-      team_.for_each(passes, [&](Index pass, int worker) {
-        team_.await(lanes_.front().turn, pass);
-        run_windows(pass * pass_length, std::min((pass + 1) * pass_length, windows), 1, worker);
-        lanes_.front().turn.pass_to(pass + 1);
-      });
+    const Index windows = segment_.windows();
+    std::fill_n(segment_.diagnostics.rank, windows, factor_.rank());
+    std::fill_n(segment_.diagnostics.condition, windows, factor_.condition());
+    const Index chains = layout_.chains(), length = kWindowsPerTask * chains;
+    const auto run_task = [&](Index round, Index chain, int worker) {
+      run_windows(round * length + chain, std::min((round + 1) * length, windows),
+                  workers_[worker]);
+    };
+    if (chains == 1) {
+      for (Index round = 0; round * length < windows; ++round) run_task(round, 0, team_.worker());
       return;
     }
-    // The lanes take turns over a few blocks, which then come from memory once for all of them.
-    const Index cached = std::clamp<Index>(tuning::kSteadyBytes / (16 * block_size_), 8, 64);
-    const Index task_length = stride_ == 1 ? 256 : stride_ * cached;
-    team_.for_each(ceil_div(windows, task_length) * stride_, [&](Index task, int worker) {
-      const Index round = task / stride_, lane = task % stride_;
-      team_.await(lanes_[lane].turn, round);
-      run_windows(round * task_length + lane, std::min((round + 1) * task_length, windows), stride_,
-                  worker);
-      lanes_[lane].turn.pass_to(round + 1);
+    team_.for_each(ceil_div(windows, length) * chains, [&](Index task, int worker) {
+      Turn& turn = lanes_[task % chains].turn;
+      team_.await(turn, task / chains);
+      run_task(task / chains, task % chains, worker);
+      turn.pass_to(task / chains + 1);
     });
   }
 
  private:
-  struct FramedLane {
-    FramedLane(const Geometry& geometry, Index blocks, Team& team)
-        : lane(geometry, blocks, team), truth(geometry.order), fit(geometry.order) {}
+  // The block that leaves a window and the one that enters it are stored as one, after the window.
+  void build_blocks(const double* block) {
+    const Index rows = segment_.observables, pitch = geometry_.pitch, size = rows * pitch;
+    blocks_ = Buffer<double>((layout_.blocks + 3) * size);
+    const auto build = [&](Index steps, Index count, double* where) {
+      rotations_.rotate_block(block, count, segment_.unknowns, steps, where, pitch);
+    };
+    for (Index i = 0; i < layout_.blocks; ++i) window_.push_back(&blocks_[i * size]);
+    team_.for_each_run(layout_.blocks, size,
+                       [&](Index i, int) { build(i * layout_.stride, rows, &blocks_[i * size]); });
 
-    Lane lane;
-    Buffer<Quad> truth, fit;
-    Index position = 0;  // Of its next window within the pass.
-    Turn turn;
-  };
+    double* leaving = &blocks_[layout_.blocks * size];
+    double* entering = leaving + segment_.observed * pitch;
+    double* target = layout_.aligned() ? entering : entering + size;
+    build(0, segment_.observed, leaving);
+    build(layout_.blocks * layout_.stride, rows, entering);
+    build(layout_.span(), rows, target);
+    exchanged_ = geometry_.block(leaving, 2 * segment_.observed);
+    entering_ = geometry_.block(entering, segment_.observed);
+    target_ = geometry_.block(target, rows);
 
-  Index phase_offset(Index i) const { return i * 2 * rotations_.pair_count; }
-  Rotation rotation(Index i) const {
-    return {phases_.data() + phase_offset(i), rotations_.pair_count};
+    phases_ = Buffer<double>((period_ + 1) * 2 * rotations_.pair_count);
+    team_.for_each_run(period_ + 1, 8 * pitch, [&](Index i, int) {
+      rotations_.phases_after(i * layout_.stride, phases_.data() + i * 2 * rotations_.pair_count);
+    });
   }
-  void rotate(Rotation by, Quad* x) const {
-    geometry_.kernels.rotate(by.phases, 1, by.pairs, 2 * by.pairs, x, nullptr, x);
+
+  // Under truncation, a row of K is followed by what the prediction loses of the reference.
+  void find_gains() {
+    const Index order = geometry_.order, rows = target_.rows, parts = factor_.truncates() ? 2 : 1;
+    const Index pitch = padded(parts * order);
+    gain_entries_ = Buffer<double>(rows * pitch);
+    gains_ = {gain_entries_.data(), rows, parts * order, pitch};
+    team_.for_each(parts * ceil_div(rows, kColumns), [&](Index task, int) {
+      const Index part = task % parts, first = task / parts * kColumns;
+      const Index count = std::min<Index>(kColumns, rows - first);
+      Buffer<Quad> given(2 * order), scratch;
+      for (Index c = 0; c < count; ++c) {
+        const double* row = target_.entries + (first + c) * target_.pitch;
+        for (Index j = 0; j < order; ++j) given[part * order + j].column[c] = row[j];
+      }
+      factor_.correct(given.data(), given.data() + order, scratch, team_);
+      for (Index c = 0; c < count; ++c) {
+        double* row = &gain_entries_[(first + c) * pitch + part * order];
+        for (Index j = 0; j < segment_.unknowns; ++j) row[j] = given[j].column[c];
+      }
+    });
+  }
+
+  // y ← offset + x after so many windows of a lane, or before them if `sign` is −1.
+  void rotate(Index windows, double sign, const Quad* x, const Quad* offset, Quad* y) const {
+    const Index pairs = rotations_.pair_count;
+    kernels_.rotate(phases_.data() + windows * 2 * pairs, sign, pairs, geometry_.order, x, offset,
+                    y);
   }
 
   void start_lane(Index lane) {
-    Quad* truth = lanes_.emplace_back(geometry_, window_blocks_, team_).truth.data();
+    Quad* truth = lanes_.emplace_back(geometry_, segment_, team_).truth.data();
     std::copy_n(segment_.probes, segment_.unknowns, truth);
     std::vector<double> phases(2 * rotations_.pair_count);
     rotations_.phases_after(lane, phases.data());
-    rotate({phases.data(), rotations_.pair_count}, truth);
+    kernels_.rotate(phases.data(), 1, rotations_.pair_count, geometry_.order, truth, nullptr,
+                    truth);
     if (!segment_.start_probes) return;
-    for (Index i = 0; lane + i * stride_ < segment_.layout.span(); ++i) {
-      predictors_[0].start_probes(lane + i * stride_, table_[i], truth);
+    Quad* values = workers_[0].rows.data();
+    for (Index i = 0; lane + i * layout_.stride < layout_.span(); ++i) {
+      multiply(kernels_, team_, geometry_.block(window_[i], target_.rows), truth, values);
+      segment_.start_probes_at(lane + i * layout_.stride, values);
     }
   }
 
-  void run_windows(Index first, Index end, Index step, int worker) {
+  void run_windows(Index first, Index end, Worker& worker) {
     Index count = 0;
-    FramedLane* lane = nullptr;
-    for (Index index = first; index < end; index += step, ++count) {
-      if (count == 0 || step != stride_) lane = &lanes_[index % stride_];
-      advance(index, *lane, predictors_[worker]);
-      if (count % 32 == 31) team_.check();
+    SteadyLane* lane = &lanes_[first % layout_.stride];
+    for (Index window = first; window < end; window += layout_.chains()) {
+      if (!layout_.aligned()) lane = &lanes_[window % layout_.stride];
+      if (window >= layout_.stride) slide(window, *lane, worker);
+      turn(*lane, worker);
+      if (window < layout_.stride || lane->position == period_ || needs_anchor(*lane, worker)) {
+        anchor(window, *lane);
+        turn(*lane, worker);
+      }
+      predict(window, *lane, worker);
+      gather(window, *lane, worker);
+      if (worker.waiting == kColumns) report(worker);
+      if (++count % 32 == 0) team_.check();
     }
+    if (worker.waiting > 0) report(worker);
     team_.count_steps(count);
   }
 
-  void advance(Index index, FramedLane& framed, Predictor& predictor) {
-    const Index i = framed.position;
-    Lane& lane = framed.lane;
-    const Window window = predictor.window(index, Blocks(table_).subspan(i, window_blocks_));
-    if (i == 0) {
-      lane.anchor(window);
-    } else {
-      lane.slide(table_[i - 1], window);
-    }
-    const double residual = lane.fit(factor_, window, rotation(i));
-    const double* target = table_[(segment_.layout.aligned() ? 1 : 2) * window_blocks_ + i];
-    predictor.predict(index, target, lane.solution(), framed.truth.data());
+  void slide(Index window, SteadyLane& lane, Worker& worker) const {
+    const Index observed = segment_.observed;
+    const Quad* values = segment_.values_at(window + layout_.span() - layout_.lead);
+    Quad *leaving = worker.rows.data(), *entering = leaving + observed;
+    for (Index i = 0; i < observed; ++i) entering[i] = values[i] - lane.expected[i];
+    lane.sums.exchange_deviations(entering, leaving);
+    worker.vector.clear();
+    add_transposed(kernels_, team_, exchanged_, worker.rows.data(), worker.vector.data());
+    rotate(lane.position++, -1, worker.vector.data(), lane.sums.gradient(), lane.sums.gradient());
+  }
 
-    if (segment_.diagnostics.fits != nullptr) {
-      std::copy_n(lane.solution(), geometry_.order, framed.fit.data());
-      rotate(rotation(i), framed.fit.data());
-    }
-    predictor.report(index, factor_, residual, framed.fit.data());
+  void turn(SteadyLane& lane, Worker& worker) const {
+    rotate(lane.position, 1, lane.sums.gradient(), nullptr, worker.turned.data());
+    rotate(lane.position, 1, lane.sums.reference(), nullptr, &worker.turned[geometry_.order]);
+  }
 
-    if (++framed.position == window_blocks_) {
-      framed.position = 0;
-      rotate(rotation(window_blocks_), lane.solution());
-      rotate(rotation(window_blocks_), framed.truth.data());
+  // The correction is no larger than the deviations, and those are mostly at rounding level.
+  bool needs_anchor(const SteadyLane& lane, Worker& worker) const {
+    const Split largest{lane.sums.squared_deviations(), {}};
+    if (!lane.sums.needs_refinement(largest, factor_.condition())) return false;
+    std::copy_n(worker.turned.data(), geometry_.order, worker.vector.data());
+    const Split split =
+        factor_.measure(worker.vector.data(), &worker.turned[geometry_.order], team_);
+    return lane.sums.needs_refinement(split, factor_.condition());
+  }
+
+  void anchor(Index window, SteadyLane& lane) const {
+    if (lane.position > 0) {
+      for (Quad* vector : {lane.sums.gradient(), lane.sums.reference(), lane.truth.data()}) {
+        rotate(lane.position, 1, vector, nullptr, vector);
+      }
+      lane.sums.solve(factor_);
     }
+    const Window held{window_, segment_.values_at(window), layout_.stride * segment_.observables};
+    lane.sums.anchor(held);
+    lane.sums.fit(factor_, held);
+    lane.position = 0;
+  }
+
+  void predict(Index window, SteadyLane& lane, Worker& worker) const {
+    const Quad* reference = &worker.turned[geometry_.order];
+    Quad *truth = worker.vector.data(), *expected = lane.expected.data();
+    Quad *corrections = worker.rows.data(), *errors = corrections + target_.rows;
+    rotate(lane.position, 1, lane.truth.data(), nullptr, truth);
+    multiply(kernels_, team_, gains_, worker.turned.data(), corrections);
+    multiply(kernels_, team_, target_, truth, errors);
+    multiply(kernels_, team_, target_, reference, expected);
+    Quad* values = segment_.values_at(window + layout_.span());
+    Quad squared_error{};
+    for (Index i = 0; i < target_.rows; ++i) {
+      const Quad value = expected[i] + corrections[i], error = errors[i] - value;
+      values[i] = value;
+      squared_error += error * error;
+    }
+    segment_.record_errors(window, squared_error);
+    if (!layout_.aligned()) multiply(kernels_, team_, entering_, reference, expected);
+  }
+
+  void gather(Index window, SteadyLane& lane, Worker& worker) const {
+    const int c = worker.waiting++;
+    const bool needs_reference = factor_.truncates() || segment_.diagnostics.fits != nullptr;
+    const Index count = (needs_reference ? 2 : 1) * geometry_.order;
+    for (Index j = 0; j < count; ++j) worker.gathered[j].column[c] = worker.turned[j].column[kData];
+    worker.squared_deviations.column[c] = lane.sums.squared_deviations().column[kData];
+    worker.windows[c] = window;
+  }
+
+  void report(Worker& worker) const {
+    const Diagnostics& out = segment_.diagnostics;
+    Quad *gradients = worker.gathered.data(), *references = gradients + geometry_.order;
+    const Split split = out.fits == nullptr
+                            ? factor_.measure(gradients, references, team_)
+                            : factor_.correct(gradients, references, worker.scratch, team_);
+    const Quad squared_residuals = split.squared_residual(worker.squared_deviations);
+    for (int c = 0; c < worker.waiting; ++c) {
+      const Index window = worker.windows[c];
+      out.residual[window] = residual_from(squared_residuals.column[c]);
+      if (out.fits == nullptr) continue;
+      for (Index j = 0; j < segment_.unknowns; ++j) {
+        out.fits[window * segment_.unknowns + j] = references[j].column[c] + gradients[j].column[c];
+      }
+    }
+    worker.waiting = 0;
   }
 
   const Segment& segment_;
+  const Layout layout_;
   const Rotations& rotations_;
+  const Kernels& kernels_;
   Team& team_;
   const Geometry geometry_;
-  const Index window_blocks_, stride_, block_size_;
-  Buffer<double> blocks_, phases_;
-  std::vector<const double*> table_;
+  const Index period_;  // The most windows of a lane from one anchor to the next.
+  Buffer<double> blocks_, phases_, gain_entries_;
+  std::vector<const double*> window_;
+  Block exchanged_{}, entering_{}, target_{}, gains_{};
   Factor factor_;
-  std::deque<Predictor> predictors_;
-  std::deque<FramedLane> lanes_;
+  std::deque<Worker> workers_;
+  std::deque<SteadyLane> lanes_;
 };
 
 }  // namespace

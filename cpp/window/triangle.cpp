@@ -49,6 +49,15 @@ void Folder::add_triangle(double* result, const double* source, const double* ot
   }
 }
 
+void Folder::exchange(double* result, const double* source, Blocks entering,
+                      const double* leaving) {
+  const Index total = geometry_.block_rows, updates = ceil_div(2 * total, tuning::kRowsPerUpdate);
+  for (Index i = 0; i < updates; ++i) {
+    const Index first = total * i / updates, last = total * (i + 1) / updates;
+    submit({result, i == 0 ? source : result, entering, nullptr, first, last - first, leaving});
+  }
+}
+
 void Folder::submit(const Update& update) {
   if (team_.size() > 1 && geometry_.unknowns >= tuning::kUnknownsWorthPipelines) {
     return waiting_.push_back(update);
@@ -70,6 +79,14 @@ NewRows Folder::gather(const Update& update, int worker) const {
     }
     return {rows, update.count, pitch_, update.first, true};
   }
+  if (update.leaving != nullptr) {
+    for (Index i = 0; i < update.count; ++i) {
+      const Index start = (update.first + i) * g.pitch;
+      std::copy_n(update.blocks[0] + start, g.pitch, rows + 2 * i * pitch_);
+      std::copy_n(update.leaving + start, g.pitch, rows + (2 * i + 1) * pitch_);
+    }
+    return {rows, 2 * update.count, pitch_, 0, false};
+  }
   Index block = update.first / g.block_rows, row = update.first % g.block_rows;
   for (Index i = 0; i < update.count; ++i) {
     std::copy_n(update.blocks[block] + row * g.pitch, g.pitch, rows + i * pitch_);
@@ -89,8 +106,9 @@ void Folder::fold(const Update& update, const NewRows& rows, Index first, Index 
   if (update.source == nullptr) {
     std::fill(update.result + start(first), update.result + start(last), 0.0);
   }
-  g.kernels.fold_rows(g.packed(update.result),
-                      update.source == nullptr ? update.result : update.source, rows, first, last);
+  const auto kernel = update.leaving == nullptr ? g.kernels.fold_rows : g.kernels.exchange_rows;
+  kernel(g.packed(update.result), update.source == nullptr ? update.result : update.source, rows,
+         first, last);
 }
 
 void Folder::finish() {

@@ -1,4 +1,4 @@
-// Triangular factors of stacks of rows. Rows are only ever added: downdating is not stable.
+// Triangular factors of stacks of rows.
 #pragma once
 
 #include <span>
@@ -40,6 +40,9 @@ class Folder {
   void add_blocks(double* result, const double* source, Blocks blocks);
   // `other` must be finished already.
   void add_triangle(double* result, const double* source, const double* other);
+  // result ← the factor of `source` with one block more and one less. Unlike the two above, this
+  // is not backward stable: see window/drift.hpp.
+  void exchange(double* result, const double* source, Blocks entering, const double* leaving);
   void finish();
 
   Team& team() const { return team_; }
@@ -48,13 +51,15 @@ class Folder {
   static double workspace(double unknowns);
 
  private:
-  // `count` rows from row `first` on, of the stacked blocks or else of a triangle.
+  // `count` rows from row `first` on, of the stacked blocks or else of a triangle. An exchange
+  // also takes out the same rows of `leaving`.
   struct Update {
     double* result;
     const double* source;
     Blocks blocks;
     const double* other;
     Index first, count;
+    const double* leaving = nullptr;
   };
 
   void submit(const Update& update);

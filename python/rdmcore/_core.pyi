@@ -17,6 +17,7 @@ compiler: str
 # From cpp/support/tuning.hpp, which explains them.
 largest_group: int
 update_overhead_rows: float
+blocks_worth_exchanges: int
 times_per_batch: int
 unknowns_worth_threads: int
 

@@ -186,6 +186,25 @@ void test_wide_factors(const Kernels& kernels) {
   }
 }
 
+// For a while the blocks miss one unknown, so exchanges give way to merges and then take over
+// again.
+void test_lost_rank(const Kernels& kernels) {
+  for (const Layout layout : {Layout{12, 1, 1}, Layout{12, 2, 2}, Layout{12, 2, 1}}) {
+    Problem problem(3, 4, layout, 12 * layout.span(), Scheme::kDriven);
+    std::vector<double> entries(problem.times * 4 * problem.unknowns);
+    for (Index i = 0; i < std::ssize(entries); ++i) {
+      const Index length = i / (4 * problem.unknowns * layout.span());
+      const bool is_missed = i % problem.unknowns == 0 && (length == 3 || length == 4);
+      entries[i] = is_missed ? 0 : uniform(generator);
+    }
+    StoredBlocks blocks(entries.data(), 4, problem.unknowns);
+    Team team(4, nullptr);
+    run_sliding(problem.segment, blocks, kernels, team);
+    expect(problem.ranks[3 * layout.span()] == 8, "a window loses the unknown that no block sees");
+    expect(problem.ranks.back() == 9, "a later window has full rank");
+  }
+}
+
 // Shared products, from the identity, against the Taylor series of one state.
 void test_large_evolution(const Kernels& kernels) {
   constexpr Index n = 261;
@@ -265,6 +284,7 @@ int main(int count, char** arguments) {
   for (const Kernels* kernels : supported_kernels()) {
     test_schemes(*kernels, threads++);
     test_too_few_rows(*kernels);
+    test_lost_rank(*kernels);
   }
   test_wide_factors(*supported_kernels().back());
   test_large_evolution(*supported_kernels().back());
