@@ -27,6 +27,9 @@ from rdmcore.window.segment import COLUMNS, DATA, NOISE, PROBES, Segment
 # A segment's diagnostics, the probes at its end, and its states if they are kept.
 _Solved = tuple[dict[str, Array], ComplexArray, ComplexArray | None]
 
+_KEPT_BYTES = 2**23  # For a search's propagators. A run's own values take as much.
+_SHORTEST_JUMP = 64  # So many steps of a constant field cost less in closed form than one by one.
+
 
 def state_coordinates(model: StateSpaceModel) -> Coordinates:
     """Return the coordinates of P that Q can depend on.
@@ -52,6 +55,7 @@ class HeisenbergBlocks:
         self._coordinates = coordinates
         self._execution = execution._replace(report=None)
         self._seed = seed
+        self._kept: dict[int, ComplexArray] = {}
 
     def of(self, propagators: Array) -> RealArray:
         """Return `(len(propagators), m, unknowns)`."""
@@ -60,8 +64,28 @@ class HeisenbergBlocks:
         return _core.build_blocks(transposed, operators, self._coordinates, self._execution)
 
     def at(self, steps: IntArray) -> Callable[[slice], RealArray]:
-        propagators = self._model.evolution.propagators(steps, self._execution)
+        propagators = self._propagators(steps)
         return lambda part: self.of(propagators[part])
+
+    def _propagators(self, steps: IntArray) -> ComplexArray:
+        """Return those from the earliest step. Those of the pulse are kept for the next survey."""
+        evolution = self._model.evolution
+        size = self._model.n_states
+        first = int(steps.min())
+        if first not in self._kept:
+            stretches = evolution.drive.stretches(first, int(steps.max()), _SHORTEST_JUMP)
+            last = max((end for _, end, constant in stretches if not constant), default=first)
+            last = min(last, first + _KEPT_BYTES // (16 * size**2))
+            times = np.arange(first, last + 1)
+            self._kept = {first: evolution.states_at(np.eye(size), first, times, self._execution)}
+        kept = self._kept[first]
+        last = first + len(kept) - 1
+        transposed = kept[np.minimum(steps, last) - first]
+        beyond = steps > last
+        if beyond.any():
+            later, order = np.unique(steps[beyond], return_inverse=True)
+            transposed[beyond] = evolution.states_at(kept[-1], last, later, self._execution)[order]
+        return transposed.swapaxes(1, 2)
 
     def random_unknowns(self, count: int) -> RealArray:
         states = random_states(np.random.default_rng(self._seed), count, self._model.n_states)

@@ -96,7 +96,7 @@ class Survey:
         steps = model.drive.steps
         scale = 1 / model.system.n_orbitals
         spread = steps - (steps - starts.min()) * golden_ratio_points(_TARGETS)
-        later = np.append(spread, starts + layout.span).astype(np.int64)
+        later = np.sort(np.append(spread, starts + layout.span).astype(np.int64))
         times = starts[:, None] + layout.stride * np.arange(layout.blocks)
         blocks_of = self._blocks.at(np.append(times, later))
         targets = blocks_of(slice(times.size, None))
@@ -115,7 +115,7 @@ class Survey:
             noise[:, :, 0] = unknowns @ matrix.T
             errors = np.stack([solver.solve(values)[0] for values in noise], axis=1)
             errors[:, :, 0] -= unknowns.T
-            seen = targets[later >= start + layout.span]
+            seen = targets[np.searchsorted(later, start + layout.span) :]
             responses = seen.reshape(-1, len(errors)) @ errors.reshape(len(errors), -1)
             squares = (responses.reshape(len(seen), -1, _DRAWS, COLUMNS) ** 2).sum(axis=1)
             window_gain = scale * float(np.sqrt(squares[..., 1:].mean(axis=(1, 2)).max()))
