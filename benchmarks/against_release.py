@@ -13,6 +13,7 @@ import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 from common import COARSE, FINE, ROOT, markdown
 
 from rdmcore.figures.paper_molecules import MOLECULES
@@ -36,9 +37,9 @@ class Call(NamedTuple):
     function: str = "propagate"
 
 
-def of_molecule(name, basis, grid, **options):
+def of_molecule(name, basis, grid, cycles=5, **options):
     atoms, charge, amplitude, omega = MOLECULES[name]
-    pulse = ("SinePulse", amplitude, omega, 5)
+    pulse = ("SinePulse", amplitude, omega, cycles)
     return Call(MOLECULE.format(atoms, basis, charge), pulse, grid, options)
 
 
@@ -48,6 +49,8 @@ CALLS = {
     "one_lane": of_molecule("HeH+", "6-31g", COARSE, delay=80, stride=1),
     "smallest": of_molecule("HeH+", "sto-3g", FINE, delay=160, stride=1),
     "wide": of_molecule("H2", "6-31g**", COARSE, delay=24, stride=5),
+    "widest": of_molecule("LiH", "sto-3g", COARSE, cycles=99, delay=150, stride=6),
+    "truncating": of_molecule("HeH+", "6-31g", FINE, delay=16, stride=1, tolerance=np.inf),
     "h6": of_molecule("H6", "sto-3g", COARSE, method="pure", delay=24, stride=10),
     "h6_automatic": of_molecule("H6", "sto-3g", COARSE, method="pure"),
     "hubbard": Call(HUBBARD, ("Sin2Pulse", 0.5, 1, 5), (0.1, 1000), {"method": "pure"}),
