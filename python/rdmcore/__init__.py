@@ -20,7 +20,9 @@ from rdmcore.analysis.observables import (
     expectation,
     natural_occupations,
     natural_orbitals,
+    populations,
     site_rdm,
+    survival,
 )
 from rdmcore.analysis.orientations import averaged_spectrum
 from rdmcore.analysis.spectra import Spectrum, absorption_spectrum, harmonic_spectrum
@@ -33,7 +35,7 @@ from rdmcore.base.versions import installed_version as _installed_version
 from rdmcore.chemistry.molecule import read_xyz
 from rdmcore.ci.b_tensor import b_tensor
 from rdmcore.fields.field import Field, FieldSum
-from rdmcore.fields.potential import Potential
+from rdmcore.fields.potential import Absorber, Potential
 from rdmcore.fields.pulses import ConstantField, GaussianPulse, Kick, Sin2Pulse, SinePulse
 from rdmcore.fields.sampled import SampledField
 from rdmcore.fields.table_file import read_field
@@ -76,6 +78,7 @@ from rdmcore.window.rank import RankProfile, SchurCriterion
 __version__ = _installed_version("rdmcore")
 
 __all__ = [
+    "Absorber",
     "AccuracyWarning",
     "BackendUnavailableError",
     "Case",
@@ -149,6 +152,7 @@ __all__ = [
     "natural_orbitals",
     "observable_set",
     "plot",
+    "populations",
     "predict_cost",
     "probe_fields",
     "propagate",
@@ -164,6 +168,7 @@ __all__ = [
     "score",
     "show_config",
     "site_rdm",
+    "survival",
     "sweep",
     "tdci",
     "training_set",

@@ -20,6 +20,8 @@ from rdmcore.figures.plots.run_plots import (
     entries,
     error,
     occupations,
+    populations,
+    survival,
     terms,
 )
 from rdmcore.figures.plots.score_plots import scoreboard
@@ -39,9 +41,11 @@ __all__ = [
     "memory_curves",
     "memory_evidence",
     "occupations",
+    "populations",
     "scoreboard",
     "singular_values",
     "spectrum",
+    "survival",
     "sweep",
     "terms",
     "xc_potential",

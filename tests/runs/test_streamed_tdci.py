@@ -66,7 +66,7 @@ def interrupted(monkeypatch, path):
                         rdmcore.propagate_to(path, *arguments, **options)
                     return lengths
                 except KeyboardInterrupt:
-                    lengths.append(len(rdmcore.load(path).rdm))
+                    lengths.append(len(rdmcore.load(path).times))
                     patch.delattr(rdmcore.Hamiltonian, "states_through", raising=False)
         raise AssertionError("the run makes no progress")
 

@@ -19,6 +19,7 @@ from rdmcore.systems.system import System, initial_or_ground
 
 def _system_and_initial(result: Trajectory) -> tuple[System, ArrayLike]:
     result.require_wave_function("the comparison with TDCI from the same state")
+    result.require_rdm()
     if result.inputs.get("history_given"):
         raise ValueError("TDCI needs an initial state, and this run was given a history instead")
     system = result.system.as_system
@@ -47,7 +48,8 @@ def compare_file(path: str | Path) -> tuple[float, float]:
     first, _ = kept_rows(getattr(result, "start", 0), result.every)
     largest = squares = 0.0
     with hdf5.opened(path) as file, np.errstate(over="ignore"):
-        for row, exact, _ in exact_chunks(system, result.drive, mixture, result.every):
+        for row, chunk in exact_chunks(system, result.drive, mixture, result.every):
+            exact = chunk["rdm"]
             begin, end = max(row, first), min(row + len(exact), rows)
             if begin < end:
                 pair = file["rdm"][begin:end], exact[begin - row : end - row]

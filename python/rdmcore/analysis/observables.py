@@ -7,8 +7,10 @@ from numpy.typing import ArrayLike
 from scipy.special import xlogy
 
 from rdmcore.base import checks
+from rdmcore.base.errors import NotKeptError
 from rdmcore.base.types import Array, RealArray
-from rdmcore.runs.results import Trajectory, require_result
+from rdmcore.dynamics.kept import require_states
+from rdmcore.runs.results import FunctionalRun, Propagation, Trajectory, require_result
 from rdmcore.systems.problem import Problem
 
 _HERMITIAN = 1e-12  # The asymmetry that rounding may leave, as a share of the largest entry.
@@ -17,6 +19,14 @@ _HERMITIAN = 1e-12  # The asymmetry that rounding may leave, as a share of the l
 def _at_each_time(result: Trajectory, function: Callable[[Array], Array]) -> Array:
     """Apply a function of Q `(times, K, K)` in pieces, since a run may keep only its orbitals."""
     return np.concatenate([function(rdm) for rdm in require_result(result).pieces()])
+
+
+def _kept_or_from_rdm(result: Trajectory, name: str, function: Callable[[Array], Array]) -> Array:
+    if name in result.kept:
+        return result.kept[name].copy()
+    if not result.has_rdm:
+        raise NotKeptError(name)
+    return _at_each_time(result, function)
 
 
 def _matrix_at(result: Trajectory, index: int) -> Array:
@@ -86,12 +96,67 @@ def density(result: Trajectory) -> RealArray:
         >>> print(f"{left:.4f} {right:.4f}")
         0.8772 1.1228
     """
-    if not require_result(result).system.has_sites:
+    advice = "use ao_density, or the diagonal of result.rdm for the populations of its orbitals"
+    require_result(result).system.require_sites("density", advice)
+    return _kept_or_from_rdm(result, "density", result.system.site_density)
+
+
+def survival(result: Trajectory) -> RealArray:
+    """Return ‖ψ‖² as `(times,)`: the probability that an `Absorber` has taken no electron yet.
+
+    The yield of ions is 1 minus this. For a run of `tdci`, tr Q is N times this. Under a
+    functional ψ is the determinant of the orbitals, while Q still holds an ion's other electrons.
+
+    Examples:
+        >>> import rdmcore
+        >>> chain = rdmcore.models.hubbard(4, u=2.0)
+        >>> drain = rdmcore.Absorber([0.0, 0.0, 0.0, 0.1])
+        >>> run = rdmcore.tdci(chain, drain, dt=0.1, steps=20, every=10, keep=["survival"])
+        >>> print(rdmcore.survival(run).round(3))
+        [1.    0.821 0.672]
+    """
+    require_result(result)
+    if isinstance(result, FunctionalRun) and result.occupations is not None:
+        filling = result.occupations / 2
+        overlaps = np.array([orbitals.conj().T @ orbitals for orbitals in result.values])
+        return np.asarray(np.linalg.det(np.diag(1 - filling) + overlaps * filling).real ** 2)
+    return _electrons(result) / result.system.n_electrons
+
+
+def _electrons(result: Trajectory) -> RealArray:
+    """Return tr Q at each time."""
+    if "survival" in result.kept:
+        return result.system.n_electrons * result.kept["survival"]
+    return _at_each_time(result, lambda rdm: np.trace(rdm, axis1=1, axis2=2).real)
+
+
+def populations(result: Trajectory) -> RealArray:
+    """Return the probability of each of a `System`'s field-free states, as `(times, n)`.
+
+    It needs a run with `"populations"` in `keep`, or with `keep_state=True`. The columns belong to
+    `system.energies`, and sum to `survival`. A scheme's run has NaN before its `start`.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+        >>> pulse = rdmcore.Sin2Pulse(0.5, 3.2, cycles=4)
+        >>> result = rdmcore.tdci(system, pulse, dt=0.05, steps=200, keep=["populations"])
+        >>> print(rdmcore.populations(result)[-1].round(3))
+        [0.76 0.24 0.  ]
+    """
+    require_result(result).require_wave_function("populations")
+    require_states(result.system)
+    if "populations" in result.kept:
+        return result.kept["populations"].copy()
+    state = checks.to_host(result.state)
+    if isinstance(result, Propagation) and (state is None or state.ndim == 3):
         raise ValueError(
-            "density needs a lattice or a grid, and this system is a molecule; use ao_density, or "
-            "the diagonal of result.rdm for the populations of its orbitals"
+            "a linear scheme fits only the part of the state that moves Q, so populations need "
+            'method="pure" and keep_state=True, or a run of tdci'
         )
-    return _at_each_time(result, result.system.site_density)
+    if state is None:
+        raise NotKeptError("populations")
+    return np.array(np.abs(state) ** 2 if state.ndim == 2 else np.einsum("tkk->tk", state).real)
 
 
 def site_rdm(result: Trajectory, index: int = -1) -> Array:
@@ -130,19 +195,29 @@ def dipole(result: Trajectory, *, total: bool = False, origin: ArrayLike = (0, 0
     if shift.shape != (3,):
         raise ValueError(f"origin must be a point of shape (3,), got {shift.shape}")
     orbitals = system.orbitals
-    values: RealArray = expectation(result, system.dipole_integrals()).real
-    charge: float = -system.n_electrons
+    values = _electronic_dipole(result)
+    charge: float | RealArray = -system.n_electrons
+    if result.drive.absorber is not None and shift.any():
+        charge = -_electrons(result)[:, None]
     if orbitals.core_dipole is not None and orbitals.core_coefficients is not None:
-        values = values + orbitals.core_dipole
         charge -= 2 * orbitals.core_coefficients.shape[1]
     if checks.boolean("total", total):
         if orbitals.nuclear_dipole is None or orbitals.charge is None:
             raise ValueError("total=True needs the nuclei, which only PySCF and XYZ input give")
         values = values + orbitals.nuclear_dipole
         charge = orbitals.charge
-    values = values - charge * shift
-    values[:, [axis not in system.dipole_axes for axis in "xyz"]] = np.nan
-    return values
+    return values - charge * shift
+
+
+def _electronic_dipole(result: Trajectory) -> RealArray:
+    system = result.system
+    if "dipole" in result.kept:
+        return result.kept["dipole"]
+    if result.has_rdm:
+        return system.whole_dipole(expectation(result, system.dipole_integrals()).real)
+    if "density" in result.kept and system.orbitals.positions is not None:
+        return system.whole_dipole(-result.kept["density"] @ system.orbitals.positions)
+    raise NotKeptError("dipole")
 
 
 def natural_occupations(result: Trajectory) -> RealArray:

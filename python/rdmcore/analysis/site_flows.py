@@ -11,6 +11,7 @@ from rdmcore.base.thresholds import NO_COUPLING
 from rdmcore.base.types import Array, ComplexArray, RealArray
 from rdmcore.dynamics.instant_field import taylor_series
 from rdmcore.fields.drive import Drive
+from rdmcore.fields.potential import refuse_absorber
 from rdmcore.runs.results import Trajectory
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.system import System
@@ -53,6 +54,7 @@ class Flows(NamedTuple):
 def sites_of(result: Trajectory) -> Sites:
     """Return the model of a run, or say why it has no Kohn-Sham potential here."""
     result.require_wave_function("kohn_sham")
+    refuse_absorber(result.drive)
     hamiltonian = result.system.hamiltonian
     if hamiltonian is None:
         raise ValueError(

@@ -11,7 +11,7 @@ import numpy as np
 from rdmcore.analysis import spectrum_checks, spectrum_runs
 from rdmcore.analysis.carrier import carrier_frequency
 from rdmcore.analysis.derived import Derived, reduction_of, repeat, warnings_of
-from rdmcore.analysis.spectrum_signal import RunSignal, finer_values, signal_of
+from rdmcore.analysis.spectrum_signal import RunSignal, acceleration_of, finer_values, signal_of
 from rdmcore.analysis.spectrum_start import Start, coupling, start_of
 from rdmcore.base import checks, units
 from rdmcore.base.errors import collected_warnings
@@ -347,7 +347,10 @@ def _envelope(sizes: RealArray, padding: int) -> RealArray:
     return np.asarray(_MARGIN * maximum_filter1d(sizes, 4 * padding + 1))
 
 
-def _emission(dipole: RunSignal, spacing: float, window: str, padding: int) -> Spectrum:
+def _emission(
+    dipole: RunSignal, spacing: float, window: str, padding: int, recorded: RealArray | None = None
+) -> Spectrum:
+    """`recorded` is μ̈, where the second difference of the dipole does not give it."""
     weights = _WINDOWS[window](np.linspace(-1, 1, max(len(dipole.values) - 2, 0)))
 
     def emitted(values: RealArray) -> tuple[RealArray, RealArray]:
@@ -358,6 +361,9 @@ def _emission(dipole: RunSignal, spacing: float, window: str, padding: int) -> S
         return omega, (np.abs(amplitudes) ** 2).sum(axis=1) / response**2
 
     omega, intensity = emitted(dipole.values)
+    if recorded is not None:
+        amplitudes = _transform(recorded[1:-1] * weights[:, None], spacing, padding)[1]
+        intensity = (np.abs(amplitudes) ** 2).sum(axis=1)
     # The window spreads a line over a few steps of 2π/T, and so its error too.
     reach = omega + 2 * np.pi / (spacing * len(dipole.values))
     # A run's estimate can fall short by half, and a logarithmic scale has room for a margin.
@@ -372,6 +378,7 @@ def harmonic_spectrum(result: Trajectory, *, window: str = "hann", padding: int 
 
     There is a warning if a line is aliased, if a driven run does not start from a stationary
     state, or if the run's error hides the strongest line. The arguments are as for absorption.
+    Under an `Absorber`, μ̈ comes from the forces, since the lost charge distorts the dipole.
 
     Examples:
         >>> import rdmcore
@@ -386,7 +393,7 @@ def harmonic_spectrum(result: Trajectory, *, window: str = "hann", padding: int 
     known_axes = [axis in require_result(result).system.dipole_axes for axis in "xyz"]
     operators = result.system.dipole_integrals()[known_axes]
     dipole = signal_of(result, operators, np.eye(3)[known_axes])
-    spectrum = _emission(dipole, result.dt * result.every, window, padding)
+    spectrum = _emission(dipole, result.dt * result.every, window, padding, acceleration_of(result))
     fundamental = carrier_frequency(result.drive)
     warnings = []
     if fundamental is not None:

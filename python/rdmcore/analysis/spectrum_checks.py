@@ -160,7 +160,7 @@ def check_harmonic_start(result: Trajectory, dipoles: Array, amplitude: float) -
 def check_edge(result: Trajectory) -> list[str]:
     """Warn, as the run did, if a grid's edge was reached."""
     with recorded_warnings() as raised:
-        result.system.warn_of_edge_in_pieces(result.pieces(), result.times)
+        result.warn_of_edge()
     return [text for text, _ in raised]
 
 

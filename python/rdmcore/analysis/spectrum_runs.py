@@ -116,6 +116,8 @@ def _require_alike(results: Sequence[Trajectory], named: str) -> None:
     for other in others:
         if other.times.shape != first.times.shape or not np.allclose(other.times, first.times):
             raise ValueError(f"{named} must have the same times; give each one dt, steps and every")
+        if not np.array_equal(np.array(first.drive.absorber), np.array(other.drive.absorber)):
+            raise ValueError(f"{named} must have the same absorber; add it to each field")
         if not _is_same_system(first.system, other.system) or not _is_same_motion(first, other):
             raise ValueError(
                 f"{named} must be of one system, from one start and under any one functional; "

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rdmcore.analysis.observables import expectation
+from rdmcore.analysis.observables import dipole, expectation
 from rdmcore.analysis.spectrum_start import known_mixture
 from rdmcore.base import checks
-from rdmcore.base.thresholds import ROUNDING
+from rdmcore.base.errors import NotKeptError
+from rdmcore.base.thresholds import NO_COUPLING, ROUNDING
 from rdmcore.base.types import Array, RealArray
 from rdmcore.dynamics.dense import exact_chunks
 from rdmcore.runs.results import Propagation, Trajectory
@@ -44,7 +45,55 @@ def _exact_values(result: Trajectory, operators: Array, every: int) -> RealArray
         return None
     columns = operators.swapaxes(1, 2).reshape(-1, system.n_orbitals**2).T
     chunks = exact_chunks(system, result.drive.until(steps), mixture, every)
-    return np.vstack([(rdm.reshape(len(rdm), len(columns)) @ columns).real for _, rdm, _ in chunks])
+    return np.vstack([(rows["rdm"].reshape(-1, len(columns)) @ columns).real for _, rows in chunks])
+
+
+def _values(result: Trajectory, operators: Array, terms: RealArray) -> RealArray:
+    """Return the signal. Without Q it is still known, if the operators are parts of the dipole."""
+    system = result.system
+    electric = terms[:, :3]
+    if result.has_rdm or not np.allclose(
+        operators, np.tensordot(electric, system.dipole_integrals(), 1)
+    ):
+        return expectation(result, operators).real
+    axes = electric.any(axis=0)
+    correlated = dipole(result) - system.whole_dipole(np.zeros((1, 3)))
+    return np.asarray(correlated[:, axes] @ electric[:, axes].T)
+
+
+def _drive_commutes_with_dipole(result: Trajectory) -> bool:
+    system = result.system
+    drive = result.drive
+    positions = system.orbitals.positions
+    dipoles = system.dipole_integrals() if positions is None else list(map(np.diag, positions.T))
+    terms = [each for axis, each in enumerate(dipoles) if drive.directions[:, axis].any()]
+    if drive.operators is not None:
+        is_on_sites = drive.operators.shape[1] == system.n_sites
+        terms += list(drive.operators if is_on_sites else system.on_sites(drive.operators))
+    return all(
+        np.abs(a @ b - b @ a).max() <= NO_COUPLING * np.abs(a).max() * np.abs(b).max()
+        for a in terms
+        for b in dipoles
+    )
+
+
+def acceleration_of(result: Trajectory) -> RealArray | None:
+    """Return μ̈ `(times, known axes)` of an absorbed run, and None for any other.
+
+    The charge that an absorber removes changes the dipole too, though it does not radiate. So such
+    a run records μ̈ from the forces.
+    """
+    if result.drive.absorber is None:
+        return None
+    if "acceleration" not in result.kept:
+        raise NotKeptError("dipole")
+    system = result.system
+    if not _drive_commutes_with_dipole(result):  # The forces would then lack a term in ∂H/∂t.
+        raise ValueError(
+            "the harmonics of an absorbed run need a drive that commutes with the dipole, as an "
+            "electric field does on a lattice or a grid; give each Potential by its diagonal"
+        )
+    return result.kept["acceleration"][:, [axis in system.dipole_axes for axis in "xyz"]]
 
 
 def _reduction_error(result: Trajectory, operators: Array, terms: RealArray) -> float:
@@ -69,7 +118,7 @@ def signal_of(result: Trajectory, operators: Array, terms: RealArray) -> RunSign
     A scheme's estimate of its error has no frequency, and most of the error is a slow drift that
     hides no line. So the error is measured against the full dynamics where that is possible.
     """
-    values = expectation(result, operators).real
+    values = _values(result, operators, terms)
     size = result.system.n_orbitals
     # An error of ε in each entry of Q changes the signal by at most K ε ‖O‖.
     bound = np.full(len(values), size * ROUNDING * float(np.linalg.norm(operators)))
@@ -92,7 +141,7 @@ def signal_of(result: Trajectory, operators: Array, terms: RealArray) -> RunSign
 def finer_values(result: Trajectory, operators: Array) -> tuple[int, RealArray] | None:
     """Return a smaller `every` and the exact signal at it, if the result's could alias a line."""
     system = result.system.as_system
-    if system is None:
+    if system is None or result.drive.absorber is not None:  # Its dipole does not tell.
         return None
     phase_per_step = _OVERSAMPLING * np.ptp(system.energies) * result.dt
     every = max(int(math.pi / (phase_per_step + 1e-9)), 1)  # One state alone has no frequency.

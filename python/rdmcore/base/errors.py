@@ -39,6 +39,18 @@ class FileFormatError(ValueError):
         return f"{path}: {cause}" if line is None else f"{path}, line {line}: {cause}"
 
 
+class NotKeptError(ValueError, AttributeError):
+    """A result was asked for what its run did not keep, by a function or as an attribute."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+
+    def __str__(self) -> str:
+        name = self.args[0]
+        what = "Q" if name == "rdm" else f"the {name}"
+        return f'this needs {what}, which the run did not keep; run tdci with "{name}" in keep='
+
+
 _Warnings = list[tuple[str, type[Warning]]]
 _recording: ContextVar[_Warnings | None] = ContextVar("recording", default=None)
 _collecting: ContextVar[tuple[list[str], ...]] = ContextVar("collecting", default=())

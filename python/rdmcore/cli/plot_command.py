@@ -41,6 +41,8 @@ _THINNED = (
     "charges",
     "terms",
     "energy",
+    "populations",
+    "survival",
 )
 KINDS = (*_THINNED, "absorption", "harmonics", "xc")
 
@@ -81,7 +83,11 @@ def _xc(result: Trajectory, options: Namespace, ax: "Axes") -> None:
 
 def overview(result: Trajectory, exact: Trajectory | None) -> Panels:
     """Return the panels that show a result at a glance."""
-    panels: Panels = [partial(run_plots.dipole, result), partial(run_plots.occupations, result)]
+    names = ["dipole", "occupations"] if result.has_rdm else []
+    names += [name for name in result.keep if name not in (*names, "rdm", "survival")]
+    if result.drive.absorber is not None or not names:
+        names.append("survival")
+    panels: Panels = [partial(getattr(run_plots, name), result) for name in names]
     if isinstance(result, Propagation):
         panels.append(partial(run_plots.error, result, exact))
     return panels
@@ -100,6 +106,8 @@ def of_result(result: Trajectory, options: Namespace) -> Panels:
         "entries": partial(run_plots.entries, result),
         "density": partial(run_plots.density, result),
         "charges": partial(run_plots.charges, result),
+        "populations": partial(run_plots.populations, result),
+        "survival": partial(run_plots.survival, result),
         "terms": partial(run_plots.terms, result, entry),
         "energy": partial(run_plots.energy, result),
         "absorption": lambda ax: spectrum(other_runs.absorption(result, options), ax=ax),

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rdmcore.analysis.observables import survival
 from rdmcore.base import units
 from rdmcore.base.summary import duration
 from rdmcore.memory.measure.curve import MemoryCurve
@@ -106,11 +107,15 @@ def of_result(result: Trajectory) -> Report:
     data = of_system(result.system).data | {
         name: getattr(result, name) for name in ("dt", "steps", "every", "seconds", "complete")
     }
+    rows = result.summary()
+    if result.drive.absorber is not None:
+        data["survival"] = float(survival(result)[-1])
+        rows["survival"] = f"{data['survival']:.6g} at t = {result.times[-1]:.4g}"
     if isinstance(result, Propagation):
         data |= {name: getattr(result, name) for name in _SETTINGS}
         data |= {"memory_au": result.memory, "memory_fs": units.to_fs(result.memory)}
         data["estimated_mae"] = result.error_estimate[result.rank >= 0].max(initial=0.0)
-    return Report(type(result).__name__, result.summary(), data)
+    return Report(type(result).__name__, rows, data)
 
 
 def outline(path: str | Path) -> Trajectory:

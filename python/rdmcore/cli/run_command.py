@@ -81,7 +81,10 @@ def _job_run(job: JobFile, options: Namespace, paths: list[Path | None]) -> JobR
         raise ValueError("--compare needs an initial state, and this job gives a history instead")
     if keywords.get("method") == "tdci" and "history" in keywords:
         raise ValueError('method = "tdci" starts from initial, and takes no history')
-    return JobRun.from_keywords(keywords)
+    job_run = JobRun.from_keywords(keywords)
+    if options.compare and "rdm" not in job_run.keep:
+        raise ValueError('--compare needs Q, so give "rdm" in keep')
+    return job_run
 
 
 def run(options: Namespace) -> Report:

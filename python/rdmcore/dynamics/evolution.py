@@ -13,6 +13,7 @@ from rdmcore import _core
 from rdmcore.base.execution import Execution
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
 from rdmcore.fields.drive import Drive
+from rdmcore.fields.potential import refuse_absorber
 from rdmcore.systems.subspace import components
 
 # In radians. A phase of this size has lost half of its digits.
@@ -84,6 +85,7 @@ class Evolution:
     """
 
     def __init__(self, energies: RealArray, couplings: Array, drive: Drive) -> None:
+        refuse_absorber(drive)
         self.drive = drive
         self.shift = float(energies.max() + energies.min()) / 2
         self.angles = (energies - self.shift) * drive.dt

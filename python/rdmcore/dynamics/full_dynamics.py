@@ -1,6 +1,6 @@
 """What the full dynamics provides, among a `System`'s states or over all determinants."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Protocol
 
 from numpy.typing import ArrayLike
@@ -23,7 +23,7 @@ class FullDynamics(Protocol):
         self,
         initial: ArrayLike,
         every: int,
-        keep_state: bool,
+        names: Collection[str],
         tolerance: float,
         report: Report,
         pause: Pause | None = None,
@@ -32,6 +32,7 @@ class FullDynamics(Protocol):
         """Find the start, and return the chunks of the run. Most arguments are as in `tdci`.
 
         Args:
+            names: The arrays of a chunk: any of `"rdm"`, `"state"` and `OBSERVED`.
             pause: It is called often, with what the run needs to go on after the chunks so far.
             saved: What `pause` received in an earlier run, which then goes on from there.
         """

@@ -1,8 +1,8 @@
 """The full dynamics of a `Hamiltonian`, one CI vector at a time."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice, pairwise, starmap
 from typing import NamedTuple, Self
 
@@ -11,10 +11,13 @@ from numpy.typing import ArrayLike
 
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
 from rdmcore.ci.repulsion import AtomicRepulsion, DenseRepulsion, SiteRepulsion
-from rdmcore.ci.spaces.products import Operator, PlainOperator
+from rdmcore.ci.spaces.full import FullSpace
+from rdmcore.ci.spaces.products import Operator, PlainOperator, Product
 from rdmcore.ci.spaces.space import Space
+from rdmcore.dynamics.absorption import AbsorbingOperator
 from rdmcore.dynamics.dense import Chunk, Pause, Report, Saved
 from rdmcore.dynamics.evolution import MAGNUS_WEIGHT, phases_after, require_angle
+from rdmcore.dynamics.kept import acceleration, field_reader
 from rdmcore.dynamics.lanczos import Lanczos, Place
 from rdmcore.fields.drive import Drive
 from rdmcore.systems.hamiltonian import Hamiltonian
@@ -90,6 +93,8 @@ class DriveOperator:
 
     def __init__(self, hamiltonian: Hamiltonian, drive: Drive) -> None:
         hamiltonian.require_terms(drive.directions, drive.operators)
+        self._hamiltonian = hamiltonian
+        self._absorber = drive.absorber
         operators = -hamiltonian.dipole_integrals()
         core = hamiltonian.orbitals.core_dipole
         if core is not None:  # A multiple of the electron count, which sets only the phase.
@@ -105,11 +110,21 @@ class DriveOperator:
         strongest = max(drive.strengths.max() * drive.dt, np.abs(drive.kicks[:, 1:]).max(initial=0))
         largest = strongest * np.abs(operators).max(initial=0.0)
         largest += drive.dt * np.abs(hamiltonian.one_body).max()
+        if drive.absorber is not None:
+            largest += drive.dt * drive.absorber.max()
         require_angle(largest + _repulsion_angle(hamiltonian, drive.dt), _LARGEST_ANGLE)
 
     def __call__(self, strengths: RealArray) -> Array:
         """Return the operator, `(K, K)` or its diagonal."""
         return np.tensordot(strengths[self._used], self._operators, axes=1)
+
+    @cached_property
+    def absorption(self) -> ComplexArray | None:
+        """−iW of each determinant, which is all that an absorber adds to H. None without one."""
+        if self._absorber is None:
+            return None
+        space = self._hamiltonian.space
+        return np.asarray(-1j * space.one_body(self._absorber)(np.ones(space.size)))
 
 
 def direction_products(hamiltonian: Hamiltonian, drive: Drive) -> list[Operator]:
@@ -123,9 +138,22 @@ def _step_operator(
 ) -> Operator:
     """Return the H whose exponential makes a step, for `samples` at its nodes."""
     strengths = samples.mean(axis=0)
-    mean = space.hamiltonian(operator(strengths) if strengths.any() else None, parity)
-    if np.array_equal(samples[0], samples[-1]):
-        return mean
+    hermitian = space.hamiltonian(operator(strengths) if strengths.any() else None, parity)
+    is_constant = np.array_equal(samples[0], samples[-1])
+    absorption = operator.absorption
+    if is_constant and absorption is None:
+        return hermitian
+
+    def mean(vector: Array) -> Array:
+        image = hermitian(vector)
+        if absorption is not None:
+            image += absorption * vector
+        return image
+
+    kind = PlainOperator if absorption is None else AbsorbingOperator
+    symmetrise = partial(space.with_parity, parity=parity)
+    if is_constant:
+        return kind(mean, symmetrise)
     # Magnus's commutator [H(later), H(earlier)] equals [change, mean].
     change = space.one_body(operator(samples[1] - samples[0]), parity)
 
@@ -134,7 +162,7 @@ def _step_operator(
         image += MAGNUS_WEIGHT * dt * (change(image) - mean(change(vector)))
         return image
 
-    return PlainOperator(product, partial(space.with_parity, parity=parity))
+    return kind(product, symmetrise)
 
 
 def _stretches(drive: Drive, first: int, last: int, every: int) -> Iterator[tuple[int, int]]:
@@ -160,6 +188,8 @@ def _legs(
         if position > reached:
             yield _Leg(stepping, np.array([(position - reached) * drive.dt]))
         kick = space.one_body(operator(np.array(impulse)), parity)
+        if operator.absorption is not None:  # The norm is no longer 1.
+            kick = AbsorbingOperator(kick, partial(space.with_parity, parity=parity))
         yield _Leg(kick, np.ones(1), finer=_POINTS_IN_A_KICK)
         reached = position
     stops = np.append(np.arange(step + every - step % every, steps.stop, every), steps.stop)
@@ -239,6 +269,73 @@ def ci_trajectory(
     report(last)
 
 
+def _density(space: Space, vector: Array) -> RealArray:
+    """Return the diagonal of Q."""
+    if not isinstance(space, FullSpace):
+        return space.rdm(vector).diagonal().real
+    weights = (vector.real**2 + vector.imag**2).reshape(space.shape)
+    alpha = weights.sum(axis=1) @ space.alpha.occupations
+    return np.asarray(alpha + weights.sum(axis=0) @ space.beta.occupations)
+
+
+class _Readout:
+    """What a run keeps of each CI vector, which has that `parity`."""
+
+    def __init__(self, hamiltonian: Hamiltonian, drive: Drive, every: int, parity: int) -> None:
+        self._hamiltonian = hamiltonian
+        self._space = hamiltonian.space
+        self._drive = drive
+        self._every = every
+        self._parity = parity
+        self._terms_at = field_reader(drive, every)
+
+    @cached_property
+    def _operator(self) -> DriveOperator:
+        return DriveOperator(self._hamiltonian, self._drive)
+
+    @cached_property
+    def _dipoles(self) -> dict[int, Product]:
+        """The product with μ along each axis that is known."""
+        products: dict[int, Product] = {}
+        for axis in map("xyz".index, self._hamiltonian.dipole_axes):
+            operator = self._hamiltonian.dipole_integrals()[axis]
+            if np.count_nonzero(operator) == np.count_nonzero(operator.diagonal()):
+                diagonal = self._space.one_body(operator.diagonal().real)(np.ones(self._space.size))
+                products[axis] = partial(np.multiply, diagonal)
+            else:
+                products[axis] = self._space.one_body(operator, self._parity)
+        return products
+
+    def __call__(self, name: str, step: int, vector: ComplexArray) -> ArrayLike:
+        """Return `"rdm"`, `"state"` or one of `OBSERVED` at that step."""
+        hamiltonian = self._hamiltonian
+        match name:
+            case "rdm":
+                return self._space.rdm(vector, self._parity)
+            case "state":
+                return vector * phases_after(hamiltonian.constant * self._drive.dt, step)
+            case "survival":
+                return float(np.vdot(vector, vector).real)
+            case "density":
+                return _density(self._space, vector)
+            case "edge":
+                weights = hamiltonian.edge_weights(self._drive.absorber)
+                return _density(self._space, vector) @ weights
+            case "dipole":
+                values = self._along_axes(lambda dipole: np.vdot(vector, dipole(vector)).real)
+                return hamiltonian.whole_dipole(values[None]).ravel()
+        assert name == "acceleration"
+        terms = self._terms_at(step // self._every)
+        now = self._space.hamiltonian(self._operator(terms) if terms.any() else None, self._parity)
+        return self._along_axes(lambda dipole: acceleration(now, dipole, vector))
+
+    def _along_axes(self, function: Callable[[Product], ArrayLike]) -> RealArray:
+        values = np.full(3, np.nan)
+        for axis, dipole in self._dipoles.items():
+            values[axis] = function(dipole)
+        return values
+
+
 @dataclass
 class MatrixFreeDynamics:
     """The `FullDynamics` of a `Hamiltonian`, over all of its determinants."""
@@ -253,7 +350,7 @@ class MatrixFreeDynamics:
         self,
         initial: ArrayLike,
         every: int,
-        keep_state: bool,
+        names: Collection[str],
         tolerance: float,
         report: Report,
         pause: Pause | None = None,
@@ -261,12 +358,11 @@ class MatrixFreeDynamics:
     ) -> Iterator[Chunk]:
         space = self.hamiltonian.space
         first = self.hamiltonian.start(initial)[0] if saved is None else Bookmark.from_tree(saved)
-        parity = parity_of_run(space, first)
+        read = _Readout(self.hamiltonian, self.drive, every, parity_of_run(space, first))
 
         def chunk(step: int, vector: ComplexArray) -> Chunk:
-            phase = phases_after(self.hamiltonian.constant * self.drive.dt, step)
-            state = (vector * phase)[None] if keep_state else None
-            return step // every, space.rdm(vector, parity)[None], state
+            rows = {name: np.asarray(read(name, step, vector))[None] for name in names}
+            return step // every, rows
 
         paused = None if pause is None else lambda bookmark: pause(bookmark.to_tree())
         vectors = ci_trajectory(

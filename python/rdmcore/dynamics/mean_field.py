@@ -12,6 +12,7 @@ from rdmcore.ci.integrals import Integrals
 from rdmcore.ci.repulsion import DenseRepulsion, Repulsion, SiteRepulsion, as_repulsion
 from rdmcore.dynamics.instant_field import terms_at
 from rdmcore.fields.drive import Drive
+from rdmcore.fields.potential import refuse_absorber
 from rdmcore.systems.grid_orbitals import to_kept_orbitals, to_points
 
 # Exchange on sites costs K²r² from the pairs of r orbitals. Up to this r, that beats forming Q.
@@ -87,6 +88,7 @@ class MeanField:
     """
 
     def __init__(self, integrals: Integrals, drive: Drive, kept: Array | None = None) -> None:
+        refuse_absorber(drive)
         self.drive = drive
         self._kept = kept
         self._repulsion = as_repulsion(integrals.two_body)

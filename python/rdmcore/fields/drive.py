@@ -29,6 +29,7 @@ class Drive:
         operators: The V_q as `(terms − 3, K, K)`, or None.
         array_part: `(len(starts), terms)`, what arrays add to a sum of fields, or None. Left
             sampling does not need it.
+        absorber: `(sites,)`, the W of a further term −iW that is always on, or None.
         warnings: What `sample` warned of, which each run that reuses the drive repeats.
         idle: A warning for each part of the field that begins too late, for a run to issue.
     """
@@ -42,6 +43,7 @@ class Drive:
     description: str
     operators: Array | None = None
     array_part: RealArray | None = None
+    absorber: RealArray | None = None
     warnings: tuple[str, ...] = ()
     idle: tuple[str, ...] = ()
 

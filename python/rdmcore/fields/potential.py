@@ -1,7 +1,8 @@
-"""Drives that are not dipoles: H(t) = H0 + Σ f_q(t) V_q."""
+"""Drives that are not dipoles: H(t) = H0 + Σ f_q(t) V_q − iW."""
 
 import math
 import numbers
+from dataclasses import replace
 from typing import Self, cast
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 from rdmcore.base import checks
 from rdmcore.base.thresholds import INPUT_ROUNDING
 from rdmcore.base.types import Array, RealArray
-from rdmcore.fields.drive import AN_ARRAY
+from rdmcore.fields.drive import AN_ARRAY, Drive
 from rdmcore.fields.field import Field, FieldSource, FieldSum, TimeFunction
 
 
@@ -37,7 +38,7 @@ class _SeparateTerm(Field):
 
 
 class PlainField(_SeparateTerm):
-    """An electric field given as a function, a number or an array, beside a `Potential`."""
+    """An electric field given as a function, a number or an array, in a sum with other terms."""
 
     def __init__(self, values: object) -> None:
         self.values = _checked_source("field", values)
@@ -92,6 +93,78 @@ class Potential(_SeparateTerm):
         return type(self)(self.operator, _delayed(self.strength, delay))
 
 
+class Absorber(_SeparateTerm):
+    """Adds −i · strength on each site, which removes the electrons that come there.
+
+    It adds to other fields with `+`, and is on at all times. `tdci` takes it, and so do
+    Hartree-Fock and Kohn-Sham runs of `propagate_functional`. Everything else refuses it.
+
+    Args:
+        strength: `(sites,)`, in hartree, and nowhere negative. An electron on a site is lost at
+            twice this rate.
+
+    Examples:
+        >>> import rdmcore
+        >>> dimer = rdmcore.models.hubbard(2, u=2.0)
+        >>> field = rdmcore.Kick(0.1) + rdmcore.Absorber([0.05, 0.05])
+        >>> run = rdmcore.tdci(dimer, field, dt=0.1, steps=50)
+        >>> print(f"{rdmcore.survival(run)[-1]:.4f}")  # exp(−2 · 0.05 · t) for each electron.
+        0.3679
+    """
+
+    def __init__(self, strength: ArrayLike) -> None:
+        self.strength = checks.real_array("strength", strength).copy()
+        if self.strength.ndim != 1 or self.strength.size == 0:
+            raise ValueError(
+                "an Absorber's strength must have one entry for each site, got shape "
+                f"{self.strength.shape}"
+            )
+        if self.strength.min() < 0:
+            raise ValueError(
+                f"an Absorber's strength must not be negative, which would create electrons, got "
+                f"{self.strength.min():g} at index {self.strength.argmin()}; give the W ≥ 0 of −iW"
+            )
+
+    def __repr__(self) -> str:
+        return f"Absorber(on {len(self.strength)} sites, up to {self.strength.max():g})"
+
+    def delayed(self, delay: float) -> Self:
+        checks.real("delay", delay)
+        return self
+
+
+def absorber_of(field: object) -> RealArray | None:
+    """Return the sum of the absorbers in a field or a drive, or None if it has none."""
+    if isinstance(field, Drive):
+        return field.absorber
+    parts = field.parts if isinstance(field, Field) else ()
+    strengths = [part.strength for part in parts if isinstance(part, Absorber)]
+    sizes = {len(strength) for strength in strengths}
+    if len(sizes) > 1:
+        raise ValueError(f"absorbers must act on the same sites, got lengths {sorted(sizes)}")
+    return np.sum(strengths, axis=0) if strengths else None
+
+
+def without_absorber(field: FieldSource | Drive | None) -> FieldSource | Drive | None:
+    """Return the rest of a field or a drive. Only code that applies the absorber may call this."""
+    if isinstance(field, Drive):
+        return replace(field, absorber=None)
+    if not isinstance(field, Field) or absorber_of(field) is None:
+        return field
+    rest = tuple(part for part in field.parts if not isinstance(part, Absorber))
+    return FieldSum(rest) if len(rest) > 1 else next(iter(rest), None)
+
+
+def refuse_absorber(field: object) -> None:
+    """Refuse a field or a drive with an absorber. All that reads one does so by default."""
+    if absorber_of(field) is not None:
+        raise ValueError(
+            "this calculation cannot take an Absorber, or a run that had one: it relies on unitary "
+            "steps, under which no electron leaves. Leave the absorber out, on a wider grid if "
+            "need be, or run it with tdci"
+        )
+
+
 def _checked_source(name: str, values: object) -> TimeFunction | RealArray:
     return values if callable(values) else checks.real_array(name, values).copy()
 
@@ -123,6 +196,7 @@ def _delayed(values: TimeFunction | RealArray, delay: float) -> FieldSource:
 
 def separated(field: object) -> tuple[list[FieldSource], list[Potential]]:
     """Split a field into its electric sources and its potentials. All pulses make one source."""
+    refuse_absorber(field)
     if not isinstance(field, Field) or not _has_separate_terms(field):
         return [0.0 if field is None else cast(FieldSource, field)], []
     pulses = tuple(part for part in field.parts if not isinstance(part, _SeparateTerm))

@@ -16,7 +16,15 @@ from rdmcore.base.types import IntArray, RealArray
 from rdmcore.fields.drive import Drive, row_sizes
 from rdmcore.fields.field import Field, FieldSource, TimeFunction
 from rdmcore.fields.idle_parts import idle_parts
-from rdmcore.fields.potential import Potential, described, operators_of, separated
+from rdmcore.fields.potential import (
+    Potential,
+    absorber_of,
+    described,
+    operators_of,
+    refuse_absorber,
+    separated,
+    without_absorber,
+)
 from rdmcore.fields.pulses import Kick
 from rdmcore.fields.values import field_at, field_vectors
 
@@ -63,7 +71,8 @@ def checked_every(every: int) -> int:
 
 
 def sample(field: FieldLike, dt: float, steps: int, sampling: str) -> Drive:
-    """Put a field on the grid, and warn if the grid does not resolve it."""
+    """Put a field on the grid, and warn if the grid does not resolve it. Refuse an absorber."""
+    refuse_absorber(field)
     dt, steps = checked_grid(dt, steps)
     checks.choice("sampling", sampling, NODES)
     if isinstance(field, Drive):
@@ -80,6 +89,14 @@ def sample(field: FieldLike, dt: float, steps: int, sampling: str) -> Drive:
     is_single = len(drives) == 1 and not potentials
     whole = drives[0] if is_single else _joined(drives, potentials, repr(field))
     return replace(whole, warnings=tuple(warnings), idle=idle)
+
+
+def sample_with_absorber(field: FieldLike, dt: float, steps: int, sampling: str) -> Drive:
+    """Do the same for a caller that applies the drive's `absorber`."""
+    absorber = absorber_of(field)
+    if absorber is None:
+        return sample(field, dt, steps, sampling)
+    return replace(sample(without_absorber(field), dt, steps, sampling), absorber=absorber)
 
 
 def _reused(drive: Drive, dt: float, steps: int, sampling: str) -> Drive:

@@ -7,7 +7,7 @@ from rdmcore.base import checks
 from rdmcore.base.types import Array, RealArray
 from rdmcore.fields.drive import Drive, spanned_directions
 from rdmcore.fields.field import Field, FieldSource, TimeFunction
-from rdmcore.fields.potential import operators_of, separated
+from rdmcore.fields.potential import operators_of, refuse_absorber, separated
 
 
 def field_vectors(values: object) -> RealArray:
@@ -53,6 +53,7 @@ def terms_at(field: object, time: float) -> RealArray:
 
 def possible_directions(field: object, axes: str) -> tuple[RealArray, Array | None]:
     """Return `directions` and `operators` that cover those of the field's `Drive` on any grid."""
+    refuse_absorber(field)
     if isinstance(field, Drive):
         return field.directions, field.operators
     electric, potentials = separated(field)

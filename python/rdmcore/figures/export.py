@@ -2,7 +2,7 @@
 
 import csv
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -13,7 +13,7 @@ from rdmcore.analysis.correlation import Energy, EquationOfMotion, energy, equat
 from rdmcore.analysis.derived import Derived, reduction_of, repeat, warnings_of
 from rdmcore.analysis.kohn_sham import KohnSham, kohn_sham
 from rdmcore.analysis.molecular_density import atomic_charges, basis_of
-from rdmcore.analysis.observables import density, dipole
+from rdmcore.analysis.observables import density, dipole, populations, survival
 from rdmcore.analysis.spectra import Spectrum, absorption_spectrum, harmonic_spectrum
 from rdmcore.base import checks
 from rdmcore.base.errors import collected_warnings
@@ -33,7 +33,8 @@ _ANALYSES: dict[str, Callable[[Trajectory], object]] = {
     "absorption": absorption_spectrum,
     "harmonics": harmonic_spectrum,
 }
-KINDS = (*_ANALYSES, "density", "charges")
+_SERIES = {"populations": populations, "survival": survival}
+KINDS = (*_ANALYSES, "density", "charges", *_SERIES)
 
 _ROWS_AT_ONCE = 4096  # Only this many rows of a CSV file are held as Python objects.
 
@@ -69,6 +70,22 @@ def _triangle(name: str, matrices: Array) -> dict[str, Array]:
     return columns
 
 
+def _named_columns(arrays: Mapping[str, Array], names: Iterable[str]) -> dict[str, Array]:
+    """Return a column for each real number in a row of those arrays, where they are present."""
+    columns: dict[str, Array] = {}
+    for name in [name for name in names if name in arrays]:
+        values = arrays[name]
+        if name == "rdm":
+            columns |= _triangle("q", values)
+        elif name in ("field", "dipole", "acceleration"):
+            columns |= {f"{name}_{axis}_au": values[:, i] for i, axis in enumerate("xyz")}
+        elif values.ndim == 2:
+            columns |= {f"{name.removesuffix('s')}_{i}": each for i, each in enumerate(values.T)}
+        else:
+            columns[name] = values
+    return columns
+
+
 def _raveled(arrays: Mapping[str, Array]) -> dict[str, Array]:
     """Return a row for each entry of the arrays, which share their leading axes."""
     most = max(array.ndim for array in arrays.values())
@@ -77,7 +94,12 @@ def _raveled(arrays: Mapping[str, Array]) -> dict[str, Array]:
 
 
 def _result_arrays(result: Trajectory) -> dict[str, Array]:
-    arrays = {"times": result.times, "rdm": checks.to_host(result.rdm), "field": result.field}
+    arrays = {"times": result.times, "field": result.field}
+    if result.has_rdm:
+        arrays["rdm"] = checks.to_host(result.rdm)
+    arrays |= {name: values for name, values in result.kept.items() if name != "edge"}
+    if result.drive.absorber is not None:
+        arrays |= {"survival": survival(result), "absorber": result.drive.absorber}
     with suppress(ValueError):  # A dipole from arrays need not be a one-electron operator.
         arrays["dipole"] = dipole(result)
     others = {name: getattr(result, name, None) for name in (*DIAGNOSTICS, "state")}
@@ -89,11 +111,9 @@ def _result_arrays(result: Trajectory) -> dict[str, Array]:
 
 def _result_columns(result: Trajectory, arrays: dict[str, Array]) -> dict[str, Array]:
     columns = {"time_au": result.times}
-    for name in ("field", "dipole"):
-        if name in arrays:
-            columns |= {f"{name}_{axis}_au": arrays[name][:, i] for i, axis in enumerate("xyz")}
+    columns |= _named_columns(arrays, ("field", "dipole", "acceleration"))
     columns |= {f"strength_{i}_au": values for i, values in enumerate(result.strengths.T, 1)}
-    columns |= _triangle("q", arrays["rdm"])
+    columns |= _named_columns(arrays, ("survival", "populations", "density", "rdm"))
     return columns | {name: arrays[name] for name in DIAGNOSTICS if name in arrays}
 
 
@@ -148,6 +168,9 @@ def _contents(item: object, kind: str | None, index: int | None) -> _Contents:
             return _on_sites(result.times, along_z, {"density": values})
         if kind == "charges":
             return _of_charges(result)
+        if kind in _SERIES:
+            series = {"times": result.times, kind: _SERIES[kind](result)}
+            return series, lambda: {"time_au": result.times} | _named_columns(series, [kind])
         item = _ANALYSES[kind](result)
     if isinstance(item, Spectrum):
         return _of_spectrum(item)
@@ -210,8 +233,8 @@ def export(
         item: A result, a sweep, a system, a memory curve, a scoreboard, a spectrum, or what
             `equation_of_motion`, `energy` or `kohn_sham` returns.
         kind: In place of a result itself, its `"terms"` of the equation of motion, its `"energy"`,
-            its `"density"`, its atoms' `"charges"`, its `"absorption"` or `"harmonics"`, or `"xc"`
-            for its Kohn-Sham potentials.
+            `"density"`, `"populations"` or `"survival"`, its atoms' `"charges"`, its `"absorption"`
+            or `"harmonics"`, or `"xc"` for its Kohn-Sham potentials.
         index: Of the potentials, write this time alone, with the adiabatic part of v_xc.
 
     Examples:

@@ -129,6 +129,13 @@ class Stepper:
         """Say that N may jump now, so that its value at the end of the last step does not hold."""
         self._first_rate = None
 
+    def present_rate(self) -> ComplexArray:
+        """Return N at the end of the last step, or before the first."""
+        if self._first_rate is not None:
+            return self._first_rate
+        terms = self._terms(np.array([self.time + self._dt]), self._dt)[0, 0]
+        return self._rate(self.time, self._nudges[0], self.state, terms)
+
     def advance(self, end: float, length: float, halvings: int = 0) -> None:
         """Go on to the time `end`. `length` is the way there, free of the rounding of the times."""
         if self._try_step(end, length):
@@ -206,7 +213,7 @@ class Stepper:
         last_change = np.inf
         setbacks = 0
         for _ in range(_ITERATIONS):
-            trial = motion.constrained(later)
+            trial = motion.constrained(later, self._coordinates, length)
             if self._shortest_lag <= length:
                 self._record(length, trial, rates)
             for node, state in enumerate(motion.state(trial), start=1):
@@ -217,7 +224,8 @@ class Stepper:
             ratio = change / last_change
             remaining = change * min(ratio or 1.0, 1.0)
             if remaining < motion.tolerance or (ratio > _SLOW and change < _NOISE):
-                self._accept(end, length, motion.constrained(later), rates)
+                later = motion.constrained(later, self._coordinates, length)
+                self._accept(end, length, later, rates)
                 return True
             setbacks += ratio > 1
             if setbacks > _SETBACKS or not change < _ROUGH:

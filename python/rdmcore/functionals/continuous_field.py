@@ -6,9 +6,9 @@ from rdmcore.base import checks
 from rdmcore.base.types import Array, RealArray
 from rdmcore.fields.drive import Drive
 from rdmcore.fields.field import Field, FieldSource
-from rdmcore.fields.potential import separated
+from rdmcore.fields.potential import separated, without_absorber
 from rdmcore.fields.sampled import SampledField
-from rdmcore.fields.sampling import NODES, FieldLike, sample
+from rdmcore.fields.sampling import NODES, FieldLike, sample_with_absorber
 from rdmcore.fields.values import field_at, field_vectors
 
 SAME_TIME = 1e-9  # Times that differ by less than this share of dt differ by rounding.
@@ -29,8 +29,9 @@ class ContinuousField:
     def __init__(self, field: FieldLike, dt: float, steps: int) -> None:
         self._is_drive = isinstance(field, Drive)
         # The default sampling accepts a result's drive however that was sampled.
-        self.drive = sample(field, dt, steps, "left" if self._is_drive else "magnus4")
-        electric, potentials = separated(None if self._is_drive else field)
+        sampling = "left" if self._is_drive else "magnus4"
+        self.drive = sample_with_absorber(field, dt, steps, sampling)
+        electric, potentials = separated(None if self._is_drive else without_absorber(field))
         self._electric = [_prepared(source) for source in electric]
         self._strengths = [_prepared(potential.strength) for potential in potentials]
 

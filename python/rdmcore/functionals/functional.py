@@ -45,6 +45,7 @@ class Functional:
 
     Attributes:
         lags: How far back it looks, in a.u. 0 is the present.
+        takes_absorber: Whether it is defined for orbitals that lose their norm.
 
     Examples:
         >>> import rdmcore
@@ -53,6 +54,7 @@ class Functional:
     """
 
     lags: tuple[float, ...] = (0.0,)
+    takes_absorber = False
 
     def require(self, hamiltonian: Hamiltonian) -> None:
         """Raise `NotApplicableError` unless the functional suits this Hamiltonian.

@@ -37,5 +37,7 @@ class HartreeFock(OrbitalFunctional):
         -1.0000
     """
 
+    takes_absorber = True
+
     def interaction(self, hamiltonian: Hamiltonian) -> Interaction:
         return _CoulombExchange(hamiltonian)

@@ -70,6 +70,8 @@ class LDA(KohnShamFunctional):
         -2.2014
     """
 
+    takes_absorber = True
+
     def require(self, hamiltonian: Hamiltonian) -> None:
         points = hamiltonian.points
         if hamiltonian.spacing is None or points is None:

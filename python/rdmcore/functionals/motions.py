@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
 from rdmcore.base.errors import warn
-from rdmcore.base.thresholds import INPUT_ROUNDING
+from rdmcore.base.thresholds import INPUT_ROUNDING, TINY
 from rdmcore.base.types import Array, ComplexArray, RealArray
 from rdmcore.dynamics.mean_field import FockOperator, commutator_rate, on_orbitals
 from rdmcore.fields.drive import Drive
@@ -28,6 +28,8 @@ _RATE_ROUNDING = 1e-5
 _SMALL_RATE = 0.1
 _AT_REST = 1e-5  # Warn if an entry of a ground state's Q changes faster, per a.u.
 _SAME_OCCUPATION = 1e-12  # Natural orbitals whose occupations are closer may be mixed.
+# Integrals of the parabola through a step's start, middle and end: to its middle, and to its end.
+_SIMPSON = np.array([[5, 8, -1], [4, 16, 4]]) / 24
 
 
 def checked_rdm(hamiltonian: Hamiltonian, initial: ArrayLike) -> ComplexArray:
@@ -118,8 +120,11 @@ class Motion(ABC):
         """Undo `coordinates`."""
 
     @abstractmethod
-    def constrained(self, coordinates: Array) -> ComplexArray:
-        """Restore what the equation conserves and a step conserves only to its order."""
+    def constrained(self, coordinates: Array, start: Array, length: float) -> ComplexArray:
+        """Restore what the equation conserves and a step conserves only to its order.
+
+        `coordinates` are y at the middle and the end of a step of that `length` from y = `start`.
+        """
 
     @abstractmethod
     def rate(self, state: Array, terms: RealArray, past: Past) -> ComplexArray:
@@ -183,7 +188,7 @@ class OrbitalMotion(Motion):
             return on_orbitals(self._basis, coordinates)
         return on_orbitals(self._basis, coordinates.swapaxes(0, 1)).swapaxes(0, 1)
 
-    def constrained(self, coordinates: Array) -> ComplexArray:
+    def constrained(self, coordinates: Array, start: Array, length: float) -> ComplexArray:
         """Return the nearest orthonormal orbitals."""
         overlap = coordinates.conj().swapaxes(-1, -2) @ coordinates
         if overlap.shape[-1] == 1:
@@ -208,6 +213,48 @@ class OrbitalMotion(Motion):
     def start_rate(self) -> ComplexArray:
         rdm = rdm_of_orbitals(self.start, self.occupations)
         return commutator_rate(self.hamiltonian.one_body + self._first_operator, rdm)
+
+
+class AbsorbedMotion(OrbitalMotion):
+    """The same on a lattice or a grid with an absorber W, under which orbitals lose their norm."""
+
+    def __init__(
+        self,
+        hamiltonian: Hamiltonian,
+        drive: Drive,
+        functional: OrbitalFunctional,
+        initial: ArrayLike | None,
+    ) -> None:
+        super().__init__(hamiltonian, drive, functional, initial)
+        assert drive.absorber is not None
+        self._absorber = drive.absorber
+
+    def constrained(self, coordinates: Array, start: Array, length: float) -> ComplexArray:
+        """Give each orbital the norm that d ln‖φ‖/dt = −⟨W⟩ leaves it, which cannot rise."""
+        densities = np.abs(self.state(np.concatenate([start[None], coordinates]))) ** 2
+        squares = densities.sum(axis=1) + TINY
+        losses = length * _SIMPSON @ (self._absorber @ densities / squares)
+        scales = np.exp(-losses) * np.sqrt(squares[0] / squares[1:])
+        return np.asarray(coordinates * scales[:, None])
+
+    def rate(self, state: Array, terms: RealArray, past: Past) -> ComplexArray:
+        return super().rate(state, terms, past) - self.coordinates(self._absorber[:, None] * state)
+
+    def acceleration(self, state: Array, rate: Array) -> RealArray:
+        """Return μ̈ = −⟨[F, [h, μ]]⟩ along each axis, where F is what moves the orbitals.
+
+        `rate` is N of that state.
+        """
+        h = self.hamiltonian.one_body
+        moved = on_orbitals(self.reference, state) + 1j * self.state(rate)
+        moved += 1j * self._absorber[:, None] * state
+        assert self.hamiltonian.orbitals.positions is not None
+        values = np.full(3, np.nan)
+        for axis in map("xyz".index, self.hamiltonian.dipole_axes):
+            dipole = -self.hamiltonian.orbitals.positions[:, axis, None]
+            commutator = on_orbitals(h, dipole * state) - dipole * on_orbitals(h, state)
+            values[axis] = -2 * np.vdot(moved * self.occupations, commutator).real
+        return values
 
 
 class MatrixMotion(Motion):
@@ -277,7 +324,7 @@ class MatrixMotion(Motion):
         rdm = self._basis @ coordinates @ self._adjoint
         return np.asarray((rdm + rdm.conj().swapaxes(-1, -2)) / 2)
 
-    def constrained(self, coordinates: Array) -> ComplexArray:
+    def constrained(self, coordinates: Array, start: Array, length: float) -> ComplexArray:
         return coordinates  # A step conserves the trace by itself.
 
     def rate(self, state: Array, terms: RealArray, past: Past) -> ComplexArray:

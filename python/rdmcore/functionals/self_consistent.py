@@ -19,11 +19,12 @@ from rdmcore.functionals.collocation import DivergedError, Stepper
 from rdmcore.functionals.continuous_field import SAME_TIME, ContinuousField
 from rdmcore.functionals.functional import (
     Functional,
+    NotApplicableError,
     OrbitalFunctional,
     RateFunctional,
     require_integrals,
 )
-from rdmcore.functionals.motions import MatrixMotion, Motion, OrbitalMotion
+from rdmcore.functionals.motions import AbsorbedMotion, MatrixMotion, Motion, OrbitalMotion
 from rdmcore.runs.results import FunctionalRun
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.system import System
@@ -38,7 +39,23 @@ def _motion(
     if isinstance(functional, RateFunctional):
         return MatrixMotion(hamiltonian, drive, functional, initial)
     assert isinstance(functional, OrbitalFunctional)
-    return OrbitalMotion(hamiltonian, drive, functional, initial)
+    kind = OrbitalMotion if drive.absorber is None else AbsorbedMotion
+    return kind(hamiltonian, drive, functional, initial)
+
+
+def _require_absorber(hamiltonian: Hamiltonian, drive: Drive, functional: Functional) -> None:
+    hamiltonian.require_absorber(drive.absorber)
+    if drive.absorber is None:
+        return
+    if not functional.takes_absorber:
+        raise NotApplicableError(
+            f"{functional!r} cannot take an Absorber, since it holds only for a fixed number of "
+            "electrons; use HartreeFock, LDA or XC, or leave the absorber out"
+        )
+    if hamiltonian.interaction is None:
+        raise NotApplicableError(
+            "under a functional, an Absorber needs a model from models.hubbard or models.grid_1d"
+        )
 
 
 def _states(stepper: Stepper, drive: Drive, corners: RealArray) -> Iterator[Array]:
@@ -61,10 +78,9 @@ def _states(stepper: Stepper, drive: Drive, corners: RealArray) -> Iterator[Arra
         yield stepper.state
 
 
-def _sound_states(motion: Motion, field: ContinuousField) -> Iterator[Array]:
+def _sound_states(stepper: Stepper, motion: Motion, field: ContinuousField) -> Iterator[Array]:
     """Yield the state at time 0 and after each dt. If the run blows up, warn and end early."""
     yield motion.start
-    stepper = Stepper(motion, field)
     has_strayed = False
     try:
         for state in _states(stepper, field.drive, field.corners(motion.lags)):
@@ -106,6 +122,7 @@ def propagate_functional(
     """Return Q(t) under a functional in place of the repulsion, in the Hamiltonian's orbitals.
 
     It needs only the integrals, and is of fourth order in dt. Q stays Hermitian, with the trace N.
+    `HartreeFock`, `LDA` and `XC` also take an `Absorber` in the field, and the trace then falls.
 
     Args:
         hamiltonian: A molecule, a lattice or a grid. Its `ci` plays no part. A `System` stands for
@@ -151,6 +168,7 @@ def propagate_functional(
         continuous = ContinuousField(field, dt, steps)
         drive = continuous.drive
         hamiltonian.require_terms(drive.directions, drive.operators)
+        _require_absorber(hamiltonian, drive, functional)
         functional = functional._under(drive)
         for text in (*hamiltonian.integrals.warnings, *drive.idle):
             warn(text)
@@ -163,11 +181,15 @@ def propagate_functional(
             )
             states = np.empty((rows, *motion.start.shape), np.complex128)
             energies = np.empty(rows)
+            stepper = Stepper(motion, continuous)
+            accelerations = []
             with Progress(steps, shown=progress, what="propagate_functional") as bar:
-                for step, state in enumerate(_sound_states(motion, continuous)):
+                for step, state in enumerate(_sound_states(stepper, motion, continuous)):
                     if step % every == 0:
                         states[step // every] = state
                         energies[step // every] = motion.energy(state)
+                        if isinstance(motion, AbsorbedMotion):
+                            accelerations.append(motion.acceleration(state, stepper.present_rate()))
                     bar.reach(step)
         rows = step // every + 1
         inputs = {"reference": motion.reference, "start_rate": motion.start_rate()}
@@ -185,6 +207,7 @@ def propagate_functional(
             every=every,
             inputs=inputs,
             seconds=0.0,
+            kept={"acceleration": np.array(accelerations)} if accelerations else {},
         )
-        hamiltonian.warn_of_edge_in_pieces(result.pieces(), result.times)
+        result.warn_of_edge()
     return replace(result, seconds=time.perf_counter() - started, warnings=tuple(warnings))

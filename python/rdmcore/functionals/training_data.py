@@ -17,6 +17,7 @@ from rdmcore.base.thresholds import NO_COUPLING
 from rdmcore.base.types import Array, RealArray
 from rdmcore.dynamics.instant_field import taylor_series
 from rdmcore.dynamics.mean_field import commutator_rate
+from rdmcore.fields.potential import refuse_absorber
 from rdmcore.fields.sampled import SampledField
 from rdmcore.functionals.field_range import FieldRange
 from rdmcore.functionals.fitted import (
@@ -154,6 +155,7 @@ def _runs_in(training: Training) -> list[_Run]:
         if isinstance(source, StoredRuns):
             runs += source.runs(whole=False)
         elif isinstance(source, Trajectory):
+            refuse_absorber(source.drive)
             runs.append(source)
         else:
             raise TypeError(

@@ -65,6 +65,8 @@ class XC(_FromFunction, KohnShamFunctional):
         0.06 0.00
     """
 
+    takes_absorber = True
+
     def interaction(self, hamiltonian: Hamiltonian) -> Interaction:
         return _GivenPotential(hamiltonian, self.function)
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from rdmcore.base.errors import FileFormatError
+from rdmcore.dynamics.kept import DEFAULT_KEEP
 from rdmcore.fields.drive import Drive
 from rdmcore.jobs.job_run import JobRun
 from rdmcore.runs.checkpoint import RESULT_KINDS, read_result
@@ -56,8 +57,10 @@ def _fingerprint(system: Problem, drive: Drive, options: Options, **others: obje
 
 def job_fingerprint(run: JobRun) -> Fingerprint:
     """Return what identifies a job before its states are found."""
-    states = run.states.given()
-    return _fingerprint(run.system, run.drive(), run.options, exact=run.is_tdci, **states)
+    others = run.states.given()
+    if run.keep != DEFAULT_KEEP:  # Stored fingerprints of the default do not name it.
+        others["keep"] = run.keep
+    return _fingerprint(run.system, run.drive(), run.options, exact=run.is_tdci, **others)
 
 
 def require_same_job(path: str | Path, run: JobRun) -> None:
@@ -115,6 +118,7 @@ def _holds_result_of(path: str | Path, run: JobRun) -> bool:
     ours = _fingerprint(run.system, run.drive(), _as_chosen(options, stored))
     return (
         isinstance(stored, Propagation) != run.is_tdci
+        and stored.keep == run.keep
         and history_length in (None, getattr(stored, "start", None))
         and ours.matches(_fingerprint(stored.system, stored.drive, _stored_options(stored)))
     )

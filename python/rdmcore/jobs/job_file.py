@@ -10,7 +10,7 @@ from typing import Any
 
 from rdmcore.base import checks
 from rdmcore.jobs import job_systems
-from rdmcore.jobs.job_fields import build_field, checked_field
+from rdmcore.jobs.job_fields import build_field, checked_field, is_absorber
 from rdmcore.jobs.job_start import StartReader
 from rdmcore.jobs.job_tables import Table, TableChecker, atomic_key
 from rdmcore.readers.text import excerpt, read_text
@@ -25,7 +25,7 @@ from rdmcore.systems.system import System
 # A job is written by hand, and its arrays lie in other files. A larger file is not a job.
 MAX_BYTES = 2**22
 
-_PROPAGATION_KEYS = [name for name in OPTIONS if name != "progress"] + ["initial_as"]
+_PROPAGATION_KEYS = [name for name in OPTIONS if name != "progress"] + ["initial_as", "keep"]
 _KEYS_BY_TABLE = {
     "[molecule]": job_systems.MOLECULE_KEYS,
     "[propagation]": _PROPAGATION_KEYS,
@@ -94,8 +94,10 @@ class JobFile:
         by_name = {n: checker.table(table, f"[{n}]") for n, table in tables.items() if n != "field"}
         pulses = [checker.table(table, "[field]") for table in tables["field"]]
         by_name |= {f"field{i}": table for i, table in enumerate(pulses, start=1)}
-        if len(pulses) == 1:
-            by_name["field"] = pulses[0]
+        driving = [table for table in pulses if not is_absorber(table)] or pulses
+        if len(driving) == 1:
+            by_name["field"] = driving[0]
+        by_name["system"] = by_name["model" if "model" in tables else "molecule"]
         for name, value in point.items():
             outer, *inner, key = name.split(".") if "." in name else ("propagation", name)
             checker.require_keys([outer], list(by_name), "[sweep]")
@@ -146,8 +148,12 @@ class JobFile:
             key: self._once(_array, key, value) if key in _ARRAY_KEYS else value
             for key, value in given.items()
         }
-        if tables["field"]:
-            keywords["field"] = self._once(build_field, tables["field"])
+        if any(map(is_absorber, tables["field"])):
+            positions = self._system_keywords(tables)["system"].orbitals.positions
+            sites = None if positions is None else positions[:, 2].tolist()
+            keywords["field"] = self._once(build_field, tables["field"], sites)
+        elif tables["field"]:
+            keywords["field"] = self._once(build_field, tables["field"], None)
         system = self._system_keywords(tables)
         if "initial" in system and (starts := keywords.keys() & _START_KEYS):
             raise self._checker.mistake(f"ionize gives the start, so leave out {min(starts)}")

@@ -23,8 +23,10 @@ class StartReader:
         initial = keywords.get("initial")
         if not getattr(initial, "ndim", 0):
             raise self._checker.mistake("initial_as needs initial, as a list or a file")
-        is_tdci = keywords.get("method") == "tdci"
         states = StateChoice.from_keywords(keywords)
+        is_tdci = keywords.get("method") == "tdci" and states.may_skip_states(
+            keywords.get("keep", ())
+        )
         key = (id(keywords["system"]), id(initial), repr(states), meaning, is_tdci)
         if key not in self._starts:
             self._starts[key] = self._start(keywords, states, meaning == "ci_vector", is_tdci)

@@ -12,7 +12,15 @@ import numpy as np
 from rdmcore.base.errors import FileFormatError, warn
 from rdmcore.base.types import Array
 from rdmcore.dynamics.dense import kept_rows
-from rdmcore.runs.results import WARNING_TYPE, Propagation, Trajectory, result_fields, result_tree
+from rdmcore.dynamics.kept import OBSERVED
+from rdmcore.runs.results import (
+    WARNING_TYPE,
+    LeanTrajectory,
+    Propagation,
+    Trajectory,
+    result_fields,
+    result_tree,
+)
 from rdmcore.runs.run import DIAGNOSTICS, Run
 from rdmcore.schemes.assessment import Assessment
 from rdmcore.storage import hdf5, journal, kinds
@@ -22,7 +30,7 @@ if TYPE_CHECKING:
     import h5py
 
 RESULT_KINDS = ("trajectory", "propagation")
-ROW_ARRAYS = ("times", "rdm", "state", *DIAGNOSTICS)
+ROW_ARRAYS = ("times", "rdm", "state", *DIAGNOSTICS, *OBSERVED)
 
 Label = hdf5.Tree | None  # What a job file stores to recognise its own run.
 
@@ -119,9 +127,10 @@ def is_writable(path: str | Path, state: Mapping[str, Array]) -> bool:
 def stored_rows(path: str | Path) -> Iterator[dict[str, Array]]:
     """Yield the valid rows of a file, in pieces."""
     with hdf5.opened(path) as file:
-        largest = file["state" if "state" in file else "rdm"]
+        datasets = {name: file[name] for name in ROW_ARRAYS if name in file}
+        largest = max(datasets.values(), key=lambda dataset: dataset.nbytes)
         for piece in journal.pieces(largest, finished_rows(file)):
-            yield {name: file[name][piece] for name in ROW_ARRAYS if name in file}
+            yield {name: dataset[piece] for name, dataset in datasets.items()}
 
 
 def make_writable(path: str | Path, run: Run, label: Label, warnings: Sequence[str]) -> None:
@@ -159,7 +168,7 @@ def _rows_before(slot: Mapping[str, Array], file: h5py.File) -> int:
 def finished_rows(file: h5py.File, path: str | Path = "this run") -> int:
     """Return how many rows of an open result file are valid. Refuse one that has none."""
     if journal.GROUP not in file:
-        return len(file["rdm"])
+        return len(file["times"])
     count = _rows_before(journal.current_slot(file), file)
     if count == 0:
         cause = "it holds no step yet, since its start is still to be found; resume finishes it"
@@ -169,9 +178,12 @@ def finished_rows(file: h5py.File, path: str | Path = "this run") -> int:
 
 def read_result(file: h5py.File, rows: slice = slice(None)) -> Trajectory:
     """Return the result in an open file, up to its last checkpoint. Streamed rows are verified."""
-    kind = Propagation if hdf5.kind_of(file) == "propagation" else Trajectory
+    kind: type[Trajectory] = Propagation
+    if hdf5.kind_of(file) != "propagation":
+        # A run without Q always holds its survival. A file that lacks both is damaged.
+        kind = LeanTrajectory if "rdm" not in file and "survival" in file else Trajectory
     tree = hdf5.read_tree(file, skip=(*ROW_ARRAYS, journal.GROUP))
-    count = len(file["rdm"])
+    count = len(file["times"])
     if journal.GROUP in file:
         slot = journal.current_slot(file)
         journal.verify_rows(file, slot)

@@ -5,17 +5,18 @@ import reprlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
-from rdmcore.base.errors import collected_warnings
+from rdmcore.base.errors import NotKeptError, collected_warnings
 from rdmcore.base.linalg import CHUNK_ENTRIES
 from rdmcore.base.resources import require_memory
 from rdmcore.base.summary import Summarised, duration
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
+from rdmcore.dynamics.kept import DEFAULT_KEEP, KEEPABLE, OBSERVED
 from rdmcore.fields.drive import Drive
 from rdmcore.fields.sampling import FieldLike, sample
 from rdmcore.storage import hdf5, kinds
@@ -32,15 +33,12 @@ _SMALL_ORIGIN_BYTES = 2**22
 _GIVEN_ERROR = 0.05
 
 
-def require_result_memory(rows: int, entries: int, streaming: str = "propagate_to") -> None:
-    """Refuse a result with `entries` complex numbers in each row, if it cannot be held.
-
-    `streaming` is the call that would write it to a file instead.
-    """
+def require_result_memory(rows: int, entries: int) -> None:
+    """Refuse a scheme's result with `entries` complex numbers in each row, if it cannot be held."""
     require_memory(
         16.0 * rows * entries,
         f"a result of {rows:,} steps",
-        f"reduce steps, keep fewer with every=, or write them to a file with {streaming}",
+        "reduce steps, keep fewer with every=, or write them to a file with propagate_to",
     )
 
 
@@ -89,6 +87,7 @@ def result_tree(fields: dict[str, Any], *, keeps_state: bool = False) -> hdf5.Tr
     `keeps_state` tells that states will be streamed to the file later.
     """
     tree = {name: checks.to_host(value) for name, value in fields.items() if name != "drive"}
+    tree |= tree.pop("kept", {})
     tree["system"] = _system_tree(fields["system"], keeps_state or fields.get("state") is not None)
     tree["inputs"] = fields["inputs"] | {"field": fields["drive"].to_tree()}
     tree["warnings"] = np.array(fields["warnings"]) if fields.get("warnings") else None
@@ -103,6 +102,7 @@ def result_fields(tree: hdf5.Tree, kind: type["Trajectory"]) -> dict[str, Any]:
     """Return those fields of a result that a stored tree has."""
     fields = {each.name: tree[each.name] for each in dataclasses.fields(kind) if each.name in tree}
     fields.setdefault("state", None)
+    fields["kept"] = {name: tree[name] for name in OBSERVED if name in tree}
     fields["inputs"] = dict(tree["inputs"])
     fields["drive"] = Drive(**fields["inputs"].pop("field"))
     fields["system"] = problem_from_tree(tree["system"])
@@ -127,7 +127,11 @@ class Trajectory(Summarised):
         inputs: The other arguments that the result depends on.
         seconds: The time that the computation took.
         warnings: The text of each `AccuracyWarning` that the run raised.
+        kept: The other arrays that the run kept, by name. `dipole`, `density`, `populations` and
+            `survival` read them. An absorbed run has the dipole's `"acceleration"` here.
     """
+
+    _KIND: ClassVar[str] = "trajectory"
 
     times: RealArray
     rdm: ComplexArray
@@ -138,6 +142,7 @@ class Trajectory(Summarised):
     inputs: dict[str, Any]
     seconds: float
     warnings: tuple[str, ...] = ()
+    kept: dict[str, RealArray] = dataclasses.field(default_factory=dict)
 
     @staticmethod
     def from_rdm(
@@ -186,6 +191,29 @@ class Trajectory(Summarised):
                 f"{needed_by} needs a run of tdci or propagate, which has a many-electron state. "
                 "A functional's run, or a result made from arrays, has only Q"
             )
+
+    @property
+    def has_rdm(self) -> bool:
+        """False if `keep` left Q out."""
+        return True
+
+    def require_rdm(self) -> None:
+        """Refuse a result that did not keep Q."""
+        if not self.has_rdm:
+            raise NotKeptError("rdm")
+
+    @property
+    def keep(self) -> tuple[str, ...]:
+        """The `keep` with which `tdci` gives these arrays."""
+        others = tuple(name for name in KEEPABLE if name in self.kept)
+        return ("rdm", *others) if self.has_rdm else others
+
+    def warn_of_edge(self) -> None:
+        """Warn if the density reaches an end of a grid."""
+        if "edge" in self.kept:
+            self.system.warn_of_reflection(self.kept["edge"], self.times, self.drive.absorber)
+        else:
+            self.system.warn_of_edge_in_pieces(self.pieces(), self.times, self.drive.absorber)
 
     def rdm_at(self, rows: int | slice | IntArray) -> ComplexArray:
         """Return `rdm[rows]` on the host, without forming the other rows."""
@@ -279,7 +307,7 @@ class Trajectory(Summarised):
             >>> rdmcore.load("run.h5").steps
             200
         """
-        hdf5.save(path, type(self).__name__.lower(), result_tree(vars(self)))
+        hdf5.save(path, self._KIND, result_tree(vars(self)))
 
     def _size_rows(self) -> dict[str, str]:
         kept = "" if self.every == 1 else f", of which one in {self.every} is kept"
@@ -292,12 +320,29 @@ class Trajectory(Summarised):
         }
 
     def summary(self) -> dict[str, str]:
-        return {
-            **self._size_rows(),
-            **self._reduction_rows(),
-            "time": f"{self.seconds:.3g} s",
-            **self._warning_rows(),
-        }
+        rows = self._size_rows()
+        if self.keep != DEFAULT_KEEP:
+            rows["kept"] = ", ".join(self.keep)
+        if self.drive.absorber is not None:
+            rows["absorber"] = f"up to {self.drive.absorber.max():g} hartree"
+        rows |= self._reduction_rows()
+        return rows | {"time": f"{self.seconds:.3g} s"} | self._warning_rows()
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LeanTrajectory(Trajectory):
+    """A run of `tdci` whose `keep` left Q out. Asking for its `rdm` is an error."""
+
+    rdm: ComplexArray = dataclasses.field(init=False)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name == "rdm":
+            raise NotKeptError(name)
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    @property
+    def has_rdm(self) -> bool:
+        return False
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -317,6 +362,8 @@ class Propagation(Trajectory):
         error_estimate: An estimate of the MAE, made without the true trajectory.
         warning: The one of `warnings` that is about the scheme's own error, or `""`.
     """
+
+    _KIND: ClassVar[str] = "propagation"
 
     system: System
     start: int
@@ -430,6 +477,8 @@ kinds.register_tree("functional_run", lambda x: FunctionalRun(**result_fields(x,
 
 def rdm_of(name: str, item: Trajectory | ArrayLike) -> Array:
     """Return Q `(times, K, K)` of a result or of an array. It may hold NaN."""
+    if isinstance(item, Trajectory):
+        item.require_rdm()
     try:
         matrices = np.asarray(checks.to_host(getattr(item, "rdm", item)))
     except ValueError as error:

@@ -1,6 +1,5 @@
 """TDCI that is written to a file as it goes, and goes on from the file's last checkpoint."""
 
-import math
 import time
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
@@ -10,12 +9,13 @@ import numpy as np
 from rdmcore.base.errors import collected_warnings, recorded_warnings, warn
 from rdmcore.base.progress import Progress
 from rdmcore.base.resources import single_threaded_blas
-from rdmcore.base.types import Array, Shape
+from rdmcore.base.types import Array
 from rdmcore.ci.saved_vectors import saving_vectors
 from rdmcore.dynamics.dense import Chunk, Saved
 from rdmcore.dynamics.full_dynamics import FullDynamics, full_dynamics
+from rdmcore.dynamics.kept import bytes_of, count_of
 from rdmcore.fields.drive import Drive
-from rdmcore.fields.sampling import FieldLike, sample
+from rdmcore.fields.sampling import FieldLike, sample_with_absorber
 from rdmcore.runs import checkpoint
 from rdmcore.runs.results import Trajectory, result_tree, stored_bytes
 from rdmcore.runs.tdci import TdciOptions
@@ -51,6 +51,7 @@ class _Stream:
         self._system = system
         self._drive = drive
         self._options = options
+        self._columns = options.columns(system, drive)
         self._label = label
         self._warnings = warnings
         self._first_rows: list[dict[str, Array]] = []
@@ -75,9 +76,7 @@ class _Stream:
         tree = result_tree(fields, keeps_state=self._options.keep_state)
         del tree["seconds"]
         tree[journal.GROUP] = {"job": self._label}
-        shapes = self._options.shapes(self._system)
-        columns: dict[str, tuple[Shape, type]] = {name: (shapes[name], complex) for name in shapes}
-        columns["times"] = ((self._options.rows,), float)
+        columns = self._columns | {"times": ((self._options.rows,), float)}
         journal.lay_out(self._path, "trajectory", tree, columns, rows, self._state())
 
     def store_inputs(self) -> None:
@@ -98,14 +97,14 @@ class _Stream:
         return self._writer
 
     def _add(self, chunk: Chunk) -> None:
-        row, rdm, states = chunk
-        times = np.arange(row, row + len(rdm)) * self._options.every * self._options.dt
-        arrays = {"times": times, "rdm": rdm} | ({} if states is None else {"state": states})
+        row, rows = chunk
+        times = np.arange(row, row + count_of(rows)) * self._options.every * self._options.dt
+        arrays = rows | {"times": times}
         if self.saved is None:
             self._first_rows.append(arrays)
         else:
             self._open().append(arrays)
-        self.rows += len(rdm)
+        self.rows += len(times)
 
     def _pause(self, saved: Saved) -> None:
         self.saved = saved
@@ -117,7 +116,7 @@ class _Stream:
         """Compute what remains. The last checkpoint also holds the warning about a grid's edge."""
         options = self._options
         with self._opened, Progress(options.steps, shown=options.progress, what="tdci") as bar:
-            arguments = (options.initial, options.every, options.keep_state, options.tolerance)
+            arguments = (options.initial, options.every, self._columns, options.tolerance)
             chunks = dynamics.trajectory(*arguments, bar.reach, self._pause, self.saved)
             with single_threaded_blas():  # Only now: the eigensolver above gains from threads.
                 for chunk in chunks:
@@ -126,7 +125,7 @@ class _Stream:
                         break
             writer = self._open()
             with recorded_warnings() as at_edge:  # If warnings are errors, the run must be kept.
-                _warn_of_edge(self._path, self._system)
+                _warn_of_edge(self._path, self._system, self._drive)
             self._warnings.extend(text for text, _ in at_edge)
             for _ in range(journal.CHECKPOINT_SLOTS):  # No slot may be left with an unfinished run.
                 writer.commit(self._state())
@@ -134,20 +133,23 @@ class _Stream:
             warn(text, category)
 
 
-def _warn_of_edge(path: Owned, system: System | Hamiltonian) -> None:
+def _warn_of_edge(path: Owned, system: System | Hamiltonian, drive: Drive) -> None:
     """Warn as `tdci` does, without holding all of the file's rows."""
     with hdf5.opened(path) as file:
-        rdm = file["rdm"]
-        pieces = (rdm[piece] for piece in journal.pieces(rdm, len(rdm)))
-        system.warn_of_edge_in_pieces(pieces, file["times"])
+        if "edge" in file:
+            system.warn_of_reflection(file["edge"][:], file["times"], drive.absorber)
+        elif "rdm" in file:
+            rdm = file["rdm"]
+            pieces = (rdm[piece] for piece in journal.pieces(rdm, len(rdm)))
+            system.warn_of_edge_in_pieces(pieces, file["times"], drive.absorber)
 
 
-def _file_bytes(system: System | Hamiltonian, options: TdciOptions) -> int:
+def _file_bytes(system: System | Hamiltonian, field: FieldLike, options: TdciOptions) -> int:
     """Return about what the file takes: its rows, a state in each slot, and the integrals."""
-    entries = sum(map(math.prod, options.shapes(system).values()))
-    entries += journal.CHECKPOINT_SLOTS * system.state_shape(options.initial)[0]
+    rows = int(bytes_of(options.columns(system, field))) + 8 * options.rows
+    slots = 16 * journal.CHECKPOINT_SLOTS * system.state_shape(options.initial)[0]
     tree = system.to_tree() if system.as_system is None else system.as_system.b_tensor
-    return 16 * entries + 8 * options.rows + stored_bytes(tree) + _OVERHEAD_BYTES
+    return rows + slots + stored_bytes(tree) + _OVERHEAD_BYTES
 
 
 def begin_tdci(
@@ -159,10 +161,10 @@ def begin_tdci(
     earlier: Sequence[str] = (),
 ) -> None:
     """Stream TDCI to a file that the caller may replace, with its job's label and warnings."""
-    require_room(path, _file_bytes(system, options))
+    require_room(path, _file_bytes(system, field, options))
     with collected_warnings() as warnings:
         warnings.extend(earlier)
-        drive = sample(field, options.dt, options.steps, options.sampling)
+        drive = sample_with_absorber(field, options.dt, options.steps, options.sampling)
         system.require_terms(drive.directions, drive.operators)
         stream = _Stream(path, system, drive, options, label, warnings)
         dynamics = full_dynamics(system, drive)
@@ -178,6 +180,7 @@ def resume_tdci(path: Owned, stored: Trajectory, progress: bool | None) -> None:
     options = TdciOptions(
         dt=stored.dt,
         steps=stored.steps,
+        keep=stored.keep,
         keep_state=stored.state is not None,
         every=stored.every,
         progress=progress,

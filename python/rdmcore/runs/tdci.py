@@ -1,9 +1,8 @@
 """The full dynamics, which is the ground truth for every scheme."""
 
 import dataclasses
-import math
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -13,12 +12,13 @@ from numpy.typing import ArrayLike
 from rdmcore.base import checks
 from rdmcore.base.errors import collected_warnings
 from rdmcore.base.progress import Progress
-from rdmcore.base.resources import single_threaded_blas
-from rdmcore.base.types import Shape
+from rdmcore.base.resources import require_memory, single_threaded_blas
 from rdmcore.dynamics.full_dynamics import full_dynamics
+from rdmcore.dynamics.kept import DEFAULT_KEEP, Columns, Rows, bytes_of, checked_keep, real_shapes
 from rdmcore.fields.drive import Drive
-from rdmcore.fields.sampling import FieldLike, checked_every, checked_grid, sample
-from rdmcore.runs.results import Trajectory, require_result_memory
+from rdmcore.fields.potential import absorber_of
+from rdmcore.fields.sampling import FieldLike, checked_every, checked_grid, sample_with_absorber
+from rdmcore.runs.results import LeanTrajectory, Trajectory
 from rdmcore.systems import subspace
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.run_checks import check_run
@@ -33,6 +33,7 @@ class TdciOptions:
     steps: int
     initial: ArrayLike = subspace.FIRST_STATE
     sampling: str = "left"
+    keep: Sequence[str] = DEFAULT_KEEP
     keep_state: bool = False
     every: int = 1
     progress: bool | None = None
@@ -44,6 +45,7 @@ class TdciOptions:
             "dt": dt,
             "steps": steps,
             "every": checked_every(self.every),
+            "keep": checked_keep(self.keep),
             "keep_state": checks.boolean("keep_state", self.keep_state),
             "tolerance": checks.positive("tolerance", self.tolerance),
         }
@@ -69,11 +71,16 @@ class TdciOptions:
         """The number of times that the result keeps."""
         return self.steps // self.every + 1
 
-    def shapes(self, system: System | Hamiltonian) -> dict[str, Shape]:
-        """Return the shapes of the result's complex arrays."""
-        shapes: dict[str, Shape] = {"rdm": (self.rows, system.n_orbitals, system.n_orbitals)}
+    def columns(self, system: System | Hamiltonian, field: FieldLike) -> Columns:
+        """Return the arrays that the dynamics fills. Refuse what this system cannot give."""
+        absorber = absorber_of(field)
+        system.require_absorber(absorber)
+        shapes = real_shapes(system, self.keep, absorber is not None)
+        columns: Columns = {name: ((self.rows, *shape), float) for name, shape in shapes.items()}
+        if "rdm" in self.keep:
+            columns["rdm"] = (self.rows, system.n_orbitals, system.n_orbitals), complex
         state = (self.rows, *system.state_shape(self.initial))
-        return shapes | {"state": state} if self.keep_state else shapes
+        return columns | {"state": (state, complex)} if self.keep_state else columns
 
     def description(self, system: System | Hamiltonian, drive: Drive) -> dict[str, Any]:
         """Return the fields of the result that are known before the run."""
@@ -91,6 +98,7 @@ def tdci(
     steps: int,
     initial: ArrayLike = subspace.FIRST_STATE,
     sampling: str = "left",
+    keep: Sequence[str] = DEFAULT_KEEP,
     keep_state: bool = False,
     every: int = 1,
     progress: bool | None = None,
@@ -104,13 +112,16 @@ def tdci(
         system: A `System`, or a `Hamiltonian`, which is propagated in its whole space and
             without a matrix.
         field: A pulse object, a function of time, or an array `(steps,)` or `(steps, 3)` that is
-            constant within each step. One number means along z.
+            constant within each step. One number means along z. It may hold an `Absorber`.
         dt: The time step, in a.u.
         steps: The number of steps.
         initial: A state's index, a normalised vector or a density matrix. For a `Hamiltonian`, an
             eigenstate's index or a CI vector.
         sampling: Where a step reads the field: `"left"` (the paper's, first order in dt),
             `"midpoint"` (second order) or `"magnus4"` (fourth order).
+        keep: What to store at each time: any of `"rdm"`, `"dipole"`, `"density"`, `"survival"`
+            and, for a `System`, `"populations"`. The functions of those names read them. Without
+            `"rdm"`, Q is not formed, and what needs it is refused.
         keep_state: Also return the CI vector, or P if `initial` is a matrix.
         every: Keep one step in this many.
         progress: Whether to show a bar. By default, at a terminal.
@@ -131,35 +142,44 @@ def tdci(
     started = time.perf_counter()
     require_problem(system)
     options = TdciOptions(
-        dt=dt, steps=steps, initial=initial, keep_state=keep_state, every=every, tolerance=tolerance
+        dt=dt,
+        steps=steps,
+        initial=initial,
+        keep=keep,
+        keep_state=keep_state,
+        every=every,
+        tolerance=tolerance,
     )
-    shapes = options.shapes(system)
-    entries = sum(math.prod(shape[1:]) for shape in shapes.values())
-    require_result_memory(options.rows, entries, 'propagate_to(..., method="tdci")')
-    rdm = np.empty(shapes["rdm"], dtype=np.complex128)
-    states = np.empty(shapes["state"], dtype=np.complex128) if options.keep_state else None
-    times = np.arange(options.rows) * options.every * options.dt
+    columns = options.columns(system, field)
+    require_memory(
+        bytes_of(columns),
+        f"a result of {options.rows:,} steps",
+        'reduce steps, keep fewer with every=, keep less with keep=["dipole"], or write them to a '
+        'file with propagate_to(..., method="tdci")',
+    )
+    arrays: Rows = {name: np.empty(shape, dtype) for name, (shape, dtype) in columns.items()}
 
     with collected_warnings() as warnings:
-        drive = sample(field, dt, steps, sampling)
+        drive = sample_with_absorber(field, dt, steps, sampling)
         system.require_terms(drive.directions, drive.operators)
         with Progress(drive.steps, shown=progress, what="tdci") as bar:
             dynamics = full_dynamics(system, drive)
             check_run(system, initial, drive)
             chunks = dynamics.trajectory(
-                initial, options.every, options.keep_state, options.tolerance, bar.reach
+                initial, options.every, columns, options.tolerance, bar.reach
             )
             with single_threaded_blas():  # Only now: the eigensolver above gains from threads.
-                for row, matrices, state in chunks:
-                    rdm[row : row + len(matrices)] = matrices
-                    if states is not None:
-                        states[row : row + len(matrices)] = state
-        system.warn_of_edge(rdm, times)
-    return Trajectory(
-        times=times,
-        rdm=rdm,
-        state=states,
-        seconds=time.perf_counter() - started,
-        warnings=tuple(warnings),
-        **options.description(system, drive),
-    )
+                for row, rows in chunks:
+                    for name, values in rows.items():
+                        arrays[name][row : row + len(values)] = values
+        fields: dict[str, Any] = options.description(system, drive) | {
+            "times": np.arange(options.rows) * options.every * options.dt,
+            "state": arrays.pop("state", None),
+            "seconds": time.perf_counter() - started,
+        }
+        if "rdm" in arrays:
+            result = Trajectory(rdm=arrays.pop("rdm"), kept=arrays, **fields)
+        else:
+            result = LeanTrajectory(kept=arrays, **fields)
+        result.warn_of_edge()
+    return dataclasses.replace(result, warnings=tuple(warnings))

@@ -110,8 +110,8 @@ def _numbers(value: object, with_phases: bool) -> list[float]:
     if isinstance(value, Hamiltonian):
         return _hamiltonian_numbers(value, with_phases)
     if isinstance(value, Drive):
-        operators = [] if value.operators is None else [value.operators]
-        return _projections(value.starts, value.samples, value.kicks, *operators)
+        optional = [array for array in (value.operators, value.absorber) if array is not None]
+        return _projections(value.starts, value.samples, value.kicks, *optional)
     values = np.asarray(checks.to_host(value.rdm[-1] if isinstance(value, Trajectory) else value))
     return _projections(values.astype(np.complex128)) if values.dtype.kind in "biufc" else []
 

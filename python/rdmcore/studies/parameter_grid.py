@@ -13,7 +13,7 @@ from rdmcore.base import checks
 from rdmcore.base.types import Array
 from rdmcore.fields.drive import Drive
 from rdmcore.fields.field import Field, FieldSum
-from rdmcore.fields.potential import Potential
+from rdmcore.fields.potential import Potential, refuse_absorber
 from rdmcore.fields.sampling import sample
 
 # The keywords of one point, as a user or a job file gives them, before they become a typed point.
@@ -152,6 +152,7 @@ class FieldSampler:
         """Return the drive of a point, or the error that makes it a failure."""
         require_given(keywords, ("dt", "steps"), "sweep")
         field = keywords.get("field")
+        refuse_absorber(field)
         grid = (keywords["dt"], keywords["steps"], keywords.get("sampling", "left"))
         key = (id(field), *map(repr, grid))
         if key not in self._drives:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
+from rdmcore.dynamics.kept import checked_keep
 from rdmcore.fields.drive import Drive
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.system import System
@@ -52,6 +53,10 @@ class StateChoice:
     def reduces(self) -> bool:
         """Whether the states depend on the field and on the initial state."""
         return self.reduce is not None and self.reduce is not False
+
+    def may_skip_states(self, keep: Sequence[str]) -> bool:
+        """Tell whether TDCI with this `keep` may leave a large `Hamiltonian` unsolved."""
+        return bool(self.matrix_free) or "populations" not in checked_keep(keep)
 
     def given(self, names: Sequence[str] = STATE_KEYS) -> dict[str, Any]:
         """Return those of the keywords `names` that were given."""

@@ -151,6 +151,45 @@ def charges(result: Trajectory, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
+def populations(result: Trajectory, ax: "Axes | None" = None) -> "Axes":
+    """Plot the populations of the field-free states that become the largest.
+
+    Examples:
+        >>> import rdmcore
+        >>> system = rdmcore.models.hubbard(2, u=2.0).solve(spin="singlet")
+        >>> pulse = rdmcore.Sin2Pulse(0.5, 3.2, cycles=4)
+        >>> result = rdmcore.tdci(system, pulse, dt=0.05, steps=200, keep=["populations"])
+        >>> print([line.get_label() for line in rdmcore.plot.populations(result).lines])
+        ['state 0', 'state 1', 'state 2']
+    """
+    values = observables.populations(result)
+    states = np.sort(np.argsort(-np.fmax.reduce(values))[:_MOST_LINES])
+    ax = labelled_axes(ax, TIME, "population")
+    for state in states:
+        ax.plot(result.times, values[:, state], label=f"state {state}")
+    ax.margins(y=0.25)
+    ax.legend(loc="upper right", ncols=min(len(states), 5), fontsize="small", columnspacing=1)
+    return ax
+
+
+def survival(result: Trajectory, ax: "Axes | None" = None) -> "Axes":
+    """Plot the probability that no electron has been absorbed.
+
+    Examples:
+        >>> import rdmcore
+        >>> dimer = rdmcore.models.hubbard(2, u=2.0)
+        >>> result = rdmcore.tdci(dimer, rdmcore.Absorber([0.05, 0.05]), dt=0.1, steps=50)
+        >>> print(f"{rdmcore.plot.survival(result).lines[0].get_ydata()[-1]:.4f}")
+        0.3679
+    """
+    values = observables.survival(result)
+    ax = labelled_axes(ax, TIME, r"survival $\Vert\psi\Vert^2$")
+    ax.plot(result.times, values)
+    if result.drive.absorber is None:  # Otherwise the axis would magnify the rounding of 1.
+        ax.set_ylim(0, 1.05)
+    return ax
+
+
 def error(result: Trajectory, exact: Trajectory | None = None, ax: "Axes | None" = None) -> "Axes":
     """Plot MAE(t) against `exact`, and the run's own estimate of it.
 

@@ -10,6 +10,7 @@ from rdmcore.base.execution import core_execution
 from rdmcore.base.thresholds import INPUT_ROUNDING, ROUNDING
 from rdmcore.base.types import Array, RealArray
 from rdmcore.dynamics.evolution import Evolution
+from rdmcore.fields.potential import refuse_absorber
 from rdmcore.fields.sampling import FieldLike
 from rdmcore.memory.measure.resolved_field import field_description
 from rdmcore.runs.results import Propagation, Trajectory
@@ -29,6 +30,7 @@ def checked_prior(prior: object, system: System) -> Array:
     size = system.n_states
     if isinstance(prior, Trajectory):
         prior.require_wave_function("a prior")
+        refuse_absorber(prior.drive)
         for text in prior.warnings:
             warn(text)
         prior = _last_populations(prior, system)

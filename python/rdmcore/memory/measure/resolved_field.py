@@ -13,7 +13,7 @@ from rdmcore.base import checks
 from rdmcore.base.types import Array, RealArray
 from rdmcore.fields.drive import Drive
 from rdmcore.fields.field import Field
-from rdmcore.fields.potential import described, operators_of, separated
+from rdmcore.fields.potential import described, operators_of, refuse_absorber, separated
 from rdmcore.fields.pulses import Kick
 from rdmcore.fields.sampled import SampledField
 from rdmcore.fields.sampling import NODES, FieldLike
@@ -120,6 +120,7 @@ def resolve(
     field: FieldLike, time: float, start: float, end: float, tolerance: float
 ) -> ResolvedField:
     """Fit a field from `time + start` to `time + end`, to `tolerance` in each panel's integral."""
+    refuse_absorber(field)
     if isinstance(field, Drive):
         reader = _reader_of_drive(field, time + end)
     else:
