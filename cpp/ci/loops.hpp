@@ -38,6 +38,17 @@ struct LinkPanel {
   const double* integrals;   // [r, s, link, lane]: ⟨I|p†q|J⟩ (pq|rs) (−1)^(r + s)
 };
 
+// Row i of the result becomes Σ weights[i, j] · rows[j], or with `adds` grows by that. All is real.
+struct Mixture {
+  const double* weights;
+  Index weight_pitch;
+  const double* const* rows;
+  Index count;
+  double* result;
+  Index results, pitch;
+  bool adds;
+};
+
 struct Loops {
   Index lanes;  // The numbers in a vector register.
 
@@ -65,10 +76,7 @@ struct Loops {
   // target ← Σ weights[i] · vectors[i][offset …], all complex, for `length` numbers.
   void (*combine)(const double* weights, const double* const* vectors, Index count, Index offset,
                   Index length, double* target);
-  // Row i of the result += Σ weights[i, j] · rows[j], all real. The result's rows are `pitch`
-  // numbers apart, and are used up to a whole vector beyond `length`.
-  void (*add_mixed)(const double* weights, const double* const* rows, Index count, Index length,
-                    double* result, Index results, Index pitch);
+  void (*mix)(Mixture mixture, Index length);
 
   // block[i, j] += Σ rows[i] · conj(rows[j]), for i from `first` up to `last` and at least the j
   // from i up to `count`. A row has `length` numbers, and the block has `count` entries in a row.

@@ -9,6 +9,9 @@ namespace {
 
 constexpr Index kTile = 16;   // The rows of a task.
 constexpr Index kStrip = 32;  // The numbers in each row of a task that takes columns.
+// So many rows of a band are multiplied as one dense block, of at most this width.
+constexpr Index kBlockRows = 4;
+constexpr Index kBlockColumns = 40;
 // With more entries in a row of the left matrix, the rows of ψ that they read outgrow the caches,
 // and a strip of columns is the better task.
 constexpr Index kEntriesWorthStrips = 32;
@@ -181,12 +184,15 @@ class StringProduct {
     const double overlap = sum_of_tasks(team, ceil_div(rows_, kTile), [&](Index tile, int worker) {
       const Index first = tile * kTile;
       const Index last = std::min(first + kTile, rows_);
-      const Index together = has_right_side || share_rows(first, last) ? last - first : 1;
       double sum = 0;
-      for (Index row = first; row < last; row += together) {
-        if (!by_strips) left_side(row, row + together);
-        if (has_right_side) add_right_side(first, last, team.scratch(worker, kTile * pitch_));
-        for (Index each = row; each < row + together; ++each) sum += finish_row(each, share);
+      for (Index begin = first; begin < last; begin += kBlockRows) {
+        const Index end = std::min(begin + kBlockRows, last);
+        if (!by_strips) left_side(begin, end);
+        if (!has_right_side) sum += finish_rows(begin, end, share);
+      }
+      if (has_right_side) {
+        add_right_side(first, last, team.scratch(worker, kTile * pitch_));
+        sum = finish_rows(first, last, share);
       }
       return sum;
     });
@@ -204,33 +210,56 @@ class StringProduct {
     });
   }
 
-  // A band's rows read the same few rows of ψ, from the first cache if they go together. Others go
-  // one by one, so that the processor sees few enough streams to fetch them ahead.
-  bool share_rows(Index first, Index last) const {
-    const SparseMatrix& left = terms_.left;
-    const int* begin = left.columns + left.starts[first];
-    const int* end = left.columns + left.starts[last];
-    if (begin == end) return true;
-    const auto [lowest, highest] = std::minmax_element(begin, end);
-    return 3 * (*highest - *lowest) < end - begin;
-  }
-
+  // Unless they form a block, the rows go one by one, so that the processor sees few enough streams
+  // to fetch them ahead.
   void left_side(Index first, Index last) const {
-    const Index together = last - first == 1 || share_rows(first, last) ? last - first : 1;
-    for (Index row = first; row < last; row += together) {
-      loops_.sparse_rows(terms_.left, row, row + together, psi_, pitch_, pitch_,
-                         result_ + at(row, 0));
+    if (left_side_as_block(first, last)) return;
+    for (Index row = first; row < last; ++row) {
+      loops_.sparse_rows(terms_.left, row, row + 1, psi_, pitch_, pitch_, result_ + at(row, 0));
     }
   }
 
-  // Adds the diagonal term, and returns the row's share of Re ⟨ψ|X⟩.
-  double finish_row(Index row, double share) const {
-    const double* own = psi_ + at(row, 0);
-    double* target = result_ + at(row, 0);
-    if (terms_.diagonal != nullptr) {
-      loops_.add_diagonal(terms_.diagonal + row * columns_, share, own, columns_, kParts, target);
+  // A band's rows read the same few rows of ψ, and a dense block loads each of those only once.
+  // Returns false, and does nothing, unless at least half of that block is filled.
+  bool left_side_as_block(Index first, Index last) const {
+    const SparseMatrix& left = terms_.left;
+    Index lowest = first;
+    Index highest = last - 1;
+    for (Index entry = left.starts[first]; entry < left.starts[last]; ++entry) {
+      lowest = std::min<Index>(lowest, left.columns[entry]);
+      highest = std::max<Index>(highest, left.columns[entry]);
     }
-    return loops_.dot(own, target, pitch_);
+    const Index width = highest - lowest + 1;
+    const Index entries = left.starts[last] - left.starts[first];
+    if (width > kBlockColumns || (last - first) * width > 2 * entries) return false;
+    double block[kBlockRows * kBlockColumns];
+    std::fill_n(block, kBlockRows * width, 0.0);
+    for (Index row = first; row < last; ++row) {
+      double* weights = block + (row - first) * width;
+      if (left.shifts != nullptr) weights[row - lowest] = left.shifts[row];
+      for (Index entry = left.starts[row]; entry < left.starts[row + 1]; ++entry) {
+        weights[left.columns[entry] - lowest] += left.values[entry];
+      }
+    }
+    const double* rows[kBlockColumns];
+    for (Index j = 0; j < width; ++j) rows[j] = psi_ + at(lowest + j, 0);
+    loops_.mix({block, width, rows, width, result_ + at(first, 0), last - first, pitch_, false},
+               pitch_);
+    return true;
+  }
+
+  // Adds the diagonal term, and returns these rows' share of Re ⟨ψ|X⟩.
+  double finish_rows(Index first, Index last, double share) const {
+    double sum = 0;
+    for (Index row = first; row < last; ++row) {
+      const double* own = psi_ + at(row, 0);
+      double* target = result_ + at(row, 0);
+      if (terms_.diagonal != nullptr) {
+        loops_.add_diagonal(terms_.diagonal + row * columns_, share, own, columns_, kParts, target);
+      }
+      sum += loops_.dot(own, target, pitch_);
+    }
+    return sum;
   }
 
   // Through the transpose of these rows, which stays in the second cache.

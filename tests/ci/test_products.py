@@ -53,6 +53,11 @@ def state_of(space, parity):
     return space.with_parity(random_state(space.size), parity)
 
 
+def band(size):
+    values = np.random.default_rng(size).normal(size=(size, size))
+    return scipy.sparse.csr_matrix(np.triu(np.tril(values, 5), -3))
+
+
 def pyscf_product(problem, operator, vector):
     sizes = (problem.n_orbitals, tuple(problem.integrals.reference.sum(axis=1)))
     table = direct_nosym.absorb_h1e(
@@ -99,8 +104,11 @@ def test_q_is_pyscf_s(instructions, orbitals, electrons, parity, monkeypatch):
 @pytest.mark.parametrize(
     ("rows", "columns", "parity"), [(37, 37, 1), (275, 275, -1), (3, 70, 0), (141, 9, 0), (1, 1, 0)]
 )
-def test_the_sparse_terms_are_scipy_s(instructions, rows, columns, parity):
+@pytest.mark.parametrize("is_band", [False, True])
+def test_the_sparse_terms_are_scipy_s(instructions, rows, columns, parity, is_band):
     left, right = (scipy.sparse.random(n, n, 0.3, "csr", random_state=n) for n in (rows, columns))
+    if is_band:
+        left, right = (band(size) for size in (rows, columns))
     first, second = np.sin(np.arange(rows)), np.sin(np.arange(columns))
     diagonal = np.cos(np.outer(np.arange(rows), np.arange(columns)))
     terms = Terms(Side(left, first), Side(right, second), diagonal, None, parity)

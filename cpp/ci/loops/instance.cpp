@@ -19,7 +19,7 @@ extern const Loops RDMCORE_LOOPS = {
     .dot = dot,
     .three_terms = three_terms,
     .combine = combine,
-    .add_mixed = add_mixed,
+    .mix = mix,
     .add_overlaps = add_overlaps,
     .add_dots = add_dots,
 };

@@ -1,74 +1,67 @@
 // A small matrix times a few long rows.
 #pragma once
 
+#include "ci/loops.hpp"
 #include "ci/loops/lanes.hpp"
 
 namespace rdmcore::ci {
 namespace {
 
-struct Mixing {
-  const double* weights;
-  const double* const* rows;
-  Index count;
-  double* result;
-  Index pitch;
-  Index begin, end;  // The rows that are being added.
-
-  // Adds to kVectors vectors of kResults rows of the result. read(address) loads a vector.
-  template <int kResults, int kVectors, class Read>
-  RDMCORE_INLINE void tile(Index first, Index at, Read read) const {
-    Wide sums[kResults][kVectors];
-    const double* factors = weights + first * count;
+// Makes kVectors vectors of kResults rows of the result, by read(address) and write(address, sum).
+template <int kResults, int kVectors, class Read, class Write>
+RDMCORE_INLINE void mix_tile(const Mixture& mixture, Index first, Index at, Read read,
+                             Write write) {
+  const double* weights = mixture.weights + first * mixture.weight_pitch;
+  double* result = mixture.result + first * mixture.pitch + at;
+  Wide sums[kResults][kVectors];
+  RDMCORE_UNROLL
+  for (int i = 0; i < kResults; ++i) {
     RDMCORE_UNROLL
-    for (int i = 0; i < kResults; ++i) {
-      RDMCORE_UNROLL
-      for (int v = 0; v < kVectors; ++v) {
-        sums[i][v] = load(result + (first + i) * pitch + at + v * kWidth);
-      }
+    for (int v = 0; v < kVectors; ++v) {
+      sums[i][v] = mixture.adds ? read(result + i * mixture.pitch + v * kWidth) : Wide{};
     }
-    for (Index j = begin; j < end; ++j) {
-      Wide values[kVectors];
-      RDMCORE_UNROLL
-      for (int v = 0; v < kVectors; ++v) values[v] = in_register(read(rows[j] + at + v * kWidth));
-      RDMCORE_UNROLL
-      for (int i = 0; i < kResults; ++i) {
-        RDMCORE_UNROLL
-        for (int v = 0; v < kVectors; ++v) sums[i][v] += factors[i * count + j] * values[v];
-      }
+  }
+  for (Index j = 0; j < mixture.count; ++j) {
+    Wide values[kVectors];
+    RDMCORE_UNROLL
+    for (int v = 0; v < kVectors; ++v) {
+      values[v] = in_register(read(mixture.rows[j] + at + v * kWidth));
     }
     RDMCORE_UNROLL
     for (int i = 0; i < kResults; ++i) {
+      const double weight = weights[i * mixture.weight_pitch + j];
       RDMCORE_UNROLL
-      for (int v = 0; v < kVectors; ++v) {
-        store(result + (first + i) * pitch + at + v * kWidth, sums[i][v]);
-      }
+      for (int v = 0; v < kVectors; ++v) sums[i][v] += weight * values[v];
     }
   }
-
-  template <int kVectors, class Read>
-  RDMCORE_INLINE void tiles(Index results, Index at, Read read) const {
-    Index first = 0;
-    for (; first + 4 <= results; first += 4) tile<4, kVectors>(first, at, read);
-    if (results - first == 3) tile<3, kVectors>(first, at, read);
-    if (results - first == 2) tile<2, kVectors>(first, at, read);
-    if (results - first == 1) tile<1, kVectors>(first, at, read);
+  RDMCORE_UNROLL
+  for (int i = 0; i < kResults; ++i) {
+    RDMCORE_UNROLL
+    for (int v = 0; v < kVectors; ++v) write(result + i * mixture.pitch + v * kWidth, sums[i][v]);
   }
-};
+}
 
-void add_mixed(const double* weights, const double* const* rows, Index count, Index length,
-               double* result, Index results, Index pitch) {
-  // A processor fetches only a few rows ahead at full speed. More results hide more of that wait.
-  const Index together = results < 4 ? 4 : results < 12 ? results : 12;
-  const auto whole = [](const double* address) { return load(address); };
-  for (Index begin = 0; begin < count; begin += together) {
-    const Index end = begin + together < count ? begin + together : count;
-    const Mixing mixing{weights, rows, count, result, pitch, begin, end};
-    Index at = 0;
-    for (; at + 3 * kWidth <= length; at += 3 * kWidth) mixing.tiles<3>(results, at, whole);
-    for (; at + kWidth <= length; at += kWidth) mixing.tiles<1>(results, at, whole);
-    const auto some = [&](const double* address) { return load_some(address, length - at); };
-    if (at < length) mixing.tiles<1>(results, at, some);
+template <int kVectors, class Read, class Write>
+RDMCORE_INLINE void mix_tiles(const Mixture& mixture, Index at, Read read, Write write) {
+  Index first = 0;
+  for (; first + 4 <= mixture.results; first += 4) {
+    mix_tile<4, kVectors>(mixture, first, at, read, write);
   }
+  if (mixture.results - first == 3) mix_tile<3, kVectors>(mixture, first, at, read, write);
+  if (mixture.results - first == 2) mix_tile<2, kVectors>(mixture, first, at, read, write);
+  if (mixture.results - first == 1) mix_tile<1, kVectors>(mixture, first, at, read, write);
+}
+
+void mix(Mixture mixture, Index length) {
+  const auto read = [](const double* address) { return load(address); };
+  const auto write = [](double* address, Wide sum) { store(address, sum); };
+  Index at = 0;
+  for (; at + 3 * kWidth <= length; at += 3 * kWidth) mix_tiles<3>(mixture, at, read, write);
+  for (; at + kWidth <= length; at += kWidth) mix_tiles<1>(mixture, at, read, write);
+  if (at == length) return;
+  mix_tiles<1>(
+      mixture, at, [&](const double* address) { return load_some(address, length - at); },
+      [&](double* address, Wide sum) { store_some(address, sum, length - at); });
 }
 
 }  // namespace
