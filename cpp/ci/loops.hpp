@@ -49,6 +49,17 @@ struct Mixture {
   bool adds;
 };
 
+// target[j, i] becomes sign · source[i, j], or with `adds` grows by that. The two do not overlap.
+struct Transposition {
+  const double* source;
+  Index source_pitch;
+  Index rows, columns;  // Of the source.
+  double* target;
+  Index target_pitch;
+  double sign;
+  bool adds;
+};
+
 struct Loops {
   Index lanes;  // The numbers in a vector register.
 
@@ -59,6 +70,7 @@ struct Loops {
   // target += factor · diagonal ∘ source, for `count` entries.
   void (*add_diagonal)(const double* diagonal, double factor, const double* source, Index count,
                        Index parts, double* target);
+  void (*transpose_block)(const Transposition& block, Index parts);
 
   // target[i · pitch + lane] = rows[lane][i], for i below `length`.
   void (*interleave)(const double* const* rows, Index length, double* target, Index pitch);

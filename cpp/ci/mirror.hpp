@@ -5,6 +5,7 @@
 #include <numeric>
 #include <vector>
 
+#include "ci/loops.hpp"
 #include "support/team.hpp"
 
 namespace rdmcore::ci {
@@ -17,10 +18,10 @@ double sum_of_tasks(Team& team, Index count, Term term) {
   return std::accumulate(terms.begin(), terms.end(), 0.0);
 }
 
-template <Index kParts>
 class Mirror {
  public:
-  Mirror(double* matrix, Index size, int parity) : matrix_(matrix), size_(size), sign_(parity) {}
+  Mirror(double* matrix, Index size, Index parts, int parity, const Loops& loops)
+      : matrix_(matrix), size_(size), parts_(parts), sign_(parity), loops_(loops) {}
 
   // Calls update(offset, length) for stretches of numbers that make up the upper triangle, and
   // then mirrors them. With `folds`, the matrix X first becomes X ± Xᵀ. `update` returns the
@@ -36,13 +37,13 @@ class Mirror {
         if (folds) fold(block);
         for (Index row = first; row < last; ++row) {
           const Index column = std::max(row, begin);
-          sum += 2 * update(at(row, column), (block.end - column) * kParts);
+          sum += 2 * update(at(row, column), (block.end - column) * parts_);
         }
         reflect(block);
       }
       for (Index row = first; row < last; ++row) {  // The diagonal has been counted twice.
         const double* entry = matrix_ + at(row, row);
-        for (Index part = 0; part < kParts; ++part) sum -= entry[part] * entry[part];
+        for (Index part = 0; part < parts_; ++part) sum -= entry[part] * entry[part];
       }
       return sum;
     });
@@ -52,49 +53,53 @@ class Mirror {
   // A block and its mirror image, 64 KiB each if complex, stay in the second cache.
   static constexpr Index kBand = 16;
   static constexpr Index kBlock = 256;
-  static constexpr Index kPrefetched = 8;  // The image has rows too far apart to be guessed.
 
   struct Block {
     Index first, last;  // Rows.
     Index begin, end;   // Columns.
   };
 
-  Index at(Index row, Index column) const { return (row * size_ + column) * kParts; }
+  Index at(Index row, Index column) const { return (row * size_ + column) * parts_; }
 
-  // Calls visit(upper, lower) for the entries of a block from the diagonal on, with their images.
+  // Calls visit(upper, lower) for each number of the square on the diagonal, if the block has it.
   template <class Visit>
-  void each_pair(const Block& block, Visit visit) const {
-    for (Index column = block.begin; column < block.end; ++column) {
-      const double* ahead = matrix_ + at(std::min(column + kPrefetched, size_ - 1), block.first);
-      for (Index i = 0; i < (block.last - block.first) * kParts; i += kLine) {
-        __builtin_prefetch(ahead + i);
+  void each_pair_in_square(const Block& block, Visit visit) const {
+    for (Index column = block.begin; column < block.last; ++column) {
+      for (Index row = block.first; row <= column; ++row) {
+        double* upper = matrix_ + at(row, column);
+        double* lower = matrix_ + at(column, row);
+        visit(upper[0], lower[0]);
+        if (parts_ == 2) visit(upper[1], lower[1]);
       }
-      double* upper = matrix_ + at(block.first, column);
-      double* lower = matrix_ + at(column, block.first);
-      const Index count = std::min(block.last, column + 1) - block.first;
-      for (Index i = 0; i < count; ++i) visit(upper + i * size_ * kParts, lower + i * kParts);
     }
   }
 
+  // Adds or copies some rows and columns, times the sign, to their mirror image.
+  void transpose(const Block& from, bool adds) const {
+    if (from.first == from.last || from.begin == from.end) return;
+    const Index pitch = size_ * parts_;
+    loops_.transpose_block(
+        {matrix_ + at(from.first, from.begin), pitch, from.last - from.first, from.end - from.begin,
+         matrix_ + at(from.begin, from.first), pitch, sign_, adds},
+        parts_);
+  }
+
   void fold(const Block& block) const {
-    each_pair(block, [sign = sign_](double* upper, const double* lower) {
-      double sums[kParts];
-      for (Index part = 0; part < kParts; ++part) sums[part] = upper[part] + sign * lower[part];
-      std::copy_n(sums, kParts, upper);
-    });
+    each_pair_in_square(block,
+                        [sign = sign_](double& upper, double lower) { upper += sign * lower; });
+    transpose({std::max(block.begin, block.last), block.end, block.first, block.last}, true);
   }
 
   void reflect(const Block& block) const {
-    each_pair(block, [sign = sign_](const double* upper, double* lower) {
-      double image[kParts];
-      for (Index part = 0; part < kParts; ++part) image[part] = sign * upper[part];
-      std::copy_n(image, kParts, lower);
-    });
+    each_pair_in_square(block,
+                        [sign = sign_](double upper, double& lower) { lower = sign * upper; });
+    transpose({block.first, block.last, std::max(block.begin, block.last), block.end}, false);
   }
 
   double* matrix_;
-  Index size_;
+  Index size_, parts_;
   double sign_;
+  const Loops& loops_;
 };
 
 }  // namespace rdmcore::ci

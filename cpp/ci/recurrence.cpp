@@ -19,11 +19,10 @@ double over_stretches(Index count, Team& team, Update update) {
 
 // As `Mirror::run`, for a vector with or without a parity.
 template <class Update>
-double rewrite(const StringOperator& terms, double* vector, Index parts, bool folds, Team& team,
-               Update update) {
+double rewrite(const StringOperator& terms, double* vector, Index parts, bool folds,
+               const Loops& loops, Team& team, Update update) {
   if (terms.parity == 0) return over_stretches(terms.entries() * parts, team, update);
-  if (parts == 1) return Mirror<1>(vector, terms.left.size, terms.parity).run(folds, team, update);
-  return Mirror<2>(vector, terms.left.size, terms.parity).run(folds, team, update);
+  return Mirror(vector, terms.left.size, parts, terms.parity, loops).run(folds, team, update);
 }
 
 }  // namespace
@@ -43,7 +42,7 @@ Tridiagonal recur(const StringOperator& terms, const double* start, std::span<do
     const double mean = unmirrored_product(terms, current, parts, next, loops, team) / norm / norm;
     const double weights[] = {1 / norm, -mean / norm, previous_weight};
     const double next_norm =
-        std::sqrt(rewrite(terms, next, parts, true, team, [&](Index offset, Index length) {
+        std::sqrt(rewrite(terms, next, parts, true, loops, team, [&](Index offset, Index length) {
           return loops.three_terms(weights, current + offset, previous + offset, length,
                                    next + offset);
         }));
@@ -61,7 +60,7 @@ Tridiagonal recur(const StringOperator& terms, const double* start, std::span<do
 void combine(const StringOperator& terms, const double* weights,
              std::span<const double* const> vectors, double* result, const Loops& loops,
              Team& team) {
-  rewrite(terms, result, 2, false, team, [&](Index offset, Index length) {
+  rewrite(terms, result, 2, false, loops, team, [&](Index offset, Index length) {
     loops.combine(weights, vectors.data(), std::ssize(vectors), offset, length, result + offset);
     return 0.0;
   });

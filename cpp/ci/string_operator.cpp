@@ -180,7 +180,6 @@ class StringProduct {
     if (has_pairs) PairProduct<kParts>(terms_, psi_, loops_).add_to(result_, team);
     const SparseMatrix& right = terms_.right;
     const bool has_right_side = terms_.parity == 0 && (right.starts[columns_] > 0 || right.shifts);
-    const double share = terms_.parity == 0 ? 1.0 : 0.5;  // The mirror adds the other half.
     const double overlap = sum_of_tasks(team, ceil_div(rows_, kTile), [&](Index tile, int worker) {
       const Index first = tile * kTile;
       const Index last = std::min(first + kTile, rows_);
@@ -188,15 +187,15 @@ class StringProduct {
       for (Index begin = first; begin < last; begin += kBlockRows) {
         const Index end = std::min(begin + kBlockRows, last);
         if (!by_strips) left_side(begin, end);
-        if (!has_right_side) sum += finish_rows(begin, end, share);
+        if (!has_right_side) sum += finish_rows(begin, end);
       }
       if (has_right_side) {
         add_right_side(first, last, team.scratch(worker, kTile * pitch_));
-        sum = finish_rows(first, last, share);
+        sum = finish_rows(first, last);
       }
       return sum;
     });
-    return overlap / share;
+    return terms_.parity == 0 ? overlap : 2 * overlap;  // The mirror adds the other half.
   }
 
  private:
@@ -248,16 +247,23 @@ class StringProduct {
     return true;
   }
 
+  // With a parity, the mirror gives the lower triangle and doubles the entry on the diagonal.
+  void add_diagonal(Index row) const {
+    const auto add = [&](Index begin, Index end, double factor) {
+      loops_.add_diagonal(terms_.diagonal + row * columns_ + begin, factor, psi_ + at(row, begin),
+                          end - begin, kParts, result_ + at(row, begin));
+    };
+    if (terms_.parity == 0) return add(0, columns_, 1.0);
+    add(row, row + 1, 0.5);
+    add(row + 1, columns_, 1.0);
+  }
+
   // Adds the diagonal term, and returns these rows' share of Re ⟨ψ|X⟩.
-  double finish_rows(Index first, Index last, double share) const {
+  double finish_rows(Index first, Index last) const {
     double sum = 0;
     for (Index row = first; row < last; ++row) {
-      const double* own = psi_ + at(row, 0);
-      double* target = result_ + at(row, 0);
-      if (terms_.diagonal != nullptr) {
-        loops_.add_diagonal(terms_.diagonal + row * columns_, share, own, columns_, kParts, target);
-      }
-      sum += loops_.dot(own, target, pitch_);
+      if (terms_.diagonal != nullptr) add_diagonal(row);
+      sum += loops_.dot(psi_ + at(row, 0), result_ + at(row, 0), pitch_);
     }
     return sum;
   }
@@ -266,24 +272,14 @@ class StringProduct {
   void add_right_side(Index first, Index last, double* panel) const {
     const Index count = last - first;
     const Index width = count * kParts;
-    for (Index column = 0; column < columns_; ++column) {
-      double* __restrict target = panel + column * width;
-      for (Index i = 0; i < count; ++i) {
-        const double* source = psi_ + at(first + i, column);
-        for (Index part = 0; part < kParts; ++part) target[i * kParts + part] = source[part];
-      }
-    }
+    loops_.transpose_block({psi_ + at(first, 0), pitch_, count, columns_, panel, width, 1.0, false},
+                           kParts);
     alignas(64) double sums[kTile * kTile * kParts];
     for (Index start = 0; start < columns_; start += kTile) {
       const Index length = std::min(kTile, columns_ - start);
       loops_.sparse_rows(terms_.right, start, start + length, panel, width, width, sums);
-      for (Index i = 0; i < count; ++i) {
-        double* __restrict target = result_ + at(first + i, start);
-        for (Index j = 0; j < length; ++j) {
-          const double* source = sums + j * width + i * kParts;
-          for (Index part = 0; part < kParts; ++part) target[j * kParts + part] += source[part];
-        }
-      }
+      loops_.transpose_block(
+          {sums, width, length, count, result_ + at(first, start), pitch_, 1.0, true}, kParts);
     }
   }
 
@@ -315,11 +311,7 @@ void product(const StringOperator& terms, const double* psi, Index parts, double
   unmirrored_product(terms, psi, parts, result, loops, team);
   if (terms.parity == 0) return;
   const auto unchanged = [](Index, Index) { return 0.0; };
-  if (parts == 1) {
-    Mirror<1>(result, terms.left.size, terms.parity).run(true, team, unchanged);
-  } else {
-    Mirror<2>(result, terms.left.size, terms.parity).run(true, team, unchanged);
-  }
+  Mirror(result, terms.left.size, parts, terms.parity, loops).run(true, team, unchanged);
 }
 
 }  // namespace rdmcore::ci

@@ -4,6 +4,7 @@
 #include "ci/loops/overlaps.hpp"
 #include "ci/loops/passes.hpp"
 #include "ci/loops/sparse.hpp"
+#include "ci/loops/transposing.hpp"
 
 namespace rdmcore::ci {
 
@@ -13,6 +14,7 @@ extern const Loops RDMCORE_LOOPS = {
     .lanes = kWidth,
     .sparse_rows = sparse_rows,
     .add_diagonal = add_diagonal,
+    .transpose_block = transpose_block,
     .interleave = interleave,
     .apply_signs = apply_signs,
     .contract_links = contract_links,

@@ -44,18 +44,20 @@ RDMCORE_INLINE Wide times_i(Wide values) {
   return shuffled<odd_from_second>(-swapped(values), swapped(values));
 }
 
-template <int kBlock = 1>
-RDMCORE_INLINE void transpose(Wide (&rows)[kWidth]) {
-  if constexpr (kBlock < kWidth) {
+// Transposes a square of kSide entries: real ones if that is kWidth, and complex ones if half.
+template <int kStep = 1, int kSide>
+RDMCORE_INLINE void transpose(Wide (&rows)[kSide]) {
+  if constexpr (kStep < kSide) {
+    constexpr int kBlock = kStep * kWidth / kSide;
     RDMCORE_UNROLL
-    for (int i = 0; i < kWidth; ++i) {
-      if (i & kBlock) continue;
+    for (int i = 0; i < kSide; ++i) {
+      if (i & kStep) continue;
       const Wide upper = rows[i];
-      const Wide lower = rows[i + kBlock];
+      const Wide lower = rows[i + kStep];
       rows[i] = shuffled<even_blocks<kBlock>>(upper, lower);
-      rows[i + kBlock] = shuffled<odd_blocks<kBlock>>(upper, lower);
+      rows[i + kStep] = shuffled<odd_blocks<kBlock>>(upper, lower);
     }
-    transpose<2 * kBlock>(rows);
+    transpose<2 * kStep>(rows);
   }
 }
 
