@@ -61,9 +61,11 @@ def test_a_subspace_stays_orthonormal_when_little_is_new(dtype, novelty, added):
     rows = random_rows((7, 500), dtype)
     empty = {"rows": rows[:0], "images": rows[:0], "matrix": np.zeros((9, 9), dtype)}
     subspace = _Subspace(np.copy, np.asarray, empty)
-    assert subspace.extend(rows[:4]) == 4
+    subspace.next_rows(4)[:] = rows[:4]
+    assert subspace.extend(4) == 4
     vectors = [1e-12 * (rows[0] + novelty * rows[4]), rows[5], rows[5] + novelty * rows[6]]
-    assert subspace.extend([*vectors, 0 * rows[0]]) == added
+    subspace.next_rows(4)[:] = [*vectors, 0 * rows[0]]
+    assert subspace.extend(4) == added
     basis = subspace.rows[: subspace.size]
     assert_allclose(basis @ basis.conj().T, np.eye(4 + added), atol=5e-15, rtol=0)
     if added == 3:

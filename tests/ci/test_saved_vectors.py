@@ -62,8 +62,8 @@ class Solver:
         offer = SavedSearch.offer
         extend = davidson._Subspace.extend
 
-        def counting(subspace, vectors):
-            added = extend(subspace, vectors)
+        def counting(subspace, count):
+            added = extend(subspace, count)
             self.products += added
             return added
 

@@ -1,7 +1,7 @@
 """The lowest eigenvectors of a Hermitian operator, by Davidson's method on a block of vectors."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -93,15 +93,15 @@ class _Subspace:
             scales = np.ones(count)
         return count
 
-    def extend(self, vectors: Iterable[Array]) -> int:
-        """Add what is new in `vectors`, and return the number of rows that this makes."""
-        count = 0
-        for vector in vectors:
-            self.rows[self.size + count] = vector
-            count += 1
+    def next_rows(self, count: int) -> Array:
+        """Return the rows in which `extend` expects so many vectors."""
+        return self.rows[self.size : self.size + count]
+
+    def extend(self, count: int) -> int:
+        """Add what is new in the next rows, and return the number of rows that this makes."""
         count = self._orthonormalise(count)
         is_projected = False
-        for row in self.rows[self.size : self.size + count]:
+        for row in self.next_rows(count):
             if (inside := self._sector(row)) is not row:
                 row[:] = inside
                 is_projected = True
@@ -140,7 +140,8 @@ def first_state(product: Product, sector: Product, start: Array) -> Tree:
     subspace = _Subspace(
         product, sector, {"rows": start[:0], "images": start[:0], "matrix": matrix}
     )
-    block = subspace.extend(start)  # It is smaller than `start` if the sector has no more states.
+    subspace.next_rows(len(start))[:] = start
+    block = subspace.extend(len(start))  # It is smaller if the sector has no more states.
     return subspace.to_tree() | {
         "norms": np.full(block, np.inf),
         "active": np.arange(block),
@@ -208,17 +209,21 @@ def davidson(
         bar.reach(int(100 * (1 - min(remaining) / (remaining[0] or 1))))
         if len(active) == 0 or waited > _PATIENCE:
             break
-        longest = 2 * block + (_ITERATIONS_BETWEEN_RESTARTS + 1) * len(active)
+        kept_count = block + len(active)  # Of the Ritz vectors, at a restart.
+        longest = kept_count + (_ITERATIONS_BETWEEN_RESTARTS + 1) * len(active)
         if size + len(active) > min(longest, len(subspace.rows)):
             # The last iteration's vectors keep the pace of conjugate gradients across a restart.
             padded = np.pad(earlier, ((0, size - len(earlier)), (0, 0)))
-            kept = np.linalg.qr(np.hstack([mixing[:, : 2 * block], padded]))[0]
+            kept = np.linalg.qr(np.hstack([mixing[:, :kept_count], padded]))[0]
             subspace.shrink(kept)
             mixing = kept.conj().T @ mixing
         earlier = mixing[:, active]
-        pairs = zip(residuals, values[active], strict=True)
-        added = subspace.extend(correct(residual, value, values[0]) for residual, value in pairs)
-        if added == 0 and subspace.extend(residuals) == 0:
-            break
+        corrections = subspace.next_rows(len(active))
+        for residual, value, correction in zip(residuals, values[active], corrections, strict=True):
+            correct(residual, value, values[0], correction)
+        if subspace.extend(len(active)) == 0:
+            corrections[:] = residuals
+            if subspace.extend(len(active)) == 0:
+                break
     recombine(mixing[:, :block].T, [subspace.rows[: len(mixing)]], buffer)
     return Ritz(values[:block], buffer, float(norms[:wanted].max()), len(active) == 0)

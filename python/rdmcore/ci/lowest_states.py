@@ -6,6 +6,7 @@ import json
 from functools import partial
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from rdmcore.base import resources
 from rdmcore.base.progress import Progress
@@ -167,7 +168,7 @@ def _whole_levels(
         if state is None:
             # Random vectors overlap every state, even one of a symmetry that has no label.
             noise = rng.standard_normal((max(block - len(found), 0), space.size))
-            fresh = [sector(_smoothed(row, correct, least)) for row in noise]
+            fresh = [sector(_smoothed(row, correct, least, space.dtype)) for row in noise]
             start = np.array([*found, *(row for row in fresh if row.any())], space.dtype)
             if len(start) == 0:
                 return start
@@ -198,9 +199,11 @@ def _probe(sector: Sector, product: Product) -> Array:
     return product(sector(noise.astype(sector.space.dtype)))
 
 
-def _smoothed(noise: Array, correct: Preconditioner, least: float) -> Array:
+def _smoothed(noise: Array, correct: Preconditioner, least: float, dtype: DTypeLike) -> Array:
     """Weight a random vector to low energies, but leave enough for such vectors to differ."""
-    low = correct(correct(noise, least, least), least, least)
+    low = noise.astype(dtype)
+    for _ in range(2):
+        correct(low, least, least, low)
     return np.asarray(low / np.linalg.norm(low) + 0.01 * noise / np.linalg.norm(noise))
 
 

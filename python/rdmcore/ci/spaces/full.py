@@ -164,7 +164,9 @@ class FullSpace(Space):
         amplitudes = as_doubles(vector).reshape(self.shape)
         execution = core_execution()
         if self.parity(vector) if parity is None else parity:
-            return 2 * _core.string_density(self.alpha.table, amplitudes, execution)
+            total = _core.string_density(self.alpha.table, amplitudes, execution)
+            total *= 2
+            return total
         total = np.zeros((self.n_orbitals, self.n_orbitals), amplitudes.dtype)
         for strings, rows in ((self.alpha, amplitudes), (self.beta, amplitudes.T)):
             if strings.electrons:
@@ -237,9 +239,9 @@ class FullSpace(Space):
         low_gap = np.sort(gaps, axis=None)[:LOW_LEVELS].max()
         floor = FLOOR_SHARE * max(interaction, low_gap, _LEAST_GAP * bandwidth)
 
-        def correct(residual: Array, value: float, lowest: float) -> Array:
+        def correct(residual: Array, value: float, lowest: float, correction: Array) -> None:
             rotated = left.conj().T @ residual.reshape(self.shape) @ right.conj()
             rotated /= np.maximum(gaps - max(value - lowest, 0), 0) + floor
-            return np.ravel(left @ rotated @ right.T)
+            correction[:] = np.ravel(left @ rotated @ right.T)
 
         return correct

@@ -15,13 +15,15 @@ from rdmcore.ci.repulsion import Repulsion, as_repulsion, fock_matrices
 from rdmcore.ci.slater_condon import hamiltonian_matrix
 from rdmcore.ci.spaces.products import Operator
 
-# From a residual, its Ritz value and the lowest Ritz value to a correction.
-Preconditioner: TypeAlias = Callable[[Array, float, float], Array]
+# From a residual, its Ritz value and the lowest Ritz value to a correction, which overwrites the
+# last argument. That may be the residual itself.
+Preconditioner: TypeAlias = Callable[[Array, float, float, Array], None]
 
 # A preconditioner's denominators stay above a fifth of the spread of its 20 lowest levels.
 FLOOR_SHARE = 0.2
 LOW_LEVELS = 20
 _SAME_VECTOR = 1e-13  # The relative distance that rounding leaves between two equal vectors.
+_CACHED_ENTRIES = 2**14  # Temporary arrays of this length stay in the second cache.
 
 
 def as_matrix(operator: Array) -> Array:
@@ -146,10 +148,12 @@ class Space(ABC):
         low = np.partition(energies, rank)[rank]
         fallback = np.ptp(energies) / 100 or 1.0  # For when the low levels are all equal.
 
-        def correct(residual: Array, value: float, lowest: float) -> Array:
+        def correct(residual: Array, value: float, lowest: float, correction: Array) -> None:
             floor = FLOOR_SHARE * (low - min(lowest, least)) or fallback
-            denominators = energies - (value - floor)
-            return np.asarray(residual / np.maximum(denominators, floor, out=denominators))
+            for first in range(0, self.size, _CACHED_ENTRIES):
+                piece = slice(first, first + _CACHED_ENTRIES)
+                denominators = (energies[piece] - (value - floor)).clip(floor, np.inf)
+                np.divide(residual[piece], denominators, out=correction[piece])
 
         return correct
 
