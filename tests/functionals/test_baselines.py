@@ -116,7 +116,7 @@ def test_a_molecule_far_beyond_full_ci_needs_no_determinant():
     ring = [np.array([0, np.cos(angle), np.sin(angle)]) for angle in np.arange(6) * np.pi / 3]
     atoms = [(name, bond * x) for name, bond in (("C", 1.39), ("H", 2.48)) for x in ring]
     mean_field = scf.RHF(gto.M(atom=atoms, basis="sto-3g", verbose=0)).run(conv_tol=1e-11)
-    benzene = rdmcore.Hamiltonian.from_pyscf(mean_field, ci="cis")
+    benzene = rdmcore.Hamiltonian.from_pyscf(mean_field, ci="none")
     run = propagate_functional(benzene, Kick(1e-3), HartreeFock(), dt=0.1, steps=5)
     assert rdmcore.energy(run, 0).total[0] == pytest.approx(mean_field.e_tot, abs=1e-8)
     assert rdmcore.dipole(run)[-1, 2] > 1e-3

@@ -16,7 +16,7 @@ from rdmcore.chemistry import core_potentials, pyscf_checks
 from rdmcore.ci.gaussian_basis import GaussianBasis
 from rdmcore.ci.integrals import Integrals, Orbitals, lowest_determinant
 from rdmcore.ci.repulsion import AtomicRepulsion
-from rdmcore.ci.spaces.building import MOLECULE
+from rdmcore.ci.spaces.building import MOLECULE, NO_SPACE
 
 # Refuses a space of (orbitals, alpha electrons, beta electrons) that is too large.
 SpaceCheck: TypeAlias = Callable[[int, int, int], None]
@@ -24,7 +24,8 @@ SpaceCheck: TypeAlias = Callable[[int, int, int], None]
 # Linear molecules and atoms are labelled in their largest Abelian subgroup.
 _ABELIAN_SUBGROUP = {"Dooh": "D2h", "Coov": "C2v", "SO3": "D2h"}
 
-_CIS_FROM_BLOCKS = 24  # With this many orbitals, CIS computes only the integrals that it needs.
+_WITHOUT_ALL_INTEGRALS = ("cis", NO_SPACE)
+_CIS_FROM_BLOCKS = 24  # With this many orbitals, those compute only the integrals that they need.
 _SAME_INTEGRAL = 1e-12  # The relative rounding between two computations of one integral.
 _ORTHONORMAL = 1e-7  # By how much the orbitals' overlap may differ from the identity.
 _PURE_IRREP = 1e-13  # PySCF's tolerance on an orbital's weight outside its irrep.
@@ -51,7 +52,7 @@ def pyscf_integrals(source: object, ci: str, require_space: SpaceCheck) -> Integ
         return _active_space_integrals(source, require_space)
     if source is mol:
         require_space(mol.nao, *mol.nelec)
-        if ci != "cis":
+        if ci not in _WITHOUT_ALL_INTEGRALS:
             _require_repulsion_memory(mol.nao)
     mean_field = hartree_fock(mol) if source is mol else source
     _require_supported(mean_field)
@@ -112,7 +113,7 @@ def _repulsion(mean_field: SCF, coefficients: Array, ci: str) -> Array | AtomicR
     mol = mean_field.mol
     packed = mean_field._eri
     size = coefficients.shape[1]
-    if ci == "cis" and size >= _CIS_FROM_BLOCKS and not mol.omega:
+    if ci in _WITHOUT_ALL_INTEGRALS and size >= _CIS_FROM_BLOCKS and not mol.omega:
         # Integrals that the user has put in `_eri` cannot be computed again from the basis.
         first = mol.intor("int2e", shls_slice=(0, 1) * 4).flat[0]
         if packed is None or np.isclose(packed.flat[0], first, rtol=_SAME_INTEGRAL):

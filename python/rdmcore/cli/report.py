@@ -10,6 +10,7 @@ import numpy as np
 from rdmcore.analysis.observables import survival
 from rdmcore.base import units
 from rdmcore.base.summary import duration
+from rdmcore.ci.spaces.building import has_space
 from rdmcore.memory.measure.curve import MemoryCurve
 from rdmcore.runs.checkpoint import finished_rows, read_result
 from rdmcore.runs.results import Propagation, Trajectory
@@ -58,11 +59,11 @@ def chemistry_rows(system: System | Hamiltonian) -> dict[str, str]:
 def of_system(system: System | Hamiltonian) -> Report:
     """Describe a system, or a Hamiltonian that has not been solved."""
     data: dict[str, Any] = {"orbitals": system.n_orbitals, "electrons": system.n_electrons}
-    (size,) = system.state_shape(0)
-    if system.as_system is None:
-        data = {"determinants": size} | data
-    else:
-        data = {"states": size} | data | {"ground_energy": float(system.as_system.energies.min())}
+    if system.as_system is not None:
+        energies = system.as_system.energies
+        data = {"states": len(energies)} | data | {"ground_energy": float(energies.min())}
+    elif has_space(system.ci):
+        data = {"determinants": system.n_determinants} | data
     rows = {name.replace("_", " "): f"{value:.10g}" for name, value in data.items()}
     rows |= chemistry_rows(system)
     data |= {"charge": system.orbitals.charge, "core_potential": system.orbitals.core_potential}

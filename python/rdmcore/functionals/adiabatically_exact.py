@@ -77,7 +77,8 @@ class _GroundStatePotential(LocalPotential):
 
     def ground_orbitals(self) -> Array:
         kinetic = self._sites.kinetic
-        ground = self._hamiltonian.states(Selection(spin="singlet", count=1)).vectors[:, 0]
+        full = Hamiltonian(self._hamiltonian.integrals)  # The run's own may have no CI space.
+        ground = full.states(Selection(spin="singlet", count=1)).vectors[:, 0]
         moduli = np.linalg.norm(ground.reshape(kinetic.shape), axis=1)
         return np.asarray((moduli * orbital_signs(kinetic))[:, None])
 

@@ -1,6 +1,7 @@
 """The `[molecule]` or `[model]` table of a job file."""
 
 import inspect
+from collections.abc import Callable
 
 import numpy as np
 from scipy.spatial.distance import pdist
@@ -18,13 +19,19 @@ from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.ionization import ionize
 from rdmcore.systems.system import System
 
+
+def _model_keys(build: Callable[..., Hamiltonian]) -> list[str]:
+    """Return its arguments but `ci`, since every job needs the states of full CI."""
+    return [name for name in inspect.signature(build).parameters if name != "ci"]
+
+
 _LOADING = list(inspect.signature(load_system).parameters)[1:]
 MOLECULE_KEYS = ["atoms", "file", "bond_length", *_LOADING, "reduce", "matrix_free", "ionize"]
 
 _NUCLEI = ("charges", "positions", "bond_length", "softening")
 _MODELS = {
-    "hubbard": list(inspect.signature(models.hubbard).parameters),
-    "grid_1d": [*inspect.signature(models.grid_1d).parameters, *_NUCLEI, "trap"],
+    "hubbard": _model_keys(models.hubbard),
+    "grid_1d": [*_model_keys(models.grid_1d), *_NUCLEI, "trap"],
 }
 MODEL_KEYS = ["kind", *_MODELS["hubbard"], *_MODELS["grid_1d"], "ionize"]
 

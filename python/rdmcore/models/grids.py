@@ -26,6 +26,7 @@ def grid_1d(
     electrons: int | tuple[int, int] = 2,
     interaction: Callable[[RealArray], ArrayLike] | None = None,
     stencil: int = 13,
+    ci: str = "fci",
 ) -> Hamiltonian:
     """H = Σ_i [−½ d²/dz_i² + potential(z_i)] + Σ_(i<j) interaction(|z_i − z_j|).
 
@@ -38,6 +39,7 @@ def grid_1d(
         electrons: Their number, or `(alpha, beta)`.
         interaction: A function of the distance. By default 1/√(1 + d²).
         stencil: The odd number of points in the finite difference for the second derivative.
+        ci: As in `hubbard`.
 
     Examples:
         One electron in a harmonic well has the energies n + ½:
@@ -50,7 +52,7 @@ def grid_1d(
         [0.5 1.5 2.5]
     """
     points, spacing = _even_points(x)
-    reference = reference_determinant(len(points), electrons)
+    reference = reference_determinant(len(points), electrons, ci)
     if checks.integer("stencil", stencil, minimum=3) % 2 == 0 or stencil > _MAX_STENCIL:
         raise ValueError(f"stencil must be an odd number of points, such as 13, got {stencil}")
     if interaction is None:
@@ -65,6 +67,7 @@ def grid_1d(
         _values("potential", potential, points),
         scipy.linalg.toeplitz(_values("interaction", interaction, distances)),
         reference,
+        ci,
         spacing,
     )
 

@@ -20,6 +20,7 @@ def hubbard(
     electrons: int | tuple[int, int] | None = None,
     potential: ArrayLike = 0.0,
     periodic: bool = False,
+    ci: str = "fci",
 ) -> Hamiltonian:
     """H = −hopping Σ_⟨pq⟩ (p†q + q†p) + Σ u n_p↑ n_p↓ + Σ potential[p] n_p.
 
@@ -33,6 +34,8 @@ def hubbard(
         electrons: Their number, or `(alpha, beta)`. By default, one for each site.
         periodic: Also join the ends of each row of three sites or more. A field's potential then
             has a step at that bond.
+        ci: `"none"` for a model that only `propagate_functional` runs, with any number of
+            electrons. Otherwise one whose full CI cannot fit is refused.
 
     Examples:
         The ground energy of two sites is (u − √(u² + 16 hopping²)) / 2:
@@ -49,7 +52,7 @@ def hubbard(
         raise ValueError(f"sites must be a length or a pair of lengths, got {sites!r}")
     shape = tuple(checks.integer("sites", length, minimum=1) for length in lengths)
     size = math.prod(shape)
-    reference = reference_determinant(size, size if electrons is None else electrons)
+    reference = reference_determinant(size, size if electrons is None else electrons, ci)
     periodic = checks.boolean("periodic", periodic)
     rows, columns = (1, size) if size in shape else shape  # A single row always lies along z.
     bonds = np.kron(_bonds(rows, periodic), np.eye(columns))
@@ -61,6 +64,7 @@ def hubbard(
         on_each_site("potential", potential, shape),
         np.diag(on_each_site("u", u, shape)),
         reference,
+        ci,
     )
 
 

@@ -9,17 +9,18 @@ from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array, RealArray, Shape
 from rdmcore.ci.integrals import Integrals, Orbitals, spin_counts
 from rdmcore.ci.repulsion import SiteRepulsion
-from rdmcore.ci.spaces.building import require_space
+from rdmcore.ci.spaces.building import NO_SPACE, NO_SPACE_ADVICE, require_space
 from rdmcore.systems.hamiltonian import Hamiltonian
 
 
-def reference_determinant(sites: int, electrons: int | tuple[int, int]) -> Array:
+def reference_determinant(sites: int, electrons: int | tuple[int, int], ci: str) -> Array:
     """Return occupations `(2, sites)` of the first sites. Refuse a CI space that is too large."""
     advice = "use fewer sites or points, or fewer electrons"
     entries = min(sites, 10**50) ** 2  # The cap keeps an absurd size within the range of a float.
     require_memory(200.0 * entries, f"a model of {sites:,} sites", advice)
     counts = spin_counts(sites, electrons)
-    require_space("fci", None, sites, *counts, advice=advice)
+    checks.choice("ci", ci, ("fci", NO_SPACE))
+    require_space(ci, None, sites, *counts, advice=f"{advice}; {NO_SPACE_ADVICE}")
     return np.arange(sites) < np.array(counts)[:, None]
 
 
@@ -39,6 +40,7 @@ def site_hamiltonian(
     external: RealArray,
     interaction: RealArray,
     reference: Array,
+    ci: str,
     spacing: float | None = None,
 ) -> Hamiltonian:
     """Return H = Σ kinetic[p,q] p†q + Σ external[p] n_p + Σ over pairs of interaction[p,q]."""
@@ -53,4 +55,4 @@ def site_hamiltonian(
     repulsion = SiteRepulsion(interaction)
     axes = "xyz" if positions[:, :2].any() else "z"
     integrals = Integrals(one_body, repulsion, 0.0, reference, orbitals, axes, external=external)
-    return Hamiltonian(integrals)
+    return Hamiltonian(integrals, ci)

@@ -36,10 +36,10 @@ class Hamiltonian(Problem):
     `System` of a few states, for the delay schemes. `rdmcore.models` builds lattices and grids.
 
     Attributes:
-        n_determinants: D. For full CI, a CI vector is PySCF's, flat or as its matrix.
         n_electrons: N, the trace of Q. It leaves out a frozen core.
         integrals, orbitals, dipole_axes: What it was built from, and as in `System`.
-        ci: The name of the space, or its occupations.
+        ci: The name of the space, or its occupations. With `"none"` there are only the integrals,
+            for `propagate_functional`, however large full CI would be.
 
     Examples:
         >>> import rdmcore
@@ -61,7 +61,6 @@ class Hamiltonian(Problem):
         self.dipole_axes = integrals.dipole_axes
         self.n_electrons = alpha + beta
         self.ci = ci if isinstance(ci, str) else building.listed_occupations(ci, integrals)
-        self.n_determinants = building.count_determinants(ci, self.n_orbitals, alpha, beta)
         self._lowest: Eigenstates | None = None
         integrals.one_body.flags.writeable = False  # Products are built from it only once.
 
@@ -170,6 +169,12 @@ class Hamiltonian(Problem):
     @property
     def n_orbitals(self) -> int:
         return len(self.one_body)
+
+    @cached_property
+    def n_determinants(self) -> int:
+        """D. For full CI, a CI vector is PySCF's, flat or as its matrix."""
+        alpha, beta = self.integrals.reference.sum(axis=1).tolist()
+        return building.count_determinants(self.ci, self.n_orbitals, alpha, beta)
 
     def over_determinants(self, states: Array) -> Array:
         return states
@@ -301,6 +306,8 @@ class Hamiltonian(Problem):
         return self._lowest
 
     def size_text(self) -> str:
+        if not building.has_space(self.ci):
+            return super().size_text()
         return f"{self.n_determinants:,} determinants, {super().size_text()}"
 
     def __getstate__(self) -> Tree:

@@ -23,6 +23,8 @@ Ci: TypeAlias = str | DeterminantList
 # All states come from a dense diagonalisation, at a cost that grows as the cube of this.
 MAX_DIAGONALISED = 20_000
 MAX_LISTED = 1_000_000
+NO_SPACE = "none"  # The integrals alone, which are all that a functional needs.
+NO_SPACE_ADVICE = "for propagate_functional alone, give ci='none'"
 
 _HIGHEST_EXCITATION = {"cis": 1, "cisd": 2}
 # The vectors of the eigensolver, or of a time step, with their temporaries.
@@ -54,7 +56,7 @@ MOLECULE = Source(
 def checked_ci(ci: Ci) -> Ci:
     """Return the name of a space in lower case, or its determinants as a list."""
     if isinstance(ci, str):
-        return checks.choice("ci", ci.lower(), ("fci", *_HIGHEST_EXCITATION))
+        return checks.choice("ci", ci.lower(), ("fci", *_HIGHEST_EXCITATION, NO_SPACE))
     try:
         listed = list(itertools.islice(ci, MAX_LISTED + 1))
     except TypeError:
@@ -66,8 +68,22 @@ def checked_ci(ci: Ci) -> Ci:
     return listed
 
 
+def has_space(ci: Ci | Array) -> bool:
+    """Tell whether `ci` names any determinants."""
+    return not isinstance(ci, str) or ci != NO_SPACE
+
+
+def _require_determinants(ci: Ci | Array) -> None:
+    if not has_space(ci):
+        raise ValueError(
+            "ci='none' gives no many-electron states, so it serves only propagate_functional; "
+            "for anything else, build the Hamiltonian with another ci, such as 'fci'"
+        )
+
+
 def count_determinants(ci: Ci | Array, orbitals: int, alpha: int, beta: int) -> int:
     """Return the size of the space that `checked_ci` returned."""
+    _require_determinants(ci)
     if not isinstance(ci, str):
         return sum(1 for _ in ci)
     if ci == "fci":
@@ -136,9 +152,14 @@ def require_space(
 
     `advice` is the way to a smaller space, or the source from which that follows.
     """
+    if selection is None and not has_space(ci):
+        return
     size = count_determinants(ci, orbitals, alpha, beta)
     if isinstance(advice, Source):
+        integrals_fit = advice.truncations["cis"] * orbitals**4 <= resources.memory_limit()
         advice = _advice(advice, orbitals, alpha, beta)
+        if selection is None and integrals_fit:
+            advice += f"; {NO_SPACE_ADVICE}"
     needed = _bytes_needed(ci, orbitals, alpha, beta)
     name = ci if isinstance(ci, str) else None
     fits = needed <= resources.memory_limit()
@@ -176,6 +197,7 @@ def listed_occupations(ci: DeterminantList, integrals: Integrals) -> Array:
 
 def build_space(integrals: Integrals, ci: str | Array) -> Space:
     """Return the space of that name, or of those occupations."""
+    _require_determinants(ci)
     if not isinstance(ci, str):
         return ListedSpace(integrals, ci)
     if ci == "fci":
