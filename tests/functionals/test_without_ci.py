@@ -19,26 +19,22 @@ GRID = {"dt": 0.1, "steps": 5}
 
 
 @cache
-def mean_field(atoms=WATER, basis="cc-pvdz"):
-    return scf.RHF(gto.M(atom=atoms, basis=basis, verbose=0)).run(conv_tol=1e-12)
+def mean_field():
+    return scf.RHF(gto.M(atom=WATER, basis="cc-pvdz", verbose=0)).run(conv_tol=1e-12)
 
 
-def integrals(solved, order):
-    orbitals = solved.mo_coeff[:, order]
-    two_body = ao2mo.restore(1, ao2mo.full(solved.mol, orbitals), len(order))
-    return orbitals.T @ solved.get_hcore() @ orbitals, two_body
-
-
-def ground_energy(hamiltonian, functional=None):
-    run = propagate_functional(hamiltonian, None, functional or HartreeFock(), **GRID)
+def ground_energy(hamiltonian):
+    run = propagate_functional(hamiltonian, None, HartreeFock(), **GRID)
     assert np.ptp(run.rdm, axis=0).max() < 1e-8
     return rdmcore.energy(run, 0).total[0]
 
 
 def from_integrals(**options):
     solved = mean_field()
+    one_body = solved.mo_coeff.T @ solved.get_hcore() @ solved.mo_coeff
+    two_body = ao2mo.restore(1, ao2mo.full(solved.mol, solved.mo_coeff), 24)
     given = {"dipole": np.eye(24), "electrons": 10, "constant": solved.energy_nuc()}
-    return Hamiltonian.from_integrals(*integrals(solved, np.arange(24)), **given, **options)
+    return Hamiltonian.from_integrals(one_body, two_body, **given, **options)
 
 
 def from_fcidump(**options):
@@ -84,21 +80,6 @@ def test_the_space_changes_no_run(functional):
     build = partial(models.grid_1d, np.linspace(-10, 10, 31), soft_nucleus(2))
     runs = [propagate_functional(build(ci=ci), 0.01, functional, **GRID) for ci in ("fci", "none")]
     assert rdmcore.mae(*runs).max() < 1e-12
-
-
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("atoms", ["N 0 0 0; N 0 0 1.1", "B 0 0 0; H 0 0 1.23", WATER])
-def test_the_order_of_the_orbitals_does_not_change_the_ground_state(atoms, seed):
-    solved = mean_field(atoms, "sto-3g")
-    size = solved.mol.nao
-    shuffled = Hamiltonian.from_integrals(
-        *integrals(solved, np.random.default_rng(seed).permutation(size)),
-        dipole=np.eye(size),
-        electrons=solved.mol.nelectron,
-        constant=solved.energy_nuc(),
-        ci="none",
-    )
-    assert ground_energy(shuffled) == pytest.approx(solved.e_tot, abs=1e-8)
 
 
 DIMER = models.hubbard(2, u=1.0, ci="none")

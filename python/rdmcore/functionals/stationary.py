@@ -1,14 +1,14 @@
 """The search for a closed-shell determinant that is at rest under its own operator."""
 
 from collections import deque
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 
 from rdmcore.base.errors import warn
 from rdmcore.base.types import Array
 from rdmcore.dynamics.mean_field import FockOperator
+from rdmcore.functionals.stability import SAME_ENERGY, Determinant, OperatorOf, ways_down
 from rdmcore.systems.hamiltonian import Hamiltonian
 
 # These bound the occupied-virtual block of the operator, in hartree.
@@ -21,26 +21,19 @@ _PULAY_VECTORS = 8
 # steps, and takes a number of plain steps before it extrapolates.
 _ATTEMPTS = ((0.0, 0), (0.5, 10), (2.0, 60), (10.0, 200))
 _NO_GAP = 1e-7  # In hartree. An empty level this close to a filled one is degenerate with it.
+_SAME_ORBITALS = 1e-2  # In radians. A loosely converged SCF leaves less.
+_MOST_DESCENTS = 10  # A functional that has no energy could lead round in a circle.
 
 
-class _Determinant(NamedTuple):
-    filled: Array
-    operator: Array
-    residual: float
-
-    def gap(self) -> float:
-        """Return how far the lowest empty level lies above the highest filled one."""
-        count = self.filled.shape[1]
-        empty = np.linalg.qr(self.filled, mode="complete")[0][:, count:]
-        levels = [np.linalg.eigvalsh(x.conj().T @ self.operator @ x) for x in (self.filled, empty)]
-        return float(levels[1].min(initial=np.inf) - levels[0].max())
+def _reference_orbitals(hamiltonian: Hamiltonian) -> Array:
+    return np.asarray(np.eye(hamiltonian.n_orbitals)[:, hamiltonian.integrals.reference[0]])
 
 
 def _first_guess(hamiltonian: Hamiltonian) -> Array:
     """Return the reference determinant or the lowest orbitals of h, whichever has less energy."""
-    reference = hamiltonian.integrals.reference[0]
+    reference = _reference_orbitals(hamiltonian)
     one_body = hamiltonian.one_body
-    guesses = [np.eye(len(one_body))[:, reference], _lowest(one_body, int(reference.sum()))]
+    guesses = [reference, _lowest(one_body, reference.shape[1])]
     repulsion = hamiltonian.repulsion
 
     def energy(filled: Array) -> float:
@@ -50,71 +43,140 @@ def _first_guess(hamiltonian: Hamiltonian) -> Array:
     return min(guesses, key=energy)
 
 
+def _real_if_possible(operator: Array) -> Array:
+    return operator if operator.imag.any() else np.ascontiguousarray(operator.real)
+
+
 def _lowest(operator: Array, count: int) -> Array:
-    real_if_possible = operator if operator.imag.any() else operator.real
-    return np.asarray(np.linalg.eigh(real_if_possible)[1][:, :count])
+    return np.asarray(np.linalg.eigh(_real_if_possible(operator))[1][:, :count])
 
 
 def _extrapolated(operators: deque[Array], errors: deque[Array]) -> Array:
     """Return the mean of the operators whose mean error is least (Pulay's method)."""
-    changes = np.array([(error - errors[-1]).ravel() for error in errors]).view(np.float64)
-    weights = np.linalg.lstsq(changes.T, -errors[-1].ravel().view(np.float64))[0]
+    rows = np.array(errors).reshape(len(errors), -1).view(np.float64)
+    last = rows[-1]
+    changes = rows - last
+    weights = np.linalg.lstsq(changes.T, -last)[0]
     weights[-1] += 1 - weights.sum()
     return np.asarray(np.tensordot(weights, np.array(operators), axes=1))
 
 
 def _iterated(
-    operator_of: Callable[[Array], Array], filled: Array, shift: float, plain_steps: int
-) -> _Determinant:
-    """Return the best determinant of a self-consistent iteration."""
+    operator_of: OperatorOf, filled: Array, shift: float, plain_steps: int
+) -> Determinant | None:
+    """Return the determinant at which a self-consistent iteration ends, if it converges."""
     operators: deque[Array] = deque(maxlen=_PULAY_VECTORS)
     errors: deque[Array] = deque(maxlen=_PULAY_VECTORS)
     best = None
+    least = np.inf
     last_gain = 0
     for iteration in range(_ITERATIONS):
-        operator = operator_of(filled)
-        projector = filled @ filled.conj().T
-        half = (operator @ filled) @ filled.conj().T
-        error = (half - half.conj().T).astype(np.complex128)
-        found = _Determinant(filled, operator, float(np.abs(error).max()))
-        if best is None or found.residual < best.residual / 2:
+        found = Determinant(filled, _real_if_possible(operator_of(filled)))
+        half = (found.operator @ filled) @ filled.conj().T
+        error = half - half.conj().T
+        if (residual := np.abs(error).max()) < least / 2:
             best = found
+            least = residual
             last_gain = iteration
-        has_stalled = best.residual < _NOISE and iteration > last_gain + _STALLED
-        if best.residual < _CONVERGED or has_stalled:
+        has_stalled = least < _NOISE and iteration > last_gain + _STALLED
+        if least < _CONVERGED or has_stalled:
             break
-        operator = operator - shift * projector
+        operator = found.operator - shift * found.projector
         if iteration >= plain_steps:
             operators.append(operator)
             errors.append(error)
             operator = _extrapolated(operators, errors)
         filled = _lowest(operator, filled.shape[1])
-    assert best is not None
-    return best
+    return best if least < _NOISE else None
 
 
-def stationary_orbitals(hamiltonian: Hamiltonian, two_body: Callable[[Array], Array]) -> Array:
-    """Return orbitals `(K, N/2)` that are the lowest of h + `two_body(orbitals)`."""
-    guess = _first_guess(hamiltonian)
-    size = float(np.linalg.norm(two_body(guess), 2))
-    found = []
-    for share, plain_steps in _ATTEMPTS:
-        best = _iterated(
-            lambda filled: hamiltonian.one_body + two_body(filled), guess, share * size, plain_steps
+class _Search:
+    """Self-consistent iterations of h plus a two-body operator."""
+
+    def __init__(self, hamiltonian: Hamiltonian, two_body: OperatorOf) -> None:
+        self._one_body = hamiltonian.one_body
+        self._two_body = two_body
+        self.guess = _first_guess(hamiltonian)
+        self._size = float(
+            np.abs(np.linalg.eigvalsh(_real_if_possible(two_body(self.guess)))).max()
         )
-        if best.residual < _NOISE:
-            if best.gap() > _NO_GAP:
-                return best.filled
-            found.append(best)
-    if not found:
+
+    def operator_of(self, filled: Array) -> Array:
+        return np.asarray(self._one_body + self._two_body(filled))
+
+    def solutions(self, guess: Array) -> Iterator[Determinant]:
+        """Yield the end of each attempt that converges."""
+        for share, plain_steps in _ATTEMPTS:
+            found = _iterated(self.operator_of, guess, share * self._size, plain_steps)
+            if found is not None:
+                yield found
+
+    def below(self, saddle: Determinant) -> list[Determinant]:
+        """Return a solution of less energy from each way down, the lowest first."""
+        lower = []
+        for guess in ways_down(saddle, self.operator_of):
+            for found in self.solutions(guess):
+                if saddle.energy_above(found) > SAME_ENERGY:
+                    lower.append(found)
+                    break
+        return sorted(lower, key=lambda found: found.energy_above(saddle))
+
+
+def _differ(first: Array, second: Array) -> bool:
+    """Tell whether two sets of filled orbitals give different Q."""
+    return bool(np.linalg.norm(second - first @ (first.conj().T @ second)) > _SAME_ORBITALS)
+
+
+def _first_solution(search: _Search) -> Determinant:
+    """Return the first solution with a gap, or else the one that is nearest to having one."""
+    gapless = []
+    for found in search.solutions(search.guess):
+        if found.gap() > _NO_GAP:
+            return found
+        gapless.append(found)
+    if not gapless:
         raise ValueError(
             "no ground state of the functional was found: the self-consistent iteration does not "
             "converge. Give the Q to start from as initial="
         )
-    best = max(found, key=_Determinant.gap)
+    return max(gapless, key=Determinant.gap)
+
+
+def _descended(search: _Search, found: Determinant) -> tuple[Determinant, bool]:
+    """Go down from saddle to saddle. Return the end, and whether another state lies as low."""
+    has_twin = False
+    for _ in range(_MOST_DESCENTS):
+        if found.gap() <= _NO_GAP or not (lower := search.below(found)):
+            break
+        found = lower[0]
+        is_level = lower[-1].energy_above(found) < SAME_ENERGY
+        has_twin = is_level and _differ(found.filled, lower[-1].filled)
+    return found, has_twin
+
+
+def stationary_orbitals(hamiltonian: Hamiltonian, two_body: OperatorOf) -> Array:
+    """Return orbitals `(K, N/2)` that are the lowest of h + `two_body(orbitals)`, and no saddle."""
+    search = _Search(hamiltonian, two_body)
+    first = _first_solution(search)
+    found, has_twin = _descended(search, first)
+    if found is not first and not _differ(first.filled, _reference_orbitals(hamiltonian)):
+        warn(
+            "the run starts in the determinant of the given orbitals, which is unstable: another "
+            f"closed shell lies {first.energy_above(found):.2g} Ha lower. Build the Hamiltonian "
+            "from a stable solution, as PySCF's stability() finds, or choose the Q with initial="
+        )
+        return first.filled
+    if found.gap() <= _NO_GAP:
+        reason = (
+            f", or is no closed shell: its lowest empty level lies {found.gap():.2g} Ha above its "
+            "highest filled one"
+        )
+    elif has_twin:
+        reason = ": it breaks a symmetry of the system"
+    else:
+        return found.filled
     warn(
-        "the functional's ground state is not unique, or is no closed shell: its lowest empty "
-        f"level lies {best.gap():.2g} Ha above its highest filled one. The run starts in one "
-        "stationary determinant; to choose the start, give its Q as initial="
+        f"the functional's ground state is not unique{reason}. The run starts in one stationary "
+        "determinant; to choose the start, give its Q as initial="
     )
-    return best.filled
+    return found.filled
