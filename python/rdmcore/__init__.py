@@ -63,6 +63,7 @@ from rdmcore.studies.scoreboard import Scoreboard
 from rdmcore.studies.scoring import score
 from rdmcore.studies.sweep import sweep
 from rdmcore.studies.sweep_result import MemorySweep, Sweep
+from rdmcore.studies.tdci_sweep import TdciSweep
 from rdmcore.studies.training import training_set
 from rdmcore.studies.training_file import TrainingSet
 from rdmcore.systems.from_file import load_hamiltonian, load_system
@@ -116,6 +117,7 @@ __all__ = [
     "Spectrum",
     "Sweep",
     "System",
+    "TdciSweep",
     "TooLargeError",
     "TrainingSet",
     "Trajectory",

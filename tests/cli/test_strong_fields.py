@@ -98,3 +98,40 @@ def test_a_job_finds_the_states_whose_populations_it_keeps(cli):
 def test_mistakes_are_named_before_a_file_is_made(old, new, message, cli):
     assert message in cli("run job.toml -o a.h5", 1, ATOM.replace(old, new))
     assert not Path("a.h5").exists()
+
+
+def test_a_job_scans_the_yield_against_the_intensity(cli):
+    grid = {"field.intensity_w_cm2": [1e14, 1e15], "system.electrons": [1], "field1.delay": [0, 2]}
+    axes = "".join(f"{name} = {values}\n" for name, values in grid.items())
+    job = f"{ATOM}every = 50\n[sweep]\n{axes}stride = [1, 2]"
+    report = cli("sweep job.toml -o a.h5 --plot a.png --json", job=job)
+
+    def atom(electrons):
+        return models.grid_1d(X, soft_nucleus(1), electrons=electrons)
+
+    found = rdmcore.sweep(atom, PULSE + DRAIN, grid=grid, dt=0.2, steps=150, keep="survival")
+    assert list(report["coords"]) == list(grid)
+    assert np.allclose(report["ion_yield"], found.ion_yield, rtol=1e-8, atol=0)
+    assert found.ion_yield[1, 0, 0] > 5 * found.ion_yield[0, 0, 0]
+    cli("export a.h5 -o a.csv")
+    assert float(last_row("a.csv")["ion_yield"]) == pytest.approx(found.ion_yield[-1, 0, -1])
+    cli("export a.h5 -o a.npz")
+    with np.load("a.npz") as arrays:
+        assert arrays["density"].shape == (2, 1, 2, 4, 61)
+    assert "yield of ions" in cli("info a.h5")
+    cli("plot a.h5 --quantity dipole --along field1.delay -o b.png")
+    assert "cannot take an Absorber" in cli("sweep job.toml --measure error", 1)
+
+
+def test_a_job_scans_the_states_under_their_names_in_python(cli):
+    job = """
+        model = {kind = "hubbard", sites = 2, u = 2, spin = 0}
+        field = {shape = "kick", strength = 0.1}
+        propagation = {dt = 0.1, steps = 3, keep = ["populations", "rdm"]}
+        sweep = {count = [2, 3], system.u = [1, 2]}
+    """
+    report = cli("sweep job.toml --measure tdci --json", job=job)
+    dimer = models.hubbard(2, u=1).solve(spin=0)
+    run = rdmcore.tdci(dimer, rdmcore.Kick(0.1), dt=0.1, steps=3, keep="populations")
+    assert np.allclose(report["populations"][1][0], rdmcore.populations(run)[-1])
+    assert report["populations"][0][0][2] is None

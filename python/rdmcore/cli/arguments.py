@@ -78,7 +78,9 @@ def _add_jobs(commands: _Commands) -> None:
     sweep = _command(commands, "sweep", study_commands.sweep, purpose, "JOB.toml")
     _output(sweep, "the store: a rerun skips the points that it holds", plot="the sweep")
     sweep.add_argument(
-        "--measure", choices=list(MEASURES), help="by default memory, if the job has [memory]"
+        "--measure",
+        choices=list(MEASURES),
+        help="by default memory if the job has [memory], and tdci if that is its method",
     )
     _workers(sweep)
 

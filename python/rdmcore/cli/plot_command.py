@@ -27,6 +27,7 @@ from rdmcore.storage import hdf5
 from rdmcore.storage.kinds import load
 from rdmcore.studies.scoreboard import Scoreboard
 from rdmcore.studies.sweep_result import GridResult, MemorySweep
+from rdmcore.studies.tdci_sweep import TdciSweep
 
 Panels = list[Callable[..., object]]
 
@@ -122,6 +123,8 @@ def of_sweep(found: GridResult, quantity: str | None = None, along: str | None =
     against_axis = partial(sweep_plots.sweep, found, quantity, along)
     if isinstance(found, MemorySweep) and not quantity:
         return [against_axis, partial(sweep_plots.memory_curves, found)]
+    if isinstance(found, TdciSweep):
+        return [against_axis]
     return [against_axis if quantity or along else partial(error_against_memory, found)]
 
 

@@ -76,7 +76,9 @@ def of_system(system: System | Hamiltonian) -> Report:
 
 def of_sweep(sweep: GridResult) -> Report:
     """Describe a sweep."""
-    return Report(type(sweep).__name__, sweep.summary(), {"coords": sweep.coords} | sweep.arrays())
+    data = {"coords": sweep.coords} | sweep.per_point()
+    data.pop("rdm", None)  # JSON has no complex numbers.
+    return Report(type(sweep).__name__, sweep.summary(), data)
 
 
 def of_scoreboard(board: Scoreboard) -> Report:

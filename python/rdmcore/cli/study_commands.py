@@ -9,21 +9,32 @@ from pathlib import Path
 
 from rdmcore.base import checks, units
 from rdmcore.base.progress import Progress
+from rdmcore.base.unit_keys import atomic_key
 from rdmcore.cli import outputs, plot_command, report
 from rdmcore.cli.report import Report
 from rdmcore.figures.memory_study import memory_study as draw_memory_study
 from rdmcore.figures.paper import draw_figures
 from rdmcore.jobs.job_file import JobFile
 from rdmcore.jobs.job_run import JobRun
-from rdmcore.jobs.job_tables import atomic_key
 from rdmcore.memory.choice import choose_memory
 from rdmcore.studies.executors import ExecutorLike
-from rdmcore.studies.parameter_grid import Axes, FieldSampler, checked_axes, grid_positions
+from rdmcore.studies.parameter_grid import (
+    Axes,
+    FieldSampler,
+    Keywords,
+    checked_axes,
+    grid_positions,
+)
 from rdmcore.studies.runner import run_study
+from rdmcore.studies.state_choice import STATE_KEYS
 from rdmcore.studies.sweep import SweepStudy
 from rdmcore.studies.sweep_point import MOTION_KEYS, CurvePoint, needs_drive
+from rdmcore.studies.tdci_sweep import TDCI_KEYS
 from rdmcore.studies.training import TRAINING_KEYS, TrainingStudy
 from rdmcore.systems.system import require_system
+
+# A job's `tolerance` is that of its delay scheme.
+_TDCI_KEYS = tuple(key for key in TDCI_KEYS if key != "tolerance")
 
 
 @contextmanager
@@ -58,23 +69,34 @@ def _curve_flags(job: JobFile, options: Namespace) -> dict[str, float]:
 
 def _axes(job: JobFile, measure: str) -> Axes:
     """Return the axes on which the measure depends. One job may serve several."""
-    keys = {"memory": MOTION_KEYS, "training": TRAINING_KEYS}.get(measure)
+    keys = {"memory": MOTION_KEYS, "training": TRAINING_KEYS, "tdci": _TDCI_KEYS}.get(measure)
 
     def matters(name: str) -> bool:
         table, _, key = name.rpartition(".")
         if table in ("", "propagation"):
-            return keys is None or atomic_key(key) in (*keys, "initial_as")
+            return keys is None or atomic_key(key) in (*keys, *STATE_KEYS, "initial_as")
         return table != "memory" or measure == "memory"
 
     axes = {name: values for name, values in job.grid.items() if matters(name)}
     return checked_axes(axes) if axes else {}
 
 
+def _keywords_at(job: JobFile, measure: str, position: Keywords) -> Keywords:
+    if measure == "memory":
+        return job.curve_keywords(position)
+    keywords = job.keywords(position)
+    if measure == "error":
+        return keywords
+    if "history" in keywords:
+        raise ValueError("TDCI starts from initial, and takes no history")
+    known = ("system", "field", *STATE_KEYS, *_TDCI_KEYS)
+    return {name: value for name, value in keywords.items() if name in known}
+
+
 def _swept(job: JobFile, measure: str, options: Namespace) -> Report:
     paths = [options.output, outputs.image(options.plot)]
     axes = _axes(job, measure)
     flags = _curve_flags(job, options)
-    keywords_at = job.keywords if measure == "error" else job.curve_keywords
     outputs.require_apart(paths, [job.path])
     resuming = options.output is not None and options.output.exists()  # The plot is then redrawn.
     with (
@@ -85,7 +107,7 @@ def _swept(job: JobFile, measure: str, options: Namespace) -> Report:
         keywords = []
         with Progress(len(positions), "point", what="building the sweep's systems") as bar:
             for position in positions:
-                keywords.append(keywords_at(position | flags))
+                keywords.append(_keywords_at(job, measure, position | flags))
                 bar.reach(len(keywords))
         outputs.require_apart(paths, job.files_read)
         study = SweepStudy(measure, axes, keywords)
@@ -102,7 +124,8 @@ def _swept(job: JobFile, measure: str, options: Namespace) -> Report:
 def sweep(options: Namespace) -> Report:
     """Run the grid of a job."""
     job = JobFile(options.source)
-    measure = options.measure or ("memory" if job.has_memory else "error")
+    of_run = "tdci" if job.is_tdci and "method" not in job.grid else "error"
+    measure = options.measure or ("memory" if job.has_memory else of_run)
     if not _axes(job, measure):
         example = "delay = [8, 16, 32]" if measure == "error" else "field.amplitude = [0.01, 0.1]"
         raise ValueError(f"{job.path} needs a [sweep] table, with an axis such as {example}")

@@ -24,6 +24,7 @@ from rdmcore.runs.run import DIAGNOSTICS
 from rdmcore.storage.replacing import replacing
 from rdmcore.studies.scoreboard import Scoreboard
 from rdmcore.studies.sweep_result import GridResult
+from rdmcore.studies.tdci_sweep import TdciSweep
 from rdmcore.systems.system import System
 
 _ANALYSES: dict[str, Callable[[Trajectory], object]] = {
@@ -77,12 +78,12 @@ def _named_columns(arrays: Mapping[str, Array], names: Iterable[str]) -> dict[st
         values = arrays[name]
         if name == "rdm":
             columns |= _triangle("q", values)
+        elif values.ndim == 1:
+            columns[name] = values
         elif name in ("field", "dipole", "acceleration"):
             columns |= {f"{name}_{axis}_au": values[:, i] for i, axis in enumerate("xyz")}
-        elif values.ndim == 2:
-            columns |= {f"{name.removesuffix('s')}_{i}": each for i, each in enumerate(values.T)}
         else:
-            columns[name] = values
+            columns |= {f"{name.removesuffix('s')}_{i}": each for i, each in enumerate(values.T)}
     return columns
 
 
@@ -115,6 +116,17 @@ def _result_columns(result: Trajectory, arrays: dict[str, Array]) -> dict[str, A
     columns |= {f"strength_{i}_au": values for i, values in enumerate(result.strengths.T, 1)}
     columns |= _named_columns(arrays, ("survival", "populations", "density", "rdm"))
     return columns | {name: arrays[name] for name in DIAGNOSTICS if name in arrays}
+
+
+def _final_columns(sweep: TdciSweep) -> dict[str, Array]:
+    """Return a row for each run, with its values at its last time."""
+    axes = np.meshgrid(*sweep.coords.values(), indexing="ij")
+    arrays = dict(zip(sweep.coords, axes, strict=True)) | sweep.per_point()
+    rows = {
+        "time_au" if name == "times" else name: values.reshape(-1, *values.shape[len(axes) :])
+        for name, values in arrays.items()
+    }
+    return _named_columns(rows, rows)
 
 
 def _series_columns(series: EquationOfMotion | Energy) -> dict[str, Array]:
@@ -185,6 +197,8 @@ def _contents(item: object, kind: str | None, index: int | None) -> _Contents:
         moments = item.dipole[2] if item.dipole_axes == "z" else item.dipole
         arrays = {"energies": item.energies, "dipole": moments, "b_tensor": item.b_tensor}
         return arrays, lambda: {"state": np.arange(item.n_states), "energy_hartree": item.energies}
+    if isinstance(item, TdciSweep):
+        return item.coords | item.arrays(), partial(_final_columns, item)
     if isinstance(item, GridResult):
         axes = np.meshgrid(*item.coords.values(), indexing="ij", sparse=True)
         columns = dict(zip(item.coords, axes, strict=True)) | item.arrays()

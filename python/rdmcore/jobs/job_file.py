@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from rdmcore.base import checks
+from rdmcore.base.unit_keys import atomic_key
 from rdmcore.jobs import job_systems
 from rdmcore.jobs.job_fields import build_field, checked_field, is_absorber
 from rdmcore.jobs.job_start import StartReader
-from rdmcore.jobs.job_tables import Table, TableChecker, atomic_key
+from rdmcore.jobs.job_tables import Table, TableChecker
 from rdmcore.readers.text import excerpt, read_text
 from rdmcore.runs.options import OPTIONS
 from rdmcore.studies.parameter_grid import Keywords
@@ -72,6 +73,7 @@ class JobFile:
         self._starts = StartReader(checker)
         first = self._checked({name: values[0] for name, values in self.grid.items()})
         self.has_memory = "memory" in first
+        self.is_tdci = first.get("propagation", {}).get("method") == "tdci"
 
     def _flattened(self, table: Table, prefix: str = "") -> dict[str, list[Any]]:
         grid: dict[str, list[Any]] = {}
@@ -99,7 +101,8 @@ class JobFile:
             by_name["field"] = driving[0]
         by_name["system"] = by_name["model" if "model" in tables else "molecule"]
         for name, value in point.items():
-            outer, *inner, key = name.split(".") if "." in name else ("propagation", name)
+            implied = "system" if name in STATE_KEYS else "propagation"
+            outer, *inner, key = name.split(".") if "." in name else (implied, name)
             checker.require_keys([outer], list(by_name), "[sweep]")
             table = by_name[outer]
             for part in inner:

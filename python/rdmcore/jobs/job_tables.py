@@ -1,30 +1,15 @@
 """The tables of a job file: their keys, their units and the files that they name."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from rdmcore.base import checks, units
+from rdmcore.base import checks
 from rdmcore.base.errors import FileFormatError
+from rdmcore.base.unit_keys import OTHER_UNITS, atomic_key, atomic_value
 from rdmcore.readers.array_files import read_array_file
 
 Table = dict[str, Any]
-
-# Keys in other units: the key that each stands for, and its conversion.
-_CONVERTED: dict[str, tuple[str, Callable[[float], float]]] = {
-    "omega_ev": ("omega", units.from_ev),
-    "wavelength_nm": ("omega", units.from_nm),
-    "intensity_w_cm2": ("amplitude", units.from_w_cm2),
-    **{
-        f"{name}_fs": (name, units.from_fs)
-        for name in ("start", "center", "width", "duration", "time", "delay", "dt", "horizon")
-    },
-}
-
-
-def atomic_key(key: str) -> str:
-    """Return the key in atomic units that `key` stands for."""
-    return _CONVERTED[key][0] if key in _CONVERTED else key
 
 
 def complex_numbers(key: str, value: Any) -> Any:
@@ -75,17 +60,16 @@ class TableChecker:
 
     def converted(self, table: Table, known: Sequence[str], where: str) -> Table:
         """Check a table's keys, and bring those in other units to atomic ones."""
-        others = [key for key, (name, _) in _CONVERTED.items() if name in known]
+        others = [key for key, (name, _) in OTHER_UNITS.items() if name in known]
         if where == "[propagation]":
             others.remove("delay_fs")  # There the delay is a count.
         self.require_keys(table, [*known, *others], where)
         converted = {key: value for key, value in table.items() if key in known}
         for key in [key for key in others if key in table]:
-            name, convert = _CONVERTED[key]
+            name = atomic_key(key)
             if name in converted:
                 raise self.mistake(f"{where} gives {name} twice, once as {key}")
-            check = checks.positive if key == "wavelength_nm" else checks.real
-            converted[name] = convert(check(key, table[key]))
+            converted[name] = atomic_value(key, table[key])
         return converted
 
     def file(self, key: str, name: object) -> Path:

@@ -11,10 +11,11 @@ import numpy as np
 
 from rdmcore.base import checks
 from rdmcore.base.types import Array
+from rdmcore.base.unit_keys import OTHER_UNITS, atomic_key, atomic_value
 from rdmcore.fields.drive import Drive
 from rdmcore.fields.field import Field, FieldSum
-from rdmcore.fields.potential import Potential, refuse_absorber
-from rdmcore.fields.sampling import sample
+from rdmcore.fields.potential import Absorber, Potential, refuse_absorber
+from rdmcore.fields.sampling import sample_with_absorber
 
 # The keywords of one point, as a user or a job file gives them, before they become a typed point.
 Keywords: TypeAlias = dict[str, Any]
@@ -78,7 +79,23 @@ def is_parameter(name: str) -> bool:
     return name.startswith("system.") or _FIELD_AXIS.fullmatch(name) is not None
 
 
+def _in_atomic_units(changes: dict[str, Any]) -> dict[str, Any]:
+    converted = {
+        atomic_key(name): atomic_value(name, value) if name in OTHER_UNITS else value
+        for name, value in changes.items()
+    }
+    if len(converted) < len(changes):
+        raise ValueError(f"two of the axes {sorted(changes)} set one parameter of the field")
+    return converted
+
+
 def _changed_part(part: Any, changes: dict[str, Any]) -> Any:
+    changes = _in_atomic_units(changes)
+    if isinstance(part, Field) and "delay" in changes:
+        delay = changes.pop("delay")
+        return (_changed_part(part, changes) if changes else part).delayed(delay)
+    if isinstance(part, Absorber) and changes.keys() == {"strength"}:
+        return Absorber(changes["strength"])
     if isinstance(part, Potential):
         inner = {name.removeprefix("strength."): value for name, value in changes.items()}
         operator = inner.pop("operator", part.operator)
@@ -102,6 +119,10 @@ def _changed_field(field: Any, axes: dict[str, Any]) -> Any:
     for name, value in axes.items():
         number, _, parameter = name.removeprefix("field").partition(".")
         by_part.setdefault(number, {})[parameter] = value
+    parts = list(field.parts) if isinstance(field, Field) else [field]
+    driving = [str(i) for i, part in enumerate(parts, start=1) if not isinstance(part, Absorber)]
+    if "" in by_part and len(driving) == 1 < len(parts):  # An absorber does not make it a sum.
+        by_part.setdefault(driving[0], {}).update(by_part.pop(""))
     if "" in by_part:
         field = _changed_part(field, by_part.pop(""))
     if not by_part:
@@ -144,7 +165,8 @@ def keywords_on_grid(fixed: Keywords, axes: Axes) -> list[Keywords]:
 class FieldSampler:
     """Puts each field on its grid once, so that no user's function has to reach a worker."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, takes_absorber: bool = False) -> None:
+        self._takes_absorber = takes_absorber
         # Each field is kept beside its drive, since one that was freed could pass on its id.
         self._drives: dict[tuple[object, ...], tuple[object, Drive | Exception]] = {}
 
@@ -152,12 +174,13 @@ class FieldSampler:
         """Return the drive of a point, or the error that makes it a failure."""
         require_given(keywords, ("dt", "steps"), "sweep")
         field = keywords.get("field")
-        refuse_absorber(field)
+        if not self._takes_absorber:
+            refuse_absorber(field)
         grid = (keywords["dt"], keywords["steps"], keywords.get("sampling", "left"))
         key = (id(field), *map(repr, grid))
         if key not in self._drives:
             try:
-                self._drives[key] = field, sample(field, *grid)
+                self._drives[key] = field, sample_with_absorber(field, *grid)
             except (TypeError, ValueError) as error:
                 self._drives[key] = field, error
         return self._drives[key][1]

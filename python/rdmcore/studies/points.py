@@ -58,13 +58,20 @@ class Point(Computation[Outcome]):
         """Return the inputs that determine the exact motion."""
         return (self.system, *vars(self.states).values(), self.drive, self.initial)
 
-    def solved(self, context: PointContext) -> tuple[System, ArrayLike | None]:
-        """Return the system in the chosen states, and `initial` in its basis."""
-        apply = partial(self.states.apply, self.system, self.drive, self.initial)
+    def in_chosen_states(
+        self, context: PointContext, *, is_tdci: bool = False
+    ) -> tuple[System | Hamiltonian, ArrayLike | None]:
+        """Return the problem as `StateChoice.apply` gives it, and `initial` in its basis."""
+        apply = partial(self.states.apply, self.system, self.drive, self.initial, is_tdci=is_tdci)
         problem, initial = context.once("system", lambda: apply(progress=context.progress))
-        assert problem.as_system is not None
         # Without a reduction, points with different initial states share the system.
         return problem, (initial if self.states.reduces else self.initial)
+
+    def solved(self, context: PointContext) -> tuple[System, ArrayLike | None]:
+        """Do the same for a point that needs a `System`."""
+        problem, initial = self.in_chosen_states(context)
+        assert problem.as_system is not None
+        return problem, initial
 
 
 def describe_failure(error: Exception) -> str:

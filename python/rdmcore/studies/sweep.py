@@ -10,6 +10,8 @@ import numpy as np
 
 from rdmcore.base import checks
 from rdmcore.base.errors import recorded_warnings
+from rdmcore.base.resources import require_memory
+from rdmcore.dynamics.kept import checked_keep
 from rdmcore.fields.drive import Drive
 from rdmcore.fields.sampling import FieldLike
 from rdmcore.runs.options import require_options
@@ -30,7 +32,7 @@ from rdmcore.studies.parameter_grid import (
 )
 from rdmcore.studies.points import Point, describe_failure
 from rdmcore.studies.runner import Study, run_study
-from rdmcore.studies.state_choice import STUDY_STATE_KEYS
+from rdmcore.studies.state_choice import EIGENSTATE_KEYS, STUDY_STATE_KEYS, StateChoice
 from rdmcore.studies.sweep_point import (
     CURVE_KEYS,
     DEFAULT_SHARE,
@@ -40,10 +42,11 @@ from rdmcore.studies.sweep_point import (
     needs_drive,
 )
 from rdmcore.studies.sweep_result import CurveOutcome, ErrorOutcome, GridResult, MemorySweep, Sweep
+from rdmcore.studies.tdci_sweep import SWEEP_KEEP, TDCI_KEYS, TdciOutcome, TdciPoint, TdciSweep
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.system import System, require_problem
 
-MEASURES: dict[str, type[GridResult]] = {"error": Sweep, "memory": MemorySweep}
+MEASURES: dict[str, type[GridResult]] = {"error": Sweep, "memory": MemorySweep, "tdci": TdciSweep}
 
 # A field that is on during a forecast enters the fingerprint as this many samples.
 _FINGERPRINT_STEPS = 997
@@ -62,7 +65,7 @@ def sweep(
     progress: bool | None = None,
     **options: Any,
 ) -> Any:
-    """Run `propagate` at each point of `grid` and measure its error, or compute a memory curve.
+    """At each point of `grid`, measure the error of `propagate`, a memory curve, or run `tdci`.
 
     A point that fails, warns or diverges is recorded as such, and the rest go on.
 
@@ -72,9 +75,11 @@ def sweep(
         grid: Lists of values, such as `{"delay": [8, 16], "stride": [10, 50]}`. A name is any of
             `options`, `"system"`, `"field"`, or one of their parameters: `"system.u"`,
             `"field.omega"`, or `"field2.omega"` for the second term of a sum. A `Potential` has
-            `operator`, `strength` and the parameters of its pulse. A dictionary in place of a list
-            gives its values labels.
-        measure: `"error"`, against `tdci`; or `"memory"`, for `memory_curve`.
+            `operator`, `strength` and the parameters of its pulse. `"field2.delay"` moves a term in
+            time, and the units of job files serve too, as in `"field.intensity_w_cm2"`. A
+            dictionary in place of a list gives its values labels.
+        measure: `"error"`, against `tdci`; `"memory"`, for `memory_curve`; or `"tdci"`, which
+            keeps what `keep` names. Giving `keep` or `method="tdci"` also chooses that.
         executor: A `dask.distributed.Client` or any `concurrent.futures` executor. By default, a
             thread for each local core. Each run uses one thread unless `threads` says otherwise.
         store: An HDF5 file that keeps the finished points. A rerun computes only the others, and
@@ -85,9 +90,11 @@ def sweep(
             `"memory"`, any of `memory_curve`, and the `share` of `MemoryCurve.time`, by default
             0.1. Its `prior` is by default the populations that `field` leaves from `initial`, at
             the last step or at `time`. The field is on during the forecast only if `time` is given.
+            For `"tdci"`, any of its arguments but `keep_state`; `keep` is by default the dipole. A
+            `Hamiltonian` is solved only for populations, or if states are chosen.
 
     Returns:
-        A `Sweep`, or for `"memory"` a `MemorySweep`. Its arrays have one axis for each of `grid`.
+        A `Sweep`, a `MemorySweep` or a `TdciSweep`. Its arrays have one axis for each of `grid`.
 
     Examples:
         Without memory, Q does not determine its own future. With nine earlier steps it does.
@@ -100,6 +107,11 @@ def sweep(
         [False, True]
     """
     checks.choice("measure", measure, MEASURES)
+    if measure != "memory" and str(options.get("method")) == "tdci":
+        del options["method"]
+        measure = "tdci"
+    elif measure == "error" and "keep" in options:
+        measure = "tdci"
     fixed = {"system": system, "field": field, "dt": dt, "steps": steps} | options
     axes = checked_axes(grid)
     general = ("system", "field", *STUDY_STATE_KEYS)
@@ -107,13 +119,29 @@ def sweep(
     names = [name for name in names if name not in general]
     if measure == "error":
         require_options(names)
-    elif unknown := [name for name in names if name not in CURVE_KEYS + MOTION_KEYS]:
-        hint = checks.suggestion(unknown[0], CURVE_KEYS + MOTION_KEYS)
-        raise TypeError(f"a memory curve has no argument {unknown[0]!r}{hint}")
+    elif measure == "memory":
+        _require_known(names, CURVE_KEYS + MOTION_KEYS, "a memory curve")
+    else:
+        _require_known(names, TDCI_KEYS, "a sweep of tdci")
     keywords = keywords_on_grid(fixed, axes)
+    if measure == "tdci":
+        keywords = [given | {"matrix_free": _is_unsolved(given)} for given in keywords]
     study = SweepStudy(measure, axes, keywords, announces=progress is not False)
     run_study(study, store, executor, progress)
     return study.result()
+
+
+def _require_known(names: Sequence[str], known: Sequence[str], what: str) -> None:
+    if unknown := [name for name in names if name not in known]:
+        hint = checks.suggestion(unknown[0], known)
+        raise TypeError(f"{what} has no argument {unknown[0]!r}{hint}")
+
+
+def _is_unsolved(keywords: Keywords) -> bool:
+    """Tell whether a point's system goes to `tdci` as it is."""
+    states = StateChoice.from_keywords(keywords)
+    chooses = states.reduces or states.given(EIGENSTATE_KEYS)
+    return not chooses and states.may_skip_states(keywords.get("keep", SWEEP_KEEP))
 
 
 def _stored_inputs(measure: str, keywords: Keywords, sampler: FieldSampler) -> Keywords:
@@ -125,6 +153,9 @@ def _stored_inputs(measure: str, keywords: Keywords, sampler: FieldSampler) -> K
     require_problem(keywords["system"])
     if measure == "error":
         return {"threads": 1} | keywords | {"field": sampler.drive(keywords)}
+    if measure == "tdci":
+        keep = checked_keep(keywords.get("keep", SWEEP_KEEP))
+        return keywords | {"field": sampler.drive(keywords), "keep": keep}
     require_given(keywords, ["noise", "horizon"], "a memory curve")
     inputs = {"share": DEFAULT_SHARE} | keywords
     field = inputs.pop("field", None)
@@ -154,7 +185,7 @@ def _common_inputs(inputs: Sequence[Keywords]) -> hdf5.Tree:
 
 
 class SweepStudy(Study[Any]):
-    """A sweep of either measure. Its store is small, so it is written whole each time.
+    """A sweep of any measure. Its store is written whole each time.
 
     Args:
         keywords: Those of `sweep` at each point, in the grid's order.
@@ -167,18 +198,26 @@ class SweepStudy(Study[Any]):
     def __init__(
         self, measure: str, axes: Axes, keywords: Sequence[Keywords], *, announces: bool = True
     ) -> None:
-        sampler = FieldSampler()
+        sampler = FieldSampler(takes_absorber=measure == "tdci")
         inputs = [_stored_inputs(measure, given, sampler) for given in keywords]
         self.points = [
             _typed_point(measure, given, stored.get("field"), announces)
             for given, stored in zip(keywords, inputs, strict=True)
         ]
         threads = [p.options.threads or 1 for p in self.points if isinstance(p, ErrorPoint)]
-        self.threads_each = max(threads, default=1)
+        runs = [point for point in self.points if isinstance(point, TdciPoint)]
+        self.threads_each = max([*threads, *(run.threads for run in runs)], default=1)
+        require_memory(
+            2 * sum(run.least_bytes() for run in runs),  # As outcomes, and stacked.
+            f"a sweep of {len(runs):,} runs",
+            "keep fewer times with every=, or less with keep=",
+        )
         self.fingerprint = fingerprint_of(inputs)
         self._coords = coordinates(axes)
         self._kind = MEASURES[measure]
         self._inputs = _common_inputs(inputs)
+        if any(run.drive.absorber is not None for run in runs):
+            self._inputs["absorbed"] = True
         self._outcomes = [self._kind.OUTCOME()] * len(keywords)
 
     @contextmanager
@@ -192,7 +231,9 @@ class SweepStudy(Study[Any]):
         statuses = (outcome.status for outcome in self._outcomes)
         yield {i for i, status in enumerate(statuses) if status not in ("pending", "failed")}
 
-    def record(self, index: int, outcome: ErrorOutcome | CurveOutcome | Exception) -> None:
+    def record(
+        self, index: int, outcome: ErrorOutcome | CurveOutcome | TdciOutcome | Exception
+    ) -> None:
         if isinstance(outcome, Exception):
             outcome = self._kind.OUTCOME("failed", describe_failure(outcome))
         self._outcomes[index] = outcome
@@ -214,6 +255,8 @@ def _typed_point(
     try:
         if measure == "error":
             return replace(ErrorPoint.from_keywords(keywords, drive), announces=announces)
+        if measure == "tdci":
+            return TdciPoint.from_keywords(keywords, drive)
         return CurvePoint.from_keywords(keywords, drive)
     except (TypeError, ValueError) as error:
         return error

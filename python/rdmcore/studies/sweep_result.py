@@ -50,13 +50,18 @@ class CurveOutcome(NamedTuple):
     floor: RealArray = np.zeros(0)
 
 
-def _stacked(values: Sequence[Any]) -> Array:
-    """Stack one field of all outcomes. NaN pads the curves that are shorter, or missing."""
-    if not np.ndim(values[0]):
+def _stacked(values: Sequence[Any]) -> Array | None:
+    """Stack one field of all outcomes. NaN pads the arrays that are smaller, or missing."""
+    present = {row: np.asarray(value) for row, value in enumerate(values) if value is not None}
+    if not present:
+        return None
+    first = next(iter(present.values()))
+    if first.ndim == 0:
         return np.array(values)
-    stacked = np.full((len(values), max(map(len, values))), np.nan)
-    for row, curve in zip(stacked, values, strict=True):
-        row[: len(curve)] = curve
+    shape = np.max([array.shape for array in present.values()], axis=0)
+    stacked = np.full((len(values), *shape), np.nan, np.result_type(first, np.float64))
+    for row, array in present.items():
+        stacked[row][tuple(map(slice, array.shape))] = array
     return stacked
 
 
@@ -78,6 +83,10 @@ class GridResult(Summarised):
     KIND: ClassVar[str]
     OUTCOME: ClassVar[Any]
     RANGES: ClassVar[dict[str, str]]  # The arrays whose range the summary shows.
+    OPTIONAL: ClassVar[
+        tuple[str, ...]
+    ] = ()  # The arrays that may be None, and are then not stored.
+    INNER_AXES: ClassVar[dict[str, tuple[str, ...]]] = {}  # An array's axes after "point".
 
     coords: dict[str, Array]
     status: Array
@@ -98,7 +107,7 @@ class GridResult(Summarised):
         shape = [len(values) for values in coords.values()]
         arrays = map(_stacked, zip(*outcomes, strict=True))
         members: dict[str, Any] = {
-            name: array.reshape(*shape, *array.shape[1:])
+            name: None if array is None else array.reshape(*shape, *array.shape[1:])
             for name, array in zip(cls.OUTCOME._fields, arrays, strict=True)
         }
         return cls(**members | {"coords": coords, "inputs": inputs, "fingerprint": fingerprint})
@@ -108,17 +117,21 @@ class GridResult(Summarised):
         arrays = {name: getattr(self, name) for name in self.OUTCOME._fields}
         return {name: values for name, values in arrays.items() if values is not None}
 
+    def per_point(self) -> dict[str, Array]:
+        """Return the arrays that a table or a plot against the grid shows."""
+        return self.arrays()
+
     def outcomes(self) -> list[Any]:
         """Return the points in the grid's order."""
-        columns = {
-            name: array.reshape(self.status.size, *array.shape[self.status.ndim :]).tolist()
-            for name, array in self.arrays().items()
-        }
+        columns = {}
+        for name, array in self.arrays().items():
+            flat = array.reshape(self.status.size, *array.shape[self.status.ndim :])
+            columns[name] = flat.tolist() if flat.ndim == 1 else list(flat)
         rows = zip(*columns.values(), strict=True)
         return [self.OUTCOME(**dict(zip(columns, row, strict=True))) for row in rows]
 
     def to_xarray(self) -> "xarray.Dataset":
-        """Return an `xarray.Dataset`. A curve lies along the dimension `"point"`.
+        """Return an `xarray.Dataset`. A curve or a run lies along the dimension `"point"`.
 
         Examples:
             >>> import rdmcore
@@ -136,7 +149,10 @@ class GridResult(Summarised):
         arrays = self.arrays()
         if "memories" in self.coords:  # An axis cannot share its name with another array.
             arrays["used_memories"] = arrays.pop("memories")
-        variables = {name: (axes[: values.ndim], values) for name, values in arrays.items()}
+        variables = {
+            name: ([*axes, *self.INNER_AXES.get(name, ())][: values.ndim], values)
+            for name, values in arrays.items()
+        }
         simple = {k: v for k, v in self.inputs.items() if type(v) in (int, float, str)}
         return xarray.Dataset(variables, coords=self.coords, attrs=simple)
 
@@ -160,7 +176,7 @@ class GridResult(Summarised):
     @classmethod
     def from_tree(cls, tree: hdf5.Tree) -> Self:
         """Return a stored sweep."""
-        tree = {"reduction_error": None, "used_method": None} | tree
+        tree = dict.fromkeys(cls.OPTIONAL) | tree
         members = {name: tree[name] for name in cls.OUTCOME._fields} | {
             "coords": {name: _stored_axis(tree["coords"], name) for name in tree["axes"].tolist()},
             "fingerprint": Fingerprint(**tree["fingerprint"]),
@@ -177,7 +193,7 @@ class GridResult(Summarised):
         for name, row in self.RANGES.items():
             values = getattr(self, name)
             if values is not None and not np.isnan(values).all():
-                style = ".3g" if name == "memory_time" else ".1e"
+                style = ".3g" if name in ("memory_time", "ion_yield") else ".1e"
                 rows[row] = f"{np.nanmin(values):{style}} to {np.nanmax(values):{style}}"
         if (methods := getattr(self, "used_method", None)) is not None:
             taken = collections.Counter(filter(None, methods.ravel().tolist()))
@@ -210,6 +226,7 @@ class Sweep(GridResult):
 
     KIND = "sweep"
     OUTCOME = ErrorOutcome
+    OPTIONAL = ("reduction_error", "used_method")
     RANGES: ClassVar = {"max_mae": "largest MAE", "reduction_error": "MAE of the reduction"}
 
     coords: dict[str, Array]

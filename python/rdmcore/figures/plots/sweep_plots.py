@@ -27,8 +27,15 @@ QUANTITIES = {
     "seconds": "time taken (s)",
     "memory_time": "memory time (a.u.)",
     "memoryless_error": r"error without memory, $\varepsilon(0)$",
+    "ion_yield": "yield of ions",
+    "survival": "final survival",
+    "populations": "final population",
+    "dipole": "final dipole (a.u.)",
 }
-_LINEAR = ("memory", "memory_time", "seconds")  # The others have a logarithmic axis.
+# The others have a logarithmic axis.
+_LINEAR = ("memory", "memory_time", "seconds", "survival", "populations", "dipole")
+_DEFAULTS = ("max_mae", "memory_time", "populations", "ion_yield", "dipole", "survival", "seconds")
+_MOST_STATES = 5
 _LONGEST_LABEL = 28  # In characters.
 _MOST_LABELS = 16  # A longer legend is left out.
 
@@ -61,6 +68,20 @@ def add_legend(ax: "Axes") -> None:
         ax.legend(ncols=1 + count // 7, fontsize="small" if count > 4 else None)
 
 
+def _with_lines(
+    quantity: str, values: Array, coords: dict[str, Array]
+) -> tuple[Array, dict[str, Array]]:
+    """Make the states with the largest populations, or a dipole's known axes, one more axis."""
+    if values.ndim == len(coords):
+        return values, coords
+    largest = np.fmax.reduce(values.reshape(-1, values.shape[-1]))
+    if quantity == "dipole":
+        shown = np.flatnonzero(np.isfinite(largest))
+        return values[..., shown], coords | {"along": np.array(list("xyz"))[shown]}
+    shown = np.sort(np.argsort(-largest)[:_MOST_STATES])
+    return values[..., shown], coords | {"state": shown}
+
+
 def sweep(
     source: GridResult,
     quantity: str | None = None,
@@ -71,6 +92,8 @@ def sweep(
 
     Args:
         quantity: The array's name. By default `"max_mae"`, or `"memory_time"` for memory curves.
+            A sweep of `tdci` shows the end of each run: the first that it has of `"populations"`,
+            of up to five states, `"ion_yield"`, `"dipole"` and `"survival"`.
         along: The axis. By default the one with the most values.
 
     Examples:
@@ -84,14 +107,15 @@ def sweep(
         RMSE of $Q$ (electrons) against delay
     """
     require_source("source", source, GridResult, "sweep")
-    arrays = source.arrays()
+    arrays = source.per_point()
     coords = dict(source.coords)
     known = [name for name in QUANTITIES if name in arrays]
-    default = "max_mae" if "max_mae" in arrays else "memory_time"
+    default = next(name for name in _DEFAULTS if name in arrays)
     quantity = checks.choice("quantity", default if quantity is None else quantity, known)
     longest = max(coords, key=lambda name: len(coords[name]))
     along = checks.choice("along", longest if along is None else along, coords)
-    values = np.moveaxis(arrays[quantity], list(coords).index(along), -1)
+    values, coords = _with_lines(quantity, arrays[quantity], coords)
+    values = np.moveaxis(values, list(coords).index(along), -1)
     x = coords.pop(along)
     ax = labelled_axes(ax, as_text(along), QUANTITIES[quantity])
     if x.dtype.kind not in "iuf":
