@@ -52,7 +52,7 @@ def hole_run():
 def pyscf_densities():
     """Return water's density matrix, and its cation's at t = 0 to 3, with no part of rdmcore."""
     active = mcscf.CASCI(water(), 7, 10)
-    active.fcisolver.conv_tol = 1e-14
+    active.fcisolver.pspace_size = 441  # All of the space, which PySCF then diagonalises.
     active.run()
     hole = fci.addons.des_b(active.ci, 7, (5, 5), 3).ravel()
     integrals = (active.get_h1eff()[0], active.get_h2eff())
@@ -71,8 +71,8 @@ def pyscf_densities():
 def test_the_hole_of_water_moves_as_in_pyscf():
     charges = atomic_charges(hole_run())
     for row, density in enumerate(pyscf_densities()[1]):
-        np.testing.assert_allclose(rdmcore.ao_density(hole_run(), row), density, atol=1e-7)
-        np.testing.assert_allclose(charges[row], lowdin_charges(water().mol, density), atol=1e-7)
+        np.testing.assert_allclose(rdmcore.ao_density(hole_run(), row), density, atol=1e-9)
+        np.testing.assert_allclose(charges[row], lowdin_charges(water().mol, density), atol=1e-9)
     np.testing.assert_allclose(charges.sum(axis=1), 1, atol=1e-10)
     assert np.ptp(charges, axis=0).min() > 0.01
 

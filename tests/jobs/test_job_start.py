@@ -5,6 +5,8 @@ import pytest
 from pyscf import gto
 
 import rdmcore
+from rdmcore.chemistry import pyscf_integrals
+from rdmcore.jobs.identity import job_fingerprint
 from rdmcore.jobs.job_file import JobFile
 from rdmcore.jobs.job_run import JobRun
 
@@ -151,3 +153,29 @@ def test_ionize_takes_a_spin_a_mixture_and_an_axis(job):
 def test_mistakes_of_ionize(job, keys, propagation, message):
     with pytest.raises((ValueError, TypeError), match=message):
         job(MOLECULE + keys, propagation).keywords()
+
+
+@pytest.mark.parametrize("keys", ['basis = "sto-3g"', 'basis = "cc-pvtz"\nci = "cis"'])
+def test_a_hole_does_not_depend_on_the_signs_that_the_scf_returns(job, monkeypatch, keys):
+    is_cis = "cis" in keys
+    atoms = "H 0 0 0; H 0 0 0.74" if is_cis else "H 0 0 0; H 0 0 1; H 0 0 2; H 0 0 3"
+    orbital = 0 if is_cis else [1, 1, 0, 0]
+    system = f'[molecule]\natoms = "{atoms}"\n{keys}\nionize = {orbital}\nmatrix_free = true'
+    first = JobRun.from_keywords(job(system).keywords())
+    hartree_fock = pyscf_integrals.hartree_fock
+
+    def flipped(mol):
+        mean_field = hartree_fock(mol)
+        mean_field.mo_coeff[:, ::2] *= -1
+        return mean_field
+
+    monkeypatch.setattr(pyscf_integrals, "hartree_fock", flipped)
+    second = JobRun.from_keywords(job(system).keywords())
+    charges = [rdmcore.atomic_charges(run.solved().compute()) for run in (first, second)]
+    np.testing.assert_allclose(*charges, atol=1e-7)
+    plain = rdmcore.Hamiltonian.from_pyscf(
+        gto.M(atom=atoms, basis=keys.split('"')[1], verbose=0), "cis" if is_cis else "fci"
+    )
+    energies = [ion.solve().energies for ion in (second.system, rdmcore.ionize(plain, 0)[0])]
+    np.testing.assert_allclose(*energies, atol=1e-8)
+    assert is_cis or job_fingerprint(first).matches(job_fingerprint(second))

@@ -144,11 +144,20 @@ def _is_same_motion(result: Trajectory, other: Trajectory) -> bool:
     """Tell whether two runs have one functional and, as far as they record it, one start."""
     if getattr(result, "functional", None) != getattr(other, "functional", None):
         return False
-    ours = result.inputs.get("initial")
-    theirs = other.inputs.get("initial")
-    if ours is None or theirs is None or result.system.reduction or other.system.reduction:
-        return True
-    return _agree([np.abs(ours)], [np.abs(theirs)], INPUT_ROUNDING)
+    ours = _start_numbers(result)
+    theirs = _start_numbers(other)
+    return ours is None or theirs is None or _agree([ours], [theirs], INPUT_ROUNDING)
+
+
+def _start_numbers(result: Trajectory) -> Array | None:
+    """Return numbers of the start that no sign, and no mixing of degenerate states, changes."""
+    initial = result.inputs.get("initial")
+    system = result.system
+    if initial is None or system.reduction is not None:
+        return None
+    if system.as_system is None or np.ndim(initial) != 1:
+        return np.asarray(np.abs(initial))
+    return np.asarray(np.abs(initial) ** 2 @ (1 + system.energies - system.energies.min()))
 
 
 def probe_signal(result: Trajectory, reference: Trajectory, probe: Probe) -> RunSignal:

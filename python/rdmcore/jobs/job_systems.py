@@ -10,6 +10,7 @@ from rdmcore import models
 from rdmcore.base import checks, units
 from rdmcore.base.resources import require_memory
 from rdmcore.base.types import Array, RealArray
+from rdmcore.ci.orbital_signs import with_fixed_signs
 from rdmcore.jobs.job_tables import Table, TableChecker
 from rdmcore.readers.xyz import Geometry, parse_atoms
 from rdmcore.studies.state_choice import EIGENSTATE_KEYS, STATE_KEYS
@@ -165,7 +166,11 @@ def build_cation(checker: TableChecker, table: Table) -> tuple[Hamiltonian, Arra
     is_mixture = isinstance(given, list)
     orbital = checker.array("ionize", given) if is_mixture else checks.integer("ionize", given)
     if "kind" not in options:
-        return ionize(build_molecule(checker, options, solve=False), orbital)
+        molecule = build_molecule(checker, options, solve=False)
+        assert molecule.as_system is None
+        if "basis" in options:  # The hole depends on the signs, and must be the same in a rerun.
+            molecule = Hamiltonian(with_fixed_signs(molecule.integrals), options.get("ci", "fci"))
+        return ionize(molecule, orbital)
     neutral = build_model(checker, options)
     if "spin" in options:
         return ionize(neutral.solve(spin=options["spin"], count=1), orbital)
