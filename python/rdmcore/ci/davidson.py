@@ -95,7 +95,7 @@ class _Subspace:
 
     def next_rows(self, count: int) -> Array:
         """Return the rows in which `extend` expects so many vectors."""
-        return self.rows[self.size : self.size + count]
+        return np.asarray(self.rows[self.size : self.size + count])
 
     def extend(self, count: int) -> int:
         """Add what is new in the next rows, and return the number of rows that this makes."""
