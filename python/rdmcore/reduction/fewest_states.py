@@ -20,6 +20,7 @@ from rdmcore.dynamics.evolution import Evolution
 from rdmcore.dynamics.matrix_free import direction_products
 from rdmcore.fields.drive import Drive
 from rdmcore.reduction.orbitals import confined
+from rdmcore.reduction.packing import shared_parity
 from rdmcore.reduction.response import largest_distance, weakest_parts
 from rdmcore.reduction.snapshots import BATCH
 from rdmcore.reduction.work import Work
@@ -82,9 +83,7 @@ class StateSearch:
 
     @cached_property
     def _parity(self) -> int:
-        """The parity that all rows have, or 0."""
-        parities = set(map(self.hamiltonian.space.parity, self.rows))
-        return parities.pop() if len(parities) == 1 else 0
+        return shared_parity(self.hamiltonian.space, self.rows)
 
     @cached_property
     def _amplitudes(self) -> Array:
@@ -104,10 +103,8 @@ class StateSearch:
         return couplings
 
     def _projected(self, name: str, product: Product) -> Array:
-        bras = self.rows.conj()
-
         def columns(kets: Array) -> Array:
-            return np.asarray(bras @ np.transpose([product(ket) for ket in kets]))
+            return np.asarray(np.array([product(ket) for ket in kets]) @ self.rows.conj().T).T
 
         chunks = np.array_split(self.rows, len(self.rows) // BATCH + 1)
         matrix = np.hstack(
@@ -137,9 +134,10 @@ class StateSearch:
         along = drive.directions @ self.runs[index].drive.directions.T
         evolution = Evolution(energies, np.tensordot(along, couplings, axes=1), drive)
         states = evolution.states_at(start[None], 0, steps, core_execution(1))[:, 0]
-        vectors = real_matmul(self.rows[:count].T, rotation @ states.T)
-        space = self.hamiltonian.space
-        return np.array([space.rdm(vector.copy(), self._parity) for vector in vectors.T])
+        weights = states @ rotation.T
+        parts = np.split(np.vstack([weights.real, weights.imag]) @ self.rows[:count], 2)
+        vectors = (real + 1j * imaginary for real, imaginary in zip(*parts, strict=True))
+        return np.array([self.hamiltonian.space.rdm(vector, self._parity) for vector in vectors])
 
     def signals(self, index: int) -> RealArray:
         """Return the responses in a run: its motion, its weakest parts, and what sets it apart.

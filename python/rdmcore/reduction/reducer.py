@@ -16,6 +16,7 @@ from rdmcore.dynamics.matrix_free import Bookmark, Watcher, ci_trajectory, parit
 from rdmcore.fields.drive import Drive
 from rdmcore.reduction.fewest_states import ALL_ORBITALS, FullRun, Outcome, StateSearch
 from rdmcore.reduction.orbitals import candidate_orbitals
+from rdmcore.reduction.packing import Packing, shared_parity
 from rdmcore.reduction.response import allowed_share, weakest_parts
 from rdmcore.reduction.snapshots import BATCH, Snapshots
 from rdmcore.reduction.work import Work
@@ -56,7 +57,7 @@ def new_work(
     # No field moves a CI vector by more than its norm.
     impulses = [min([1.0, *(part.impulse for part in weakest_parts(d))]) for d in drives]
     aims = np.minimum(tolerance, np.multiply(impulses, [allowed_share(d) for d in drives]))
-    return Work(start, fixed, known, aims, warnings)
+    return Work(start, fixed, known, aims, warnings, shared_parity(space, fixed))
 
 
 def _spanning(start: Array, hamiltonian: Hamiltonian) -> Array:
@@ -143,24 +144,33 @@ class Reducer:
         work = self.work
         thresholds = self._thresholds
         finest = float(thresholds.min())
+        packing = Packing(self.hamiltonian.space, work.packed_parity)
         if work.snapshots is None:
             # The basis may fill a third of the memory, since the search holds copies of it.
             capacity = int(resources.memory_limit() / (3 * work.fixed[0].nbytes)) - BATCH
-            work.snapshots = Snapshots(work.fixed, finest, max(capacity, len(work.fixed)))
+            fixed = packing.packed(work.fixed)
+            work.snapshots = Snapshots(fixed, finest, max(capacity, len(fixed)))
+
+        def see(vector: Array, weight: float) -> None:
+            assert work.snapshots is not None
+            work.snapshots.add(packing.packed(vector), weight)
+
         repeats = max(_FEWEST_SNAPSHOTS // max(self.drives[0].steps, 1), 1)
         points = _ATTEMPTS[work.level][1] * repeats
         finished = len(work.rdms) - (work.bookmark is not None)
         for drive, threshold in zip(self.drives[finished:], thresholds[finished:], strict=True):
-            watcher = Watcher(partial(work.snapshots.add, weight=finest / threshold), points)
+            watcher = Watcher(partial(see, weight=finest / threshold), points)
             self._run(drive, watcher, _LANCZOS_SHARE * threshold)
         if work.is_first_attempt:
             with collected_warnings() as texts:
                 for drive, rdm in zip(self.drives, work.rdms, strict=True):
                     self.hamiltonian.warn_of_edge(rdm, self._steps * drive.dt)
             work.warnings += texts
-        work.basis = work.snapshots.basis()
+        packed = work.snapshots.basis()
         work.limited = work.snapshots.limited
-        work.snapshots = None
+        work.snapshots = None  # Its batch makes room for the whole vectors.
+        work.basis = packing.unpacked(packed)
+        work.basis[: len(work.fixed)] = work.fixed  # Packing has rounded their last bits.
         work.pause()
 
     def _run(self, drive: Drive, watcher: Watcher, error: float) -> None:

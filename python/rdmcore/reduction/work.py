@@ -19,6 +19,7 @@ class Work:
         fixed: Orthonormal rows that hold it. The first `known` are eigenstates.
         aims: For each drive, the MAE for which the snapshots are taken.
         warnings: The text of those so far, which a resumed call repeats.
+        packed_parity: That of the `Packing` in which `snapshots` are held.
         level: How many attempts have failed for another reason than too high an aim.
         is_hopeless: Whether the tolerance has turned out to be beyond reach.
         rdms: Q at the checked steps of each run that has begun. The last may be unfinished.
@@ -33,6 +34,7 @@ class Work:
     known: int
     aims: RealArray
     warnings: list[str]
+    packed_parity: int = 0
     level: int = 0
     is_first_attempt: bool = True
     is_hopeless: bool = False
