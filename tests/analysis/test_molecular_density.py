@@ -178,6 +178,19 @@ def test_a_system_without_atoms(function):
         function(water())
 
 
+def test_a_run_that_kept_no_q(tmp_path):
+    cation, hole = rdmcore.ionize(Hamiltonian.from_pyscf(water()), 3)
+    lean = rdmcore.tdci(cation, None, dt=1.0, steps=3, initial=hole, keep=["dipole"])
+    for call in (
+        lambda: atomic_charges(lean),
+        lambda: write_cube(lean, tmp_path / "a.cube"),
+        lambda: write_cube(hole_run(), tmp_path / "a.cube", reference=lean, spacing=1.0),
+    ):
+        with pytest.raises(ValueError, match='run tdci with "rdm" in keep'):
+            call()
+    assert not list(tmp_path.glob("*.cube"))
+
+
 def test_a_mistake_leaves_the_former_cube(tmp_path):
     path = tmp_path / "a.cube"
     path.write_text("former")

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 from pyscf import mcscf, tdscf
+from scipy.linalg import expm
 
 import rdmcore
 from rdmcore import AccuracyWarning, Kick, absorption_spectrum, averaged_spectrum, tdci
@@ -195,6 +196,42 @@ def test_every_kind_of_run_gives_the_transient_spectrum():
     spectrum = transient(free, run=rdmcore.propagate_functional, functional=functional, **grid)
     exact = transient(free, sampling="magnus4", **grid)
     np.testing.assert_allclose(spectrum.peaks(0.1), exact.peaks(0.1), rtol=1e-3)
+
+
+def test_the_dipole_is_all_that_the_runs_need_keep():
+    for spectrum_of in (transient, lambda **keep: averaged_spectrum(HEH, **GRID, **keep)):
+        expected = spectrum_of().intensity
+        np.testing.assert_allclose(spectrum_of(keep=["dipole"]).intensity, expected, atol=1e-6)
+        with pytest.raises(ValueError, match='"dipole" in keep'):
+            spectrum_of(keep=["populations"])
+    probe = rdmcore.Potential([1, 0, 0, 0], PROBE)
+    with pytest.raises(ValueError, match='"rdm" in keep'):
+        transient(probe=probe, keep=["dipole"])
+
+
+@pytest.mark.parametrize("is_solved", [False, True])
+def test_an_absorbed_pump_and_probe_against_the_exponential(tmp_path, is_solved):
+    chain = rdmcore.models.hubbard(3, u=2.0, electrons=2)
+    strength = np.array([0, 0, 0.02])
+    pump = Kick(0.5) + rdmcore.Absorber(strength)
+    system = chain.solve() if is_solved else chain
+    spectrum = transient(system, pump, Kick(1e-6, 5.0), steps=650, keep=["dipole"])
+
+    def matrix(operator):
+        return np.array([chain.apply(unit, operator) - chain.apply(unit) for unit in np.eye(9)]).T
+
+    h = np.array([chain.apply(unit) for unit in np.eye(9)]) - 1j * matrix(strength)
+    z = matrix(chain.dipole_integrals()[2])
+    state = expm(-5j * h) @ expm(0.5j * z) @ chain.start(0)[0]
+    elapsed = np.arange(601) * 0.1
+    steps = [expm(-1j * time * h) for time in elapsed]
+    response = np.array([-2 * np.vdot(u @ state, z @ u @ z @ state).imag for u in steps])
+    weighted = response * np.exp(-8 * (elapsed / 60) ** 2)
+    omega = spectrum.omega[:500]
+    expected = 2 * omega / np.pi * 0.1 * (np.sin(np.outer(omega, elapsed)) @ weighted)
+    np.testing.assert_allclose(spectrum.intensity[:500], expected, atol=1e-4 * np.ptp(expected))
+    spectrum.save(tmp_path / "spectrum.h5")
+    np.testing.assert_array_equal(rdmcore.load(tmp_path / "spectrum.h5").drive.absorber, strength)
 
 
 def test_a_probe_is_checked_in_the_pumped_state():

@@ -9,6 +9,7 @@ from pyscf.tools import cubegen
 
 import rdmcore
 from rdmcore import Kick
+from rdmcore.chemistry import pyscf_integrals
 from rdmcore.cli import outputs
 from tests.molecules import molecule, water
 
@@ -74,6 +75,23 @@ def test_a_job_with_a_hole_gives_its_charges_and_cubes(cli, lines):
         cli(f"export out.h5 -f -o a.cube --spacing 0.7 --margin 2 {flags}")
         rdmcore.write_cube(run, "b.cube", index, reference, spacing=0.7, margin=2)
         np.testing.assert_allclose(read("a.cube"), read("b.cube"), rtol=1e-4, atol=1e-6)
+
+
+def test_a_hole_resumes_though_the_scf_mixes_degenerate_orbitals_anew(cli, monkeypatch):
+    job = JOB.replace("O 0 0 0.117; H 0 0.757 -0.469; H 0 -0.79 -0.5", "F 0 0 0; H 0 0 0.92")
+    job = job.replace("[4, 4]\nionize = 3", "[5, 8]\nionize = 2")
+    cli("run job.toml -o out.h5", job=job)
+    hartree_fock = pyscf_integrals.hartree_fock
+
+    def mixed(mol):
+        mean_field = hartree_fock(mol)
+        mean_field.mo_coeff[:, 3:5] = mean_field.mo_coeff[:, 3:5] @ [[0.6, 0.8], [-0.8, 0.6]]
+        return mean_field
+
+    monkeypatch.setattr(pyscf_integrals, "hartree_fock", mixed)
+    cli("run job.toml -o out.h5 --resume")
+    other = job.replace("ionize = 2", "ionize = 1")
+    assert "another job" in cli("run job.toml -o out.h5 --resume", 1, job=other)
 
 
 def test_spectra_are_exported_saved_and_plotted(cli, lines):

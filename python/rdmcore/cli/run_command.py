@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 
 from rdmcore.analysis.comparison import compare_file, exact_for
@@ -81,7 +82,7 @@ def _job_run(job: JobFile, options: Namespace, paths: list[Path | None]) -> JobR
         raise ValueError("--compare needs an initial state, and this job gives a history instead")
     if keywords.get("method") == "tdci" and "history" in keywords:
         raise ValueError('method = "tdci" starts from initial, and takes no history')
-    job_run = JobRun.from_keywords(keywords)
+    job_run = replace(JobRun.from_keywords(keywords), hole=job.hole())
     if options.compare and "rdm" not in job_run.keep:
         raise ValueError('--compare needs Q, so give "rdm" in keep')
     return job_run

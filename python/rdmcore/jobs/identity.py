@@ -60,7 +60,11 @@ def job_fingerprint(run: JobRun) -> Fingerprint:
     others = run.states.given()
     if run.keep != DEFAULT_KEEP:  # Stored fingerprints of the default do not name it.
         others["keep"] = run.keep
-    return _fingerprint(run.system, run.drive(), run.options, exact=run.is_tdci, **others)
+    options = run.options
+    if run.hole is not None:  # Its vector changes whenever rounding mixes degenerate levels anew.
+        options = replace(options, initial=None)
+        others["hole"] = run.hole
+    return _fingerprint(run.system, run.drive(), options, exact=run.is_tdci, **others)
 
 
 def require_same_job(path: str | Path, run: JobRun) -> None:

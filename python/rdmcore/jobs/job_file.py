@@ -198,6 +198,13 @@ class JobFile:
             system, _ = StateChoice.from_keywords(keywords).apply(system, None, None)
         return system
 
+    def hole(self) -> str | None:
+        """Return the orbital and the neutral's spin as text, if `ionize` gives an index."""
+        table = self._tables["model" if "model" in self._tables else "molecule"]
+        if not isinstance(table.get("ionize"), int):
+            return None
+        return f"orbital {table['ionize']}, spin {table.get('spin')}"
+
     def keywords(self, point: dict[str, Any] | None = None) -> Keywords:
         """Return the keywords of `sweep`, for the job or a point of its grid."""
         tables = self._checked(point or {})

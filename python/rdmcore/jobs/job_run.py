@@ -31,6 +31,7 @@ class JobRun:
     options: Options
     is_tdci: bool
     keep: tuple[str, ...] = DEFAULT_KEEP
+    hole: str | None = None  # As `JobFile.hole` gives it.
 
     @classmethod
     def from_keywords(cls, keywords: Keywords) -> Self:
