@@ -51,6 +51,7 @@ nav:
       - memory.md
       - histories.md
       - spectra.md
+      - helium-harmonics.md
       - moving-hole.md
       - correlation.md
       - kohn-sham.md

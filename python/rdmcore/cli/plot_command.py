@@ -82,13 +82,26 @@ def _xc(result: Trajectory, options: Namespace, ax: "Axes") -> None:
     xc_potential(found, index, ax=ax)
 
 
+def _density(result: Trajectory, ax: "Axes") -> None:
+    """What leaves an atom for an absorber shows only on a logarithmic scale."""
+    is_ionised = result.drive.absorber is not None and result.system.orbitals.spacing is not None
+    run_plots.density(result, ax, log=is_ionised)
+
+
 def overview(result: Trajectory, exact: Trajectory | None) -> Panels:
     """Return the panels that show a result at a glance."""
     names = ["dipole", "occupations"] if result.has_rdm else []
     names += [name for name in result.keep if name not in (*names, "rdm", "survival")]
     if result.drive.absorber is not None or not names:
         names.append("survival")
-    panels: Panels = [partial(getattr(run_plots, name), result) for name in names]
+    drawings: dict[str, Callable[..., object]] = {
+        "dipole": run_plots.dipole,
+        "occupations": run_plots.occupations,
+        "density": _density,
+        "populations": run_plots.populations,
+        "survival": run_plots.survival,
+    }
+    panels: Panels = [partial(drawings[name], result) for name in names]
     if isinstance(result, Propagation):
         panels.append(partial(run_plots.error, result, exact))
     return panels
@@ -105,7 +118,7 @@ def of_result(result: Trajectory, options: Namespace) -> Panels:
         "occupations": partial(run_plots.occupations, result),
         "error": partial(run_plots.error, result, exact),
         "entries": partial(run_plots.entries, result),
-        "density": partial(run_plots.density, result),
+        "density": partial(_density, result),
         "charges": partial(run_plots.charges, result),
         "populations": partial(run_plots.populations, result),
         "survival": partial(run_plots.survival, result),

@@ -16,7 +16,7 @@ from rdmcore.fields.drive import Drive
 # A vector is kept from falling far below this norm, since its square must not underflow.
 _LEAST_NORM = 1e-100
 _LARGEST_ANGLE = 1e6  # As for a run without a matrix: each radian of a step may cost a product.
-# Forming exp(−iH dt) pays if n³ is below this times the steps that it serves. Measured.
+# For one step, forming exp(−iH dt) takes as long as applying it by products at about 50 states.
 _WORTH_A_MATRIX = 50**3
 _CHUNK_STEPS = 256
 

@@ -75,6 +75,7 @@ class Motion(ABC):
 
     def __init__(self, hamiltonian: Hamiltonian, drive: Drive, lags: tuple[float, ...]) -> None:
         self.hamiltonian = hamiltonian
+        self._drive = drive
         self.lags = np.array(lags)
         operators = -hamiltonian.dipole_integrals()
         if drive.operators is not None:
@@ -218,16 +219,10 @@ class OrbitalMotion(Motion):
 class AbsorbedMotion(OrbitalMotion):
     """The same on a lattice or a grid with an absorber W, under which orbitals lose their norm."""
 
-    def __init__(
-        self,
-        hamiltonian: Hamiltonian,
-        drive: Drive,
-        functional: OrbitalFunctional,
-        initial: ArrayLike | None,
-    ) -> None:
-        super().__init__(hamiltonian, drive, functional, initial)
-        assert drive.absorber is not None
-        self._absorber = drive.absorber
+    @property
+    def _absorber(self) -> RealArray:
+        assert self._drive.absorber is not None
+        return self._drive.absorber
 
     def constrained(self, coordinates: Array, start: Array, length: float) -> ComplexArray:
         """Give each orbital the norm that d ln‖φ‖/dt = −⟨W⟩ leaves it, which cannot rise."""
