@@ -135,3 +135,11 @@ def test_a_job_scans_the_states_under_their_names_in_python(cli):
     run = rdmcore.tdci(dimer, rdmcore.Kick(0.1), dt=0.1, steps=3, keep="populations")
     assert np.allclose(report["populations"][1][0], rdmcore.populations(run)[-1])
     assert report["populations"][0][0][2] is None
+
+
+def test_one_electron_on_a_wide_grid_is_not_solved(cli):
+    job = ATOM.replace("matrix_free = true", "").replace("points = 61", "points = 201")
+    assert (
+        cli("run job.toml --json", job=job.replace("steps = 150", "steps = 2"))["determinants"]
+        == 201
+    )

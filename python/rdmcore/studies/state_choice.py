@@ -20,6 +20,8 @@ STATE_KEYS = (*STUDY_STATE_KEYS, "matrix_free")
 
 # Above this, finding all eigenstates costs more than the steps that TDCI takes without them.
 _FEW_DETERMINANTS = 400
+# Or if their B has more entries than this, 1 GiB, as for one electron on over 107 points.
+_FEW_B_ENTRIES = 2**27
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,9 @@ class StateChoice:
         if problem.as_system is not None:
             return (problem.select(**selection) if selection else problem), initial
         needs_no_eigenstates = is_tdci and not selection and isinstance(initial, int | None)
-        if needs_no_eigenstates and problem.n_determinants > _FEW_DETERMINANTS:
+        size = problem.n_determinants
+        is_large = size > _FEW_DETERMINANTS or (size * problem.n_orbitals) ** 2 > _FEW_B_ENTRIES
+        if needs_no_eigenstates and is_large:
             return problem, initial
         return problem.solve(**selection), initial
 
