@@ -43,6 +43,7 @@ void Exchanging::run(std::span<const Index> firsts, Index end, Index next_end) {
     if (task == 0) return fits_.build_blocks(next_end);
     const Index first = starts[task - 1];
     const Index count = std::min(group_, fits_.count(first, end));
+    if (runs_ahead_) prefetch_blocks(first, count);
     fits_.team.await(lane_of(first).turn, first);
     if (runs_ahead_) {
       run_ahead(first, count, worker);
@@ -52,6 +53,15 @@ void Exchanging::run(std::span<const Index> firsts, Index end, Index next_end) {
   });
   for (Index lane = 0; lane < fits_.lanes(); ++lane) {
     if (has_stopped(fits_.chain_of(lane))) lanes_[lane].factor.reset();
+  }
+}
+
+// Another core built them, and their way here should not hold up the lane's folds.
+void Exchanging::prefetch_blocks(Index first, Index count) const {
+  const Index entries = fits_.geometry.block_rows * fits_.geometry.pitch;
+  for (Index window = first; window < first + count * stride_; window += stride_) {
+    prefetch(fits_.blocks(window).back(), entries);
+    if (window >= stride_) prefetch(fits_.leaving(window), entries);
   }
 }
 

@@ -50,6 +50,7 @@ class Exchanging {
   LaneFactor& lane_of(Index window) { return lanes_[fits_.lane_of(window)]; }
   Chain& chain_of(Index window) { return chains_[fits_.chain_of(window)]; }
 
+  void prefetch_blocks(Index first, Index count) const;
   void run_ahead(Index first, Index count, int worker);
   void run_in_place(Index first, Index count, int worker);
   void fold(Index window, const double* source, double* triangle, int worker);
