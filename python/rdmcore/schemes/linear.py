@@ -26,6 +26,7 @@ from rdmcore.window.segment import COLUMNS, DATA, NOISE, PROBES, Segment
 
 # A segment's diagnostics, the probes at its end, and its states if they are kept.
 _Solved = tuple[dict[str, Array], ComplexArray, ComplexArray | None]
+_Chunk = tuple[IntArray, ComplexArray]  # Consecutive times, and a matrix for each.
 
 _KEPT_BYTES = 2**23  # For a search's propagators. A run's own values take as much.
 _SHORTEST_JUMP = 64  # So many steps of a constant field cost less in closed form than one by one.
@@ -55,7 +56,7 @@ class HeisenbergBlocks:
         self._coordinates = coordinates
         self._execution = execution._replace(report=None)
         self._seed = seed
-        self._kept: dict[int, ComplexArray] = {}
+        self._kept: dict[int, list[_Chunk]] = {}
 
     def of(self, propagators: Array) -> RealArray:
         """Return `(len(propagators), m, unknowns)`."""
@@ -67,24 +68,33 @@ class HeisenbergBlocks:
         propagators = self._propagators(steps)
         return lambda part: self.of(propagators[part])
 
-    def _propagators(self, steps: IntArray) -> ComplexArray:
-        """Return those from the earliest step. Those of the pulse are kept for the next survey."""
-        evolution = self._model.evolution
-        size = self._model.n_states
-        first = int(steps.min())
+    def _pulse(self, first: int, latest: int) -> list[_Chunk]:
+        """Return the transposed propagators from `first` to the field's last change, if they fit.
+
+        They are kept, since each survey of a search needs most of them.
+        """
         if first not in self._kept:
-            stretches = evolution.drive.stretches(first, int(steps.max()), _SHORTEST_JUMP)
+            evolution = self._model.evolution
+            identity = np.eye(self._model.n_states)
+            stretches = evolution.drive.stretches(first, latest, _SHORTEST_JUMP)
             last = max((end for _, end, constant in stretches if not constant), default=first)
-            last = min(last, first + _KEPT_BYTES // (16 * size**2))
-            times = np.arange(first, last + 1)
-            self._kept = {first: evolution.states_at(np.eye(size), first, times, self._execution)}
-        kept = self._kept[first]
-        last = first + len(kept) - 1
-        transposed = kept[np.minimum(steps, last) - first]
-        beyond = steps > last
-        if beyond.any():
-            later, order = np.unique(steps[beyond], return_inverse=True)
-            transposed[beyond] = evolution.states_at(kept[-1], last, later, self._execution)[order]
+            last = min(last, first + _KEPT_BYTES // (16 * identity.size))
+            self._kept = {first: list(evolution.trajectory(identity, first, last, self._execution))}
+        return self._kept[first]
+
+    def _propagators(self, steps: IntArray) -> ComplexArray:
+        """Return those from the earliest of `steps` to each of them."""
+        chunks = self._pulse(int(steps.min()), int(steps.max()))
+        size = self._model.n_states
+        transposed = np.empty((len(steps), size, size), np.complex128)
+        for times, chunk in chunks:
+            inside = (times[0] <= steps) & (steps <= times[-1])
+            transposed[inside] = chunk[steps[inside] - times[0]]
+        times, chunk = chunks[-1]
+        beyond = steps > times[-1]
+        later, order = np.unique(steps[beyond], return_inverse=True)
+        onward = self._model.evolution.states_at(chunk[-1], int(times[-1]), later, self._execution)
+        transposed[beyond] = onward[order]
         return transposed.swapaxes(1, 2)
 
     def random_unknowns(self, count: int) -> RealArray:

@@ -5,6 +5,7 @@ by how much any later step sees of it: the fit's response to noise gives the gai
 to recover a random state gives the unseen part.
 """
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,6 +46,11 @@ class Survey:
         self._model = scheme.model
         self._execution = execution
         self._blocks = scheme.blocks(execution)
+
+    @cached_property
+    def _unknowns(self) -> RealArray:
+        """The random states that each window is asked to recover."""
+        return self._blocks.random_unknowns(_DRAWS)
 
     def determines_the_state(self, layout: Layout) -> bool:
         """Tell whether the first window has the independent equations to exclude a second fit."""
@@ -100,7 +106,7 @@ class Survey:
         times = starts[:, None] + layout.stride * np.arange(layout.blocks)
         blocks_of = self._blocks.at(np.append(times, later))
         targets = blocks_of(slice(times.size, None))
-        unknowns = self._blocks.random_unknowns(_DRAWS)
+        unknowns = self._unknowns
         noise = np.random.default_rng(scheme.seed).standard_normal(
             (_DRAWS, layout.blocks * model.observed, COLUMNS)
         )
