@@ -16,6 +16,8 @@ CASES = [
     ("HeH+", "sto-3g", FINE | {"steps": 2_000_000, "delay": 160, "stride": 4}),
     ("HeH+", "6-31g", FINE | {"steps": 300_000, "delay": 160, "stride": 5}),
     ("H2", "6-31g**", COARSE | {"delay": 24, "stride": 5}),
+    ("HeH+", "6-31g", FINE | {"steps": 20_000}),
+    ("LiH", "sto-3g", COARSE | {"steps": 1500, "delay": 150, "stride": 6}),
     ("H4", "sto-3g", COARSE),
     ("HeH+", "6-31g", COARSE | {"steps": 150, "delay": 30, "stride": 2, "backend": "reference"}),
     ("HeH+", "6-31g", FINE | {"steps": 300_000, "delay": 8, "stride": 20, "method": "pure"}),

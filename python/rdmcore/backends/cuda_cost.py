@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from rdmcore.backends.backend import Work
-from rdmcore.backends.cpu import block_flops
 from rdmcore.backends.devices import Device
 
 # Microseconds for each matrix on an H100 with CUDA 13.0, for windows of these shapes.
@@ -70,7 +69,8 @@ def sliding_seconds(work: Work) -> float:
     windows = work.sliding
     rounds = windows / (layout.stride if layout.aligned else 1)
     products = 25 if work.driven_steps else 0  # For an exponential and its share of a chunk's.
-    step = (block_flops(work) + products * 8.0 * work.n_states**3) / _FLOPS + _HOST_STEP_SECONDS
+    block = 12.0 * work.observables * work.n_states ** (2 if work.jacobians else 3)
+    step = (block + products * 8.0 * work.n_states**3) / _FLOPS + _HOST_STEP_SECONDS
     seconds = (windows + layout.span) * step
     if work.needs_svd:
         launches = rounds * _OWN_ROUND_LAUNCHES
