@@ -32,8 +32,8 @@ def molecule(atoms, basis, ci):
     return rdmcore.Hamiltonian.from_pyscf(gto.M(atom=atoms, basis=basis, verbose=0), ci)
 
 
-def h10():
-    return molecule([("H", (0, 0, 0.9 * i)) for i in range(10)], "sto-3g", "fci")
+def hydrogen_chain(atoms=10):
+    return molecule([("H", (0, 0, 0.9 * i)) for i in range(atoms)], "sto-3g", "fci")
 
 
 def benzene():
@@ -49,7 +49,7 @@ def hubbard():
 # name: its title, Hamiltonian, pulse, dt, steps, and the goal in seconds and GB
 CASES = {
     "helium": ("1D helium, 201 points", helium, Sin2Pulse(0.01, 0.5336, 3), 0.05, 2000, 60, 1),
-    "h10": ("H10/STO-3G", h10, Sin2Pulse(0.01, 0.4, 3), 0.1, 1000, 600, 2),
+    "h10": ("H10/STO-3G", hydrogen_chain, Sin2Pulse(0.01, 0.4, 3), 0.1, 1000, 600, 2),
     "benzene": ("benzene/6-31G, CIS", benzene, Sin2Pulse(0.01, 0.3, 3), 0.1, 1000, 300, 4),
     "hubbard": ("Hubbard 3 × 4, U = 8", hubbard, Sin2Pulse(0.05, 2.0, 3), 0.05, 500, 900, 4),
 }
