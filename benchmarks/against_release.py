@@ -90,23 +90,24 @@ def compared(name, release, folder, rounds):
     }
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(description, cases, compare, rounds):
+    """Print the row `compare(case, release, folder, rounds)` of each case that is asked for."""
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("release", type=Path, help="the folder that holds the release's package")
-    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CALLS)}; all by default")
-    parser.add_argument("--rounds", type=int, default=3, help="the best of so many is kept")
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(cases)}; all by default")
+    parser.add_argument("--rounds", type=int, default=rounds, help="the best of so many is kept")
     given = parser.parse_args()
-    if unknown := set(given.cases) - set(CALLS):
-        parser.error(f"there is no case {unknown.pop()}; the cases are {', '.join(CALLS)}")
+    if unknown := set(given.cases) - set(cases):
+        parser.error(f"there is no case {unknown.pop()}; the cases are {', '.join(cases)}")
     if not (given.release / "rdmcore").is_dir():
         parser.error(f"{given.release} holds no package rdmcore")
 
     with tempfile.TemporaryDirectory() as folder:
-        for index, name in enumerate(given.cases or CALLS):
-            row = compared(name, given.release.resolve(), Path(folder), given.rounds)
+        for index, name in enumerate(given.cases or cases):
+            row = compare(name, given.release.resolve(), Path(folder), given.rounds)
             lines = markdown([row]).splitlines()
             print(*(lines[-1:] if index else lines), sep="\n", flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    main(__doc__, CALLS, compared, rounds=3)

@@ -4,11 +4,9 @@ The release is a folder that holds its package, as for against_release.py. The t
 turns, each in a new process. The rows are printed, and are not part of the manual.
 """
 
-import argparse
 import json
 import re
 import sys
-import tempfile
 import time
 from pathlib import Path
 
@@ -122,7 +120,7 @@ def compared(name, release, folder, rounds):
 
     system, goal = GOALS[name]
     prepared = folder / f"{system}.npz"
-    if name.endswith("step") and not prepared.exists():
+    if name.endswith("step"):
         prepare(system, prepared)
     files = {release: folder / "before.npy", None: folder / "after.npy"}
 
@@ -146,32 +144,10 @@ def compared(name, release, folder, rounds):
     }
 
 
-def main():
-    from common import markdown
-
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("release", type=Path, help="the folder that holds the release's package")
-    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(GOALS)}; all by default")
-    parser.add_argument(
-        "--rounds", type=int, default=2, help="a step is timed in so many processes"
-    )
-    parser.add_argument("--keep", type=Path, help="a folder that keeps the ground states")
-    given = parser.parse_args()
-    if unknown := set(given.cases) - set(GOALS):
-        parser.error(f"there is no case {unknown.pop()}; the cases are {', '.join(GOALS)}")
-    if not (given.release / "rdmcore").is_dir():
-        parser.error(f"{given.release} holds no package rdmcore")
-
-    with tempfile.TemporaryDirectory() as temporary:
-        folder = given.keep or Path(temporary)
-        folder.mkdir(exist_ok=True)
-        for index, name in enumerate(given.cases or GOALS):
-            lines = markdown([compared(name, given.release.resolve(), folder, given.rounds)])
-            print(lines.splitlines()[-1] if index else lines, flush=True)
-
-
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--measure"]:
         print(json.dumps(measure(*sys.argv[2:])))
     else:
-        main()
+        from against_release import main  # A release could not import it.
+
+        main(__doc__, GOALS, compared, rounds=2)

@@ -1,4 +1,4 @@
-// Compiled once for each instruction set, whose table RDMCORE_LOOPS names.
+// Compiled once for each instruction set, whose table RDMCORE_INSTANCE names.
 #include "ci/loops/links.hpp"
 #include "ci/loops/mixing.hpp"
 #include "ci/loops/overlaps.hpp"
@@ -10,7 +10,7 @@ namespace rdmcore::ci {
 
 static_assert(kWidth <= kMostLanes);
 
-extern const Loops RDMCORE_LOOPS = {
+extern const Loops RDMCORE_INSTANCE = {
     .lanes = kWidth,
     .sparse_rows = sparse_rows,
     .add_diagonal = add_diagonal,
