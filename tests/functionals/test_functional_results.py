@@ -111,6 +111,17 @@ def test_a_run_on_a_grid_never_forms_all_of_q(tmp_path):
     assert rdmcore.load(tmp_path / "run.h5").values.shape == (101, 31, 1)
 
 
+def test_the_density_and_the_dipole_of_orbitals_need_no_q_at_any_time(monkeypatch):
+    atom = models.grid_1d(np.linspace(-10, 10, 31), soft_nucleus(4), electrons=4)
+    with monkeypatch.context() as patch:
+        patch.setattr(rdmcore.FunctionalRun, "rdm_at", lambda *_: pytest.fail("Q was formed"))
+        run = propagate_functional(atom, Kick(0.1), HartreeFock(), dt=0.1, steps=10)
+        density = rdmcore.density(run)
+        dipole = rdmcore.dipole(run)
+    assert np.abs(density - np.einsum("tpp->tp", run.rdm)).max() < 1e-14
+    assert np.abs(dipole[:, 2] + density @ atom.points).max() < 1e-14
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

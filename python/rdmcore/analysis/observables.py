@@ -98,6 +98,8 @@ def density(result: Trajectory) -> RealArray:
     """
     advice = "use ao_density, or the diagonal of result.rdm for the populations of its orbitals"
     require_result(result).system.require_sites("density", advice)
+    if isinstance(result, FunctionalRun):
+        return result.diagonals()
     return _kept_or_from_rdm(result, "density", result.system.site_density)
 
 
@@ -213,11 +215,13 @@ def _electronic_dipole(result: Trajectory) -> RealArray:
     system = result.system
     if "dipole" in result.kept:
         return result.kept["dipole"]
-    if result.has_rdm:
-        return system.whole_dipole(expectation(result, system.dipole_integrals()).real)
-    if "density" in result.kept and system.orbitals.positions is not None:
-        return system.whole_dipole(-result.kept["density"] @ system.orbitals.positions)
-    raise NotKeptError("dipole")
+    # Its density costs a functional's run K times less than its Q.
+    has_density = isinstance(result, FunctionalRun) or "density" in result.kept
+    if has_density and system.orbitals.positions is not None:
+        return system.whole_dipole(-density(result) @ system.orbitals.positions)
+    if not result.has_rdm:
+        raise NotKeptError("dipole")
+    return system.whole_dipole(expectation(result, system.dipole_integrals()).real)
 
 
 def natural_occupations(result: Trajectory) -> RealArray:

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.linalg
 
 from rdmcore.base.errors import warn
 from rdmcore.base.types import Array
@@ -48,7 +49,8 @@ def _real_if_possible(operator: Array) -> Array:
 
 
 def _lowest(operator: Array, count: int) -> Array:
-    return np.asarray(np.linalg.eigh(_real_if_possible(operator))[1][:, :count])
+    _, orbitals = scipy.linalg.eigh(_real_if_possible(operator), subset_by_index=(0, count - 1))
+    return np.asarray(orbitals)
 
 
 def _extrapolated(operators: deque[Array], errors: deque[Array]) -> Array:

@@ -463,6 +463,18 @@ class FunctionalRun(Trajectory):
         values = np.asarray(self.values[rows])
         return values if self.occupations is None else rdm_of_orbitals(values, self.occupations)
 
+    def diagonals(self) -> RealArray:
+        """Return the diagonal of Q, `(len(times), K)`, without forming Q."""
+        if self.occupations is None:
+            return self.values.diagonal(axis1=1, axis2=2).real.copy()
+        return np.asarray(np.abs(self.values) ** 2 @ self.occupations)
+
+    def warn_of_edge(self) -> None:
+        if self.system.orbitals.spacing is not None:
+            absorber = self.drive.absorber
+            electrons = self.diagonals() @ self.system.edge_weights(absorber)
+            self.system.warn_of_reflection(electrons, self.times, absorber)
+
     def save(self, path: str | Path) -> None:
         fields = {name: value for name, value in vars(self).items() if name != "rdm"}
         hdf5.save(path, "functional_run", result_tree(fields))
