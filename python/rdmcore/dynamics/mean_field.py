@@ -11,6 +11,7 @@ from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
 from rdmcore.ci.integrals import Integrals
 from rdmcore.ci.repulsion import DenseRepulsion, Repulsion, SiteRepulsion, as_repulsion
 from rdmcore.dynamics.instant_field import terms_at
+from rdmcore.dynamics.packed_fock import PackedFock, is_worth_packing
 from rdmcore.fields.drive import Drive
 from rdmcore.fields.potential import refuse_absorber
 from rdmcore.systems.grid_orbitals import to_kept_orbitals, to_points
@@ -37,13 +38,16 @@ def on_orbitals(matrix: Array, orbitals: Array) -> Array:
 class FockOperator:
     """J − X/2 of one Q after another, with the integrals arranged for that."""
 
-    def __init__(self, repulsion: Repulsion | None) -> None:
+    def __init__(self, repulsion: Repulsion | None, orbitals: int) -> None:
         self._repulsion = repulsion
         self._matrix = None
-        if isinstance(repulsion, DenseRepulsion):
+        self._packed = None
+        if repulsion is not None and is_worth_packing(repulsion, orbitals):
+            self._packed = PackedFock(repulsion, orbitals)
+        elif isinstance(repulsion, DenseRepulsion):
             values = repulsion.values
             what = f"the mean field of {len(values)} orbitals"
-            require_memory(values.nbytes, what, "use fewer orbitals, or ci='cis'")
+            require_memory(values.nbytes, what, "use fewer orbitals")
             matrix = np.multiply(values.transpose(0, 3, 1, 2), -0.5, order="C")
             matrix += values.transpose(0, 1, 3, 2)
             self._matrix = matrix.reshape(len(values) ** 2, -1)
@@ -58,6 +62,8 @@ class FockOperator:
 
     def __call__(self, rdm: Array) -> Array:
         """Return J − X/2 of one Q `(K, K)`."""
+        if self._packed is not None:
+            return self._packed(rdm)
         if self._matrix is None:
             return self.once(self._repulsion, rdm)
         return real_matmul(self._matrix, rdm.ravel()).reshape(rdm.shape)

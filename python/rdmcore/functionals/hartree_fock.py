@@ -12,7 +12,7 @@ from rdmcore.systems.hamiltonian import Hamiltonian
 
 class _CoulombExchange(Interaction):
     def __init__(self, hamiltonian: Hamiltonian) -> None:
-        self._fock = FockOperator(hamiltonian.repulsion)
+        self._fock = FockOperator(hamiltonian.repulsion, hamiltonian.n_orbitals)
 
     def operator(self, orbitals: Array, occupations: RealArray, past: Past) -> Array:
         return self._fock(rdm_of_orbitals(orbitals, occupations))

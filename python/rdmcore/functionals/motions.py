@@ -264,7 +264,7 @@ class MatrixMotion(Motion):
     ) -> None:
         super().__init__(hamiltonian, drive, functional.lags)
         self._functional = functional
-        self._fock = FockOperator(hamiltonian.repulsion)
+        self._fock = FockOperator(hamiltonian.repulsion, hamiltonian.n_orbitals)
         if initial is None:
             initial = functional.ground_state(hamiltonian)
         if initial is None:
