@@ -10,7 +10,9 @@ import io
 import time
 
 import numpy as np
-from large import helium
+from common import publish
+from functional_accuracy import WATER
+from large import helium, molecule
 
 import rdmcore
 from rdmcore.base.progress import checking
@@ -24,11 +26,11 @@ MOST_EXACT_STEPS = 20
 
 
 def ours(atom, functional):
-    """Return the seconds of a step, from the first to the last, and the last density."""
+    """Return the seconds of a step, from the first to the last, and the run."""
     clock = []
     with checking(lambda: clock.append(time.perf_counter())):
         run = rdmcore.propagate_functional(atom, PULSE, functional, dt=DT, steps=STEPS)
-    return (clock[-1] - clock[-1 - STEPS]) / STEPS, rdmcore.density(run)[-1]
+    return (clock[-1] - clock[-1 - STEPS]) / STEPS, run
 
 
 def exact(atom):
@@ -58,27 +60,34 @@ def fastest(action):
     return min((action() for _ in range(ROUNDS)), key=lambda found: found[0])
 
 
+def row(name, step, rival="", its_step=None, note=""):
+    found = {"functional": name, "a step (ms)": 1e3 * step, "beside": rival}
+    if its_step is None:
+        return found | {"its step (ms)": "", "ratio": "", "note": note}
+    return found | {"its step (ms)": 1e3 * its_step, "ratio": its_step / step, "note": note}
+
+
 if __name__ == "__main__":
-    atom = helium()
-    step, density = fastest(lambda: ours(atom, rdmcore.functionals.HartreeFock()))
-    print(f"Hartree-Fock: {1e3 * step:.2f} ms a step", flush=True)
-    missed = False
     if importlib.util.find_spec("iDEA") is None:
-        print("iDEA is not installed")
-    else:
-        its_step, its_density = idea(atom)
-        difference = np.abs(density - its_density).sum()
-        print(
-            f"iDEA: {1e3 * its_step:.1f} ms, {its_step / step:.1f} times as long (goal "
-            f"{TIMES_FASTER_THAN_IDEA}); the densities differ by {difference:.1e} electrons"
-        )
-        missed = its_step < TIMES_FASTER_THAN_IDEA * step or not difference < 0.01
-    print(f"LDA: {1e3 * ours(atom, rdmcore.functionals.LDA())[0]:.2f} ms", flush=True)
-    step = ours(atom, rdmcore.functionals.AdiabaticallyExact())[0]
+        raise SystemExit("this needs iDEA: pip install idea-latest")
+    atom = helium()
+    step, run = fastest(lambda: ours(atom, rdmcore.functionals.HartreeFock()))
+    its_step, its_density = idea(atom)
+    difference = np.abs(rdmcore.density(run)[-1] - its_density).sum()
+    note = f"goal {TIMES_FASTER_THAN_IDEA}; the densities differ by {difference:.1e} electrons"
+    rows = [row("Hartree-Fock", step, "iDEA's Hartree-Fock", its_step, note)]
+    missed = its_step < TIMES_FASTER_THAN_IDEA * step or not difference < 0.01
+
+    rows.append(row("LDA", fastest(lambda: ours(atom, rdmcore.functionals.LDA()))[0]))
+
+    step = fastest(lambda: ours(atom, rdmcore.functionals.AdiabaticallyExact()))[0]
     exact_step = min(exact(atom) for _ in range(ROUNDS))
-    print(
-        f"adiabatically exact: {1e3 * step:.1f} ms, as long as {step / exact_step:.1f} exact steps "
-        f"of {1e3 * exact_step:.2f} ms (goal {MOST_EXACT_STEPS})"
-    )
+    note = f"goal {1 / MOST_EXACT_STEPS:g}"
+    rows.append(row("adiabatically exact", step, "`tdci`", exact_step, note))
     missed |= step > MOST_EXACT_STEPS * exact_step
+
+    water = molecule(WATER, "cc-pvtz", "none")
+    step = ours(water, rdmcore.functionals.HartreeFock())[0]
+    rows.append(row(f"Hartree-Fock of water/cc-pVTZ, {water.n_orbitals} orbitals", step))
+    publish("functionals", rows, "functionals.md")
     raise SystemExit("a goal is missed" if missed else 0)
