@@ -41,7 +41,8 @@ def main(wanted):
     import speed
     from common import publish
 
-    tables = [machine, speed.against_the_svd, speed.second_thread, speed.window_kernels]
+    tables = [machine, speed.against_the_svd, speed.share_of_dgemm, speed.second_thread]
+    tables += [speed.window_kernels]
     tables += [growth.growth, growth.peak_memory, speed.pure_scheme, speed.sweeps]
     tables += [many_states.many_states, many_states.pure_step]
     named = {table.__name__: table for table in tables}

@@ -1,12 +1,17 @@
 """Whole calls against their baselines."""
 
+import time
+import timeit
 from functools import partial
+from unittest import mock
 
 import numpy as np
 from common import COARSE, FINE, Case, checked_error, interleaved
+from threadpoolctl import threadpool_limits
 
 import rdmcore
 from rdmcore import _core
+from rdmcore.backends import cpu
 from rdmcore.base.execution import Execution
 from rdmcore.base.resources import single_threaded_blas
 from rdmcore.runs.options import Options
@@ -70,6 +75,66 @@ def svd_row(case):
 
 def against_the_svd():
     return [svd_row(case) for case in GOALS]
+
+
+def timed_parts(case):
+    """Return a run, and the seconds of its driven steps, its field-free ones, and the rest."""
+    seconds = dict.fromkeys(("run_driven", "run_steady"), 0.0)
+
+    def timed(name, function, *arguments):
+        started = time.perf_counter()
+        outputs = function(*arguments)
+        seconds[name] += time.perf_counter() - started
+        return outputs
+
+    wrapped = {name: partial(timed, name, getattr(_core, name)) for name in seconds}
+    with mock.patch.multiple(_core, **wrapped):
+        (whole,), ((result,),) = interleaved(1, partial(case.run, threads=2))
+    return result, [*seconds.values(), whole - sum(seconds.values())]
+
+
+def dgemm_rate():
+    """Return the operations in a second of NumPy's best product of two matrices, on two threads."""
+    square = np.random.default_rng(0).standard_normal((1024, 1024))
+    with threadpool_limits(2):
+        seconds = min(timeit.repeat(lambda: square @ square, number=1, repeat=10))
+    time.sleep(0.3)  # OpenBLAS's threads spin for a while after a product.
+    return 2 * len(square) ** 3 / seconds
+
+
+def share_row(case, runs, rate):
+    results, seconds = zip(*runs, strict=True)
+    checked_error(case, results, 1e-8)
+    driven, steady, rest = np.min(seconds, axis=0)
+
+    chosen = case._replace(delay=results[0].delay, stride=results[0].stride)
+    work = prepared(chosen).work
+    fresh = cpu.fresh_factor_flops(work)
+    window = cpu.block_flops(work) + cpu.sliding_factor_flops(work) + cpu.driven_fit_flops(work)
+    start = work.layout.span * cpu.block_flops(work) + work.layout.stride * fresh
+    steady_flops = fresh + work.steady * cpu.steady_fit_flops(work)
+    return {
+        "case": str(chosen) + (", automatic" if case.delay == "auto" else ""),
+        "unknowns": work.unknowns,
+        "a driven step (µs)": 1e6 * driven / work.driven,
+        "share": f"{(start + work.driven * window) / driven / rate:.0%}",
+        "a field-free step (µs)": 1e6 * steady / work.steady if work.steady else "",
+        "its share": f"{steady_flops / steady / rate:.0%}" if work.steady else "",
+        "the rest of the call (ms)": 1e3 * rest,
+        "DGEMM (Gflop/s)": rate / 1e9,
+    }
+
+
+def share_of_dgemm():
+    widest = Case("LiH/STO-3G", *COARSE, 150, 6, cycles=99)
+    *enough_memory, _ = GOALS
+    runs = {case: [] for case in (Case("HeH+/6-31G", *FINE), *enough_memory, widest)}
+    rate = 0
+    for _ in range(6):  # In turns, so that each meets the machine at its best.
+        rate = max(rate, dgemm_rate())
+        for case, own in runs.items():
+            own += [timed_parts(case) for _ in range(1 if case is widest else 3)]
+    return [share_row(case, own, rate) for case, own in runs.items()]
 
 
 def second_thread():
