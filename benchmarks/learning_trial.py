@@ -138,7 +138,7 @@ if __name__ == "__main__":
     kinds = dict.fromkeys(pair[0] for pair in pairs)
     rows = [summary(kind, [pair for pair in pairs if pair[0] == kind]) for kind in kinds]
     whole = summary("all", pairs)
-    publish("learning_trial", [*rows, whole], "benchmarks.md")
+    publish("learning_trial", [*rows, whole], "learning-benchmarks.md")
     false_alarms = whole["of those, warned"] / whole["error below a tenth"]
     is_met = whole["of those, silent"] == 0 and false_alarms < MOST_FALSE_ALARMS
     raise SystemExit(0 if is_met else "a goal is missed")

@@ -3,6 +3,7 @@
 `scoreboard` fills a whole figure, and returns that.
 """
 
+from rdmcore.figures.plots.learning_plots import fit, misfit, prediction
 from rdmcore.figures.plots.memory_plots import (
     error_against_memory,
     forecast_kernel,
@@ -35,13 +36,16 @@ __all__ = [
     "entries",
     "error",
     "error_against_memory",
+    "fit",
     "forecast_kernel",
     "kernel",
     "memory_curve",
     "memory_curves",
     "memory_evidence",
+    "misfit",
     "occupations",
     "populations",
+    "prediction",
     "scoreboard",
     "singular_values",
     "spectrum",

@@ -2,6 +2,7 @@ import numpy as np
 from scipy import constants
 
 from rdmcore import units
+from rdmcore.base.units import DEBYE_PER_AU
 
 
 def test_the_conversions_are_scipys_within_a_revision_of_codata():
@@ -14,3 +15,5 @@ def test_the_conversions_are_scipys_within_a_revision_of_codata():
     ]
     found = [units.to_ev(1.0), units.to_fs(1.0), units.to_nm(1.0), units.to_w_cm2(1.0)]
     np.testing.assert_allclose(found, expected, rtol=1e-8)
+    debye = constants.value("atomic unit of electric dipole mom.") * constants.c / 1e-21
+    np.testing.assert_allclose(DEBYE_PER_AU, debye, rtol=1e-8)

@@ -179,6 +179,8 @@ def _advice(result: Trajectory, start: Start | None) -> str:
         return "First mend what the run itself warns of"
     if start is not None and start.is_dark:
         return "The kick leaves this start as it is: kick along another axis, or keep more states"
+    if (system := result.system.as_system) is not None and system.origin == "learned":
+        return "Learn from longer or more exact recordings, or shorten the run"
     if result.system.reduction is not None:  # Its error grows with the response.
         both = ", and give the run one too or use tdci" if is_scheme else ""
         return f"Call reduce with a lower tolerance{both}"

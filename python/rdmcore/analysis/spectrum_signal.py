@@ -123,6 +123,8 @@ def signal_of(result: Trajectory, operators: Array, terms: RealArray) -> RunSign
     # An error of ε in each entry of Q changes the signal by at most K ε ‖O‖.
     bound = np.full(len(values), size * ROUNDING * float(np.linalg.norm(operators)))
     bound += _reduction_error(result, operators, terms)
+    if (system := result.system.as_system) is not None and system.evidence is not None:
+        bound += system.evidence.dipole_error(result.drive)
     if result.system.as_system is None:  # A matrix-free run has a tolerance on its state.
         spread = np.linalg.norm(np.ptp(np.linalg.eigvalsh(operators), axis=1))
         bound += result.inputs.get("tolerance", 1e-11) * result.system.n_electrons * spread

@@ -7,8 +7,16 @@ from typing import Any, NoReturn, TypeAlias
 
 from rdmcore.base import checks
 from rdmcore.base.versions import installed_version
-from rdmcore.cli import file_commands, plot_command, run_command, score_command, study_commands
+from rdmcore.cli import (
+    file_commands,
+    learning_commands,
+    plot_command,
+    run_command,
+    score_command,
+    study_commands,
+)
 from rdmcore.cli.report import Report
+from rdmcore.fields.sampling import NODES
 from rdmcore.figures import export as exports
 from rdmcore.figures.memory_study import PARTS
 from rdmcore.figures.plots.sweep_plots import QUANTITIES
@@ -120,6 +128,47 @@ def _other_runs(sub: _Parser, reference: str) -> None:
     )
 
 
+def _units(sub: _Parser, *quantities: str) -> None:
+    for name in quantities:
+        sub.add_argument(f"--{name}-unit", metavar="UNIT", help="of a table, if it does not say")
+
+
+def _add_learning(commands: _Commands) -> None:
+    purpose = "learn a model from saved runs, training sets, .npz files or tables"
+    learn = _command(commands, "learn", learning_commands.learn, purpose)
+    learn.add_argument("sources", type=Path, nargs="+", metavar="FILE")
+    _output(learn, "the model's HDF5 file", plot="its fit")
+    learn.add_argument("--noise", type=float, help="the typical error of an entry of the data")
+    learn.add_argument("--max-states", type=int, help="search up to so many, however long it takes")
+    learn.add_argument("--seed", type=int, help="of the choice of the steps that are fitted")
+    learn.add_argument(
+        "--kick",
+        type=learning_commands.kick_vector,
+        action="append",
+        metavar="Z|X,Y,Z",
+        help="the impulse that starts all tables or, given for each, one of them",
+    )
+    learn.add_argument("--dt", type=float, help="the tables' exact step, in a.u.")
+    learn.add_argument("--sampling", choices=list(NODES), help="of the tables' field; default left")
+    _units(learn, "time", "field", "dipole")
+    learn.add_argument("--threads", type=int, help="by default, one for each core")
+
+    purpose = "predict a learned model's response to a field"
+    predict = _command(commands, "predict", learning_commands.predict, purpose, "MODEL.h5")
+    predict.add_argument("field", type=Path, metavar="FIELD", help="a job, or a table of the field")
+    _output(predict, "a name that ends in .h5, .csv or .npz", plot="the dipole")
+    predict.add_argument("--dt", type=float, help="by default the job's, or the recordings'")
+    predict.add_argument("--steps", type=int, help="by default the job's, or to the table's end")
+    predict.add_argument("--every", type=int, help="keep one step in so many")
+    predict.add_argument("--sampling", choices=list(NODES), help="of the field; default left")
+    predict.add_argument("--tolerance", type=float, help="warn of an estimated error above this")
+    _units(predict, "time", "field")
+    for sub in (learn, predict):
+        sub.add_argument(
+            "--strict", action="store_true", help="exit with 3 after an accuracy warning"
+        )
+
+
 def _add_files(commands: _Commands) -> None:
     purpose = "describe a saved file, a job, or this installation"
     info = _command(commands, "info", file_commands.info, purpose)
@@ -196,6 +245,6 @@ def command_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=installed_version("rdmcore"))
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for add in (_add_jobs, _add_score, _add_files, _add_studies):
+    for add in (_add_jobs, _add_learning, _add_score, _add_files, _add_studies):
         add(commands)
     return parser

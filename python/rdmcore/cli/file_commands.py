@@ -12,6 +12,7 @@ from rdmcore.cli.plot_command import nearest_index
 from rdmcore.cli.report import Report
 from rdmcore.figures import export as exports
 from rdmcore.jobs.job_file import JobFile
+from rdmcore.learning.learned_model import LearnedModel
 from rdmcore.memory.measure.curve import MemoryCurve
 from rdmcore.readers.array_files import first_bytes
 from rdmcore.runs.checkpoint import RESULT_KINDS
@@ -39,6 +40,8 @@ def info(options: Namespace) -> Report:
         return report.of_sweep(stored)
     if isinstance(stored, Scoreboard):
         return report.of_scoreboard(stored)
+    if isinstance(stored, LearnedModel):
+        return report.of_model(stored)
     if isinstance(stored, MemoryCurve):
         return report.of_curve(stored)
     if not isinstance(stored, Trajectory):

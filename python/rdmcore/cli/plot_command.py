@@ -15,10 +15,12 @@ from rdmcore.analysis.kohn_sham import kohn_sham
 from rdmcore.base import checks
 from rdmcore.cli import other_runs, outputs, report
 from rdmcore.cli.report import Report
-from rdmcore.figures.plots import run_plots, sweep_plots
+from rdmcore.figures.plots import learning_plots, run_plots, sweep_plots
 from rdmcore.figures.plots.axes import Axes
 from rdmcore.figures.plots.memory_plots import error_against_memory, memory_curve, memory_evidence
 from rdmcore.figures.plots.response_plots import spectrum, xc_potential
+from rdmcore.learning.learned_model import LearnedModel
+from rdmcore.learning.prediction import Prediction
 from rdmcore.memory.choice import MemoryChoice
 from rdmcore.memory.measure.curve import MemoryCurve
 from rdmcore.runs.checkpoint import RESULT_KINDS, finished_rows, read_result
@@ -161,9 +163,13 @@ def _of_stored(stored: object, kind: str, options: Namespace) -> Panels:
         return [partial(_spectrum, stored, options)]
     if isinstance(stored, MemoryCurve):
         return of_curve(stored)
+    if isinstance(stored, LearnedModel):
+        return learning_plots.fit_panels(stored)
+    if isinstance(stored, Prediction):
+        return [partial(learning_plots.prediction, stored)]
     raise ValueError(
-        f"{options.source} holds a {kind.replace('_', ' ')}; only results, spectra, sweeps, curves "
-        "and scoreboards have plots"
+        f"{options.source} holds a {kind.replace('_', ' ')}; only results, spectra, sweeps, "
+        "curves, scoreboards, learned models and their predictions have plots"
     )
 
 

@@ -11,6 +11,7 @@ from rdmcore.analysis.observables import survival
 from rdmcore.base import units
 from rdmcore.base.summary import duration
 from rdmcore.ci.spaces.building import has_space
+from rdmcore.learning.learned_model import LearnedModel
 from rdmcore.memory.measure.curve import MemoryCurve
 from rdmcore.runs.checkpoint import finished_rows, read_result
 from rdmcore.runs.results import Propagation, Trajectory
@@ -54,6 +55,18 @@ def with_written(described: Report, paths: Sequence[Path | None]) -> Report:
 def chemistry_rows(system: System | Hamiltonian) -> dict[str, str]:
     """Return what is known of a system's charge, spin and core potential."""
     return {name: text for name, text in system.summary().items() if name in _CHEMISTRY}
+
+
+def of_model(model: LearnedModel) -> Report:
+    """Describe a learned model."""
+    start = int(np.abs(model.energies).argmin())
+    data = {
+        "energies": model.energies,
+        "transition_dipoles": np.abs(model.dipole[:, start]).T,
+        "misfits": [run.misfit for run in model.runs],
+        "seconds": model.seconds,
+    }
+    return Report("LearnedModel", model.summary(), data)
 
 
 def of_system(system: System | Hamiltonian) -> Report:

@@ -18,6 +18,8 @@ from rdmcore.analysis.spectra import Spectrum, absorption_spectrum, harmonic_spe
 from rdmcore.base import checks
 from rdmcore.base.errors import collected_warnings
 from rdmcore.base.types import Array
+from rdmcore.learning.learned_model import LearnedModel
+from rdmcore.learning.prediction import Prediction
 from rdmcore.memory.measure.curve import MemoryCurve
 from rdmcore.runs.results import Trajectory, require_result
 from rdmcore.runs.run import DIAGNOSTICS
@@ -34,6 +36,7 @@ _ANALYSES: dict[str, Callable[[Trajectory], object]] = {
     "absorption": absorption_spectrum,
     "harmonics": harmonic_spectrum,
 }
+SUFFIXES = (".csv", ".npz")
 _SERIES = {"populations": populations, "survival": survival}
 KINDS = (*_ANALYSES, "density", "charges", *_SERIES)
 
@@ -170,6 +173,24 @@ def _of_spectrum(spectrum: Spectrum) -> _Contents:
     return {"omega": spectrum.omega} | values, lambda: {"omega_au": spectrum.omega} | values
 
 
+def _of_prediction(predicted: Prediction) -> _Contents:
+    arrays = {"times": predicted.times, "field": predicted.field, "dipole": predicted.dipole}
+    for name in ("error_estimate", "dipole_error_estimate"):
+        arrays[name] = np.array(getattr(predicted, name))
+    if predicted.rdm is not None:
+        arrays["rdm"] = predicted.rdm
+    names = ("field", "dipole", "rdm")
+    return arrays, lambda: {"time_au": predicted.times} | _named_columns(arrays, names)
+
+
+def _of_model(model: LearnedModel) -> _Contents:
+    start = int(np.abs(model.energies).argmin())
+    columns = {"state": np.arange(model.n_states), "energy_hartree": model.energies}
+    for axis, moments in zip("xyz", model.dipole[:, start], strict=True):
+        columns[f"transition_dipole_{axis}_au"] = np.abs(moments)
+    return {"energies": model.energies, "dipole": model.dipole}, lambda: columns
+
+
 def _contents(item: object, kind: str | None, index: int | None) -> _Contents:
     if kind is not None:
         result = require_result(item)
@@ -203,14 +224,18 @@ def _contents(item: object, kind: str | None, index: int | None) -> _Contents:
         axes = np.meshgrid(*item.coords.values(), indexing="ij", sparse=True)
         columns = dict(zip(item.coords, axes, strict=True)) | item.arrays()
         return item.coords | item.arrays(), partial(_raveled, columns)
+    if isinstance(item, Prediction):
+        return _of_prediction(item)
+    if isinstance(item, LearnedModel):
+        return _of_model(item)
     if isinstance(item, MemoryCurve):
         arrays = {n: getattr(item, n) for n in ("memories", "errors", "floor", "dropped_bound")}
         return arrays, lambda: arrays
     if isinstance(item, Scoreboard):
         return item.arrays(), item.columns
     raise TypeError(
-        "export takes a result, a sweep, a system, a memory curve, a scoreboard or the analysis of "
-        f"a result, got {type(item).__name__}"
+        "export takes a result, a sweep, a system, a memory curve, a scoreboard, a learned model, "
+        f"its prediction or the analysis of a result, got {type(item).__name__}"
     )
 
 
@@ -219,7 +244,7 @@ def _repeat_caveats(item: object, kind: str | None) -> str:
     if isinstance(item, Derived):
         repeat(item.warnings)
         return item.reduction
-    if isinstance(item, MemoryCurve | Scoreboard):
+    if isinstance(item, LearnedModel | Prediction | MemoryCurve | Scoreboard):
         repeat(item.warnings)
     if not isinstance(item, Trajectory):
         return ""
@@ -232,7 +257,7 @@ def require_suffix(path: str | Path) -> str:
     """Return the suffix of an export, in lower case."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be text or a Path, got {type(path).__name__}")
-    return checks.choice("the suffix of the output", Path(path).suffix.lower(), (".csv", ".npz"))
+    return checks.choice("the suffix of the output", Path(path).suffix.lower(), SUFFIXES)
 
 
 def export(
@@ -244,8 +269,8 @@ def export(
     and the error of a reduced system as `reduction`, both as text.
 
     Args:
-        item: A result, a sweep, a system, a memory curve, a scoreboard, a spectrum, or what
-            `equation_of_motion`, `energy` or `kohn_sham` returns.
+        item: A result, a sweep, a system, a memory curve, a scoreboard, a spectrum, a learned
+            model, its prediction, or what `equation_of_motion`, `energy` or `kohn_sham` returns.
         kind: In place of a result itself, its `"terms"` of the equation of motion, its `"energy"`,
             `"density"`, `"populations"` or `"survival"`, its atoms' `"charges"`, its `"absorption"`
             or `"harmonics"`, or `"xc"` for its Kohn-Sham potentials.

@@ -10,6 +10,7 @@ from typing import Any
 
 from rdmcore.base import checks
 from rdmcore.base.unit_keys import atomic_key
+from rdmcore.fields.sampling import FieldLike
 from rdmcore.jobs import job_systems
 from rdmcore.jobs.job_fields import build_field, checked_field, is_absorber
 from rdmcore.jobs.job_start import StartReader
@@ -47,8 +48,9 @@ class JobFile:
         files_read: The other files that have been read so far.
     """
 
-    def __init__(self, path: str | Path) -> None:
+    def __init__(self, path: str | Path, *, needs_system: bool = True) -> None:
         self.path = Path(path)
+        self._needs_system = needs_system
         self._checker = checker = TableChecker(self.path, _KEYS_BY_TABLE)
         self.files_read = checker.files_read
         text = read_text(path, MAX_BYTES)
@@ -61,7 +63,7 @@ class JobFile:
         if "potential" in tables:
             raise checker.mistake("a potential is a [[field]] that has an operator")
         checker.require_keys(tables, _TABLES, "the job")
-        if ("molecule" in tables) == ("model" in tables):
+        if needs_system and ("molecule" in tables) == ("model" in tables):
             raise checker.mistake("the job needs either the table [molecule] or [model]")
         fields = tables.get("field")
         if fields is not None and (not isinstance(fields, dict | list) or fields == []):
@@ -118,7 +120,7 @@ class JobFile:
         tables = self._tables_at(point)
         if "model" in tables:
             job_systems.check_model(checker, tables["model"])
-        else:
+        elif "molecule" in tables:
             job_systems.check_molecule(checker, tables["molecule"])
         if "memory" in tables:
             tables["memory"] = checker.converted(tables["memory"], CURVE_KEYS, "[memory]")
@@ -136,7 +138,7 @@ class JobFile:
     def _require_motion(self, tables: Table) -> None:
         if not tables["field"]:
             raise self._checker.mistake('the table [field] is missing; shape = "none" is no field')
-        if "propagation" not in tables:
+        if "propagation" not in tables and self._needs_system:
             raise self._checker.mistake("the table [propagation] is missing")
 
     def _once(self, build: Callable[..., Any], *arguments: Any) -> Any:
@@ -204,6 +206,12 @@ class JobFile:
         if not isinstance(table.get("ionize"), int):
             return None
         return f"orbital {table['ionize']}, spin {table.get('spin')}"
+
+    def motion(self) -> tuple[FieldLike, Table]:
+        """Return the job's field, and its table [propagation], which may be empty."""
+        tables = self._checked({})
+        self._require_motion(tables)
+        return build_field(self._checker, tables["field"]), tables.get("propagation", {})
 
     def keywords(self, point: dict[str, Any] | None = None) -> Keywords:
         """Return the keywords of `sweep`, for the job or a point of its grid."""

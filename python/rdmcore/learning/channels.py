@@ -1,11 +1,14 @@
 """The recordings as real channels, each the expectation of one operator, less its first value."""
 
+import copy
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
 from rdmcore.base.thresholds import INPUT_ROUNDING
 from rdmcore.base.types import Array, IntArray, RealArray
+from rdmcore.fields.drive import Drive
 from rdmcore.learning.recording import Recording
 from rdmcore.learning.schedule import Terms, schedule_of
 from rdmcore.window.coordinates import Coordinates
@@ -45,6 +48,13 @@ class Channels:
             table -= self.start * recorded
         sizes = np.array([np.sqrt((table**2).mean(axis=0).max()) for table in self.values])
         self.sizes = np.maximum(sizes, _SILENT * sizes.max())
+
+    def with_drives(self, drives: Sequence[Drive]) -> Self:
+        """Return the channels of the same responses to other fields."""
+        copies = [copy.copy(recording) for recording in self.recordings]
+        for recording, drive in zip(copies, drives, strict=True):
+            recording.drive = drive
+        return type(self)(copies)
 
     @property
     def dipole(self) -> slice:

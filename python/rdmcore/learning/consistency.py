@@ -17,11 +17,13 @@ from rdmcore.learning.schedule import schedule_of
 _SIGMAS = 8.0  # No error among millions of entries is so many times their typical size.
 _DIFFERENCES = 10  # A smooth signal's differences of this order are far below those of any noise.
 _FEWEST_STEPS = 4
+_ROUNDING = 1e-13  # Of data of order one, after many steps.
 _WHOLE_ELECTRONS = 2e-2  # Rounding in a trace stays below this, and atomic orbitals do not.
-# In its first step, a stationary state responds linearly, to within this share, as long as no
-# channel changes by more than `_LINEAR_CHANGE`.
+# In its first step, a stationary state responds linearly, to within this share, as long as the
+# field changes no channel by more than `_LINEAR_CHANGE`.
 _FIRST_STEP_SHARE = 0.15
-_LINEAR_CHANGE = 0.02
+_LINEAR_CHANGE = 0.1
+_SECOND_STEP_MARGIN = 1.5  # Over a bound that is exact for a weak field on the lowest state.
 _BETTER_ALIGNED = 0.2  # A delay explains the first step if it leaves this share of what was amiss.
 _GIVEN_BACK = 0.1  # With the opposite sign, the work stays below this share of its negative peak.
 
@@ -127,18 +129,18 @@ def _require_same_rdm(recordings: Sequence[Recording], allowed: float) -> None:
 def require_response(channels: Channels, noise: float) -> None:
     """Refuse data that do not respond, or not as a stationary state does to the given fields."""
     peak = max(np.abs(table - table[0]).max() for table in channels.values)
-    if not peak > 1e-13 * max(1.0, np.abs(channels.start).max()):
+    if not peak > _ROUNDING * max(1.0, np.abs(channels.start).max()):
         raise ValueError(
             "nothing responds to the fields: the dipole and Q stay as they start; check the "
             "field's direction, and the columns that were read"
         )
-    _require_stationary_start(channels, _SIGMAS * noise + INPUT_ROUNDING * peak)
+    _require_stationary_start(channels, noise, _SIGMAS * noise + INPUT_ROUNDING * peak)
 
 
 def _unexplained_start(channels: Channels, drives: Sequence[Drive]) -> RealArray:
     """Return how far each run moves before its field, or out of proportion in its first step."""
     amiss = np.zeros(len(drives))
-    firsts = []
+    firsts: dict[tuple[float, ...], list[tuple[int, RealArray, RealArray]]] = {}
     for run, (drive, table) in enumerate(zip(drives, channels.values, strict=True)):
         schedule = schedule_of(drive, channels.terms.placing(drive))
         impulses = schedule.kicked_impulses(drive.steps)
@@ -146,37 +148,64 @@ def _unexplained_start(channels: Channels, drives: Sequence[Drive]) -> RealArray
         amiss[run] = np.abs(table[: onset + 1] - table[0]).max()
         change = table[onset + 1] - table[onset]
         is_plain = len(drive.kicks) == 0 and drive.sampling != "magnus4"
-        if is_plain and np.abs(change).max() < _LINEAR_CHANGE:
-            firsts.append((run, (drive.dt, *channels.recorded[run]), impulses[onset], change))
-    for kind in {first[1] for first in firsts}:
-        runs, _, impulses, changes = zip(
-            *(first for first in firsts if first[1] == kind), strict=True
-        )
-        tied = np.array(changes)[:, : channels.terms.count]
-        misses = np.abs(impulses @ np.linalg.lstsq(impulses, tied, rcond=None)[0] - tied).max(
-            axis=1
-        )
+        if is_plain:
+            kind = (drive.dt, *channels.recorded[run])
+            firsts.setdefault(kind, []).append((run, impulses[onset], change))
+    for alike in firsts.values():
+        runs, impulses, changes = map(np.array, zip(*alike, strict=True))
+        # Whatever the start does by itself is the same in all runs, and nearly all of the weakest.
+        weakest = changes[np.linalg.norm(impulses, axis=1).argmin()]
+        is_linear = np.abs(changes - weakest).max(axis=1) < _LINEAR_CHANGE
+        runs, impulses = runs[is_linear], impulses[is_linear]
+        tied = changes[is_linear, : channels.terms.count]
+        misses = np.abs(impulses @ np.linalg.lstsq(impulses, tied, rcond=None)[0] - tied)
         if misses.max() > _FIRST_STEP_SHARE * np.abs(tied).max():
-            amiss[list(runs)] = np.maximum(amiss[list(runs)], misses)
+            amiss[runs] = np.maximum(amiss[runs], misses.max(axis=1))
     return amiss
 
 
-def _require_stationary_start(channels: Channels, allowed: float) -> None:
+def _lagging_runs(channels: Channels, drives: Sequence[Drive], noise: float) -> list[int]:
+    """Return the runs that move too little in the first step of their field to match the second.
+
+    Under the impulses p and q, each line moves by s p and then by s (2 p cos ω dt + q), with s > 0.
+    """
+    lagging = []
+    for run, (drive, table) in enumerate(zip(drives, channels.values, strict=True)):
+        impulses = schedule_of(drive, channels.terms.placing(drive)).kicked_impulses(drive.steps)
+        onset = int(impulses.any(axis=1).argmax())
+        is_plain = len(drive.kicks) == 0 and drive.sampling != "magnus4"
+        if not is_plain or onset + 2 > drive.steps or len(drive.directions) > 1:
+            continue
+        first, second = impulses[onset : onset + 2]
+        size = np.linalg.norm(first)
+        moves = np.abs(np.diff(table[onset : onset + 3, : len(first)], axis=0) @ first) / size
+        most = _SECOND_STEP_MARGIN * (2 + np.linalg.norm(second) / size)
+        if moves[1] > most * (moves[0] + _SIGMAS * (noise + _ROUNDING)):
+            lagging.append(run)
+    return lagging
+
+
+def _require_stationary_start(channels: Channels, noise: float, allowed: float) -> None:
     amiss = _unexplained_start(channels, channels.drives)
-    if amiss.max() <= allowed:
-        return
     count = len(amiss)
+    if amiss.max() <= allowed:
+        if lagging := _lagging_runs(channels, channels.drives, noise):
+            raise ValueError(misaligned(names_of(lagging, count), 1.0))
+        return
     worst = int(amiss.argmax())
     for which in (np.arange(count), np.array([worst])):
         delays = (-1.0, 1.0, -0.5)
-        left = []
-        for delay in delays:
-            drives = [
-                delayed(drive, delay * (run in which)) for run, drive in enumerate(channels.drives)
-            ]
-            left.append(_unexplained_start(channels, drives).max())
-        if min(left) < _BETTER_ALIGNED * amiss.max():
-            text = misaligned(names_of(which.tolist(), count), delays[np.argmin(left)])
+        moved = [
+            [delayed(drive, delay * (run in which)) for run, drive in enumerate(channels.drives)]
+            for delay in delays
+        ]
+        left = [_unexplained_start(channels, drives).max() for drives in moved]
+        best = int(np.argmin(left))
+        if left[best] < _BETTER_ALIGNED * amiss.max():
+            has_overshot = delays[best] == -1 and _lagging_runs(channels, moved[best], noise)
+            text = misaligned(
+                names_of(which.tolist(), count), -0.5 if has_overshot else delays[best]
+            )
             raise ValueError(f"{text}. If it is in line, the start is not stationary")
     raise ValueError(
         f"the start is not stationary: recording {worst} moves by {amiss.max():.2g} before its "
@@ -198,7 +227,7 @@ def emitting_runs(channels: Channels, noise: float) -> list[int]:
         if impulses[:, ~is_tied].any():
             continue
         work = (impulses * np.diff(table[:, : len(is_tied)], axis=0)).sum(axis=1).cumsum()
-        error = _SIGMAS * (noise + 1e-13) * np.linalg.norm(impulses)
+        error = _SIGMAS * (noise + _ROUNDING) * np.linalg.norm(impulses)
         if work.min() < -error and work.max() < -_GIVEN_BACK * work.min():
             emitting.append(run)
     return emitting

@@ -19,6 +19,9 @@ _DAMPING_FACTORS = ((0.15, 0.4, 0.75), (2.0, 1.0, 0.4, 0.1))
 _AFTER_FAILURE = 5.0
 _MOST_FAILURES = 10
 _SLOW_GAIN = 0.02  # Two steps in a row that gain less end the descent.
+# No run counts more than this many times the worst, for signals of one size. Otherwise a model that
+# happens to fit one run exactly would give up all the others for it.
+_MOST_DISPARITY = 30.0
 _STALE_WEIGHTS = 3.0  # The weights are renewed once the cost has fallen by this factor.
 
 
@@ -42,7 +45,9 @@ class Trial(NamedTuple):
 
         So a run that the model does not yet follow counts for little, and leads it less astray.
         """
-        objective = replace(self.objective, errors=np.maximum(self.misfits, floor))
+        sizes = self.objective.sizes
+        least = np.maximum(floor, sizes * (self.misfits / sizes).max() / _MOST_DISPARITY)
+        objective = replace(self.objective, errors=np.maximum(self.misfits, least))
         fit = self.fit
         return type(self)(objective.fit(fit.model, fit.symmetry, fit.states), objective)
 

@@ -10,7 +10,7 @@ from rdmcore.base.thresholds import TINY
 from rdmcore.base.types import ComplexArray, IntArray, RealArray
 from rdmcore.learning.descent import Trial
 from rdmcore.learning.few_level import FewLevel, expectations
-from rdmcore.learning.least_squares import Fit, moved
+from rdmcore.learning.least_squares import Fit, moved, ridge_qr
 from rdmcore.learning.schedule import Schedule
 
 # With so many samples, their root mean square is below half of the true one once in a hundred.
@@ -54,13 +54,11 @@ class Deviations(NamedTuple):
         priors = np.eye(fit.model.size - 1 + len(parameters))
         pins = _PINNED * _phase_changes(fit, parameters)
         factor = _triangle([priors, pins, *(group.unabsorbed for group in groups)])
-        steps = scipy.linalg.solve_triangular(
-            factor, random.standard_normal((len(priors), _SAMPLES))
-        )
 
         nothing = FewLevel(0 * fit.model.energies, 0 * fit.model.couplings)
         changes = []
-        for step in steps.T:
+        for _ in range(_SAMPLES):
+            step = scipy.linalg.solve_triangular(factor, random.standard_normal(len(priors)))
             regressions = [
                 regression._replace(coefficients=group.coefficients(step, random))
                 for regression, group in zip(fit.regressions, groups, strict=True)
@@ -112,8 +110,8 @@ class _Absorption(NamedTuple):
 
     @classmethod
     def of(cls, regressors: RealArray, derivatives: RealArray) -> Self:
-        count, samples = regressors.shape
-        basis, factor = np.linalg.qr(np.vstack([regressors.T, np.eye(count)]))
+        samples = regressors.shape[1]
+        basis, factor = ridge_qr(regressors)
         absorbed = basis[:samples].T @ derivatives
         triangles = []
         for whole, taken in zip(derivatives, absorbed, strict=True):

@@ -13,7 +13,6 @@ from rdmcore.base.execution import core_execution
 from rdmcore.base.progress import Progress
 from rdmcore.base.resources import single_threaded_blas
 from rdmcore.learning import consistency
-from rdmcore.learning.searches import Searches
 from rdmcore.learning.channels import Channels
 from rdmcore.learning.descent import Trial
 from rdmcore.learning.grouping import with_groups
@@ -21,10 +20,12 @@ from rdmcore.learning.learned_model import FittedRun, LearnedModel
 from rdmcore.learning.model_search import ModelSearch
 from rdmcore.learning.physical import physical_operators
 from rdmcore.learning.residuals import Residuals
+from rdmcore.learning.searches import best_model, require_sign
 from rdmcore.learning.sources import RecordingLike, recordings_of
 from rdmcore.learning.support import Support
 
 MAX_STATES = 64  # An iteration's work grows as the eighth power of the states, and its memory too.
+_USUAL_MOST_STATES = 40
 # Without `max_states`, the search ends after this many operations for each recorded step, within
 # the bounds below. The lower one is about 20 s of one core.
 _WORK_PER_STEP = 1e8
@@ -51,7 +52,8 @@ def learn(
     Args:
         recordings: Runs that all start in one stationary state. Each is a `Recording`, a result of
             `tdci`, `propagate` or `propagate_functional`, a training set, or a file that holds one
-            of these. Of a result, only what a `Recording` holds is read.
+            of these or that `Recording.from_file` reads. Of a result, only what a `Recording`
+            holds is read.
         noise: The typical error of an entry of the dipole or of Q. No state is added to explain
             less. Errors that are independent from step to step are recognised without it.
         max_states: Search up to so many states, at most 64, however long that takes. By default
@@ -98,12 +100,16 @@ def learn(
             search = ModelSearch(
                 channels, noise, seed, execution, pool.map if execution.threads > 1 else map, report
             )
-            searches = Searches(search, max_states, budget, noise, roughness)
-            trial = searches.best()
+            most = max_states or _USUAL_MOST_STATES
+            require_sign(search, most, roughness)
+            found = best_model(search, most, budget if max_states is None else np.inf, noise)
+            careful = replace(found.objective, uses_qr=True)
+            trial = found._replace(objective=careful).of(*found.fit[:2])
             channels = search.channels
-            residuals = Residuals.of(*trial, channels)
-            support = Support.of(trial, channels, residuals.is_white, seed, tuple(warnings))
-            model = _model(trial, channels, support, residuals.is_white)
+            is_white = Residuals.of(*trial, channels).is_white
+            is_explained = is_white or search.is_exact(trial)
+            support = Support.of(trial, channels, is_explained, seed, tuple(warnings))
+            model = _model(trial, channels, support, is_white)
     return replace(model, seconds=time.perf_counter() - started)
 
 

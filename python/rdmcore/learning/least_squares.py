@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 from scipy.linalg import blas, lapack
 
 from rdmcore import _core
@@ -76,15 +77,20 @@ class Objective:
     Attributes:
         steps: The samples, for each run.
         errors: `(runs,)`, the misfit that is expected of each run's samples.
+        sizes: `(runs,)`, the size of each run's signal.
         map: Python's `map`, or a thread pool's.
+        uses_qr: Whether to regress by QR. The normal equations are faster, but with exact data
+            they lose the prior to rounding, and leave an entry that the data do not show at random.
     """
 
     schedules: Sequence[Schedule]
     steps: Sequence[IntArray]
     groups: Sequence[Group]
     errors: RealArray
+    sizes: RealArray
     execution: Execution
     map: Mapper
+    uses_qr: bool = False
 
     @cached_property
     def runs(self) -> IntArray:
@@ -121,34 +127,45 @@ class Objective:
         targets = group.targets
         if group.term is None:
             entries = entries.where(symmetry.classes(entries) & group.mask == group.label)
-            regressors = entries.expectations(states) * weights
         else:
+            entries = entries.where(np.zeros(model.size**2, dtype=bool))
             driven = states @ model.couplings[group.term].T
             targets = targets - np.einsum("tk,tk->t", states.conj(), driven).real
-            regressors = weights[None]
+        regressors = entries.expectations(states) * weights
+        # A channel is less its first value, which has that row's noise. So each needs a constant,
+        # unless it has the populations, which sum to one.
+        if not (entries.rows == entries.columns).any():
+            regressors = np.vstack([regressors, weights])
         targets = targets * weights
+        if self.uses_qr:
+            basis, triangle = ridge_qr(regressors)
+            projected = targets @ basis[: len(weights)]
+            coefficients = scipy.linalg.solve_triangular(triangle, projected.T).T
+            residuals = coefficients @ regressors - targets
+            return Regression(entries, regressors, triangle.T, coefficients, residuals)
         gram = regressors @ regressors.T
         gram.flat[:: len(gram) + 1] += 1 + GRAM_ROUNDING * gram.diagonal()
         factor = np.linalg.cholesky(gram)
         coefficients = np.zeros((len(targets), len(regressors)))
         residuals = -targets
         # The second pass repairs what the normal equations lose to rounding.
-        for _ in range(2 if len(gram) else 0):
+        for _ in range(2):
             gradient = regressors @ residuals.T + coefficients.T
             coefficients -= lapack.dpotrs(factor.T, gradient)[0].T
             residuals = coefficients @ regressors - targets
         return Regression(entries, regressors, factor, coefficients, residuals)
 
     def operators(self, fit: Fit) -> ComplexArray:
-        """Return `(channels, n, n)`. A tied channel's has its offset on the diagonal."""
+        """Return `(channels, n, n)`. Each has its channel's constant on the diagonal."""
         size = fit.model.size
         operators = []
         for group, regression in zip(self.groups, fit.regressions, strict=True):
-            if group.term is None:
-                operators.append(regression.entries.matrices(regression.coefficients, size))
-            else:
-                offset = regression.coefficients[:, :, None] * np.eye(size)
-                operators.append(fit.model.couplings[group.term] + offset)
+            values, constants = np.hsplit(regression.coefficients, [len(regression.entries.rows)])
+            matrices = regression.entries.matrices(values, size)
+            matrices += np.multiply.outer(constants.sum(axis=1), np.eye(size))
+            if group.term is not None:
+                matrices += fit.model.couplings[group.term]
+            operators.append(matrices)
         return np.concatenate(operators)
 
     def derivatives(self, fit: Fit, parameters: IntArray) -> list[RealArray]:
@@ -195,6 +212,11 @@ class Objective:
         matrix[couplings, couplings] += priors
         gradient[couplings] += priors * np.where(is_imaginary, values.imag, values.real)
         return matrix, gradient
+
+
+def ridge_qr(regressors: RealArray) -> tuple[RealArray, RealArray]:
+    """Return Q and R of the regressors as columns, with the rows of their prior below them."""
+    return np.linalg.qr(np.vstack([regressors.T, np.eye(len(regressors))]))
 
 
 def _projected_products(

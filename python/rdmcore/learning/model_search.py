@@ -1,6 +1,8 @@
 """The search for the model: add states, fit, lengthen the fitted stretch, and drop idle states."""
 
+import copy
 from collections.abc import Callable, Iterator
+from typing import Self
 
 import numpy as np
 
@@ -43,10 +45,10 @@ _POPULATED = 1e-4
 _STALL = 0.85  # A round has stalled if it leaves more than this share of the misfit.
 _PATIENCE = 3
 _EARLY_ROUNDS = 4  # The assumptions are tested in these, which are cheap, and after each stall.
+_FRESH_STATES = 9  # A fresh start without assumptions grows to this size.
 # An assumption is dropped if that leaves less than this share of the misfit. Dropping a true
 # symmetry leaves 0.45 or more, since the further parameters imitate the states that are missing.
 _REFUTED = 0.35
-_REFUTED_FROM_BELOW = 0.7  # For a state below the start, which is tried in the place of two above.
 # A state must lower the cost by twice its unknowns, as Akaike asks, and by this much more: its
 # energy was the best of a scan, and the best of a thousand tries on noise gains about half of it.
 _CHANCE = 30.0
@@ -93,6 +95,14 @@ class ModelSearch:
         self._stretch = _FIRST_RADIANS / channels.typical_frequency()
         self._is_dense = False
 
+    def of_other(self, channels: Channels) -> Self:
+        """Return a search with the same settings for other data. It reports no progress."""
+        other = copy.copy(self)
+        other._random = copy.deepcopy(self._random)
+        other._report = lambda _: self._report(self.work)
+        other.restart(channels)
+        return other
+
     @property
     def is_whole(self) -> bool:
         """Whether the fitted stretch covers every run."""
@@ -111,29 +121,27 @@ class ModelSearch:
         """Tell whether every run is explained to within rounding."""
         return bool((trial.misfits < np.maximum(EXACT * self.channels.sizes, self._rounding)).all())
 
-    def rounds(self, max_states: int, assumes: bool) -> Iterator[tuple[Trial, Residuals]]:
+    def rounds(self, max_states: int) -> Iterator[tuple[Trial, Residuals]]:
         """Yield the model after each round, until no further state is worth having.
 
-        Args:
-            assumes: Whether to assume all symmetries, and that the start is the lowest state, until
-                the data refute them.
+        It assumes all symmetries, and that the start is the lowest state, until data refute them.
         """
-        self._looks_below = not assumes
-        symmetry = Symmetry.highest(self.channels.may_be_odd())
-        if not assumes:
-            symmetry = symmetry.without(symmetry.mask)
-        terms = self.channels.terms.count
-        start = FewLevel(np.zeros(1), np.zeros((terms, 1, 1), dtype=np.complex128))
-        trial = self.staged(start, symmetry, self.channels.sizes)
+        trial = self._start(Symmetry.highest(self.channels.may_be_odd()))
         residuals = Residuals.of(*trial, self.channels)
         stalls = 0
+        has_started_afresh = False
         for number in range(4 * max_states):
             former = trial
             has_room = trial.fit.model.size < max_states
             if has_room:
-                trial = self._grown(trial, residuals, max_states, stalls)
+                trial = self._grown(trial, residuals, max_states, stalls > 0)
             if stalls or not has_room or number < _EARLY_ROUNDS:
-                trial = self._with_fewer_assumptions(trial, former, residuals, max_states, stalls)
+                trial = self._with_fewer_assumptions(trial, former, residuals, max_states)
+            is_lost = number >= _EARLY_ROUNDS and self.misfit(trial) > _SMALL_MISFIT
+            is_stuck = stalls > 0 and trial.fit.model.size <= _FRESH_STATES
+            if (is_lost or is_stuck) and not has_started_afresh and not residuals.is_white:
+                trial = self._started_afresh(trial, max_states)
+                has_started_afresh = True
             trial = self._pruned(trial)
             has_stalled = self.misfit(trial) > _STALL * self.misfit(former)
             stalls = stalls + 1 if has_stalled else 0
@@ -157,14 +165,14 @@ class ModelSearch:
         """Return the best model, refitted to the whole of every run with more samples."""
         assert self.best is not None
         if self.is_whole and self.is_exact(self.best):
-            self.best = self._fitted(self._pruned(self.best), _ITERATIONS)
+            self.best = self.fitted(self._pruned(self.best), _ITERATIONS)
             return self.best
         if self._is_dense:
             return self.best
         while not self.is_whole:
             self.best = self._lengthened(self.best, is_forced=True)
         self._is_dense = True
-        self.best = self._pruned(self._fitted(self._restaged(self.best), _ITERATIONS))
+        self.best = self._pruned(self.fitted(self._restaged(self.best), _ITERATIONS))
         return self.best
 
     def tidied(self, trial: Trial) -> Trial:
@@ -185,9 +193,9 @@ class ModelSearch:
         self._stretch = float((self._lengths * self._dts).max())
         return self.staged(model, symmetry, trial.misfits)
 
-    def refitted(self, trial: Trial) -> Trial:
+    def _refitted(self, trial: Trial) -> Trial:
         """Return a trial after enough steps to tell whether it is much better than another."""
-        return self._fitted(trial, 2 * _GLANCE)
+        return self.fitted(trial, 2 * _GLANCE)
 
     def staged(self, model: FewLevel, symmetry: Symmetry, errors: RealArray) -> Trial:
         """Return a model's fit to new samples, as many as its size needs."""
@@ -205,7 +213,8 @@ class ModelSearch:
             for schedule, last, each in zip(schedules, lasts, counts, strict=True)
         ]
         errors = np.maximum(errors, self.floor)
-        objective = Objective(schedules, steps, [], errors, self._execution, self._map)
+        sizes = self.channels.sizes
+        objective = Objective(schedules, steps, [], errors, sizes, self._execution, self._map)
         states = model.states(schedules, steps, self._execution)
         objective = with_groups(
             objective, self.channels, model, symmetry, states, _WEAKEST_CHANNEL, _MOST_CHANNELS
@@ -225,7 +234,8 @@ class ModelSearch:
         self.work += 40 * steps * fit.model.size**3
         self._report(self.work)
 
-    def _fitted(self, trial: Trial, iterations: int) -> Trial:
+    def fitted(self, trial: Trial, iterations: int) -> Trial:
+        """Return a trial after up to so many steps of the descent."""
         return descend(trial, iterations, self.floor, self._spend)
 
     def _glanced(self, trial: Trial) -> Trial:
@@ -248,37 +258,70 @@ class ModelSearch:
     def _with(self, trial: Trial, states: list[NewState]) -> Trial:
         return trial.of(*new_states.with_states(trial.fit, states))
 
-    def _grown(self, trial: Trial, residuals: Residuals, max_states: int, stalls: int) -> Trial:
-        """Return the model with the best new states. After a stall, try more of them."""
+    def _grown(
+        self,
+        trial: Trial,
+        residuals: Residuals,
+        max_states: int,
+        tries_more: bool = False,
+        below: bool = False,
+    ) -> Trial:
+        """Return the model with the best new states, which may lie `below` the start."""
         model = trial.fit.model
-        below = self._looks_below or model.energies.min() < 0
+        below = below or model.energies.min() < 0
         found = self._candidates(trial, residuals, below=below, above=True)
         count = min(_STATES_PER_ROUND if model.size > 2 else 1, max_states - model.size)
         if not found:
             return trial
         grown = self._with(trial, found[:count])
-        if stalls and not residuals.is_white:
+        if tries_more and not residuals.is_white:
             others = [self._with(trial, [state]) for state in found[count : count + 2]]
             grown = min(map(self._glanced, [grown, *others]), key=lambda each: each.fit.cost)
-        return self._fitted(grown.reweighted(self.floor), _ITERATIONS)
+        return self.fitted(grown.reweighted(self.floor), _ITERATIONS)
 
     def _with_fewer_assumptions(
-        self, trial: Trial, former: Trial, residuals: Residuals, max_states: int, stalls: int
+        self, trial: Trial, former: Trial, residuals: Residuals, max_states: int
     ) -> Trial:
         """Drop a symmetry, or that the start is the lowest state, if the data refute it."""
         if residuals.is_white or self.is_exact(trial) or trial.fit.model.size < 2:
             return trial
         if former.fit.model.size < max_states and former.fit.model.energies.min() == 0:
             for state in self._candidates(former, residuals, below=True, above=False)[:1]:
-                below = self.refitted(self._with(former, [state]))
-                if self.misfit(below) < _REFUTED_FROM_BELOW * self.misfit(trial):
-                    trial = self._fitted(below, _ITERATIONS)
+                below = self._refitted(self._with(former, [state]))
+                if self.misfit(below) < _REFUTED * self.misfit(trial):
+                    trial = self.fitted(below, _ITERATIONS)
         for bits in trial.fit.symmetry.doubtful():
             if not bits & trial.fit.symmetry.mask:
                 continue
-            freed = self.refitted(self._restaged(trial, trial.fit.symmetry.without(bits)))
+            freed = self._refitted(self._restaged(trial, trial.fit.symmetry.without(bits)))
             if self.misfit(freed) < _REFUTED * self.misfit(trial):
-                trial = self._fitted(freed, _ITERATIONS)
+                trial = self.fitted(freed, _ITERATIONS)
+        return trial
+
+    def _start(self, symmetry: Symmetry) -> Trial:
+        """Return the model of the start state alone."""
+        couplings = np.zeros((self.channels.terms.count, 1, 1), dtype=np.complex128)
+        return self.staged(FewLevel(np.zeros(1), couplings), symmetry, self.channels.sizes)
+
+    def _started_afresh(self, trial: Trial, max_states: int) -> Trial:
+        """Return a model that was grown without any assumption, if it refutes this one's.
+
+        False states that imitate a broken symmetry can keep a refit from showing that it is broken.
+        """
+        symmetry = Symmetry.highest(np.zeros(self.channels.terms.count))._replace(is_real=False)
+        most = min(max_states, _FRESH_STATES)
+        for below in (False, True):
+            rival = self._start(symmetry)
+            for _ in range(_EARLY_ROUNDS + 1):
+                if rival.fit.model.size == most or self.misfit(rival) < self.misfit(trial) / 10:
+                    break
+                residuals = Residuals.of(*rival, self.channels)
+                rival = self._grown(rival, residuals, most, below=below)
+                rival = self._restaged(self._pruned(rival))
+            if self.misfit(rival) < _REFUTED * self.misfit(trial):
+                trial = rival
+            if self.misfit(trial) < _SMALL_MISFIT:
+                break
         return trial
 
     def _lengthened(self, trial: Trial, is_forced: bool) -> Trial:
@@ -287,7 +330,7 @@ class ModelSearch:
             return self._restaged(trial)
         while not self.is_whole and (is_forced or self.misfit(trial) < _SMALL_MISFIT):
             self._stretch *= _LENGTHENING
-            trial = self._fitted(self._restaged(trial), _ITERATIONS).reweighted(self.floor)
+            trial = self.fitted(self._restaged(trial), _ITERATIONS).reweighted(self.floor)
             is_forced = False
         return trial
 

@@ -63,7 +63,8 @@ def candidates(
     for schedule, psi, dt in zip(objective.schedules, residuals.states, residuals.dts, strict=True):
         impulses = schedule.kicked_impulses(min(len(psi) - 1, int(duration / dt) + 1))
         driven = 1 + np.flatnonzero(impulses.any(axis=1)).max(initial=0)
-        middles = psi[:driven] * np.exp(-0.5j * dt * model.energies)
+        half_step = np.exp(-0.5j * dt * model.energies)
+        middles = (psi[:driven] * half_step + psi[1 : driven + 1] / half_step) / 2
         sources.append((impulses[:driven, :, None] * middles[:, None]).reshape(driven, -1))
     steps = [each[is_read[objective.runs == run]] for run, each in enumerate(objective.steps)]
     weights = objective.weights[is_read]
@@ -150,7 +151,8 @@ def _amplitudes(
     for source, wanted, dt in zip(sources, steps, dts, strict=True):
         driven = min(len(source), wanted.max(initial=0))
         sums = np.zeros((driven + 1, source.shape[1], len(energies)), dtype=np.complex128)
-        np.cumsum(source[:driven, :, None] * phases[dt][:driven, None], axis=0, out=sums[1:])
+        np.multiply(source[:driven, :, None], phases[dt][:driven, None], out=sums[1:])
+        sums.cumsum(axis=0, out=sums)
         back = 1j * phases[dt][wanted].conj() * phases[dt][0]
         amplitudes.append(sums[np.minimum(wanted, driven)] * back[:, None])
     return np.ascontiguousarray(np.concatenate(amplitudes).T)

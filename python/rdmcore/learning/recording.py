@@ -1,15 +1,23 @@
-"""`Recording`, one trajectory of any program, and all that `learn` takes in its place."""
+"""`Recording`, one trajectory of any program."""
+
+from pathlib import Path
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rdmcore.base import checks
+from rdmcore.base.errors import FileFormatError
 from rdmcore.base.linalg import read_only
 from rdmcore.base.summary import Summarised, duration
 from rdmcore.base.types import Array, RealArray
 from rdmcore.fields.drive import Drive
 from rdmcore.fields.field import Field
-from rdmcore.fields.sampling import FieldLike, sample
+from rdmcore.fields.potential import PlainField
+from rdmcore.fields.pulses import Kick
+from rdmcore.fields.sampled import SampledField
+from rdmcore.fields.sampling import NODES, FieldLike, sample
+from rdmcore.readers.recording_file import RecordedArrays, Units, read_recording
 
 
 class Recording(Summarised):
@@ -53,6 +61,56 @@ class Recording(Summarised):
         _require_length(field, steps)
         self.drive = sample(field, dt, steps, sampling)
 
+    @classmethod
+    def from_file(
+        cls,
+        path: str | Path,
+        *,
+        kick: ArrayLike | None = None,
+        dt: float | None = None,
+        sampling: str = "left",
+        time_unit: str | None = None,
+        field_unit: str | None = None,
+        dipole_unit: str | None = None,
+    ) -> Self:
+        """Read a plain table of time, field and dipole, or an `.npz` file.
+
+        A table's header names its columns, as `t (fs), Ex, mu_x, mu_y` does. Without one, they are
+        the time, the field and the dipole, the last two either along z or along x, y and z. An
+        archive has the arrays `dipole`, `times` or `dt`, `field` or `kick`, and perhaps `rdm`.
+
+        Args:
+            kick: The impulse ∫ E dt of a kick at the first row, along z or as a vector. A table
+                then needs no field.
+            dt: The exact step, in a.u., where the times are rounded.
+            sampling: With `"left"`, a row's field acts until the next row. Otherwise a spline is
+                laid through the field's rows, and read as in `tdci`.
+            time_unit, field_unit: As in `read_field`. They prevail over a table's header.
+            dipole_unit: `"au"` or `"debye"`.
+
+        Examples:
+            >>> import numpy as np
+            >>> import rdmcore
+            >>> times = 0.1 * np.arange(201)
+            >>> rows = np.column_stack([times, 2e-3 * np.sin(times)])
+            >>> np.savetxt("kick.txt", rows, header="t mu_x")
+            >>> recording = rdmcore.Recording.from_file("kick.txt", kick=[1e-3, 0, 0])
+            >>> print(recording.dt, recording.steps)
+            0.1 200
+        """
+        dt = None if dt is None else checks.positive("dt", dt)
+        checks.choice("sampling", sampling, NODES)
+        impulse = _impulse(kick)
+        units = Units(time_unit, field_unit, dipole_unit)
+        found = read_recording(path, dt, units, is_kicked=bool(impulse.any()))
+        try:
+            if found.kick is not None and impulse.any():
+                raise ValueError("it has a kick of its own; give no other")
+            field = _field_of(found, impulse + _impulse(found.kick), sampling)
+            return cls(field, dt=found.dt, dipole=found.dipole, rdm=found.rdm, sampling=sampling)
+        except ValueError as error:
+            raise FileFormatError(path, str(error)) from None
+
     @property
     def dt(self) -> float:
         """The time step, in a.u."""
@@ -73,6 +131,33 @@ class Recording(Summarised):
             "steps": f"{self.steps:,} of {self.dt:g} a.u., to {duration(self.steps * self.dt)}",
             "holds": f"the dipole along {', '.join(axes)}{matrix}",
         }
+
+
+def _impulse(kick: ArrayLike | None) -> RealArray:
+    values = checks.real_array("kick", 0.0 if kick is None else kick)
+    if values.shape not in ((), (3,)):
+        raise ValueError(f"kick must be one number, along z, or three, got shape {values.shape}")
+    return values if values.shape else values * np.array([0.0, 0.0, 1.0])
+
+
+def _field_of(found: RecordedArrays, impulse: RealArray, sampling: str) -> FieldLike:
+    """Return a file's field, which has one entry for each row or for each step, with its kick."""
+    strength = float(np.linalg.norm(impulse))
+    kick = Kick(strength, polarization=tuple(impulse / strength)) if strength else None
+    if found.field is None:
+        if kick is None:
+            raise ValueError("it holds no field; if the run starts with a kick, give kick")
+        return kick
+    rows = found.field
+    field: Field
+    if rows.shape[:1] != found.dipole.shape[:1]:
+        _require_length(rows, len(np.atleast_1d(found.dipole)) - 1)
+        field = PlainField(rows)
+    elif sampling == "left":
+        field = PlainField(rows[:-1])
+    else:
+        field = SampledField(found.dt * np.arange(len(rows)), rows, "cubic")
+    return field if kick is None else field + kick
 
 
 def _checked_dipole(dipole: ArrayLike) -> RealArray:

@@ -43,7 +43,7 @@ class Residuals(NamedTuple):
     def is_white(self) -> bool:
         """Whether they look like independent errors, which no further state could explain."""
         lagged = [
-            sum(np.vdot(run[:, lag:], run[:, : run.shape[1] - lag]) for run in self.values)
+            sum(float(np.vdot(run[:, lag:], run[:, : run.shape[1] - lag])) for run in self.values)
             for lag in range(3)
         ]
         return bool(max(abs(lagged[1]), abs(lagged[2])) < _WHITE * lagged[0])

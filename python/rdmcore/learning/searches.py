@@ -1,108 +1,95 @@
-"""Running the search to its end: again if it fails, and no further if the data are at fault."""
+"""Running the search to its end, unless it shows that the data are at fault."""
 
-import copy
+from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
 from rdmcore.base.errors import warn
-from rdmcore.learning.alignment import delayed, misaligned, missing_delays
+from rdmcore.base.types import RealArray
+from rdmcore.fields.drive import Drive
+from rdmcore.learning.alignment import can_move, delayed, misaligned
 from rdmcore.learning.channels import Channels
 from rdmcore.learning.consistency import emitting_runs, names_of
+from rdmcore.learning.delay_fits import DelayTest
 from rdmcore.learning.descent import Trial
 from rdmcore.learning.model_search import ModelSearch
-from rdmcore.learning.residuals import Residuals
-from rdmcore.learning.verdict import poor_fit, require_sign
+from rdmcore.learning.verdict import poor_fit
 
-_USUAL_MOST_STATES = 40
-_ROUNDS_TO_SIGN = 4  # By then the model has the strongest lines.
-_FEWEST_STATES_TO_ALIGN = 3
+_ROUNDS_TO_SIGN = 6  # By then a model has the strongest lines, on both sides of the start.
 
 
-class Searches:
-    """The searches for one model.
+def require_sign(search: ModelSearch, max_states: int, noise: float) -> None:
+    """Refuse runs that draw energy from the start, unless it lies between other states.
 
-    Args:
-        budget: The work after which a search ends, unless `max_states` is given.
-        noise: As the user gave it.
-        roughness: A bound on the noise, from the data themselves.
+    With the opposite sign of the dipole, the lowest state looks like the highest. So these runs are
+    fitted with their fields reversed, and then need no state below the start.
     """
+    channels = search.channels
+    emitting = emitting_runs(channels, noise)
+    if not emitting:
+        return
+    chosen = Channels([channels.recordings[index] for index in emitting])
+    rival = search.of_other(chosen.with_drives([_reversed(drive) for drive in chosen.drives]))
+    trial, _ = list(islice(rival.rounds(max_states), _ROUNDS_TO_SIGN))[-1]
+    if trial.fit.model.energies.min() == 0:
+        raise ValueError(
+            f"the dipole of {names_of(emitting, len(channels.drives))} has the opposite sign: it "
+            "moves against the field, which would draw energy from the start. rdmcore's dipole is "
+            "−Σ r, with H = H0 − E·μ; give -dipole, or -field if the program's field has the "
+            "other sign"
+        )
 
-    def __init__(
-        self,
-        search: ModelSearch,
-        max_states: int | None,
-        budget: float,
-        noise: float,
-        roughness: float,
-    ) -> None:
-        self._search = search
-        self._max_states = max_states or _USUAL_MOST_STATES
-        self._budget = budget if max_states is None else np.inf
-        self._noise = noise
-        self._emitting = emitting_runs(search.channels, roughness)
-        self._has_moved_fields = False
 
-    def best(self) -> Trial:
-        """Return the best model, for the whole of every run, with its states in order."""
-        search = self._search
-        found = []
-        try:
-            assumes = not self._emitting
-            found.append(self._searched(assumes))
-            # Where several assumptions are false at once, the search may refute none of them.
-            if assumes and self._objection(found[0]) and search.work < self._budget:
-                search.restart(search.channels)
-                found.append(self._searched(assumes=False))
-        except KeyboardInterrupt:
-            if search.best is not None:
-                found.append(search.tidied(search.best))
-            if not found:
-                raise
+def best_model(search: ModelSearch, max_states: int, budget: float, noise: float) -> Trial:
+    """Return the last trial, for the whole of every run, and warn if it fits them poorly."""
+    try:
+        delays = _run(search, max_states, budget)
+        if delays is not None and _is_convention(search.channels, delays):
             warn(
-                "learn was interrupted, and this is its best model so far; let it finish for a "
-                "better one"
+                f"{_misaligned(delays)}. The model was learned with the field moved by half a step"
             )
-            return min(found, key=search.misfit)
-        trial = min(found, key=search.misfit)
-        objection = self._objection(trial)
-        require_sign(trial, self._emitting, search.misfit(trial), bool(objection))
-        if objection:
-            warn(objection)
-        return trial
+            drives = [delayed(drive, delays[0]) for drive in search.channels.drives]
+            search.restart(search.channels.with_drives(drives))
+            delays = _run(search, max_states, budget)
+        if delays is not None:
+            raise ValueError(_misaligned(delays))
+        assert search.best is not None
+        trial = search.tidied(search.best)
+    except KeyboardInterrupt:
+        if search.best is None:
+            raise
+        warn(
+            f"learn was interrupted, and this is its best model so far, of "
+            f"{search.best.fit.model.size} states; let it finish for a better one"
+        )
+        return search.tidied(search.best)
+    if objection := poor_fit(trial, search.channels, noise):
+        warn(objection)
+    return trial
 
-    def _objection(self, trial: Trial) -> str:
-        channels = self._search.channels
-        return poor_fit(trial, Residuals.of(*trial, channels), channels, self._noise)
 
-    def _searched(self, assumes: bool) -> Trial:
-        search = self._search
-        for number, (trial, residuals) in enumerate(search.rounds(self._max_states, assumes), 1):
-            if number == _ROUNDS_TO_SIGN:
-                require_sign(trial, self._emitting, search.misfit(trial), is_poor=False)
-            is_explained = residuals.is_white or search.is_exact(trial)
-            if not is_explained and self._realigned(trial, residuals):
-                return self._searched(assumes)
-            if search.work > self._budget:
-                break
-        return search.tidied(search.completed())
+def _run(search: ModelSearch, max_states: int, budget: float) -> RealArray | None:
+    """Search to the end. Return the delays of the fields, if they turn out to be out of line."""
+    test = DelayTest(search)
+    for trial, residuals in search.rounds(max_states):
+        if (delays := test.after_round(trial, residuals)) is not None:
+            return delays
+        if search.work > budget:
+            break
+    return test.at_end(search.completed())
 
-    def _realigned(self, trial: Trial, residuals: Residuals) -> bool:
-        """Refuse fields that are a step out of line. Move those half a step out, and warn."""
-        if trial.fit.model.size < _FEWEST_STATES_TO_ALIGN:
-            return False
-        channels = self._search.channels
-        delays = missing_delays(trial, residuals, channels, self._search.refitted)
-        if delays is None:
-            return False
-        which = np.flatnonzero(delays == delays[np.abs(delays).argmax()])
-        delay = float(delays[which[0]])
-        text = misaligned(names_of(which.tolist(), len(delays)), delay)
-        if abs(delay) == 1 or self._has_moved_fields:
-            raise ValueError(text)
-        warn(f"{text}. The model was learned with the field moved by half a step")
-        runs = [copy.copy(run) for run in channels.recordings]
-        for run in runs:
-            run.drive = delayed(run.drive, delay)
-        self._has_moved_fields = True
-        self._search.restart(Channels(runs))
-        return True
+
+def _is_convention(channels: Channels, delays: RealArray) -> bool:
+    """Programs differ by half a step in where they read a field, and that can be made up for."""
+    return abs(delays[0]) == 0.5 and all(can_move(drive, delays[0]) for drive in channels.drives)
+
+
+def _misaligned(delays: RealArray) -> str:
+    delay = delays[np.abs(delays).argmax()]
+    return misaligned(names_of(np.flatnonzero(delays == delay).tolist(), len(delays)), delay)
+
+
+def _reversed(drive: Drive) -> Drive:
+    kicks = np.hstack([drive.kicks[:, :1], -drive.kicks[:, 1:]])
+    return replace(drive, samples=-drive.samples, kicks=kicks, array_part=None)

@@ -11,9 +11,10 @@ from rdmcore.base.errors import warn
 from rdmcore.base.types import Array, RealArray
 from rdmcore.fields.drive import Drive
 from rdmcore.learning.recording import Recording
+from rdmcore.readers.array_files import first_bytes
 from rdmcore.runs.results import Trajectory, rdm_of
 from rdmcore.runs.stored_run import StoredRuns
-from rdmcore.storage import kinds
+from rdmcore.storage import hdf5, kinds
 from rdmcore.systems.problem import Problem
 
 RecordingLike: TypeAlias = Recording | Trajectory | StoredRuns | str | Path
@@ -30,9 +31,15 @@ def recordings_of(given: object) -> list[Recording]:
     return recordings
 
 
+def is_stored(path: str | Path) -> bool:
+    """Tell one of our own files from another program's table or archive."""
+    return first_bytes(path) == hdf5.SIGNATURE
+
+
 def _recordings(source: object) -> Iterator[Recording]:
     if isinstance(source, str | os.PathLike):
-        source = kinds.load(Path(source))
+        path = Path(source)
+        source = kinds.load(path) if is_stored(path) else Recording.from_file(path)
     if isinstance(source, Recording):
         _repeat(source.drive.warnings)
         yield source

@@ -29,9 +29,11 @@ DEFAULT_SHARE = 1e-2  # Without a tolerance, an error above this share of the ch
 # The factors below were set on other seeds of the trial in benchmarks/learning_trial.py.
 # A misfit that is not white is a missing state's. It is smooth, and the fit has hidden most of it.
 _SMOOTH_INFLATION = 4.0
-_SPREAD_FACTOR = 1.0
-_MISSING_FACTOR = 1.0
+# On the spread of the samples and on the signal of a missing state, after a white or smooth misfit.
+_WHITE_FACTORS = (1.5, 0.5)
+_SMOOTH_FACTORS = (5.0, 4.0)
 
+_SELECTED = "select has dropped some of its states"
 _TIMES = 48  # The errors are compared at so many of a run's times.
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread those times so that they alias no frequency.
 _EXPOSURE_ENERGIES = 2048
@@ -50,7 +52,6 @@ class Estimate(NamedTuple):
     change: float
     dipole_error: float
     advice: str
-    parts: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +60,7 @@ class Support(Evidence):
 
     Attributes:
         seen: The recordings' exposure, in units of their misfit.
+        is_explained: Whether that misfit is only rounding, or independent errors.
         warnings: Those that `learn` raised, which every prediction repeats.
     """
 
@@ -66,14 +68,20 @@ class Support(Evidence):
     terms: Terms
     deviations: Deviations
     seen: Exposure
+    is_explained: bool
     warnings: tuple[str, ...]
 
     @classmethod
     def of(
-        cls, trial: Trial, channels: Channels, is_white: bool, seed: int, warnings: tuple[str, ...]
+        cls,
+        trial: Trial,
+        channels: Channels,
+        is_explained: bool,
+        seed: int,
+        warnings: tuple[str, ...],
     ) -> Self:
         """Return the support that the recordings give to a fit."""
-        inflation = 1.0 if is_white else _SMOOTH_INFLATION
+        inflation = 1.0 if is_explained else _SMOOTH_INFLATION
         random = np.random.default_rng(seed)
         widened = _with_still_channels(trial, channels, random)
         deviations = Deviations.drawn(widened, inflation, random)
@@ -88,7 +96,9 @@ class Support(Evidence):
             impulses = schedule.kicked_impulses(steps[-1])
             own = _exposure(model, schedule, impulses, drive.dt)
             seen = np.maximum(seen, own.at(energies) / misfit)
-        return cls(model, channels.terms, deviations, Exposure(energies, seen), warnings)
+        return cls(
+            model, channels.terms, deviations, Exposure(energies, seen), is_explained, warnings
+        )
 
     @property
     def n_orbitals(self) -> int:
@@ -101,9 +111,8 @@ class Support(Evidence):
             return Estimate(0.0, 0.0, 0.0, "")
         schedule = schedule_of(drive, self.terms.placing(drive))
         execution = core_execution(1)
-        steps = np.unique(np.ceil((1 - np.arange(_TIMES) * _GOLDEN % 1) * drive.steps)).astype(
-            np.int64
-        )
+        shares = 1 - np.arange(_TIMES) * _GOLDEN % 1
+        steps = np.ceil(shares * drive.steps).astype(np.int64)
         steps = np.union1d(steps, np.minimum(_driven_steps(schedule, drive.steps), drive.steps))
         states = self.model.states([schedule], [steps], execution)
         changes = expectations(self.deviations.operators, states).T
@@ -113,10 +122,10 @@ class Support(Evidence):
         )
 
         missing, advice = self._missing(drive, schedule)
-        dipole_error = float(np.hypot(_SPREAD_FACTOR * dipole_spread, _MISSING_FACTOR * missing))
-        missing /= max(self.n_orbitals, 1)
-        error = float(np.hypot(_SPREAD_FACTOR * spread, _MISSING_FACTOR * missing))
-        return Estimate(error, change, dipole_error, advice, (spread, missing))
+        on_spread, on_missing = _WHITE_FACTORS if self.is_explained else _SMOOTH_FACTORS
+        dipole_error = math.hypot(on_spread * dipole_spread, on_missing * missing)
+        error = math.hypot(on_spread * spread, on_missing * missing / max(self.n_orbitals, 1))
+        return Estimate(error, change, dipole_error, advice)
 
     def _sizes(self, values: RealArray) -> tuple[float, float]:
         """Return the largest MAE and dipole of main channels `(samples, times, m)`, as means."""
@@ -181,7 +190,7 @@ class Support(Evidence):
     def check(self, drive: Drive, initial: ArrayLike | None, n_states: int) -> None:
         objection = ""
         if n_states != self.model.size:
-            objection = "select has dropped some of its states"
+            objection = _SELECTED
         elif initial is not None:
             vectors, weights, _ = initial_mixture(initial, n_states)
             if weights @ np.abs(vectors[0]) ** 2 < 1 - INPUT_ROUNDING:
@@ -193,10 +202,32 @@ class Support(Evidence):
         else:
             self.judge(self.estimate(drive), None)
 
+    def check_populations(self, populations: RealArray, noise: float) -> None:
+        for text in self.warnings:
+            warn(text)
+        if len(populations) != self.model.size:
+            warn(f"the error of this learned system is unknown here: {_SELECTED}")
+            return
+        variances = (np.abs(self.deviations.of_operators) ** 2).sum(axis=1).mean(axis=0)
+        error = np.sqrt(populations @ variances @ populations) / self.n_orbitals
+        if error > noise:
+            warn(
+                f"under this prior, the learned system's Q is uncertain by {error:.1e}, which is "
+                f"above the noise, {noise:g}; raise the noise, or learn from fields that populate "
+                "these states more"
+            )
+
+    def dipole_error(self, drive: Drive) -> float:
+        return self.estimate(drive).dipole_error
+
     def to_tree(self) -> Tree:
         parts = {name: getattr(self, name)._asdict() for name in ("model", "deviations", "seen")}
         warnings = np.array(self.warnings) if self.warnings else None
-        return parts | {"terms": vars(self.terms), "warnings": warnings}
+        return parts | {
+            "terms": vars(self.terms),
+            "is_explained": self.is_explained,
+            "warnings": warnings,
+        }
 
     @classmethod
     def from_tree(cls, tree: Tree) -> Self:
@@ -205,6 +236,7 @@ class Support(Evidence):
             Terms(**tree["terms"]),
             Deviations(**tree["deviations"]),
             Exposure(**tree["seen"]),
+            bool(tree["is_explained"]),
             tuple(str(text) for text in tree.get("warnings", ())),
         )
 

@@ -1,4 +1,4 @@
-"""What a fit shows to be wrong: a sign, or that no linear quantum system explains the data."""
+"""Saying so when no linear quantum system explains the recordings."""
 
 import numpy as np
 
@@ -16,34 +16,11 @@ _NOISE_MARGIN = 3.0
 # far more than `_FROZEN` of that.
 _STRONG = 0.05
 _FROZEN = 1e-4
-# A model's false lines are weaker than its true ones by about its misfit. This allows far more.
-_FALSE_LINE_PER_MISFIT = 100.0
-_FALSE_LINE_BOUNDS = (1e-8, 1e-2)
 
 
-def require_sign(trial: Trial, emitting: list[int], misfit: float, is_poor: bool) -> None:
-    """Refuse runs that emit, unless the model explains them by a start between other states.
-
-    With the opposite sign of the dipole, the lowest state looks like the highest.
-    """
-    if not emitting:
-        return
-    model = trial.fit.model
-    strengths = (np.abs(model.couplings[:, 0]) ** 2).sum(axis=0)
-    above, below = strengths @ (model.energies > 0), strengths @ (model.energies < 0)
-    false_share = np.clip(_FALSE_LINE_PER_MISFIT * misfit, *_FALSE_LINE_BOUNDS)
-    if is_poor or min(above, below) <= false_share * max(above, below):
-        raise ValueError(
-            f"the dipole of {names_of(emitting, len(trial.misfits))} has the opposite sign: it "
-            "moves against the field, which would draw energy from the start. rdmcore's dipole is "
-            "−Σ r, with H = H0 − E·μ; give -dipole, or -field if the program's field has the "
-            "other sign"
-        )
-
-
-def poor_fit(trial: Trial, residuals: Residuals, channels: Channels, noise: float) -> str:
+def poor_fit(trial: Trial, channels: Channels, noise: float) -> str:
     """Return a warning if the misfit is large, and neither noise nor a few weak states. Else ""."""
-    if residuals.is_white:
+    if Residuals.of(*trial, channels).is_white:
         return ""
     shares = np.where(trial.misfits > _NOISE_MARGIN * noise, trial.misfits / channels.sizes, 0)
     is_mean_field = np.array([_is_strong_mean_field(run) for run in channels.recordings])

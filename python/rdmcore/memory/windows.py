@@ -109,7 +109,10 @@ class WindowEquations:
             for text in system.reduction.warnings:
                 warn(text)
         start = None if model.initial is None else initial_or_ground(system, scheme.initial)
-        warn_outside_reduction(system.reduction, drive.until(int(self.steps.max())), start)
+        felt = drive.until(int(self.steps.max()))
+        warn_outside_reduction(system.reduction, felt, start)
+        if system.evidence is not None:
+            system.evidence.check(felt, start, system.n_states)
         is_rdm = isinstance(target, str) and target == "rdm"
         self.target = None if is_rdm else KernelTarget(target, model)
         self._coordinates = state_coordinates(model)

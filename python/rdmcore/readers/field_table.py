@@ -76,7 +76,7 @@ def _axes(
     return axes, []
 
 
-def _scale(
+def unit_scale(
     role: str, headed: list[Column], comments: list[Claim[str]], given: str | None
 ) -> tuple[float, list[Doubt]]:
     """Return the size in a.u. of the unit that the argument, the columns or the comments give."""
@@ -126,7 +126,7 @@ def read_field_table(
     clock, fields = _layout(table, columns)
     claims = comment_claims(comments, table.within)
     axes, axis_doubts = _axes(table, fields, claims[AXIS])
-    scale, time_doubts = _scale(TIME, [columns[clock]], claims[TIME], time_unit)
+    scale, time_doubts = unit_scale(TIME, [columns[clock]], claims[TIME], time_unit)
     times = _times(table, clock, columns[clock], scale)
     doubts += axis_doubts + time_doubts
 
@@ -135,7 +135,7 @@ def read_field_table(
         # A column without a unit shares that of the others, as in "t Ex Ey Ez (V/nm)".
         has_unit = any(name.unit for name, _ in columns[i].names)
         headed = [columns[i]] if has_unit else [columns[k] for k in fields]
-        scale, field_doubts = _scale(FIELD, headed, claims[FIELD], field_unit)
+        scale, field_doubts = unit_scale(FIELD, headed, claims[FIELD], field_unit)
         vectors[:, "xyz".index(axis)] = _scaled(table, i, scale)
         doubts += field_doubts
         for name, line in columns[i].names:

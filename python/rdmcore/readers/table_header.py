@@ -78,7 +78,7 @@ def _grouped(text: str) -> list[str]:
     return groups
 
 
-def _splits(text: str, table: Table) -> Iterator[tuple[list[str], bool]]:
+def ways_to_cut(text: str, table: Table) -> Iterator[tuple[list[str], bool]]:
     """Yield the ways to cut a line into cells, and whether a true delimiter made the cut."""
     width = table.values.shape[1]
     label = _LABEL.match(text)
@@ -192,7 +192,7 @@ def _heading(line: Line, text: str, table: Table, is_last: bool) -> tuple[list[N
     width = table.values.shape[1]
     if re.match(r"\W*\w+\(X\)", text):  # Origin marks the abscissa and the ordinates.
         text = re.sub(r"\([XY]\)", "", text)
-    for cells, delimited in _splits(text, table):
+    for cells, delimited in ways_to_cut(text, table):
         names = [parse_name(cell) for cell in cells[:width]]
         extra = " ".join(cells[width:])
         is_row = delimited and not COMMENT.match(line.text)
@@ -283,7 +283,7 @@ def read_header(table: Table) -> tuple[list[Column], list[Line], list[Doubt]]:
 def _is_misfit(line: Line, text: str, table: Table) -> bool:
     """Tell whether a comment looks like the header of another table. Refuse a row that does."""
     width = table.values.shape[1]
-    for cells, delimited in _splits(text, table):
+    for cells, delimited in ways_to_cut(text, table):
         names = [parse_name(cell) for cell in cells]
         if len(names) < 2 or not _are_names(names, False):
             continue

@@ -5,6 +5,7 @@ from typing import ClassVar, Self
 
 from numpy.typing import ArrayLike
 
+from rdmcore.base.types import RealArray
 from rdmcore.fields.drive import Drive
 from rdmcore.storage.hdf5 import Tree
 
@@ -25,6 +26,14 @@ class Evidence(ABC):
     @abstractmethod
     def check(self, drive: Drive, initial: ArrayLike | None, n_states: int) -> None:
         """Warn if a run of a system with `n_states` may be far from the recorded system's."""
+
+    @abstractmethod
+    def check_populations(self, populations: RealArray, noise: float) -> None:
+        """Warn if Q of states with these populations is known less well than to `noise`."""
+
+    @abstractmethod
+    def dipole_error(self, drive: Drive) -> float:
+        """Return the estimated error of the dipole, in a run from the recordings' start."""
 
     @abstractmethod
     def to_tree(self) -> Tree:

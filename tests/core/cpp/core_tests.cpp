@@ -9,6 +9,7 @@
 #include <string>
 
 #include "kernels/dispatch.hpp"
+#include "learning/few_level.hpp"
 #include "quantum/heisenberg.hpp"
 #include "quantum/linearised.hpp"
 #include "quantum/pure.hpp"
@@ -220,6 +221,52 @@ void test_large_evolution(const Kernels& kernels) {
   for (Index a = 0; a < n; ++a) expect(std::abs(all[a] - one[a]) < 1e-15, "a large evolution");
 }
 
+// The derivatives in an energy and a coupling, against central differences of the states.
+void test_few_level_model(const Kernels& kernels) {
+  constexpr Index n = 5, terms = 2, steps = 9, samples = 6, columns = n;
+  constexpr double kShift = 1e-5;
+  std::vector<double> energies{0, 0.4, 0.9, 1.3, 2.1}, impulses(steps * terms), rises(impulses);
+  std::vector<Complex> couplings = random_hermitian(terms, n, 1.0);
+  for (Index i = 0; i < 6 * terms; ++i) impulses[i] = 0.1 * uniform(generator);
+  for (Index i = terms; i < 6 * terms; ++i) rises[i] = 0.01 * uniform(generator);
+  const std::int64_t ends[] = {1, 6, steps}, wanted[] = {0, 4, steps};
+  const double durations[] = {0, 0.1, 0.1};  // A kick, a pulse and a rest.
+  const learning::Schedule run{ends, durations, impulses.data(), rises.data(), wanted};
+  const std::vector runs{run, run};
+  const learning::FewLevel model{n, energies.data(), terms, couplings.data()};
+  const std::vector<Complex> observed = random_hermitian(1, n, 1.0);
+  const std::vector<double> weights(samples, 1.0);
+  const learning::Parameter parameter{1, 0, 2, 1};
+  std::vector<double> derivatives(samples * columns);
+  Team team(2, nullptr);
+  learning::sample_derivatives(model, runs, {&parameter, 1}, {1, observed.data(), weights.data()},
+                               derivatives.data(), kernels, team);
+
+  const auto last_value = [&] {
+    std::vector<Complex> states(samples * n);
+    learning::sample_states(model, runs, states.data(), kernels, team);
+    const Complex* last = &states[(samples - 1) * n];
+    Complex value = 0;
+    for (Index a = 0; a < n; ++a) {
+      for (Index b = 0; b < n; ++b) value += std::conj(last[a]) * observed[a * n + b] * last[b];
+    }
+    return value.real();
+  };
+  const auto check = [&](Index column, auto shift) {
+    shift(kShift);
+    const double above = last_value();
+    shift(-2 * kShift);
+    const double slope = (above - last_value()) / (2 * kShift);
+    shift(kShift);
+    expect(std::abs(derivatives[(samples - 1) * columns + column] - slope) < 1e-5, "a derivative");
+  };
+  check(1, [&](double by) { energies[2] += by; });
+  check(n - 1, [&](double by) {
+    couplings[n * n + 2] += Complex(0, by);
+    couplings[n * n + 2 * n] -= Complex(0, by);
+  });
+}
+
 void test_cancelling(const Kernels& kernels) {
   Problem problem(12, 15, {40, 1, 1}, 3000, Scheme::kDriven);
   Team team(4, [](Index) { throw std::domain_error("cancelled"); });
@@ -285,6 +332,7 @@ int main(int count, char** arguments) {
     test_schemes(*kernels, threads++);
     test_too_few_rows(*kernels);
     test_lost_rank(*kernels);
+    test_few_level_model(*kernels);
   }
   test_wide_factors(*supported_kernels().back());
   test_large_evolution(*supported_kernels().back());

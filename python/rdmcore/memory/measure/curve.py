@@ -331,6 +331,8 @@ def memory_curve(
     with collected_warnings() as warnings:
         mean_state = checked_prior(prior, system)
         warn_beyond_reduction(system, mean_state, noise, field)
+        if system.evidence is not None:
+            system.evidence.check_populations(populations_of(mean_state), noise)
         inputs = ForecastInputs(system, mean_state, noise, horizon, operators, field, present)
         solved = Forecaster(inputs, float(lengths.max()))
     with_zero = np.append(lengths, 0.0)
