@@ -41,6 +41,7 @@ nav:
   - Tutorials:
       - tutorial.md
       - first-molecule.md
+      - first-model.md
       - first-functional.md
   - How to:
       - choosing.md
@@ -55,6 +56,7 @@ nav:
       - moving-hole.md
       - correlation.md
       - kohn-sham.md
+      - learning.md
       - functionals.md
       - fitting.md
       - score.md
@@ -68,6 +70,7 @@ nav:
       - memory-study.md
       - paper.md
       - benchmarks.md
+      - learning-benchmarks.md
       - architecture.md
   - Reference:
       - reference/systems.md

@@ -16,7 +16,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 DOCS = Path(__file__).resolve().parents[1]
-TUTORIALS = ("tutorial.md", "first-molecule.md", "first-functional.md")
+TUTORIALS = ("tutorial.md", "first-molecule.md", "first-model.md", "first-functional.md")
 _CODE_AND_OUTPUT = re.compile(r"```python\n(.*?)```\n(\n```text\n.*?```\n)?", re.DOTALL)
 
 

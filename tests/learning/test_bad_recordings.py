@@ -180,3 +180,10 @@ def test_bad_arguments(arguments, error, message):
 def test_a_result_that_skipped_steps():
     with pytest.raises(ValueError, match="every=1"):
         rdmcore.learn(rdmcore.tdci(synthetic(2), PULSES[0], dt=DT, steps=STEPS, every=2))
+
+
+def test_an_absorbed_run():
+    field = PULSES[0] + rdmcore.Absorber([0.1, 0.0])
+    run = rdmcore.tdci(rdmcore.models.hubbard(2, u=2.0), field, dt=DT, steps=20)
+    with pytest.raises(ValueError, match="Absorber"):
+        rdmcore.learn(run)

@@ -138,6 +138,16 @@ def test_the_noise_of_the_first_row_breeds_no_state():
     assert rdmcore.learn(runs).n_states == 3
 
 
+@pytest.mark.parametrize("decimals", [5, 8])
+def test_a_rounded_field_breeds_no_state(decimals):
+    system = molecules.molecule("HeH+", "sto-3g")
+    runs = []
+    for field in fields(4, amplitude=0.3, band=3.0):
+        dipole = recorded(system, field).dipole[:, 2]
+        runs.append(rdmcore.Recording(field.round(decimals), dt=DT, dipole=dipole.round(decimals)))
+    assert rdmcore.learn(runs).n_states == 3
+
+
 def test_max_states_bounds_the_model():
     runs = [recorded(synthetic(3), field) for field in fields()]
     with pytest.warns(rdmcore.AccuracyWarning, match="raise max_states"):
@@ -165,6 +175,13 @@ def test_a_result_gives_the_same_model_without_its_system(tmp_path):
     for index, result in enumerate(results):
         result.save(tmp_path / f"{index}.h5")
     assert_same(rdmcore.learn(sorted(tmp_path.glob("*.h5"))), three_level_model())
+
+
+def test_a_result_that_kept_only_its_dipole():
+    options = {"dt": DT, "steps": STEPS, "keep": ["dipole"]}
+    model = rdmcore.learn(rdmcore.tdci(synthetic(2), field, **options) for field in fields())
+    assert model.system is None
+    assert error_of(model, synthetic(2))[0] < EXACT
 
 
 def test_a_training_set(tmp_path):

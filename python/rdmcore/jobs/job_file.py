@@ -101,7 +101,7 @@ class JobFile:
         driving = [table for table in pulses if not is_absorber(table)] or pulses
         if len(driving) == 1:
             by_name["field"] = driving[0]
-        by_name["system"] = by_name["model" if "model" in tables else "molecule"]
+        by_name["system"] = by_name.get("model", by_name.get("molecule", {}))
         for name, value in point.items():
             implied = "system" if name in STATE_KEYS else "propagation"
             outer, *inner, key = name.split(".") if "." in name else (implied, name)
@@ -211,7 +211,9 @@ class JobFile:
         """Return the job's field, and its table [propagation], which may be empty."""
         tables = self._checked({})
         self._require_motion(tables)
-        return build_field(self._checker, tables["field"]), tables.get("propagation", {})
+        if any(map(is_absorber, tables["field"])):
+            raise self._checker.mistake("a learned model is unitary, and takes no absorber")
+        return build_field(self._checker, tables["field"], None), tables.get("propagation", {})
 
     def keywords(self, point: dict[str, Any] | None = None) -> Keywords:
         """Return the keywords of `sweep`, for the job or a point of its grid."""

@@ -1,7 +1,7 @@
 """`learn`: from recordings to a `LearnedModel`."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -11,7 +11,7 @@ from rdmcore.base import checks
 from rdmcore.base.errors import collected_warnings
 from rdmcore.base.execution import core_execution
 from rdmcore.base.progress import Progress
-from rdmcore.base.resources import single_threaded_blas
+from rdmcore.base.resources import require_memory, single_threaded_blas
 from rdmcore.learning import consistency
 from rdmcore.learning.channels import Channels
 from rdmcore.learning.descent import Trial
@@ -19,6 +19,7 @@ from rdmcore.learning.grouping import with_groups
 from rdmcore.learning.learned_model import FittedRun, LearnedModel
 from rdmcore.learning.model_search import ModelSearch
 from rdmcore.learning.physical import physical_operators
+from rdmcore.learning.recording import Recording
 from rdmcore.learning.residuals import Residuals
 from rdmcore.learning.searches import best_model, require_sign
 from rdmcore.learning.sources import RecordingLike, recordings_of
@@ -82,7 +83,10 @@ def learn(
     execution = core_execution(threads)
     with collected_warnings() as warnings, single_threaded_blas():
         runs = recordings_of(recordings)
-        roughness = max(noise, consistency.apparent_noise(runs))
+        most = max_states or _USUAL_MOST_STATES
+        _require_room(runs, most)
+        apparent = consistency.apparent_noise(runs)
+        roughness = max(noise, apparent)
         consistency.require_comparable(runs, roughness)
         channels = Channels(runs)
         consistency.require_response(channels, roughness)
@@ -97,10 +101,8 @@ def learn(
                 share = work / budget if max_states is None else work / (work + budget)
                 bar.reach(int(_BAR_UNITS * min(share, 1)))
 
-            search = ModelSearch(
-                channels, noise, seed, execution, pool.map if execution.threads > 1 else map, report
-            )
-            most = max_states or _USUAL_MOST_STATES
+            mapper = pool.map if execution.threads > 1 else map
+            search = ModelSearch(channels, noise, apparent, seed, execution, mapper, report)
             require_sign(search, most, roughness)
             found = best_model(search, most, budget if max_states is None else np.inf, noise)
             careful = replace(found.objective, uses_qr=True)
@@ -111,6 +113,17 @@ def learn(
             support = Support.of(trial, channels, is_explained, seed, tuple(warnings))
             model = _model(trial, channels, support, is_white)
     return replace(model, seconds=time.perf_counter() - started)
+
+
+def _require_room(runs: Sequence[Recording], states: int) -> None:
+    """The channels and B are each held about four times over, as they are regrouped."""
+    entries = max(0 if run.rdm is None else run.rdm[0].size for run in runs)
+    rows = sum(run.steps + 1 for run in runs)
+    require_memory(
+        4 * (entries + 8) * (8.0 * rows + 16.0 * states**2),
+        f"learning from {rows:,} rows with {entries:,} entries of Q",
+        "give the dipole alone, shorter runs, or a lower max_states",
+    )
 
 
 def _model(trial: Trial, channels: Channels, support: Support, is_white: bool) -> LearnedModel:

@@ -52,6 +52,10 @@ _REFUTED = 0.35
 # A state must lower the cost by twice its unknowns, as Akaike asks, and by this much more: its
 # energy was the best of a scan, and the best of a thousand tries on noise gains about half of it.
 _CHANCE = 30.0
+# A table rounds its field too, and the response to those errors is smooth and a few times larger.
+# So within this factor of the noise, a state must lower the cost by the next factor.
+_NEAR_NOISE = 10.0
+_GAIN_NEAR_NOISE = 2.0
 _FAR_FROM_IDLE = 30.0  # No refit recovers from a cost that has risen by this factor.
 
 EXACT = 1e-9  # A misfit below this share of the signal is the recording program's own error.
@@ -60,6 +64,10 @@ _ROUNDING = 1e-12  # What rounding leaves in data of order one, after thousands 
 
 class ModelSearch:
     """Finds the fewest states that explain the channels.
+
+    Args:
+        noise: As the user states it.
+        roughness: A bound on the noise, from the data themselves.
 
     Attributes:
         best: The best trial so far, or None.
@@ -70,6 +78,7 @@ class ModelSearch:
         self,
         channels: Channels,
         noise: float,
+        roughness: float,
         seed: int,
         execution: Execution,
         mapper: Mapper,
@@ -77,6 +86,7 @@ class ModelSearch:
     ) -> None:
         self._rounding = _ROUNDING * max(1.0, np.abs(channels.start).max())
         self.floor = max(noise, self._rounding)
+        self._roughness = roughness
         self.work = 0.0
         self._random = np.random.default_rng(seed)
         self._execution = execution
@@ -304,14 +314,14 @@ class ModelSearch:
         return self.staged(FewLevel(np.zeros(1), couplings), symmetry, self.channels.sizes)
 
     def _started_afresh(self, trial: Trial, max_states: int) -> Trial:
-        """Return a model that was grown without any assumption, if it refutes this one's.
+        """Return a model that was grown with fewer assumptions, if it refutes this one's.
 
         False states that imitate a broken symmetry can keep a refit from showing that it is broken.
         """
-        symmetry = Symmetry.highest(np.zeros(self.channels.terms.count))._replace(is_real=False)
+        no_parity = Symmetry.highest(np.zeros(self.channels.terms.count))
         most = min(max_states, _FRESH_STATES)
-        for below in (False, True):
-            rival = self._start(symmetry)
+        for is_real, below in ((True, False), (False, False), (False, True)):
+            rival = self._start(no_parity._replace(is_real=is_real))
             for _ in range(_EARLY_ROUNDS + 1):
                 if rival.fit.model.size == most or self.misfit(rival) < self.misfit(trial) / 10:
                     break
@@ -334,12 +344,19 @@ class ModelSearch:
             is_forced = False
         return trial
 
+    def _is_near_noise(self, trial: Trial) -> bool:
+        """Tell whether the misfit is smooth, but small enough to come from a rounded field."""
+        is_small = (trial.misfits < _NEAR_NOISE * self._roughness).all()
+        return bool(is_small and not Residuals.of(*trial, self.channels).is_white)
+
     def _pruned(self, trial: Trial) -> Trial:
         """Drop states for as long as each gains no more than it would by chance."""
         trial = trial.reweighted(self.floor)
         while trial.fit.model.size > 2:
             smaller = trial.of(*new_states.without_emptiest(*trial))
             allowed = trial.fit.cost + 2 * (_unknowns(trial) - _unknowns(smaller)) + _CHANCE
+            if self._is_near_noise(trial):
+                allowed = max(allowed, _GAIN_NEAR_NOISE * trial.fit.cost)
             if self.is_exact(trial):
                 smaller = self._glanced(smaller)
                 allowed = np.inf if self.is_exact(smaller) else 0.0

@@ -50,7 +50,8 @@ def _recordings(source: object) -> Iterator[Recording]:
                 "with every=1"
             )
         _repeat(source.warnings)
-        yield _recording(source.system, source.drive, dipole(source), rdm_of("recordings", source))
+        rdm = rdm_of("recordings", source) if source.has_rdm else None
+        yield _recording(source.system, source.drive, dipole(source), rdm)
     elif isinstance(source, StoredRuns):
         for run in source.runs():
             _repeat(run.warnings)
