@@ -1,7 +1,6 @@
 """Levenberg and Marquardt's method, with each run weighted by its own misfit."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple, Self
 
@@ -100,10 +99,9 @@ def descend(
 
 
 def _damped_step(matrix: RealArray, gradient: RealArray, damping: float) -> RealArray:
-    """The projection's rounding can outweigh a small damping. Then the diagonal is raised more."""
-    for share in GRAM_ROUNDING * np.array([1.0, 1e2, 1e4]):
-        damped = matrix + np.diag(damping + share * matrix.diagonal())
-        with suppress(np.linalg.LinAlgError):
-            factor = scipy.linalg.cho_factor(damped, overwrite_a=True, check_finite=False)
-            return -scipy.linalg.cho_solve(factor, gradient, check_finite=False)
-    return np.zeros_like(gradient)
+    damped = matrix + np.diag(damping + GRAM_ROUNDING * matrix.diagonal())
+    try:
+        factor = scipy.linalg.cho_factor(damped, overwrite_a=True, check_finite=False)
+    except np.linalg.LinAlgError:  # The projection's rounding outweighs so small a damping.
+        return np.zeros_like(gradient)
+    return -scipy.linalg.cho_solve(factor, gradient, check_finite=False)

@@ -10,7 +10,7 @@ from rdmcore.base.thresholds import TINY
 from rdmcore.base.types import ComplexArray, IntArray, RealArray
 from rdmcore.learning.descent import Trial
 from rdmcore.learning.few_level import FewLevel, expectations
-from rdmcore.learning.least_squares import Fit, moved, ridge_qr
+from rdmcore.learning.least_squares import moved, phase_changes, ridge_qr
 from rdmcore.learning.schedule import Schedule
 
 # With so many samples, their root mean square is below half of the true one once in a hundred.
@@ -52,7 +52,7 @@ class Deviations(NamedTuple):
             )
         ]
         priors = np.eye(fit.model.size - 1 + len(parameters))
-        pins = _PINNED * _phase_changes(fit, parameters)
+        pins = _PINNED * phase_changes(fit, parameters)
         factor = _triangle([priors, pins, *(group.unabsorbed for group in groups)])
 
         nothing = FewLevel(0 * fit.model.energies, 0 * fit.model.couplings)
@@ -129,13 +129,3 @@ class _Absorption(NamedTuple):
 
 def _triangle(blocks: list[RealArray]) -> RealArray:
     return np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))
-
-
-def _phase_changes(fit: Fit, parameters: IntArray) -> RealArray:
-    """Return as rows the steps that only turn the phase of one state, and so change nothing."""
-    terms, rows, columns, is_imaginary = parameters.T
-    states = np.arange(1, fit.model.size)[:, None]
-    turns = 1j * (rows == states) - 1j * (columns == states)
-    changes = turns * fit.model.couplings[terms, rows, columns]
-    steps = np.where(is_imaginary, changes.imag, changes.real)
-    return np.pad(steps, ((0, 0), (len(states), 0)))

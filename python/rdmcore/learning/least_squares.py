@@ -211,6 +211,9 @@ class Objective:
         couplings = np.arange(fit.model.size - 1, len(matrix))
         matrix[couplings, couplings] += priors
         gradient[couplings] += priors * np.where(is_imaginary, values.imag, values.real)
+        # Rounding would send long steps along the phases, whose second order is not harmless.
+        phases = phase_changes(fit, parameters)
+        matrix += np.median(matrix.diagonal()) * phases.T @ phases
         return matrix, gradient
 
 
@@ -235,3 +238,13 @@ def moved(model: FewLevel, parameters: IntArray, step: RealArray) -> FewLevel:
         own = parameters[:, 0] == term
         matrix += Entries(*parameters[own, 1:].T).matrices(step[model.size - 1 :][own], model.size)
     return FewLevel(model.energies + np.append(0, step[: model.size - 1]), couplings)
+
+
+def phase_changes(fit: Fit, parameters: IntArray) -> RealArray:
+    """Return as rows the steps that only turn the phase of one state, and so change nothing."""
+    terms, rows, columns, is_imaginary = parameters.T
+    states = np.arange(1, fit.model.size)[:, None]
+    turns = 1j * (rows == states) - 1j * (columns == states)
+    changes = turns * fit.model.couplings[terms, rows, columns]
+    steps = np.where(is_imaginary, changes.imag, changes.real)
+    return np.pad(steps, ((0, 0), (len(states), 0)))

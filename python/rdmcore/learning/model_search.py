@@ -192,10 +192,11 @@ class ModelSearch:
         """
         model, symmetry = trial.fit[:2]
         order = np.append(0, 1 + np.argsort(model.energies[1:]))
-        basis = np.eye(model.size)[:, order]
+        basis = np.eye(model.size, dtype=np.complex128)[:, order]
         for state in range(1, model.size):
-            earlier = (basis[:, :state].T @ model.couplings @ basis[:, state]).real.ravel()
-            basis[:, state] *= np.copysign(1, earlier[np.abs(earlier).argmax()])
+            earlier = (basis[:, :state].conj().T @ model.couplings @ basis[:, state]).ravel()
+            if largest := earlier[np.abs(earlier).argmax()]:
+                basis[:, state] *= largest.conjugate() / abs(largest)
         model = model.in_basis(basis)
         symmetry = symmetry._replace(labels=symmetry.labels[order])
         if self.is_whole:
