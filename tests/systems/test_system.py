@@ -128,5 +128,5 @@ def test_a_note_of_the_user_is_allowed_and_is_not_saved():
     assert set(system.to_tree()) == {
         "energies", "dipole", "dipole_axes", "b_tensor", "n_electrons", "orbitals", "spins",
         "symmetries", "hamiltonian", "ci_vectors", "reduction", "cut_levels", "build_warnings",
-        "reference_spin",
+        "reference_spin", "basis", "neutral_rdm", "evidence",
     }  # fmt: skip
