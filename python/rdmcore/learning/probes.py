@@ -61,10 +61,11 @@ def probe_fields(
             f"{band:g}; use more steps"
         )
     # The last third of the fields have the whole amplitude.
-    peaks = amplitude * np.interp(np.arange(count)[::-1], [count / 3 - 1, count - 1], [1, _WEAKEST])
+    first_strong = min(2 * count / 3, count - 1)
+    shares = np.interp(np.arange(count), [0, first_strong], [_WEAKEST, 1]) if count > 1 else [1.0]
     fields = []
-    for peak in peaks if count > 1 else [amplitude]:
+    for share in shares:
         spectrum = np.append(0, np.exp(2j * np.pi * random.random(lines)))
         field = np.fft.irfft(spectrum, period)[:steps]
-        fields.append(field / np.abs(field).max() * peak)
+        fields.append(field / np.abs(field).max() * (amplitude * share))
     return fields

@@ -10,6 +10,7 @@ from rdmcore.base import checks
 from rdmcore.base.errors import FileFormatError
 from rdmcore.base.linalg import read_only
 from rdmcore.base.summary import Summarised, duration
+from rdmcore.base.thresholds import INPUT_ROUNDING
 from rdmcore.base.types import Array, RealArray
 from rdmcore.fields.drive import Drive
 from rdmcore.fields.field import Field
@@ -17,7 +18,11 @@ from rdmcore.fields.potential import PlainField
 from rdmcore.fields.pulses import Kick
 from rdmcore.fields.sampled import SampledField
 from rdmcore.fields.sampling import NODES, FieldLike, sample
+from rdmcore.fields.values import field_vectors
 from rdmcore.readers.recording_file import RecordedArrays, Units, read_recording
+
+# At 25 rows to a period, this spline misses a field by about 2e-8 of it, and a cubic by 1e-5.
+_SPLINE_DEGREE = 5
 
 
 class Recording(Summarised):
@@ -31,7 +36,8 @@ class Recording(Summarised):
             `rdmcore.dipole`, and any constant offset. An axis that is NaN throughout is unknown.
         rdm: `(steps + 1, K, K)`, Q[b,c] = ⟨c† b⟩ summed over spin, in fixed orthonormal orbitals.
         sampling: Where the program's steps read the field, as in `tdci`. Choose `"magnus4"` for a
-            program that follows the field in continuous time.
+            program that follows the field in continuous time. Unless it is `"left"`, an array may
+            also have one entry for each row of `dipole`, and a spline is then laid through it.
 
     Attributes:
         drive: The field as the steps saw it.
@@ -58,8 +64,8 @@ class Recording(Summarised):
         self.dipole = read_only(_checked_dipole(dipole))
         steps = len(self.dipole) - 1
         self.rdm = None if rdm is None else read_only(_checked_rdm(rdm, steps))
-        _require_length(field, steps)
-        self.drive = sample(field, dt, steps, sampling)
+        dt = checks.positive("dt", dt)
+        self.drive = sample(_on_grid(field, dt, steps, sampling), dt, steps, sampling)
 
     @classmethod
     def from_file(
@@ -80,13 +86,13 @@ class Recording(Summarised):
         archive has the arrays `dipole`, `times` or `dt`, `field` or `kick`, and perhaps `rdm`.
 
         Args:
-            kick: The impulse ∫ E dt of a kick at the first row, along z or as a vector. A table
-                then needs no field.
-            dt: The exact step, in a.u., where the times are rounded.
+            kick: The impulse ∫ E dt of a kick at time 0, in a.u.: a vector, or one number along the
+                axis of the table's columns, which by default is z. A table then needs no field.
+            dt: The exact step, in a.u., where the times are rounded or missing.
             sampling: With `"left"`, a row's field acts until the next row. Otherwise a spline is
                 laid through the field's rows, and read as in `tdci`.
             time_unit, field_unit: As in `read_field`. They prevail over a table's header.
-            dipole_unit: `"au"` or `"debye"`.
+            dipole_unit: `"au"`, `"debye"` or `"eÅ"`.
 
         Examples:
             >>> import numpy as np
@@ -100,13 +106,10 @@ class Recording(Summarised):
         """
         dt = None if dt is None else checks.positive("dt", dt)
         checks.choice("sampling", sampling, NODES)
-        impulse = _impulse(kick)
         units = Units(time_unit, field_unit, dipole_unit)
-        found = read_recording(path, dt, units, is_kicked=bool(impulse.any()))
+        found = read_recording(path, dt, units, _checked_kick(0.0 if kick is None else kick))
         try:
-            if found.kick is not None and impulse.any():
-                raise ValueError("it has a kick of its own; give no other")
-            field = _field_of(found, impulse + _impulse(found.kick), sampling)
+            field = _field_of(found, sampling)
             return cls(field, dt=found.dt, dipole=found.dipole, rdm=found.rdm, sampling=sampling)
         except ValueError as error:
             raise FileFormatError(path, str(error)) from None
@@ -133,15 +136,16 @@ class Recording(Summarised):
         }
 
 
-def _impulse(kick: ArrayLike | None) -> RealArray:
-    values = checks.real_array("kick", 0.0 if kick is None else kick)
+def _checked_kick(kick: ArrayLike) -> RealArray:
+    values = checks.real_array("kick", kick)
     if values.shape not in ((), (3,)):
-        raise ValueError(f"kick must be one number, along z, or three, got shape {values.shape}")
-    return values if values.shape else values * np.array([0.0, 0.0, 1.0])
+        raise ValueError(f"kick must be one number or three, got shape {values.shape}")
+    return values
 
 
-def _field_of(found: RecordedArrays, impulse: RealArray, sampling: str) -> FieldLike:
+def _field_of(found: RecordedArrays, sampling: str) -> FieldLike:
     """Return a file's field, which has one entry for each row or for each step, with its kick."""
+    impulse = field_vectors(_checked_kick(found.kick)[None])[0]
     strength = float(np.linalg.norm(impulse))
     kick = Kick(strength, polarization=tuple(impulse / strength)) if strength else None
     if found.field is None:
@@ -149,19 +153,19 @@ def _field_of(found: RecordedArrays, impulse: RealArray, sampling: str) -> Field
             raise ValueError("it holds no field; if the run starts with a kick, give kick")
         return kick
     rows = found.field
-    field: Field
-    if rows.shape[:1] != found.dipole.shape[:1]:
-        _require_length(rows, len(np.atleast_1d(found.dipole)) - 1)
-        field = PlainField(rows)
-    elif sampling == "left":
-        field = PlainField(rows[:-1])
-    else:
-        field = SampledField(found.dt * np.arange(len(rows)), rows, "cubic")
-    return field if kick is None else field + kick
+    steps = len(np.atleast_1d(found.dipole)) - 1
+    if sampling == "left" and rows.shape[:1] == (steps + 1,):
+        rows = rows[:-1]
+    field = _on_grid(rows, found.dt, steps, sampling)
+    if kick is None:
+        return field
+    return kick + (field if isinstance(field, Field) else PlainField(field))
 
 
 def _checked_dipole(dipole: ArrayLike) -> RealArray:
     given = checks.to_host(dipole)
+    if np.iscomplexobj(given) and not (np.abs(np.imag(given)) > INPUT_ROUNDING).any():
+        given = np.real(given)  # ψ†μψ has an imaginary part from rounding.
     unknown = np.zeros(3, dtype=bool)
     if np.ndim(given) == 2 and np.shape(given)[1] == 3 and np.asarray(given).dtype.kind in "fc":
         unknown = np.isnan(given).all(axis=0)
@@ -189,15 +193,32 @@ def _checked_rdm(rdm: ArrayLike, steps: int) -> Array:
     return matrices.copy()
 
 
-def _require_length(field: FieldLike, steps: int) -> None:
+def _on_grid(field: FieldLike, dt: float, steps: int, sampling: str) -> FieldLike:
+    """Check the length of an array. Return one with an entry for each row as a spline."""
     if isinstance(field, Field | Drive) or callable(field):
-        return
+        return field
     shape = np.shape(checks.to_host(field))
-    if shape and shape[0] != steps:
-        advice = ""
-        if shape[0] == steps + 1:
-            advice = "; if its entry j is the field at time j·dt, give field[:-1]"
-        raise ValueError(
-            f"the field and the dipole differ in length: the dipole has {steps + 1:,} rows, so the "
-            f"field must have {steps:,}, one for each step, got {shape[0]:,}{advice}"
+    if not shape or shape[0] == steps:
+        return field
+    if shape[0] == steps + 1 and sampling != "left":
+        return _Spline(dt * np.arange(steps + 1), checks.real_array("field", field))
+    advice = ""
+    if shape[0] == steps + 1:
+        advice = (
+            "; if the program holds entry j from time j·dt to the next, give field[:-1], and if it "
+            'follows the field in continuous time, sampling="magnus4"'
         )
+    raise ValueError(
+        f"the field and the dipole differ in length: the dipole has {steps + 1:,} rows, so the "
+        f"field must have {steps:,}, one for each step, got {shape[0]:,}{advice}"
+    )
+
+
+class _Spline(SampledField):
+    """A field between its rows. The error of a cubic spline would be learned as false states."""
+
+    def _vectors(self, times: RealArray) -> RealArray:
+        from scipy.interpolate import make_interp_spline
+
+        degree = min(_SPLINE_DEGREE, len(self.times) - 1)
+        return np.asarray(make_interp_spline(self.times, self.values, degree)(times))

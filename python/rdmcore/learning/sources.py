@@ -52,7 +52,7 @@ def _recordings(source: object) -> Iterator[Recording]:
         _repeat(source.warnings)
         rdm = rdm_of("recordings", source) if source.has_rdm else None
         yield _recording(source.system, source.drive, dipole(source), rdm)
-    elif isinstance(source, StoredRuns):
+    elif isinstance(source, StoredRuns) and callable(source.runs):  # A model has `runs` too.
         for run in source.runs():
             _repeat(run.warnings)
             yield _recording(run.system, run.drive, run.dipole, run.rdm)

@@ -1,31 +1,31 @@
 """Another program's run: a table of time, field and dipole, or an `.npz` file of such arrays."""
 
-import re
+from itertools import compress
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from rdmcore.base import checks, units
+from rdmcore.base import checks
 from rdmcore.base.errors import FileFormatError
 from rdmcore.base.types import Array, RealArray
-from rdmcore.readers import table_words
 from rdmcore.readers.array_files import ZIP_SIGNATURE, first_bytes, read_npz
 from rdmcore.readers.claims import Claim, Doubt, Weight, settle, warn_once
 from rdmcore.readers.field_table import MAX_BYTES, unit_scale
-from rdmcore.readers.table_comments import comment_claims
-from rdmcore.readers.table_header import Column, ways_to_cut
-from rdmcore.readers.table_words import FIELD, TIME, Name
+from rdmcore.readers.recording_header import (
+    DIPOLE,
+    Heading,
+    dipole_claims,
+    dipole_scale,
+    read_headings,
+)
+from rdmcore.readers.table_comments import AXIS, comment_claims
+from rdmcore.readers.table_header import Column
+from rdmcore.readers.table_words import FIELD, TIME
 from rdmcore.readers.tables import Table, parse_table
-from rdmcore.readers.text import LONGEST_COMMENT, Line, read_text
+from rdmcore.readers.text import Line, read_text
 
-DIPOLE = "dipole"
-DIPOLE_SCALES = {"au": 1.0, "debye": 1 / units.DEBYE_PER_AU}
-
-_DIPOLE_NAME = re.compile(r"(?:([xyz]) )?(?:dipole(?: moment)?|dip|mu|μ|d(?= ?[xyz])) ?([xyz])?")
-_DEBYE = re.compile(r"(?:\bin |[ _/])?(?<![^\W_])(?i:debyes?)\b|(?<=[(\[])D(?=[)\]])")
-_UNNAMED_COLUMNS = {3: "t field dipole", 7: "t Ex Ey Ez mu_x mu_y mu_z"}
-_UNNAMED_KICKED_COLUMNS = {2: "t dipole", 4: "t mu_x mu_y mu_z"}
+_FIELD_WORDS = {"field", "efield", "strength", "potential", "laser", "pulse"}
 # Printed times are rounded by less than this share of a step. A missing row moves one by half.
 _UNEVEN = 0.2
 
@@ -35,13 +35,14 @@ class RecordedArrays(NamedTuple):
 
     Attributes:
         field, dipole: One entry or one vector for each row. An unknown axis of the dipole is NaN.
+        kick: The impulse at the first row, as a vector or along z. It is 0 if there is none.
     """
 
     dt: float
     field: RealArray | None
     dipole: Array
+    kick: Array
     rdm: Array | None = None
-    kick: Array | None = None
 
 
 class Units(NamedTuple):
@@ -52,21 +53,16 @@ class Units(NamedTuple):
     dipole: str | None = None
 
 
-class _Heading(NamedTuple):
-    """What a column holds. `role` is None for one that is not read."""
-
-    role: str | None
-    axis: str | None
-    name: Name
-    is_debye: bool = False
-
-
 def read_recording(
-    path: str | Path, dt: float | None, given: Units, *, is_kicked: bool
+    path: str | Path, dt: float | None, given: Units, kick: RealArray
 ) -> RecordedArrays:
-    """Read a table or an archive. A `dt` is checked against its times, and then prevails."""
+    """Read a table or an archive. A `dt` is checked against its times, and then prevails.
+
+    Args:
+        kick: The user's impulse, as one number or three. It is 0 if there is none.
+    """
     if not first_bytes(path).startswith(ZIP_SIGNATURE):
-        return _read_table(path, dt, given, is_kicked)
+        return _read_table(path, dt, given, kick)
     if any(given):
         raise FileFormatError(path, "an .npz file is in atomic units; give no unit for it")
     arrays, present = read_npz(path, ("times", "dt", "field", "dipole", "rdm", "kick"))
@@ -75,17 +71,19 @@ def read_recording(
     if "dipole" not in arrays or not (dt or {"times", "dt"} & set(arrays)):
         cause = "the arrays must be dipole, times or dt, field or kick, and rdm if it is known"
         raise FileFormatError(path, f"{cause}, got {', '.join(present)}")
+    if "kick" in arrays and kick.any():
+        raise FileFormatError(path, "it has a kick of its own; give no other")
+    kick = arrays.get("kick", kick)
     if dt is None and "dt" in arrays:
-        dt = checks.positive("dt", arrays["dt"][()])
+        dt = checks.positive("dt", arrays["dt"].squeeze()[()])
     if "times" in arrays:
         times = checks.real_array("times", arrays["times"])
         if times.shape != arrays["dipole"].shape[:1] or len(times) < 2:
             raise FileFormatError(path, "times must have one entry for each row of dipole")
         dt = _time_step(path, times, dt)
+        _require_kick_at_zero(path, times[0], dt, kick)
     assert dt is not None
-    return RecordedArrays(
-        dt, arrays.get("field"), arrays["dipole"], arrays.get("rdm"), arrays.get("kick")
-    )
+    return RecordedArrays(dt, arrays.get("field"), arrays["dipole"], kick, arrays.get("rdm"))
 
 
 def _time_step(
@@ -108,109 +106,114 @@ def _time_step(
     return dt
 
 
-def _heading(cell: str) -> _Heading:
-    is_debye = bool(_DEBYE.search(cell))
-    name = table_words.parse_name(_DEBYE.sub("", cell))
-    if found := _DIPOLE_NAME.fullmatch(" ".join(name.words)):
-        return _Heading(DIPOLE, found[1] or found[2], name, is_debye)
-    is_bare_axis = name.words in (["x"], ["y"], ["z"])
-    is_field = name.role == FIELD and name.plain and not is_bare_axis
-    return _Heading(TIME if name.is_t else FIELD if is_field else None, name.axis, name)
+def _require_kick_at_zero(path: str | Path, start: float, dt: float, kick: Array) -> None:
+    """Many programs print their first row after a step. A kick there would shift every phase."""
+    if kick.any() and abs(start) > _UNEVEN * dt:
+        raise FileFormatError(
+            path,
+            f"a kick acts at time 0, and the first row is at {start:.6g} a.u.; add the row for "
+            "time 0, or shift the times so that the kick is at 0 and drop the rows before it",
+        )
 
 
-def _header(table: Table, is_kicked: bool) -> tuple[list[_Heading], Line]:
-    """Return the last line above the rows that names a time and a dipole, and what it says."""
-    width = table.values.shape[1]
-    above = [line for line in table.around if line.number < table.rows[0].number]
-    misfit = None
-    for line in reversed(above):
-        text = table_words.normalised(line.words[:LONGEST_COMMENT])
-        for cells, _ in ways_to_cut(text, table):
-            headings = [_heading(cell) for cell in cells]
-            roles = [heading.role for heading in headings]
-            fits = len(headings) >= width and (not any(roles[width:]) or _ends_with_nan(table))
-            if fits and TIME in roles[:width] and DIPOLE in roles[:width]:
-                return headings[:width], line
-            if misfit is None and len(cells) > 1 and _looks_like_a_header(headings, width):
-                misfit = line
-    usual = (_UNNAMED_KICKED_COLUMNS if is_kicked else _UNNAMED_COLUMNS).get(width)
-    if misfit is None and usual is not None:
-        return [_heading(cell) for cell in usual.split()], table.rows[0]
-    raise (misfit or table.rows[0]).refusal(
-        f"a header must name each of the {width} columns, with a time and a dipole among them, as "
-        "in 't field dipole' or 't (fs), Ex, mu_x, mu_y'"
-    )
+def _columns(headings: list[Heading], role: str) -> dict[int, Heading]:
+    """Return the columns of one role. Beside named axes, one without is a norm or an energy."""
+    every = {i: heading for i, heading in enumerate(headings) if heading.role == role}
+    chosen = {i: heading for i, heading in every.items() if heading.axis} or every
+    if len({heading.axis for heading in chosen.values()}) < len(chosen):
+        line = next(iter(chosen.values())).line
+        raise line.refusal(f"two columns hold the {role} along one axis; keep one of them")
+    return chosen
 
 
-def _ends_with_nan(table: Table) -> bool:
-    """Last columns of NaN, which stand for unknown axes, are not among a table's values."""
-    return table.rows[0].text.lower().rstrip().endswith("nan")
+def _unnamed_axis(
+    table: Table,
+    fields: dict[int, Heading],
+    dipoles: dict[int, Heading],
+    kick: RealArray,
+    claims: list[Claim[str]],
+) -> tuple[str, list[Doubt]]:
+    """Return the axis of the field, the dipole or the kick, where one of them names none."""
+    observed = {heading.axis for heading in dipoles.values() if heading.axis}
+    named = {i: heading.axis for i, heading in fields.items() if heading.axis}
+    driven = {axis for i, axis in named.items() if table.values[:, i].any()}
+    driven |= set(compress("xyz", kick)) if kick.shape else set()
+    if observed and len(named) == len(fields) and (kick.shape or not kick):
+        return "z", []  # Nothing needs it.
+    line = next(iter(dipoles.values())).line
+    advice = "name the axes in a header, such as 't Ex mu_x', and give a kick as a vector"
+    if not observed and len(driven) > 1:
+        raise line.refusal(f"the dipole's axis is not clear; {advice}")
+    if len(driven or observed) == 1:
+        return (driven or observed).pop(), []
+    stated = [claim for claim in claims if claim.weight == Weight.STATEMENT]
+    axis, doubts = settle("axis", None, stated or claims, "z", advice)
+    if observed and axis not in observed:
+        raise line.refusal(f"the field's axis is not clear; {advice}")
+    return axis, doubts
 
 
-def _looks_like_a_header(headings: list[_Heading], width: int) -> bool:
-    roles = [heading.role for heading in headings]
-    return all(roles) or (len(roles) == width and roles[0] == TIME)
-
-
-def _vectors(
-    table: Table, headings: list[_Heading], role: str, header: Line, absent: float
-) -> RealArray | None:
-    """Return `(rows, 3)` from the columns of one role. An axis that none has is `absent`."""
-    columns = [i for i, heading in enumerate(headings) if heading.role == role]
-    if not columns:
-        return None
-    named = {heading.axis for heading in headings if heading.role in (FIELD, DIPOLE)} - {None}
-    only_axis = named.pop() if len(named) == 1 else "z"  # As in "t Ex dipole".
-    axes = [headings[i].axis or only_axis for i in columns]
-    if len(set(axes)) < len(axes):
-        raise header.refusal(f"two columns hold the {role} along one axis; keep one of them")
+def _vectors(table: Table, columns: dict[int, Heading], unnamed: str, absent: float) -> RealArray:
+    """Return `(rows, 3)`. An axis that no column has is `absent`."""
     vectors = np.full((len(table.rows), 3), absent)
-    vectors[:, ["xyz".index(axis or "z") for axis in axes]] = table.values[:, columns]
+    for i, heading in columns.items():
+        if np.isnan(table.values[0, i]) and not np.isnan(absent):
+            raise table.rows[0].refusal(f"{heading.name.text!r} holds no numbers")
+        vectors[:, "xyz".index(heading.axis or unnamed)] = table.values[:, i]
     return vectors
 
 
-def _dipole_scale(
-    headings: list[_Heading], header: Line, comments: list[Line], given: str | None
-) -> tuple[float, list[Doubt]]:
-    advice = f"give dipole_unit, one of {', '.join(DIPOLE_SCALES)}"
-    if given is not None:
-        given = checks.choice("dipole_unit", str(given).lower(), DIPOLE_SCALES)
-    claims: list[Claim[str]] = []
+def _doubts_of_columns(headings: list[Heading], is_kicked: bool) -> list[Doubt]:
+    doubts = []
     for heading in headings:
-        unit = heading.name.unit
-        if heading.role == DIPOLE and (heading.is_debye or (unit and unit.name == "au")):
-            claims.append(Claim(header, Weight.HEADER, ("debye" if heading.is_debye else "au",)))
-        elif heading.role == DIPOLE and unit and given is None:
-            raise header.refusal(f"the unit of {heading.name.text!r} is unknown; {advice}")
-    claims += [Claim(line, Weight.MENTION) for line in comments if _DEBYE.search(line.words)]
-    name, doubts = settle("unit of the dipole", given, claims, "au", advice)
-    return DIPOLE_SCALES[name], doubts
+        name = heading.name
+        if heading.role is None and (_FIELD_WORDS & set(name.words) or name.is_vector_potential):
+            cause = f"the column {name.text!r} is not read; if it is the field E, name it so"
+            doubts.append(Doubt(heading.line, cause))
+        elif heading.role == FIELD and name.words == ["e"] and is_kicked:
+            cause = f"{name.text!r} is read as a field beside the kick; name it field or energy"
+            doubts.append(Doubt(heading.line, cause))
+    return doubts
 
 
 def _read_table(
-    path: str | Path, dt: float | None, given: Units, is_kicked: bool
+    path: str | Path, dt: float | None, given: Units, kick: RealArray
 ) -> RecordedArrays:
     table = parse_table(read_text(path, MAX_BYTES), path)
-    headings, header = _header(table, is_kicked)
-    comments = [line for line in table.around if line != header]
+    is_kicked = bool(kick.any())
+    headings, comments, doubts = read_headings(table, is_kicked)
+    clocks = dict([(i, each) for i, each in enumerate(headings) if each.role == TIME][:1])
+    fields = _columns(headings, FIELD)
+    dipoles = _columns(headings, DIPOLE)
+    if not fields and not is_kicked:
+        raise headings[0].line.refusal(
+            "it holds no field; name its column field or Ez or, if the run starts with a kick, "
+            "give kick"
+        )
+    if not clocks and dt is None:
+        raise headings[0].line.refusal("no column holds the time; name it t, or give dt")
+    doubts += _doubts_of_columns(headings, is_kicked)
+
+    of_dipole, comments = dipole_claims(comments, table.within)
     claims = comment_claims(comments, table.within)
     scales = {}
-    scales[DIPOLE], doubts = _dipole_scale(headings, header, comments, given.dipole)
-    for role, unit in ((TIME, given.time), (FIELD, given.field)):
-        columns = [Column([(each.name, header)]) for each in headings if each.role == role]
+    scales[DIPOLE], more = dipole_scale(list(dipoles.values()), of_dipole, given.dipole)
+    doubts += more
+    for role, chosen, unit in ((TIME, clocks, given.time), (FIELD, fields, given.field)):
+        columns = [Column([(heading.name, heading.line)]) for heading in chosen.values()]
         scales[role], more = unit_scale(role, columns, claims[role] if columns else [], unit)
         doubts += more
-    for heading in headings:
-        words = set(heading.name.words)
-        if heading.role is None and words & {"field", "efield", "strength", "potential"}:
-            doubts.append(Doubt(header, f"the column {heading.name.text!r} is not read"))
+    axis, more = _unnamed_axis(table, fields, dipoles, kick, claims[AXIS])
+    doubts += more
 
-    clock = [heading.role for heading in headings].index(TIME)
-    dt = _time_step(path, table.values[:, clock] * scales[TIME], dt, table.rows)
-    field = _vectors(table, headings, FIELD, header, absent=0.0)
-    dipole = _vectors(table, headings, DIPOLE, header, absent=np.nan)
-    assert dipole is not None
+    if clocks:
+        times = table.values[:, min(clocks)] * scales[TIME]
+        dt = _time_step(path, times, dt, table.rows)
+        _require_kick_at_zero(path, times[0], dt, kick)
+    assert dt is not None
+    field = _vectors(table, fields, axis, absent=0.0) * scales[FIELD] if fields else None
+    dipole = _vectors(table, dipoles, axis, absent=np.nan) * scales[DIPOLE]
     warn_once(doubts)
     return RecordedArrays(
-        dt, None if field is None else field * scales[FIELD], dipole * scales[DIPOLE]
+        dt, field, dipole, kick if kick.shape else kick * np.eye(3)["xyz".index(axis)]
     )

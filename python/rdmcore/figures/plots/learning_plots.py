@@ -11,6 +11,7 @@ from rdmcore.learning.learned_model import FittedRun, LearnedModel
 from rdmcore.learning.prediction import Prediction
 
 _DOTS = 150  # So many of a recording's rows are marked. More would hide the model's line.
+_COLOURS = 10  # Matplotlib then repeats them, so a legend would not tell the lines apart.
 
 
 def _strongest_axis(run: FittedRun) -> int:
@@ -58,9 +59,12 @@ def misfit(model: LearnedModel, *, ax: "Axes | None" = None) -> "Axes":
     """
     require_source("model", model, LearnedModel, "learn")
     ax = labelled_axes(ax, TIME, "|model − recording| (a.u.)")
-    for run in model.runs:
+    for number, run in enumerate(model.runs):
         misses = np.nanmax(np.abs(run.fitted - run.dipole), axis=1)
-        ax.semilogy(run.dt * np.arange(len(misses)), positive(misses), linewidth=0.6)
+        times = run.dt * np.arange(len(misses))
+        ax.semilogy(times, positive(misses), linewidth=0.6, label=str(number))
+    if 1 < len(model.runs) <= _COLOURS:
+        ax.legend(title="recording", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     return ax
 
 
