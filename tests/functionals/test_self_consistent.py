@@ -97,6 +97,7 @@ BOX = rdmcore.ConstantField(0.5, start=0.237, duration=1.0)
 FIELDS = {
     "a function": (lambda t: [0.3 * np.cos(2 * t), 0.0, 0.1 * t], []),
     "a pulse that jumps": (JUMPING, JUMPING.support),
+    "a function that jumps at multiples of dt": (lambda t: [0, 0, 0.5 * (0.3 <= t < 1)], [0.3, 1]),
     "a box": (BOX, BOX.support),
     "straight lines": (RAMP, (*RAMP.support, 0.77)),
 }
@@ -176,6 +177,29 @@ def test_a_functional_with_lags_solves_its_delay_equation(kind, lags):
     functional = kind(function, lags=[first, 0.0, second])
     errors = errors_against(expected, chain(), BOX + Kick(0.4, 0.61), functional, (40, 160))
     assert_fourth_order(errors)
+
+
+def test_the_jump_of_a_function_returns_after_each_lag():
+    functional = XC(lambda past: 3 * past.strengths[0] * past.density[0], lags=[0.237])
+    box = rdmcore.ConstantField(0.5, start=0.3, duration=0.7)
+    known, found = (
+        propagate_functional(chain(), Potential(OPERATOR, each), functional, dt=0.1, steps=20)
+        for each in (box, lambda t: 0.5 * (0.3 <= t < 1))
+    )
+    assert_allclose(found.rdm, known.rdm, atol=1e-12)
+
+
+def test_a_constant_in_the_potential_changes_nothing():
+    """A model leaves that of v_xc open, and a field adds one to a system far from the origin."""
+    pulse = SinePulse(0.3, 2.0)
+    runs = [
+        (pulse, XC(lambda past: -past.density[0])),
+        (pulse, XC(lambda past: 10 * np.sin(past.time) - past.density[0])),
+        (pulse + Potential(np.full(4, 50), pulse), XC(lambda past: -past.density[0])),
+    ]
+    plain, *shifted = (propagate_functional(chain(), *run, dt=0.1, steps=30) for run in runs)
+    for run in shifted:
+        assert_allclose(run.rdm, plain.rdm, atol=1e-10)
 
 
 def test_the_exact_correlation_gives_the_exact_q():
@@ -297,6 +321,20 @@ def test_a_model_in_single_precision_runs(kind):
         for each in (lambda past: function(past, np.float32), function)
     )
     assert 0 < rdmcore.mae(single, double).max() < 1e-5
+
+
+def test_a_pytorch_tensor_may_track_a_gradient_and_be_conjugated():
+    torch = pytest.importorskip("torch")
+
+    def relaxing(past):
+        rdm = torch.tensor(past.rdm, requires_grad=True)
+        return (0.1 * (rdm[1] - rdm[0])).mH
+
+    found, expected = (
+        propagate_functional(chain(), Kick(0.3), Correlation(each, [0, 1]), dt=0.1, steps=20)
+        for each in (relaxing, lambda past: 0.1 * (past.rdm[1] - past.rdm[0]))
+    )
+    assert_allclose(found.rdm, expected.rdm, atol=1e-12)
 
 
 def test_a_run_that_blows_up_warns_with_the_time_and_returns_what_it_has(tmp_path):

@@ -113,8 +113,7 @@ class Stepper:
         self._coordinates = motion.coordinates(motion.start)
         self._weights = lru_cache(_CACHED_LENGTHS)(self._weights_of)
         self._block = lru_cache(1)(self._terms_of_block)
-        # These move each node into its step, by more than the rounding of any time of the run.
-        self._nudges = _SIDES * (2 * SAME_TIME + 4 * math.ulp(field.drive.steps)) * self._dt
+        self._nudges = _SIDES * field.nudge
         self._first_rate: ComplexArray | None = None
         self._last_step: tuple[float, ComplexArray] | None = None
 

@@ -1,17 +1,22 @@
 """A field at any time, and the times at which a run under it is not smooth."""
 
+import math
+
 import numpy as np
 
 from rdmcore.base import checks
-from rdmcore.base.types import Array, RealArray
+from rdmcore.base.types import Array, IntArray, RealArray
 from rdmcore.fields.drive import Drive
-from rdmcore.fields.field import Field, FieldSource
+from rdmcore.fields.field import Field, FieldSource, TimeFunction
 from rdmcore.fields.potential import separated, without_absorber
 from rdmcore.fields.sampled import SampledField
 from rdmcore.fields.sampling import NODES, FieldLike, sample_with_absorber
 from rdmcore.fields.values import field_at, field_vectors
 
 SAME_TIME = 1e-9  # Times that differ by less than this share of dt differ by rounding.
+# A function of time jumps if it changes by this share of its peak from just before a time to just
+# after it. One that dt resolves changes by about 1e-8.
+_JUMP = 1e-6
 # A corner comes back after each lag, one derivative higher. From its fourth return on, a step
 # across it keeps the fourth order.
 _RETURNS = 3
@@ -24,6 +29,7 @@ class ContinuousField:
 
     Attributes:
         drive: The field on the grid of the steps, which a result keeps.
+        nudge: How far from a jump the field is read, in a.u. It exceeds the rounding of any time.
     """
 
     def __init__(self, field: FieldLike, dt: float, steps: int) -> None:
@@ -31,6 +37,7 @@ class ContinuousField:
         # The default sampling accepts a result's drive however that was sampled.
         sampling = "left" if self._is_drive else "magnus4"
         self.drive = sample_with_absorber(field, dt, steps, sampling)
+        self.nudge = (2 * SAME_TIME + 4 * math.ulp(steps)) * dt
         electric, potentials = separated(None if self._is_drive else without_absorber(field))
         self._electric = [_prepared(source) for source in electric]
         self._strengths = [_prepared(potential.strength) for potential in potentials]
@@ -76,9 +83,19 @@ class ContinuousField:
                     corners.append(np.array(part.support) / drive.dt)
                     if isinstance(part, SampledField) and part.interpolation == "linear":
                         corners.append(part.times / drive.dt)
-            elif not callable(source):
+            elif callable(source):
+                corners.append(self._jumps(source))
+            else:
                 corners.append(1 + np.flatnonzero(np.diff(source, axis=0).any(axis=1)))
         return self._distinct(np.concatenate(corners))
+
+    def _jumps(self, function: TimeFunction) -> IntArray:
+        """Return the steps at whose start a function jumps. Within a step, no jump can be seen."""
+        times = self.drive.dt * np.arange(1, self.drive.steps)
+        before = field_at(function, times - self.nudge)
+        after = field_at(function, times + self.nudge)
+        peak = np.abs([before, after]).max(initial=0.0)
+        return 1 + np.flatnonzero((np.abs(after - before) > _JUMP * peak).any(axis=1))
 
     def _distinct(self, positions: RealArray) -> RealArray:
         """Sort those within the run, and merge those that only rounding parts."""

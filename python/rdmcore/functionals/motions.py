@@ -201,7 +201,9 @@ class OrbitalMotion(Motion):
     def rate(self, state: Array, terms: RealArray, past: Past) -> ComplexArray:
         change = self._interaction.applied(state, self.occupations, past)
         change = change + self._driven(terms, state) - on_orbitals(self._mean_field, state)
-        return -1j * self.coordinates(change)
+        # A constant in the potential turns only a phase. Left in, it would limit dt.
+        constant = np.vdot(state, change).real / (np.vdot(state, state).real + TINY)
+        return -1j * self.coordinates(change - constant * state)
 
     def kicked(self, state: Array, impulses: RealArray) -> ComplexArray:
         return np.asarray(self._kick(impulses) @ state)
@@ -238,7 +240,7 @@ class AbsorbedMotion(OrbitalMotion):
     def acceleration(self, state: Array, rate: Array) -> RealArray:
         """Return μ̈ = −⟨[F, [h, μ]]⟩ along each axis, where F is what moves the orbitals.
 
-        `rate` is N of that state.
+        `rate` is N of that state. The constant that it leaves out of F commutes with all.
         """
         h = self.hamiltonian.one_body
         moved = on_orbitals(self.reference, state) + 1j * self.state(rate)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -76,12 +77,12 @@ def called(function: Callable[[Past], object], past: Past, shape: tuple[int, ...
     """Return the value of a user's function as a finite array. Any error names the time."""
     when = f"at t = {past.time:.6g}"
     try:
-        value = function(past)
+        value: Any = function(past)
+        if hasattr(value, "detach"):  # A PyTorch tensor may track a gradient, or be a lazy conj().
+            value = value.numpy(force=True)
     except Exception as error:
         error.add_note(f"The functional raised this {when}.")
         raise
-    if hasattr(value, "detach"):  # NumPy cannot read a PyTorch tensor that tracks its gradient.
-        value = value.detach().cpu()
     array = checks.array(f"the functional's value {when}", value)
     if array.shape != shape:
         raise ValueError(

@@ -139,7 +139,8 @@ def _first_solution(search: _Search) -> Determinant:
     if not gapless:
         raise ValueError(
             "no ground state of the functional was found: the self-consistent iteration does not "
-            "converge. Give the Q to start from as initial="
+            "converge. Give the Q to start from as initial=, and make sure that the functional is "
+            "not random, like a network with dropout"
         )
     return max(gapless, key=Determinant.gap)
 
