@@ -71,6 +71,15 @@ def saved(folder):
     return folder.glob("*.h5")
 
 
+def arrays_of_runs(**sampling):
+    pulses = [replace(PULSE, omega=omega) for omega in OMEGAS]
+    dt = 0.02 if sampling else 0.1
+    return [
+        rdmcore.Trajectory.from_rdm(DIMER, run.rdm, dt=dt, field=pulse, **sampling)
+        for run, pulse in zip(runs(dt=dt, steps=round(10 / dt), **sampling), pulses, strict=True)
+    ]
+
+
 FORMS = {
     "states": lambda _: runs(keep_state=True),
     "Hamiltonian": lambda _: runs(DIMER.hamiltonian),
@@ -79,6 +88,8 @@ FORMS = {
     "arrays": lambda _: (
         rdmcore.Trajectory.from_rdm(DIMER, run.rdm, dt=0.1, field=run.drive) for run in runs()
     ),
+    "arrays and pulses": lambda _: arrays_of_runs(),
+    "arrays of left sampling": lambda _: arrays_of_runs(sampling="left"),
     "files": saved,
     "set": lambda folder: written(folder / "set.h5", lags=LAGS, every=4, targets="two_body"),
     "set of Q": lambda folder: [written(folder / "set.h5", delay=0, targets="rdm")],
@@ -197,6 +208,25 @@ def test_it_refuses_another_system(other, reason):
     assert propagate_functional(fitted().hamiltonian, UNSEEN, fitted(), dt=0.1, steps=30).complete
 
 
+def test_an_orbital_whose_sign_only_the_dipole_shows_may_change_it():
+    """In its even and odd orbitals, a symmetric dimer has the integrals of minimal H₂."""
+
+    def dimer(sign):
+        orbitals = np.array([[1, sign], [1, -sign]]) / np.sqrt(2)
+        two_body = np.einsum("ip,iq,ir,is->pqrs", *[orbitals] * 4)
+        dipole = orbitals.T @ np.diag([0.5, -0.5]) @ orbitals
+        return rdmcore.System.from_integrals(np.diag([-1, 1]), two_body, dipole=dipole, electrons=2)
+
+    def trained(*systems):
+        return fit([run for system in systems for run in runs(system)], lags=LAGS, ridge=1e-6)
+
+    plus, minus = dimer(1), dimer(-1)
+    expected = error(trained(plus), replace(UNSEEN, amplitude=-UNSEEN.amplitude), plus)
+    assert expected < 0.002
+    assert error(trained(plus), system=minus) == pytest.approx(expected, rel=1e-6)
+    assert error(trained(plus, minus), system=plus) < 0.002
+
+
 def test_a_potential_is_known_by_its_operator():
     assert error(fitted(), Potential([-0.5, 0.5], UNSEEN)) == pytest.approx(error(fitted()), 1e-6)
     hopping = [[0, 1], [1, 0]]
@@ -268,6 +298,10 @@ MOVING = np.array([1, 0, 0, 1j]) / np.sqrt(2)
 BAD = {
     "must be results of tdci.*got ndarray": lambda: {"training": runs()[0].rdm},
     "got NoneType": lambda: {"training": None},
+    "got dict": lambda: {"training": {"windows": runs()[0].rdm}},
+    "Q moves in run 4, which has no field": lambda: {
+        "training": [*runs(), rdmcore.Trajectory.from_rdm(DIMER, runs()[0].rdm, dt=0.1)]
+    },
     "at least one run": lambda: {"training": []},
     "two or more.*ridge=1e-6": lambda: {"training": runs()[0]},
     "needs the integrals": lambda: {"training": runs(BARE)},

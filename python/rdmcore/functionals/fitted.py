@@ -132,9 +132,11 @@ class Fitted(Summarised, RateFunctional):
                 "on its own, which is functional.hamiltonian, or fit one to this system"
             )
 
-    def _under(self, drive: Drive) -> Self:
+    def _under(self, hamiltonian: Hamiltonian, drive: Drive) -> Self:
         """Return it for one run. Refuse a field of a new kind, and warn of one beyond its range."""
-        terms = term_operators(self.hamiltonian, drive.operators)
+        # The run's dipole can differ from its own where h and the repulsion do not, as when an
+        # orbital of H₂ changes its sign.
+        terms = term_operators(hamiltonian, drive.operators)
         projection = terms @ self.operators.T
         added = drive.directions @ terms
         unknown = np.linalg.norm(added - drive.directions @ projection @ self.operators, axis=1)

@@ -69,7 +69,7 @@ class Functional:
                 f"{self!r} needs a closed shell, got {alpha} alpha and {beta} beta electrons"
             )
 
-    def _under(self, drive: Drive) -> Self:
+    def _under(self, hamiltonian: Hamiltonian, drive: Drive) -> Self:
         """Return it as it runs under this drive, or raise `NotApplicableError`."""
         return self
 

@@ -103,8 +103,8 @@ def _sound_states(stepper: Stepper, motion: Motion, field: ContinuousField) -> I
     except DivergedError:
         warn(
             f"the run blew up at t = {stepper.time:.6g}: even a much shorter step has no "
-            "self-consistent solution, as when a functional jumps or is huge. The result ends "
-            "before it"
+            "self-consistent solution, as when a functional jumps, is huge, or is random like a "
+            "network with dropout. The result ends before it"
         )
 
 
@@ -169,7 +169,7 @@ def propagate_functional(
         drive = continuous.drive
         hamiltonian.require_terms(drive.directions, drive.operators)
         _require_absorber(hamiltonian, drive, functional)
-        functional = functional._under(drive)
+        functional = functional._under(hamiltonian, drive)
         for text in (*hamiltonian.integrals.warnings, *drive.idle):
             warn(text)
         with single_threaded_blas():

@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias, cast
@@ -42,6 +42,7 @@ ROUGHER_DEGREE = 5  # The distance between the two splines estimates their error
 _SPLINE_MARGIN = 5  # though at their ends it can be this many times too small.
 _SAME_TIME = 1e-9  # In a.u. Two times that differ by less are one, computed in two ways.
 _SAME_START = 1e-5  # An iterative eigensolver gives the entries of Q to well within this.
+_STILL = 1e-4  # Without a field, a start that is known to `_SAME_START` moves by less.
 # A start is not at rest if it moves at this share of the run's highest speed, with no field.
 _RESTLESS = 0.1
 
@@ -148,7 +149,7 @@ class ExactRun:
 
 
 def _runs_in(training: Training) -> list[_Run]:
-    is_one = isinstance(training, str | StoredRuns) or not isinstance(training, Iterable)
+    is_one = isinstance(training, str | Mapping | StoredRuns) or not isinstance(training, Iterable)
     runs: list[_Run] = []
     for given in [training] if is_one else cast(Iterable[_Source], training):
         source = load(os.fspath(given)) if isinstance(given, str | os.PathLike) else given
@@ -201,11 +202,11 @@ class TrainingRuns:
         self.operators: RealArray = rows[sizes > NO_COUPLING * sizes.max(initial=1.0)]
 
     def _terms(self, run: _Run) -> RealArray:
-        """Return the coordinates of what each term of the run's drive adds to h."""
+        """Return the coordinates of what each term of the drive adds to h, by the run's dipole."""
         potentials = run.drive.operators
         if potentials is not None and potentials.shape[1] != self.hamiltonian.n_orbitals:
             potentials = run.system.on_sites(potentials)
-        return term_operators(self.hamiltonian, potentials)
+        return term_operators(require_integrals(run.system, "fit"), potentials)
 
     def _projection(self, run: _Run) -> RealArray:
         return self._terms(run) @ self.operators.T
@@ -246,13 +247,22 @@ class TrainingRuns:
             kicks=np.column_stack([kicks[:, 0] * drive.dt, kicks[:, 1:] @ projection]),
         )
 
+    def _driven_runs(self) -> dict[int, ExactRun]:
+        """Return the runs that have a field, by their index. The others must be at rest."""
+        driven = {}
+        for index, run in enumerate(self._runs):
+            if (np.abs(run.drive.directions @ self._projection(run)) > NO_COUPLING).any():
+                driven[index] = self._exact_run(run)
+            elif run.rdm is not None and np.abs(run.rdm - run.rdm[0]).max() > _STILL:
+                raise ValueError(
+                    f"Q moves in run {index}, which has no field; start it in a stationary state, "
+                    "or give Trajectory.from_rdm the field that moved it"
+                )
+        return driven
+
     def exact_runs(self) -> list[ExactRun]:
         """Return the runs that a field drives, if all begin at rest in one state."""
-        driven = {
-            index: self._exact_run(run)
-            for index, run in enumerate(self._runs)
-            if (np.abs(run.drive.directions @ self._projection(run)) > NO_COUPLING).any()
-        }
+        driven = self._driven_runs()
         runs = [run for run in driven.values() if run.size > 0]
         if not runs:
             raise ValueError("no field moves Q in any of the runs, so there is nothing to fit")

@@ -146,7 +146,12 @@ class Trajectory(Summarised):
 
     @staticmethod
     def from_rdm(
-        system: System | Hamiltonian, rdm: ArrayLike, *, dt: float, field: FieldLike = None
+        system: System | Hamiltonian,
+        rdm: ArrayLike,
+        *,
+        dt: float,
+        field: FieldLike = None,
+        sampling: str = "magnus4",
     ) -> "Trajectory":
         """Return your own Q(t) as a result, for `dipole`, `density`, `mae`, spectra and plots.
 
@@ -154,7 +159,9 @@ class Trajectory(Summarised):
             system: Whose orbitals Q is written in.
             rdm: `(times, K, K)`, summed over spin, at the times 0, dt, 2 dt and so on. Rows of
                 NaN may stand for times that a model did not reach.
-            field: As in `tdci`, for the plots and the spectra.
+            field: As in `tdci`, for the plots, the spectra and `functionals.fit`.
+            sampling: How your program read the field, as in `tdci`. The default stands for
+                continuous time. A result's `drive` keeps its own.
 
         Examples:
             >>> import rdmcore
@@ -164,8 +171,10 @@ class Trajectory(Summarised):
             [0.  0.2]
         """
         matrices = _given_rdm(require_problem(system), rdm)
+        if isinstance(field, Drive):
+            sampling = field.sampling
         with collected_warnings() as warnings:
-            drive = sample(field, dt, len(matrices) - 1, "left")
+            drive = sample(field, dt, len(matrices) - 1, sampling)
         system.require_terms(drive.directions, drive.operators)
         return Trajectory(
             times=np.arange(len(matrices)) * drive.dt,
