@@ -109,7 +109,7 @@ def test_each_changed_digit_of_a_tutorial_is_caught(tutorial):
     fixed = re.sub(r"[\d.]+( s,|e-1\d)", lambda found: " " * len(found[0]), text)
     outputs = [found.span(3) for found in BLOCK.finditer(text) if found[2] == "text"]
     places = [at for span in outputs for at in range(*span) if fixed[at].isdigit()]
-    assert len(places) > 20
+    assert len(places) > 40
     for at in places:
         changed = f"{text[:at]}{(int(text[at]) + 5) % 10}{text[at + 1 :]}"
         assert len(disagreements(changed, printed)) == 1, changed[at - 30 : at + 1]

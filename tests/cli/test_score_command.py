@@ -129,6 +129,26 @@ def test_mistakes(cli, line, message):
     assert message in cli(f"score {line}", status=1)
 
 
+def test_only_a_python_file_on_the_command_line_is_run(cli, capsys):
+    for name in ("lda", "dimer", "other"):
+        Path(f"{name}.py").write_text("open('it ran', 'w').close()\nname = 'dimer'")
+    Path("naming.py").write_text("name = 'other.py:name'")
+    Path("job.toml").write_text('functional = "other.py:name"')
+    rdmcore.score({"other.py:name": rdmcore.functionals.LDA()}, "dimer").save("board.h5")
+    cli("score lda --case dimer")
+    assert "other.py:name" in cli("info board.h5")
+    for line in ("other", "other:name", "other.py", "job.toml", "board.h5", "naming.py:name"):
+        cli(f"score {line} --case dimer", status=1)
+        cli(f"score lda --case {line}", status=1)
+    assert not Path("it ran").exists()
+    cli("score lda --case other.py:name")
+    assert Path("it ran").exists()
+
+    with pytest.raises(SystemExit):
+        main(["score", "--help"])
+    assert " ".join(capsys.readouterr().out.split()).count("runs that Python file") == 2
+
+
 def test_a_training_set_with_the_lags_of_a_functional(cli):
     job = """
     model = {kind = "hubbard", sites = 2, u = 2}

@@ -223,6 +223,13 @@ def test_the_figure_shows_the_table(tmp_path):
     assert figure.legends[0].get_texts()[2].get_text() == r"_a/b \$x^\$"
 
 
+def test_long_names_that_differ_at_their_end_differ_in_the_figure():
+    board = score([XC(broken, lags=[0, lag]) for lag in (0.25, 0.75)], MOLECULE)
+    legend = rdmcore.plot.scoreboard(board, Figure(layout="constrained")).legends[0]
+    names = [text.get_text() for text in legend.get_texts()[1:3]]
+    assert names == ["XC(broken, 2… up to 0.25)", "XC(broken, 2… up to 0.75)"]
+
+
 def test_no_exact_run_is_made_for_a_case_that_nothing_applies_to(tmp_path):
     board = score(LDA(), ["dimer", "chain"], cache=tmp_path)
     assert board.status.tolist() == [["n/a", "n/a"]]

@@ -224,9 +224,10 @@ def _add_score(commands: _Commands) -> None:
     purpose = "score functionals against the exact dynamics"
     score = _command(commands, "score", score_command.score, purpose)
     baselines = ", ".join(score_command.BASELINES)
-    functional = f"{baselines} (by default all three), a saved fit, or FILE.py:NAME, which is run"
+    python = "FILE.py:NAME, which runs that Python file, so name only one that you trust"
+    functional = f"{baselines} (by default all three), a saved fit, or {python}"
     score.add_argument("functionals", nargs="*", metavar="FUNCTIONAL", help=functional)
-    case = f"{', '.join(STANDARD)} (by default all), or FILE.py:NAME; once for each case"
+    case = f"once for each case: {', '.join(STANDARD)} (by default all), or {python}"
     score.add_argument("--case", action="append", help=case)
     _output(score, "the HDF5 file of the scoreboard", plot="the scoreboard")
     cache = score.add_mutually_exclusive_group()

@@ -67,7 +67,9 @@ def scoreboard(board: Scoreboard, figure: "Figure | None" = None) -> "Figure":
 
 
 def _short(name: str) -> str:
-    return as_text(name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…")
+    """Leave out the middle of a long name, since variants of a functional differ at the end."""
+    half = (_LONGEST_NAME - 1) // 2
+    return as_text(name if len(name) <= _LONGEST_NAME else f"{name[:half]}…{name[-half:]}")
 
 
 def _colour(index: int) -> str:
