@@ -64,6 +64,8 @@ def test_a_table_as_the_new_field(cli):
     cli("predict model.h5 pulse.txt -o new.npz")
     exact = rdmcore.tdci(DIMER, PULSE, dt=0.1, steps=100)
     assert np.abs(np.load("new.npz")["rdm"] - exact.rdm).max() < 1e-9
+    np.savetxt("rounded.txt", np.column_stack([times * (1 + 1e-6), PULSE(times)[:, 2]]))
+    assert cli("predict model.h5 rounded.txt --json")["steps"] == 100
     assert "above the tolerance" in cli("predict model.h5 pulse.txt --tolerance 1e-20 --strict", 3)
 
 
@@ -73,6 +75,7 @@ def test_kicks(cli):
         np.savetxt(f"{name}.txt", np.column_stack([run.times, rdmcore.dipole(run)[:, 2]]))
     learned = cli("learn a.txt b.txt --kick 0.1 --kick 0,0,0.5 --json")
     assert learned["energies"] == pytest.approx([0, 4, 5], abs=1e-8)
+    assert "one number, or three" in cli("learn a.txt --kick z", 2)
     assert "once for each" in cli("learn a.txt b.txt --kick 1 --kick 2 --kick 3", 1)
 
 
@@ -83,6 +86,11 @@ def test_mistakes(cli):
     assert "not a model from rdmcore learn" in cli("predict a.h5 job.toml", 1, job=JOB)
     cli("learn a.h5 b.h5 -o model.h5")
     assert "--force" in cli("learn a.h5 b.h5 -o model.h5", 1)
+    assert "LearnedModel in model.h5" in cli("learn model.h5", 1)
+    assert "end its name in .h5" in cli("learn a.h5 b.h5 -o levels.csv", 1)
+    assert "for a table, in .csv" in cli("predict model.h5 job.toml -o new.txt", 1)
+    np.savetxt("early.txt", [[-9, 0], [-8, 0.1], [-7, 0]])
+    assert "shift the table's times" in cli("predict model.h5 early.txt", 1)
     assert "give --dt and --steps" in cli("predict model.h5 job.toml", 1)
     excited = JOB + "[propagation]\ndt = 0.1\nsteps = 9\ninitial = 1"
     assert "sets initial" in cli("predict model.h5 job.toml", 1, job=excited)

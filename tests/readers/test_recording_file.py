@@ -177,7 +177,11 @@ def test_a_continuous_field_is_read_between_its_rows(tmp_path):
         ("t dipole", (TIMES, DIPOLE), "holds no field; .* give kick"),
         ("", (TIMES, FIELD, DIPOLE, DIPOLE), "a header must name each of the 4 columns"),
         ("t energy norm", (TIMES, FIELD, DIPOLE), "a header must name each"),
-        ("t field dipole", (TIMES, FIELD, DIPOLE, DIPOLE), "a header must name each"),
+        (
+            "t field dipole",
+            (TIMES, FIELD, DIPOLE, DIPOLE),
+            "names 3, and the rows have numbers in 4",
+        ),
         ("t Ez mu_z dipole_z", (TIMES, FIELD, DIPOLE, DIPOLE), "two columns hold the dipole"),
         ("t field mu_x mu_y", (TIMES, FIELD, DIPOLE, DIPOLE), "field's axis is not clear"),
         ("t Ex Ey dipole", (TIMES, FIELD, FIELD, DIPOLE), "dipole's axis is not clear"),

@@ -136,7 +136,9 @@ def _units(sub: _Parser, *quantities: str) -> None:
 def _add_learning(commands: _Commands) -> None:
     purpose = "learn a model from saved runs, training sets, .npz files or tables"
     learn = _command(commands, "learn", learning_commands.learn, purpose)
-    learn.add_argument("sources", type=Path, nargs="+", metavar="FILE")
+    learn.add_argument(
+        "sources", type=Path, nargs="+", metavar="FILE", help="messages count their runs from 0"
+    )
     _output(learn, "the model's HDF5 file", plot="its fit")
     learn.add_argument("--noise", type=float, help="the typical error of an entry of the data")
     learn.add_argument("--max-states", type=int, help="search up to so many, however long it takes")
@@ -146,7 +148,8 @@ def _add_learning(commands: _Commands) -> None:
         type=learning_commands.kick_vector,
         action="append",
         metavar="Z|X,Y,Z",
-        help="the impulse that starts all tables or, given for each, one of them",
+        help="the impulse that starts all tables or, given for each, one of them; write a negative "
+        "one as --kick=-1e-3",
     )
     learn.add_argument("--dt", type=float, help="the tables' exact step, in a.u.")
     learn.add_argument("--sampling", choices=list(NODES), help="of the tables' field; default left")

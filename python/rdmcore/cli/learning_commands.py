@@ -1,7 +1,6 @@
 """`rdmcore learn` and `rdmcore predict`."""
 
-import math
-from argparse import Namespace
+from argparse import ArgumentTypeError, Namespace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,6 +22,7 @@ from rdmcore.storage.kinds import load
 
 _READING = ("dt", "sampling", "time_unit", "field_unit", "dipole_unit")
 _PREDICTING = ("dt", "steps", "sampling", "every", "tolerance")
+_TABLE_SUFFIXES = {".txt", ".dat", ".tsv", *SUFFIXES}
 
 
 def _given(options: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
@@ -52,12 +52,25 @@ def _sources(options: Namespace) -> list[RecordingLike]:
 
 def kick_vector(text: str) -> float | list[float]:
     """Read the argument of `--kick`."""
-    parts = [float(part) for part in text.split(",")]
+    try:
+        parts = [float(part) for part in text.split(",")]
+    except ValueError:
+        raise ArgumentTypeError(
+            f"give one number, or three as in 0.001,0,0, got {text!r}"
+        ) from None
     return parts[0] if len(parts) == 1 else parts
+
+
+def _refuse_suffixes(output: Path | None, suffixes: set[str], advice: str) -> None:
+    """An HDF5 file under the name of a table would open in no program."""
+    if output is not None and output.suffix.lower() in suffixes:
+        raise ValueError(f"{output} would be an HDF5 file; {advice}")
 
 
 def learn(options: Namespace) -> Report:
     """Learn a model from files, and save it."""
+    advice = "end its name in .h5. rdmcore export then writes a table of its levels"
+    _refuse_suffixes(options.output, _TABLE_SUFFIXES, advice)
     paths = [options.output, outputs.image(options.plot)]
     with outputs.claimed(paths, options.sources, force=options.force) as (output, image):
         sources = _sources(options)
@@ -79,7 +92,12 @@ def _motion(options: Namespace, model: LearnedModel) -> tuple[dict[str, Any], li
         smooth = flags.get("sampling", "left") != "left"
         table = read_field(path, interpolation="cubic" if smooth else "linear", **units)
         dt = checks.positive("--dt", flags.get("dt", model.runs[0].dt))
-        steps = math.ceil(round(table.times[-1] / dt, 6))
+        steps = round(table.times[-1] / dt)
+        if steps < 1 and "steps" not in flags:
+            raise ValueError(
+                f"a run starts at time 0, and {path} ends at {table.times[-1]:g} a.u., before its "
+                f"first step of {dt:g} does; shift the table's times, or give a smaller --dt"
+            )
         return {"field": table, "dt": dt, "steps": steps} | flags, [path]
     if units:
         raise ValueError("--time-unit and --field-unit are for a table; a job names its own units")
@@ -95,6 +113,8 @@ def _motion(options: Namespace, model: LearnedModel) -> tuple[dict[str, Any], li
 
 def predict(options: Namespace) -> Report:
     """Predict a saved model's response to a field."""
+    advice = "end its name in .h5 or, for a table, in .csv"
+    _refuse_suffixes(options.output, _TABLE_SUFFIXES - set(SUFFIXES), advice)
     kind = report.kind_of(options.source)
     if kind != "learned_model":
         held = kind.replace("_", " ")

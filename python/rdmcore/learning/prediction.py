@@ -47,6 +47,7 @@ class Prediction(Summarised):
         rows = {
             "field": drive.description,
             "steps": f"{drive.steps:,} of {drive.dt:g} a.u., to {duration(drive.steps * drive.dt)}",
+            "sampling": drive.sampling,
             "estimated error of the dipole": f"{self.dipole_error_estimate:.1e}",
         }
         if self.rdm is not None:

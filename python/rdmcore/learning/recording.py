@@ -132,6 +132,7 @@ class Recording(Summarised):
         return {
             "field": self.drive.description,
             "steps": f"{self.steps:,} of {self.dt:g} a.u., to {duration(self.steps * self.dt)}",
+            "sampling": self.drive.sampling,
             "holds": f"the dipole along {', '.join(axes)}{matrix}",
         }
 

@@ -37,8 +37,10 @@ def is_stored(path: str | Path) -> bool:
 
 
 def _recordings(source: object) -> Iterator[Recording]:
+    origin = ""
     if isinstance(source, str | os.PathLike):
         path = Path(source)
+        origin = f" in {path}"
         source = kinds.load(path) if is_stored(path) else Recording.from_file(path)
     if isinstance(source, Recording):
         _repeat(source.drive.warnings)
@@ -46,8 +48,8 @@ def _recordings(source: object) -> Iterator[Recording]:
     elif isinstance(source, Trajectory):
         if source.every != 1:
             raise ValueError(
-                f"learn needs every step of a run, and this one kept one in {source.every}; run it "
-                "with every=1"
+                f"learn needs every step of a run, and the one{origin or ' given'} kept one in "
+                f"{source.every}; run it with every=1"
             )
         _repeat(source.warnings)
         rdm = rdm_of("recordings", source) if source.has_rdm else None
@@ -59,7 +61,7 @@ def _recordings(source: object) -> Iterator[Recording]:
     else:
         raise TypeError(
             "recordings must each be an rdmcore.Recording, a result, a training set or the file of "
-            f"one, got {type(source).__name__}"
+            f"one, got {type(source).__name__}{origin}"
         )
 
 

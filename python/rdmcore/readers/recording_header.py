@@ -147,7 +147,7 @@ def read_headings(table: Table, is_kicked: bool) -> tuple[list[Heading], list[Li
         used = [heading.line for heading in headings]
         return headings, [line for line in table.around if line not in used], []
 
-    misfit = headings[0].line if headings else None
+    misfit = headings  # Names that do not fit the columns.
     doubts = []
     for index, line in reversed(list(enumerate(above))):
         for cells in _cuts(line, table):
@@ -155,16 +155,18 @@ def read_headings(table: Table, is_kicked: bool) -> tuple[list[Heading], list[Li
             if _names_columns(headings, table):
                 headings, used = _with_units(cells[:width], above[index:], table)
                 return headings, [each for each in table.around if each not in used], []
-            if misfit is None and len(cells) > 1 and _looks_like_a_header(headings, width):
-                misfit = line
+            if not misfit and len(cells) > 1 and _looks_like_a_header(headings, width):
+                misfit = headings
             if [each.role for each in headings if each.role] == [TIME, DIPOLE, FIELD]:
                 cause = "the field is read before the dipole; name the columns in a header"
                 doubts.append(Doubt(line, cause))
     usual = (_UNNAMED_KICKED_COLUMNS if is_kicked else _UNNAMED_COLUMNS).get(width)
-    if misfit is None and usual is not None:
+    if not misfit and usual is not None:
         return [_heading(cell, table.rows[0]) for cell in usual.split()], table.around, doubts
     advice = "" if is_kicked or misfit else "; if the run starts with a kick, give kick"
-    raise (misfit or table.rows[0]).refusal(
+    if misfit and len(misfit) != width:
+        advice = f"; this one names {len(misfit)}, and the rows have numbers in {width}"
+    raise (misfit[0].line if misfit else table.rows[0]).refusal(
         f"a header must name each of the {width} columns, with a time and a dipole among them, as "
         f"in 't field dipole' or 't (fs), Ex, mu_x, mu_y'{advice}"
     )
