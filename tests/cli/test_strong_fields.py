@@ -100,6 +100,16 @@ def test_mistakes_are_named_before_a_file_is_made(old, new, message, cli):
     assert not Path("a.h5").exists()
 
 
+def test_a_delay_scheme_refuses_an_absorber_before_it_seeks_its_states(cli):
+    job = ATOM.replace("electrons = 1\nmatrix_free = true", "").partition("keep")[0]
+    assert 'by method="tdci"' in cli("run job.toml", 1, job.replace('method = "tdci"', ""))
+
+
+def test_a_misspelt_absorber_is_not_blamed_on_the_sweep(cli):
+    job = ATOM.replace('"absorber"', '"absorbr"') + "[sweep]\nfield.omega = [1, 2]"
+    assert "did you mean 'absorber'" in cli("sweep job.toml", 1, job)
+
+
 def test_a_job_scans_the_yield_against_the_intensity(cli):
     grid = {"field.intensity_w_cm2": [1e14, 1e15], "system.electrons": [1], "field1.delay": [0, 2]}
     axes = "".join(f"{name} = {values}\n" for name, values in grid.items())

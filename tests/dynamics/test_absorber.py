@@ -2,10 +2,12 @@
 
 import inspect
 import math
+from functools import partial
 
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -13,6 +15,7 @@ import rdmcore
 from rdmcore import Absorber, Kick, Potential, Sin2Pulse, models
 from rdmcore.dynamics import absorption
 from rdmcore.fields.sampling import NODES
+from rdmcore.systems.absorber_checks import reflectance
 from tests.hamiltonians import hamiltonian, random_state, soft_nucleus, solved
 from tests.synthetic import random_hermitian
 
@@ -307,3 +310,58 @@ def test_no_function_that_takes_a_field_is_forgotten():
 def test_what_assumes_unitary_steps_refuses_an_absorbed_run(analysis):
     with pytest.raises(ValueError, match="cannot take an Absorber, or a run that had one"):
         analysis(absorbed())
+
+
+WIDE = np.linspace(-20, 20, 81)
+WALL = Absorber(10.0 * (abs(WIDE) > 12))
+SLOPE = Absorber(0.03 * np.clip(abs(WIDE) - 12, 0, None) ** 2)
+
+
+def test_the_reflectance_is_that_of_a_wave_packet():
+    x = np.linspace(-60, 60, 1201)
+    strength = 2.0 * (x > 20) + 5.0 * (x > 20.5)
+    kinetic = models.grid_1d(x, 0 * x, electrons=1).kinetic
+    packet = np.exp(-((x + 5) ** 2) / 100 + 2j * x)
+    exponent = scipy.sparse.csr_array(-24j * (kinetic - 1j * np.diag(strength)))
+    returned = np.linalg.norm(scipy.sparse.linalg.expm_multiply(exponent, packet))
+    expected = (returned / np.linalg.norm(packet)) ** 2
+    assert reflectance(strength, 0.1) == pytest.approx(expected, rel=0.05)
+    assert reflectance(strength[::-1], 0.1) == reflectance(strength, 0.1)
+
+
+def streamed(path, *arguments, **options):
+    rdmcore.propagate_to(path, *arguments, overwrite=True, **options)
+    return rdmcore.load(path)
+
+
+@pytest.mark.parametrize("how", ["Q", "lean", "streamed Q", "streamed lean", "Hartree-Fock"])
+def test_an_absorber_that_acts_as_a_wall_is_warned_of(how, tmp_path):
+    atom = models.grid_1d(WIDE, soft_nucleus(1), electrons=2 if how == "Hartree-Fock" else 1)
+    run = partial(streamed, tmp_path / "run.h5") if "streamed" in how else rdmcore.tdci
+    if how == "Hartree-Fock":
+        run = partial(rdmcore.propagate_functional, functional=rdmcore.functionals.HartreeFock())
+    options = {"dt": 0.1, "steps": 120, "every": 40} | ({"keep": []} if "lean" in how else {})
+    with pytest.warns(rdmcore.AccuracyWarning, match="so steep that it reflects"):
+        assert "so steep" in run(atom, Kick(1.0) + WALL, **options).warnings[0]
+    gentle = run(atom, Kick(1.0) + SLOPE, **options)
+    assert rdmcore.survival(gentle)[-1] < 0.99
+    assert not any("so steep" in text for text in gentle.warnings)
+
+
+@pytest.mark.parametrize("is_solved", [False, True])
+def test_a_norm_that_magnus_raises_is_warned_of(is_solved):
+    levels = models.hubbard(2, u=0.0, hopping=0.0, electrons=1, potential=[-1, 0])
+    field = Potential(1 - np.eye(2), lambda time: math.sin(2 * time - 0.5)) + Absorber([0, 1])
+    run = partial(rdmcore.tdci, levels.solve() if is_solved else levels, field)
+    with pytest.warns(rdmcore.AccuracyWarning, match="the norm rises by up to 0.00062 from t = 0"):
+        run(dt=0.5, steps=3, sampling="magnus4")
+    for advised in (
+        run(dt=0.5, steps=3, sampling="midpoint"),
+        run(dt=0.05, steps=30, sampling="magnus4"),
+    ):
+        assert np.diff(rdmcore.survival(advised)).max() <= 1e-15
+
+
+def test_a_loss_that_is_the_same_everywhere_leaves_the_entropy():
+    entropies = [rdmcore.entropy(absorbed(field=PULSE + Absorber([w] * 4))) for w in (0, 0.2)]
+    np.testing.assert_allclose(*entropies, atol=1e-10)

@@ -278,7 +278,8 @@ def natural_orbitals(
 def entropy(result: Trajectory) -> RealArray:
     """S(t) = −Σ n_i ln(n_i / 2) over the natural occupations, as `(times,)`.
 
-    It measures correlation: a closed-shell determinant has 0.
+    It measures correlation: a closed-shell determinant has 0. Under an `Absorber`, Q is first
+    scaled back to N electrons, since their mere loss is no correlation.
 
     Examples:
         >>> import rdmcore
@@ -288,7 +289,10 @@ def entropy(result: Trajectory) -> RealArray:
         >>> print(f"{rdmcore.entropy(result)[0]:.4f}")
         0.4133
     """
-    occupations = natural_occupations(result).clip(0, 2)
+    occupations = natural_occupations(result)
+    if result.drive.absorber is not None:
+        occupations *= result.system.n_electrons / occupations.sum(axis=1, keepdims=True)
+    occupations = occupations.clip(0, 2)
     return np.asarray(-xlogy(occupations, occupations / 2).sum(axis=1))
 
 

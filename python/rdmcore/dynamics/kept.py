@@ -74,7 +74,8 @@ def require_states(problem: System | Hamiltonian) -> System:
     if problem.as_system is None:
         raise ValueError(
             "populations are those of a System's stationary states, and a Hamiltonian has none "
-            "yet; run the System that its solve() gives"
+            "yet; run the System that its solve() gives, with system.state(vector) for a CI vector "
+            "as initial. In a job, leave out matrix_free"
         )
     return problem
 

@@ -160,8 +160,9 @@ def refuse_absorber(field: object) -> None:
     if absorber_of(field) is not None:
         raise ValueError(
             "this calculation cannot take an Absorber, or a run that had one: it relies on unitary "
-            "steps, under which no electron leaves. Leave the absorber out, on a wider grid if "
-            "need be, or run it with tdci"
+            "steps, under which no electron leaves, as do the delay schemes and reduce. Leave the "
+            "absorber out, on a wider grid if need be. It goes with tdci, which a job, a sweep or "
+            'propagate_to chooses by method="tdci"'
         )
 
 

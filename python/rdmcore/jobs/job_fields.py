@@ -40,6 +40,16 @@ def is_absorber(table: Table) -> bool:
     return table.get("shape") == "absorber"
 
 
+def checked_shape(checker: TableChecker, table: Table) -> str:
+    """Return the shape of a `[field]`."""
+    if "shape" not in table and "file" not in table:
+        misspelt = [key for key in table if checks.suggestion(key, ["shape"]) and key != "phase"]
+        checker.require_keys(misspelt, ["shape"], "[field]")
+        checker.require_present(table, ["shape"], "[field]")
+    shapes = [*_PULSES, *_OTHER_KEYS, "absorber"]
+    return checks.choice("shape", table.get("shape", "samples"), shapes)
+
+
 def _checked_absorber(checker: TableChecker, table: Table) -> Table:
     checker.require_keys(table, _ABSORBER_KEYS, "an absorber")
     if table.keys() - {"shape"} not in ({"width"}, {"width", "height"}, {"strength"}):
@@ -67,12 +77,7 @@ def _absorber(checker: TableChecker, table: Table, sites: list[float] | None) ->
 
 def checked_field(checker: TableChecker, table: Table) -> Table:
     """Return one table with its keys checked, in atomic units."""
-    if "shape" not in table and "file" not in table:
-        misspelt = [key for key in table if checks.suggestion(key, ["shape"]) and key != "phase"]
-        checker.require_keys(misspelt, ["shape"], "[field]")
-        checker.require_present(table, ["shape"], "[field]")
-    shapes = [*_PULSES, *_OTHER_KEYS, "absorber"]
-    shape = checks.choice("shape", table.get("shape", "samples"), shapes)
+    shape = checked_shape(checker, table)
     if is_absorber(table):
         return _checked_absorber(checker, table)
     if shape in _PULSES:

@@ -12,7 +12,7 @@ from rdmcore.base import checks
 from rdmcore.base.unit_keys import atomic_key
 from rdmcore.fields.sampling import FieldLike
 from rdmcore.jobs import job_systems
-from rdmcore.jobs.job_fields import build_field, checked_field, is_absorber
+from rdmcore.jobs.job_fields import build_field, checked_field, checked_shape, is_absorber
 from rdmcore.jobs.job_start import StartReader
 from rdmcore.jobs.job_tables import Table, TableChecker
 from rdmcore.readers.text import excerpt, read_text
@@ -101,6 +101,9 @@ class JobFile:
         driving = [table for table in pulses if not is_absorber(table)] or pulses
         if len(driving) == 1:
             by_name["field"] = driving[0]
+        elif any(name.startswith("field.") for name in point):
+            for table in pulses:  # The cause may be a misspelt absorber.
+                checked_shape(checker, table)
         by_name["system"] = by_name.get("model", by_name.get("molecule", {}))
         for name, value in point.items():
             implied = "system" if name in STATE_KEYS else "propagation"

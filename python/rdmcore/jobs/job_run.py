@@ -7,6 +7,7 @@ from typing import Self
 from rdmcore.base.errors import recorded_warnings
 from rdmcore.dynamics.kept import DEFAULT_KEEP, checked_keep
 from rdmcore.fields.drive import Drive
+from rdmcore.fields.potential import refuse_absorber
 from rdmcore.fields.sampling import FieldLike, sample_with_absorber
 from rdmcore.runs.options import Options
 from rdmcore.runs.propagate import propagate
@@ -43,6 +44,7 @@ class JobRun:
         elif "keep" in keywords:
             raise ValueError('keep needs method = "tdci", since a delay scheme runs on Q itself')
         else:
+            refuse_absorber(keywords["field"])  # Before the states are sought, which may be slow.
             given = {k: v for k, v in keywords.items() if k not in ("system", "field", *STATE_KEYS)}
         states = StateChoice.from_keywords(keywords)
         options = Options.named(given)

@@ -20,6 +20,7 @@ from rdmcore.dynamics.kept import DEFAULT_KEEP, KEEPABLE, OBSERVED
 from rdmcore.fields.drive import Drive
 from rdmcore.fields.sampling import FieldLike, sample
 from rdmcore.storage import hdf5, kinds
+from rdmcore.systems.absorber_checks import warn_of_steep_absorber
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.problem import Problem
 from rdmcore.systems.system import System, problem_from_tree, require_problem
@@ -481,8 +482,12 @@ class FunctionalRun(Trajectory):
     def warn_of_edge(self) -> None:
         if self.system.orbitals.spacing is not None:
             absorber = self.drive.absorber
-            electrons = self.diagonals() @ self.system.edge_weights(absorber)
+            density = self.diagonals()
+            electrons = density @ self.system.edge_weights(absorber)
             self.system.warn_of_reflection(electrons, self.times, absorber)
+            if absorber is not None:
+                lost = self.system.n_electrons - density[-1].sum()
+                warn_of_steep_absorber(absorber, self.system.orbitals.spacing, lost)
 
     def save(self, path: str | Path) -> None:
         fields = {name: value for name, value in vars(self).items() if name != "rdm"}

@@ -18,7 +18,7 @@ from rdmcore.fields.drive import Drive
 from rdmcore.fields.sampling import FieldLike, sample_with_absorber
 from rdmcore.runs import checkpoint
 from rdmcore.runs.results import Trajectory, result_tree, stored_bytes
-from rdmcore.runs.tdci import TdciOptions
+from rdmcore.runs.tdci import TdciOptions, check_absorbed_run
 from rdmcore.storage import hdf5, journal
 from rdmcore.storage.locks import Owned
 from rdmcore.storage.replacing import require_room
@@ -113,7 +113,7 @@ class _Stream:
             self._pace.commit(writer, self._state())
 
     def run(self, dynamics: FullDynamics) -> None:
-        """Compute what remains. The last checkpoint also holds the warning about a grid's edge."""
+        """Compute what remains. The last checkpoint also holds the warnings about the whole run."""
         options = self._options
         with self._opened, Progress(options.steps, shown=options.progress, what="tdci") as bar:
             arguments = (options.initial, options.every, self._columns, options.tolerance)
@@ -124,18 +124,21 @@ class _Stream:
                     if self.rows == options.rows:  # No later step is kept.
                         break
             writer = self._open()
-            with recorded_warnings() as at_edge:  # If warnings are errors, the run must be kept.
-                _warn_of_edge(self._path, self._system, self._drive)
-            self._warnings.extend(text for text, _ in at_edge)
+            with recorded_warnings() as raised:  # If warnings are errors, the run must be kept.
+                _check_rows(self._path, self._system, self._drive, options)
+            self._warnings.extend(text for text, _ in raised)
             for _ in range(journal.CHECKPOINT_SLOTS):  # No slot may be left with an unfinished run.
                 writer.commit(self._state())
-        for text, category in at_edge:
+        for text, category in raised:
             warn(text, category)
 
 
-def _warn_of_edge(path: Owned, system: System | Hamiltonian, drive: Drive) -> None:
+def _check_rows(
+    path: Owned, system: System | Hamiltonian, drive: Drive, options: TdciOptions
+) -> None:
     """Warn as `tdci` does, without holding all of the file's rows."""
     with hdf5.opened(path) as file:
+        check_absorbed_run(system, drive, options, file)
         if "edge" in file:
             system.warn_of_reflection(file["edge"][:], file["times"], drive.absorber)
         elif "rdm" in file:

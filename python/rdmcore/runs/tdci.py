@@ -13,6 +13,7 @@ from rdmcore.base import checks
 from rdmcore.base.errors import collected_warnings
 from rdmcore.base.progress import Progress
 from rdmcore.base.resources import require_memory, single_threaded_blas
+from rdmcore.base.types import Array, RealArray
 from rdmcore.dynamics.full_dynamics import full_dynamics
 from rdmcore.dynamics.kept import DEFAULT_KEEP, Columns, Rows, bytes_of, checked_keep, real_shapes
 from rdmcore.fields.drive import Drive
@@ -20,6 +21,7 @@ from rdmcore.fields.potential import absorber_of
 from rdmcore.fields.sampling import FieldLike, checked_every, checked_grid, sample_with_absorber
 from rdmcore.runs.results import LeanTrajectory, Trajectory
 from rdmcore.systems import subspace
+from rdmcore.systems.absorber_checks import warn_of_rising_norm, warn_of_steep_absorber
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.run_checks import check_run
 from rdmcore.systems.system import System, require_problem
@@ -71,6 +73,11 @@ class TdciOptions:
         """The number of times that the result keeps."""
         return self.steps // self.every + 1
 
+    @property
+    def times(self) -> RealArray:
+        """Those times."""
+        return np.arange(self.rows) * self.every * self.dt
+
     def columns(self, system: System | Hamiltonian, field: FieldLike) -> Columns:
         """Return the arrays that the dynamics fills. Refuse what this system cannot give."""
         absorber = absorber_of(field)
@@ -88,6 +95,20 @@ class TdciOptions:
         if system.as_system is None:  # Only a matrix-free run depends on the tolerance.
             inputs["tolerance"] = self.tolerance
         return {"system": system, "drive": drive, "every": self.every, "inputs": inputs}
+
+
+def check_absorbed_run(
+    system: System | Hamiltonian, drive: Drive, options: TdciOptions, rows: Mapping[str, Array]
+) -> None:
+    """Warn of an absorber that reflects or creates electrons. `rows` may lie in a file."""
+    if drive.absorber is None:
+        return
+    if "survival" in rows:
+        survival = rows["survival"][:]
+    else:
+        survival = np.array([rdm.trace().real for rdm in rows["rdm"]]) / system.n_electrons
+    warn_of_steep_absorber(drive.absorber, system.orbitals.spacing, 1 - survival[-1])
+    warn_of_rising_norm(survival, options.times, options.tolerance)
 
 
 def tdci(
@@ -172,8 +193,9 @@ def tdci(
                 for row, rows in chunks:
                     for name, values in rows.items():
                         arrays[name][row : row + len(values)] = values
+        check_absorbed_run(system, drive, options, arrays)
         fields: dict[str, Any] = options.description(system, drive) | {
-            "times": np.arange(options.rows) * options.every * options.dt,
+            "times": options.times,
             "state": arrays.pop("state", None),
             "seconds": time.perf_counter() - started,
         }

@@ -16,10 +16,10 @@ from rdmcore.systems.grid_orbitals import to_kept_orbitals, to_points
 from rdmcore.systems.reduction_record import Reduction
 
 # Warn above 1e-3 electrons in the outer 5% of the grid.
-_EDGE_ELECTRONS = 1e-3
+EDGE_ELECTRONS = 1e-3
 _EDGE_SHARE = 0.05
 # Reflected electrons are taken to cross an absorber at this speed in a.u., which is 54 eV.
-_FAST_ELECTRON = 2.0
+FAST_ELECTRON = 2.0
 
 
 class Problem(Summarised, ABC):
@@ -124,7 +124,7 @@ class Problem(Summarised, ABC):
         middle = self.n_sites // 2
         for inwards in (slice(None), slice(None, None, -1)):
             loss = 0.0 if absorber is None else 2 * absorber[inwards][:middle].sum()
-            share = math.exp(-loss * self.orbitals.spacing / _FAST_ELECTRON)
+            share = math.exp(-loss * self.orbitals.spacing / FAST_ELECTRON)
             weights[inwards][: self._edge_points] = share
         return weights
 
@@ -151,7 +151,7 @@ class Problem(Summarised, ABC):
         self, electrons: RealArray, times: RealArray | None, absorber: RealArray | None
     ) -> None:
         """Do the same, given the density times `edge_weights` at each time."""
-        reached = np.flatnonzero(electrons > _EDGE_ELECTRONS)
+        reached = np.flatnonzero(electrons > EDGE_ELECTRONS)
         if len(reached) == 0 or self.orbitals.positions is None:
             return
         when = "in the lowest state" if times is None else f"from t = {times[reached[0]]:.4g}"
