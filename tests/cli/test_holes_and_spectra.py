@@ -11,6 +11,7 @@ import rdmcore
 from rdmcore import Kick
 from rdmcore.chemistry import pyscf_integrals
 from rdmcore.cli import outputs
+from rdmcore.cli.main import main
 from tests.molecules import molecule, water
 
 JOB = """
@@ -154,3 +155,43 @@ def test_mistakes(cli, line, message):
     Path("old.h5").symlink_to(Path(__file__).parents[1] / "storage/data/v2_trajectory.h5")
     assert message in cli(line, 1)
     assert not list(Path().glob("a.*"))
+
+
+@pytest.mark.parametrize("states", ["", "matrix_free = true"])
+def test_a_sweep_goes_on_after_degenerate_orbitals_are_mixed_anew(cli, monkeypatch, capsys, states):
+    job = f"""
+        [molecule]
+        atoms = "F 0 0 0; H 0 0 0.92"
+        basis = "sto-3g"
+        active_space = [4, 6]
+        ionize = 2
+        {states}
+        [field]
+        shape = "kick"
+        strength = 0.1
+        polarization = [1, 0, 1]
+        [propagation]
+        method = "tdci"
+        dt = 0.2
+        steps = 10
+        [sweep]
+        field.delay = [0, 1]
+    """
+    in_pi = job.replace("ionize = 2", "ionize = 3")
+    first = cli("sweep job.toml -o sigma.h5 --json", job=job)
+    cli("sweep job.toml -o pi.h5", job=in_pi)
+    hartree_fock = pyscf_integrals.hartree_fock
+
+    def mixed(mol):
+        mean_field = hartree_fock(mol)
+        mean_field.mo_coeff[:, 3:5] @= [[0.6, 0.8], [-0.8, 0.6]]
+        return mean_field
+
+    monkeypatch.setattr(pyscf_integrals, "hartree_fock", mixed)
+    assert cli("sweep job.toml -o sigma.h5 --json", job=job)["seconds"] == first["seconds"]
+    assert np.allclose(cli("sweep job.toml --json")["dipole"], first["dipole"], rtol=0, atol=1e-8)
+    Path("job.toml").write_text(in_pi)
+    # A hole in a mixed orbital points elsewhere, and so is another one.
+    for store in ["sigma.h5", "pi.h5"] if states else ["sigma.h5"]:
+        assert main(["sweep", "job.toml", "-o", store]) == 1
+        assert "other inputs" in capsys.readouterr().err

@@ -128,6 +128,7 @@ def test_a_job_scans_the_yield_against_the_intensity(cli):
     cli("export a.h5 -o a.npz")
     with np.load("a.npz") as arrays:
         assert arrays["density"].shape == (2, 1, 2, 4, 61)
+        assert np.allclose(arrays["ion_yield"], found.ion_yield, rtol=1e-8, atol=0)
     assert "yield of ions" in cli("info a.h5")
     cli("plot a.h5 --quantity dipole --along field1.delay -o b.png")
     assert "cannot take an Absorber" in cli("sweep job.toml --measure error", 1)

@@ -8,6 +8,7 @@ from multiprocessing import get_context
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from pyscf import gto, scf
 
 import rdmcore
 import rdmcore.plot
@@ -156,3 +157,27 @@ def test_mistakes_are_named_at_once(options, message):
     given = GRID | {"field": PULSE, "grid": {"initial": [0, 1]}, "measure": "tdci"} | options
     with pytest.raises((TypeError, ValueError, rdmcore.TooLargeError), match=message):
         rdmcore.sweep(solved("chain"), **given)
+
+
+@pytest.mark.parametrize(
+    ("field", "status"),
+    [(DRAIN, "inaccurate"), (0.1, "inaccurate"), (Kick(0.1, 3.6), "inaccurate"), (PULSE, "ok")],
+)
+def test_final_values_that_miss_a_part_of_the_field_are_warned_of(field, status):
+    found = rdmcore.sweep(solved("chain"), field, grid={"every": [35, 20]}, measure="tdci", **GRID)
+    assert found.status.tolist() == [status, "ok"]
+    assert status == "ok" or "those at t = 3.5, and leave out" in found.message[0]
+
+
+def test_a_store_of_q_knows_the_signs_of_its_orbitals(tmp_path):
+    plain = scf.RHF(gto.M(atom="He 0 0 0; H 0 0 0.77", charge=1, verbose=0)).run()
+    flipped = plain.copy().set(mo_coeff=plain.mo_coeff * [1, -1])
+
+    def swept(mean_field, kept):
+        system = rdmcore.Hamiltonian.from_pyscf(mean_field)
+        return rdmcore.sweep(system, PULSE, grid={"keep": [kept]}, store=tmp_path / kept, **GRID)
+
+    assert swept(plain, "dipole").seconds == swept(flipped, "dipole").seconds
+    assert swept(plain, "rdm").seconds == swept(plain, "rdm").seconds
+    with pytest.raises(ValueError, match="made with other inputs"):
+        swept(flipped, "rdm")

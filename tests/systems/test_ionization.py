@@ -172,3 +172,30 @@ def test_a_doubtful_ground_state_warns_and_the_advice_works():
     with pytest.warns(AccuracyWarning, match=r"is a triplet.*solve\(spin=0, count=1\)"):
         ionize(stretched, 0)
     np.testing.assert_allclose(abs(ionize(stretched.solve(spin=0, count=1), 0)[1]).max(), 1)
+
+
+@pytest.mark.parametrize(
+    ("atoms", "basis", "orbital"), [(2, "6-31g", 0), (4, "sto-3g", 0), (4, "sto-3g", 1)]
+)
+def test_a_hole_that_a_system_would_misread_warns_and_the_advice_works(atoms, basis, orbital):
+    neutral = Hamiltonian.from_pyscf(chain(atoms, basis))
+    system = ionize(neutral, 0)[0].solve()
+    cation, hole = ionize(neutral, orbital)
+    grid = {"dt": 0.1, "steps": 5}
+    with pytest.warns(AccuracyWarning, match=r"CI vector of a hole.*system\.state\(hole\)"):
+        rdmcore.tdci(system, None, initial=hole, **grid)
+    advised = rdmcore.tdci(system, None, initial=system.state(hole), **grid)
+    expected = rdmcore.tdci(cation, None, initial=hole, **grid)
+    np.testing.assert_allclose(advised.rdm, expected.rdm, atol=1e-10)
+    for amplitudes in np.eye(system.n_states):
+        assert not rdmcore.tdci(system, None, initial=amplitudes, **grid).warnings
+
+
+@pytest.mark.parametrize("active", [False, True])
+def test_a_column_of_mo_coeff_is_refused_and_the_advice_works(active):
+    neutral = Hamiltonian.from_pyscf(mcscf.CASCI(chain(), 2, 2) if active else chain())
+    column = chain().mo_coeff[:, 1]
+    with pytest.raises(ValueError, match=r"atomic orbitals.*orbitals\.coefficients\.T @"):
+        ionize(neutral, column)
+    mixture = neutral.orbitals.coefficients.T @ neutral.orbitals.overlap @ column
+    assert abs(ionize(neutral, mixture)[1] @ ionize(neutral, 1)[1]) == pytest.approx(1)

@@ -110,7 +110,7 @@ def _swept(job: JobFile, measure: str, options: Namespace) -> Report:
                 keywords.append(_keywords_at(job, measure, position | flags))
                 bar.reach(len(keywords))
         outputs.require_apart(paths, job.files_read)
-        study = SweepStudy(measure, axes, keywords)
+        study = SweepStudy(measure, axes, keywords, holes=list(map(job.hole, positions)))
         with chosen_executor(options) as executor:
             run_study(study, store, executor, overwrite=options.force)
         result = study.result()

@@ -219,7 +219,8 @@ def _contents(item: object, kind: str | None, index: int | None) -> _Contents:
         arrays = {"energies": item.energies, "dipole": moments, "b_tensor": item.b_tensor}
         return arrays, lambda: {"state": np.arange(item.n_states), "energy_hartree": item.energies}
     if isinstance(item, TdciSweep):
-        return item.coords | item.arrays(), partial(_final_columns, item)
+        ions = {} if item.ion_yield is None else {"ion_yield": item.ion_yield}
+        return item.coords | item.arrays() | ions, partial(_final_columns, item)
     if isinstance(item, GridResult):
         axes = np.meshgrid(*item.coords.values(), indexing="ij", sparse=True)
         columns = dict(zip(item.coords, axes, strict=True)) | item.arrays()

@@ -203,9 +203,10 @@ class JobFile:
             system, _ = StateChoice.from_keywords(keywords).apply(system, None, None)
         return system
 
-    def hole(self) -> str | None:
+    def hole(self, point: dict[str, Any] | None = None) -> str | None:
         """Return the orbital and the neutral's spin as text, if `ionize` gives an index."""
-        table = self._tables["model" if "model" in self._tables else "molecule"]
+        tables = self._tables_at(point or {})
+        table = tables["model" if "model" in tables else "molecule"]
         if not isinstance(table.get("ionize"), int):
             return None
         return f"orbital {table['ionize']}, spin {table.get('spin')}"

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import starmap, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from rdmcore.storage import hdf5
 from rdmcore.storage.kinds import load
 from rdmcore.storage.locks import Owned
 from rdmcore.studies.executors import ExecutorLike
-from rdmcore.studies.fingerprint import fingerprint_of, stored_fingerprint
+from rdmcore.studies.fingerprint import fingerprint_of, stored_fingerprint, with_bases
 from rdmcore.studies.parameter_grid import (
     Axes,
     FieldSampler,
@@ -44,7 +45,7 @@ from rdmcore.studies.sweep_point import (
 from rdmcore.studies.sweep_result import CurveOutcome, ErrorOutcome, GridResult, MemorySweep, Sweep
 from rdmcore.studies.tdci_sweep import SWEEP_KEEP, TDCI_KEYS, TdciOutcome, TdciPoint, TdciSweep
 from rdmcore.systems.hamiltonian import Hamiltonian
-from rdmcore.systems.system import System, require_problem
+from rdmcore.systems.system import System, build_warnings_of, require_problem
 
 MEASURES: dict[str, type[GridResult]] = {"error": Sweep, "memory": MemorySweep, "tdci": TdciSweep}
 
@@ -107,13 +108,13 @@ def sweep(
         [False, True]
     """
     checks.choice("measure", measure, MEASURES)
+    axes = checked_axes(grid)
     if measure != "memory" and str(options.get("method")) == "tdci":
         del options["method"]
         measure = "tdci"
-    elif measure == "error" and "keep" in options:
+    elif measure == "error" and "keep" in [*options, *axes]:
         measure = "tdci"
     fixed = {"system": system, "field": field, "dt": dt, "steps": steps} | options
-    axes = checked_axes(grid)
     general = ("system", "field", *STUDY_STATE_KEYS)
     names = [*options, *(name for name in axes if not is_parameter(name))]
     names = [name for name in names if name not in general]
@@ -169,6 +170,18 @@ def _stored_inputs(measure: str, keywords: Keywords, sampler: FieldSampler) -> K
     return inputs
 
 
+def _identifying(inputs: Keywords, hole: str | None) -> Keywords:
+    """Return the inputs that a rerun must match, if its points are to fit the stored ones."""
+    system = inputs["system"]
+    if "rdm" in inputs.get("keep", ()):  # Q changes with the signs of the orbitals.
+        inputs = inputs | {"orbitals": system.orbitals.coefficients}
+    # A hole's vector changes whenever rounding mixes degenerate levels anew. The hole itself
+    # changes only if its own orbital is among them, and `ionize` has then warned.
+    if hole is not None and not build_warnings_of(system):
+        inputs = inputs | {"initial": hole}
+    return inputs
+
+
 def _common_inputs(inputs: Sequence[Keywords]) -> hdf5.Tree:
     """Return the inputs that all points share, as far as a file can hold them."""
     common: hdf5.Tree = {}
@@ -190,13 +203,20 @@ class SweepStudy(Study[Any]):
     Args:
         keywords: Those of `sweep` at each point, in the grid's order.
         announces: Whether the first long run may say how long it will take.
+        holes: At each point, the name of the hole that `initial` is, or None.
     """
 
     NAME = "the sweep"
     UNIT = "point"
 
     def __init__(
-        self, measure: str, axes: Axes, keywords: Sequence[Keywords], *, announces: bool = True
+        self,
+        measure: str,
+        axes: Axes,
+        keywords: Sequence[Keywords],
+        *,
+        announces: bool = True,
+        holes: Sequence[str | None] = (),
     ) -> None:
         sampler = FieldSampler(takes_absorber=measure == "tdci")
         inputs = [_stored_inputs(measure, given, sampler) for given in keywords]
@@ -212,7 +232,9 @@ class SweepStudy(Study[Any]):
             f"a sweep of {len(runs):,} runs",
             "keep fewer times with every=, or less with keep=",
         )
-        self.fingerprint = fingerprint_of(inputs)
+        self.fingerprint = fingerprint_of(starmap(_identifying, zip_longest(inputs, holes)))
+        if any(holes):  # The index of an orbital means another hole in other orbitals.
+            self.fingerprint = with_bases(self.fingerprint, (given["system"] for given in inputs))
         self._coords = coordinates(axes)
         self._kind = MEASURES[measure]
         self._inputs = _common_inputs(inputs)

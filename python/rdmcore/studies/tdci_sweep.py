@@ -7,7 +7,7 @@ import numpy as np
 
 from rdmcore.analysis.observables import survival
 from rdmcore.base import checks
-from rdmcore.base.errors import NotKeptError, recorded_warnings
+from rdmcore.base.errors import NotKeptError, recorded_warnings, warn
 from rdmcore.base.execution import default_threads
 from rdmcore.base.types import Array, ComplexArray, RealArray
 from rdmcore.dynamics.kept import KEEPABLE, bytes_of, checked_keep
@@ -39,6 +39,19 @@ class TdciOutcome(NamedTuple):
     density: RealArray | None = None
     populations: RealArray | None = None
     rdm: ComplexArray | None = None
+
+
+def _warn_of_early_end(drive: Drive, every: int) -> None:
+    """Warn if the last kept time, which stands for the run's end, misses a part of the field."""
+    last = drive.steps - drive.steps % every
+    later = drive.samples[drive.rows(np.array(last)) :]
+    acts = drive.absorber is not None or later.any() or (drive.kicks[:, 0] >= last).any()
+    if last < drive.steps and acts:
+        warn(
+            f"the final values are those at t = {last * drive.dt:g}, and leave out what the field "
+            f"or the absorber does until t = {drive.steps * drive.dt:g}; make steps a multiple of "
+            "every"
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -87,6 +100,7 @@ class TdciPoint(Point[TdciOutcome]):
                 initial=FIRST_STATE if initial is None else initial, progress=False
             )
             run = tdci(problem, self.drive, **vars(options))
+            _warn_of_early_end(self.drive, options.every)
         arrays: dict[str, Any] = {name: run.kept[name] for name in KEEPABLE if name in run.kept}
         arrays |= {"survival": survival(run), "rdm": run.rdm if run.has_rdm else None}
         message = "; ".join(dict.fromkeys(text for text, _ in warnings))

@@ -40,6 +40,7 @@ class Hamiltonian(Problem):
         integrals, orbitals, dipole_axes: What it was built from, and as in `System`.
         ci: The name of the space, or its occupations. With `"none"` there are only the integrals,
             for `propagate_functional`, however large full CI would be.
+        hole: For a cation from `ionize`, the CI vector that came with it. A file does not keep it.
 
     Examples:
         >>> import rdmcore
@@ -52,7 +53,7 @@ class Hamiltonian(Problem):
     ground_index = 0
     has_ci_vectors = True
 
-    def __init__(self, integrals: Integrals, ci: Ci = "fci") -> None:
+    def __init__(self, integrals: Integrals, ci: Ci = "fci", *, hole: Array | None = None) -> None:
         ci = building.checked_ci(ci)
         alpha, beta = integrals.reference.sum(axis=1).tolist()
         self.integrals = integrals
@@ -61,6 +62,7 @@ class Hamiltonian(Problem):
         self.dipole_axes = integrals.dipole_axes
         self.n_electrons = alpha + beta
         self.ci = ci if isinstance(ci, str) else building.listed_occupations(ci, integrals)
+        self.hole = hole
         self._lowest: Eigenstates | None = None
         integrals.one_body.flags.writeable = False  # Products are built from it only once.
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from rdmcore.base import checks
 from rdmcore.base.errors import collected_warnings, warn
 from rdmcore.base.resources import require_memory
+from rdmcore.base.thresholds import INPUT_ROUNDING
 from rdmcore.base.types import Array
 from rdmcore.ci.annihilation import annihilated_in_full_space, annihilated_in_list
 from rdmcore.ci.determinants import to_list
@@ -15,7 +16,7 @@ from rdmcore.ci.integrals import Integrals
 from rdmcore.ci.reference_determinant import degenerate_levels_of
 from rdmcore.ci.repulsion import Repulsion
 from rdmcore.ci.selection import share_a_level, spin_names
-from rdmcore.ci.spaces.building import MAX_LISTED, MOLECULE, require_space
+from rdmcore.ci.spaces.building import MAX_LISTED, MOLECULE, Ci, require_space
 from rdmcore.ci.spaces.full import FullSpace
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.system import System, build_warnings_of, reference_spin_of
@@ -38,8 +39,9 @@ def ionize(hamiltonian: Hamiltonian | System, orbital: ArrayLike) -> tuple[Hamil
 
     Returns:
         The cation's `Hamiltonian` in the same orbitals, and the normalised CI vector `(D,)` of
-        the hole, for `initial`. Full CI stays full CI. For any other space, the cation has all the
-        determinants that are left when one of the neutral's loses a beta electron.
+        the hole, for `initial`. A `System` of the cation takes `system.state(hole)`. Full CI
+        stays full CI. For any other space, the cation has all the determinants that are left when
+        one of the neutral's loses a beta electron.
 
     Examples:
         >>> import rdmcore
@@ -73,9 +75,10 @@ def ionize(hamiltonian: Hamiltonian | System, orbital: ArrayLike) -> tuple[Hamil
     if neutral.orbitals.basis is not None:
         orbitals = replace(integrals.orbitals, neutral_rdm=space.rdm(ground))
         integrals = replace(integrals, orbitals=orbitals)
-    cation = Hamiltonian(integrals, "fci" if determinants is None else to_list(determinants))
     phase = (-1) ** int(integrals.reference[1].sum())  # That of PySCF's `fci.addons.des_b`.
-    return cation, phase * hole / np.linalg.norm(hole)
+    hole = phase * hole / np.linalg.norm(hole)
+    ci: Ci = "fci" if determinants is None else to_list(determinants)
+    return Hamiltonian(integrals, ci, hole=hole), hole
 
 
 def _checked_neutral(given: object) -> Hamiltonian | System:
@@ -105,11 +108,27 @@ def _frozen_count(neutral: Hamiltonian) -> int:
     return 0 if core is None else int(core.shape[1])
 
 
+def _refuse_atomic_orbitals(neutral: Hamiltonian, mixture: Array) -> None:
+    """Refuse a column of `mo_coeff`. Without a frozen core, it has just as many entries."""
+    overlap = neutral.orbitals.overlap
+    if overlap is None or mixture.shape != (len(overlap),):
+        return
+    as_atomic = abs(np.vdot(mixture, overlap @ mixture) - 1) < INPUT_ROUNDING
+    as_mixture = abs(np.vdot(mixture, mixture) - 1) < INPUT_ROUNDING
+    if as_atomic and not as_mixture:
+        raise ValueError(
+            "orbital has norm 1 as coefficients of atomic orbitals, but must be written in the "
+            "orbitals of Q; give orbitals.coefficients.T @ orbitals.overlap @ orbital, with the "
+            "Hamiltonian's orbitals"
+        )
+
+
 def _checked_orbital(neutral: Hamiltonian, orbital: ArrayLike) -> Array:
     """Return the normalised coefficients `(K,)` of an index or a mixture."""
     size = neutral.n_orbitals
     if np.ndim(orbital):
         mixture = checks.array("orbital", orbital)
+        _refuse_atomic_orbitals(neutral, mixture)
         if mixture.shape != (size,) or not mixture.any():
             raise ValueError(
                 f"orbital must be an index, or {size} coefficients that are not all zero, one "

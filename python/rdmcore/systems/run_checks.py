@@ -60,6 +60,7 @@ def check_run(problem: System | Hamiltonian, initial: ArrayLike | None, *drives:
             _warn_of_ambiguous_vector(problem, len(initial))
         elif problem.as_system is not None and start is not None and start.pure:
             _warn_of_ci_vector(problem, start.vectors[:, 0])
+            _warn_of_hole(problem, start.vectors[:, 0])
     for drive in drives:
         warn_outside_reduction(problem.reduction, drive, initial)
         if problem.as_system is not None and problem.evidence is not None:
@@ -159,6 +160,32 @@ def _warn_of_ci_vector(system: System, vector: Array) -> None:
         warn(
             "initial is the CI vector of a stationary state, but a System takes it as amplitudes "
             "of its states; give initial=system.state(vector)"
+        )
+
+
+def _warn_of_hole(system: System, vector: Array) -> None:
+    """Warn of amplitudes of a cation's states that are in truth the CI vector of a hole.
+
+    A hole in any other orbital than the cation's own shows itself by its spin, which is pure only
+    if it is read as a CI vector.
+    """
+    hole = None if system.hamiltonian is None else system.hamiltonian.hole
+    if hole is None or system.ci_vectors is None or len(hole) != len(vector):
+        return
+
+    def is_parallel(other: Array) -> bool:
+        return bool(abs(np.vdot(other, vector)) > 1 - INPUT_ROUNDING)
+
+    def has_one_spin(amplitudes: Array) -> bool:
+        spins = system.spins
+        return spins is None or np.ptp(spins[np.abs(amplitudes) > INPUT_ROUNDING]) == 0
+
+    meant = real_matmul(system.ci_vectors.T, vector.conj()).conj()
+    is_hole = is_parallel(hole) or (has_one_spin(meant) and not has_one_spin(vector))
+    if is_hole and not is_parallel(meant):
+        warn(
+            "initial is the CI vector of a hole, but a System takes it as amplitudes of its "
+            "states; give initial=system.state(hole)"
         )
 
 

@@ -1,5 +1,6 @@
 """Plots of a result against time."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,6 +14,7 @@ from rdmcore.figures.plots.axes import TIME, Axes, labelled_axes, positive
 from rdmcore.runs.results import Propagation, Trajectory, require_result
 
 _MOST_LINES = 10  # Matplotlib's colours repeat after ten.
+_LEGEND_COLUMNS = 5
 _DECADES = 8  # The range of a logarithmic scale of density, below the initial peak.
 
 
@@ -109,6 +111,21 @@ def _drive_axes(ax: "Axes", times: RealArray, drive: dict[str, RealArray]) -> "A
     return right
 
 
+def _largest(sizes: RealArray) -> list[int]:
+    """Return the indices, in order, of as many of the largest sizes as a plot has lines."""
+    return sorted(np.argsort(-sizes)[:_MOST_LINES].tolist())
+
+
+def _with_lines(ax: "Axes", result: Trajectory, lines: dict[str, RealArray]) -> "Axes":
+    """Plot lines by their labels, and leave room for the legend above them."""
+    for label, values in lines.items():
+        ax.plot(result.times, values, label=label)
+    columns = min(len(lines), _LEGEND_COLUMNS)
+    ax.margins(y=0.2 * math.ceil(len(lines) / columns))
+    ax.legend(loc="upper right", ncols=columns, fontsize="small", columnspacing=1)
+    return ax
+
+
 def occupations(result: Trajectory, ax: "Axes | None" = None) -> "Axes":
     """Plot the largest natural occupations, which are the eigenvalues of Q.
 
@@ -122,11 +139,8 @@ def occupations(result: Trajectory, ax: "Axes | None" = None) -> "Axes":
         ['1.8944', '0.1056']
     """
     values = observables.natural_occupations(result)[:, :_MOST_LINES]
-    ax = labelled_axes(ax, TIME, "natural occupation (electrons)")
-    ax.plot(result.times, values, label=[f"$n_{{{i + 1}}}$" for i in range(values.shape[1])])
-    ax.margins(y=0.15)
-    ax.legend(loc="upper right", ncols=min(values.shape[1], 5))
-    return ax
+    lines = {f"$n_{{{i + 1}}}$": column for i, column in enumerate(values.T)}
+    return _with_lines(labelled_axes(ax, TIME, "natural occupation (electrons)"), result, lines)
 
 
 def charges(result: Trajectory, ax: "Axes | None" = None) -> "Axes":
@@ -143,12 +157,8 @@ def charges(result: Trajectory, ax: "Axes | None" = None) -> "Axes":
     values = atomic_charges(result)
     labels = basis_of(result.system, "charges").labels
     changes = np.nanmax(values, axis=0) - np.nanmin(values, axis=0)
-    ax = labelled_axes(ax, TIME, "Löwdin charge (e)")
-    for atom in np.sort(np.argsort(-changes)[:_MOST_LINES]):
-        ax.plot(result.times, values[:, atom], label=labels[atom])
-    ax.margins(y=0.2)
-    ax.legend(loc="upper right", ncols=min(len(ax.lines), 5))
-    return ax
+    lines = {labels[atom]: values[:, atom] for atom in _largest(changes)}
+    return _with_lines(labelled_axes(ax, TIME, "Löwdin charge (e)"), result, lines)
 
 
 def populations(result: Trajectory, ax: "Axes | None" = None) -> "Axes":
@@ -163,13 +173,8 @@ def populations(result: Trajectory, ax: "Axes | None" = None) -> "Axes":
         ['state 0', 'state 1', 'state 2']
     """
     values = observables.populations(result)
-    states = np.sort(np.argsort(-np.fmax.reduce(values))[:_MOST_LINES])
-    ax = labelled_axes(ax, TIME, "population")
-    for state in states:
-        ax.plot(result.times, values[:, state], label=f"state {state}")
-    ax.margins(y=0.25)
-    ax.legend(loc="upper right", ncols=min(len(states), 5), fontsize="small", columnspacing=1)
-    return ax
+    lines = {f"state {state}": values[:, state] for state in _largest(np.fmax.reduce(values))}
+    return _with_lines(labelled_axes(ax, TIME, "population"), result, lines)
 
 
 def survival(result: Trajectory, ax: "Axes | None" = None) -> "Axes":
