@@ -365,3 +365,16 @@ def test_a_norm_that_magnus_raises_is_warned_of(is_solved):
 def test_a_loss_that_is_the_same_everywhere_leaves_the_entropy():
     entropies = [rdmcore.entropy(absorbed(field=PULSE + Absorber([w] * 4))) for w in (0, 0.2)]
     np.testing.assert_allclose(*entropies, atol=1e-10)
+
+
+def test_harmonics_that_lack_a_kicks_impulse_warn_and_the_advice_works():
+    def spectrum(field):
+        grid = {"dt": 0.02, "steps": 1500, "sampling": "magnus4"}
+        return rdmcore.harmonic_spectrum(rdmcore.tdci(solved("chain"), field, **grid)).intensity
+
+    nothing = Absorber([0, 0, 0, 0])
+    with pytest.warns(rdmcore.AccuracyWarning, match="lacks the impulse of a kick"):
+        spectrum(Kick(0.1, time=15) + nothing)
+    for field in (Kick(0.1), Sin2Pulse(0.5, 5.0, cycles=1, start=15)):
+        expected = spectrum(field)
+        assert np.abs(spectrum(field + nothing) - expected).max() < 1e-3 * expected.max()

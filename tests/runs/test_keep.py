@@ -219,3 +219,12 @@ def test_the_spectrum_of_a_potential_needs_q():
 def test_a_bad_keep_is_named(kind, keep, message):
     with pytest.raises((TypeError, ValueError), match=message):
         rdmcore.tdci(hamiltonian(kind), PULSE, **GRID, keep=keep)
+
+
+def test_a_streamed_system_is_told_how_to_keep_less(tmp_path):
+    dimer = rdmcore.models.hubbard(2, u=1.0).solve()
+    options = {"dt": 0.1, "steps": 3, "keep": ["dipole"]}
+    with pytest.raises(TypeError, match='keep needs method="tdci"'):
+        rdmcore.propagate_to(tmp_path / "a.h5", dimer, 0.1, **options)
+    rdmcore.propagate_to(tmp_path / "a.h5", dimer, 0.1, **options, method="tdci")
+    assert rdmcore.load(tmp_path / "a.h5").keep == ("dipole", "survival")

@@ -398,6 +398,11 @@ def harmonic_spectrum(result: Trajectory, *, window: str = "hann", padding: int 
     spectrum = _emission(dipole, result.dt * result.every, window, padding, acceleration_of(result))
     fundamental = carrier_frequency(result.drive)
     warnings = []
+    if result.drive.absorber is not None and result.drive.kicks[:, 0].any():
+        warnings.append(
+            "under an absorber the spectrum comes from the forces at the kept times, and so lacks "
+            "the impulse of a kick after t = 0; use a short pulse in place of the kick"
+        )
     if fundamental is not None:
         amplitude = 2 * math.sqrt(spectrum.intensity.max()) / result.times[-1]
         warnings += spectrum_checks.check_harmonic_start(result, operators, amplitude)

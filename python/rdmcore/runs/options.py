@@ -153,5 +153,7 @@ OPTIONS = [field.name for field in dataclasses.fields(Options)]
 def require_options(options: Iterable[str]) -> None:
     """Refuse a name that is not a keyword argument of `propagate`."""
     for name in options:
+        if name == "keep":
+            raise TypeError('keep needs method="tdci", since a delay scheme runs on Q itself')
         if name not in OPTIONS:
             raise TypeError(f"propagate has no argument {name!r}{checks.suggestion(name, OPTIONS)}")
