@@ -179,3 +179,9 @@ def test_a_hole_does_not_depend_on_the_signs_that_the_scf_returns(job, monkeypat
     energies = [ion.solve().energies for ion in (second.system, rdmcore.ionize(plain, 0)[0])]
     np.testing.assert_allclose(*energies, atol=1e-8)
     assert is_cis or job_fingerprint(first).matches(job_fingerprint(second))
+
+
+def test_a_hole_in_the_arbitrary_orbitals_of_a_casscf_warns_in_its_run(job):
+    system = f"{MOLECULE}active_space = [2, 2]\ncasscf = true\nionize = 1"
+    with pytest.warns(rdmcore.AccuracyWarning, match="arbitrary mixture"):
+        assert "natorb=True" in result_of(job(system)).warnings[0]

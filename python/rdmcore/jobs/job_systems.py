@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial.distance import pdist
@@ -35,6 +36,11 @@ _MODELS = {
     "grid_1d": [*_model_keys(models.grid_1d), *_NUCLEI, "trap"],
 }
 MODEL_KEYS = ["kind", *_MODELS["hubbard"], *_MODELS["grid_1d"], "ionize"]
+_MIXED_BY_CASSCF = (
+    "a CASSCF leaves its active orbitals in an arbitrary mixture, so the hole of ionize may be "
+    "another one in each run; leave out casscf, or run it in PySCF with natorb=True and call "
+    "rdmcore.ionize"
+)
 
 
 def check_molecule(checker: TableChecker, table: Table) -> None:
@@ -169,7 +175,10 @@ def build_cation(checker: TableChecker, table: Table) -> tuple[Hamiltonian, Arra
         molecule = build_molecule(checker, options, solve=False)
         assert molecule.as_system is None
         if "basis" in options:  # The hole depends on the signs, and must be the same in a rerun.
-            molecule = Hamiltonian(with_fixed_signs(molecule.integrals), options.get("ci", "fci"))
+            integrals = with_fixed_signs(molecule.integrals)
+            if options.get("casscf"):
+                integrals = replace(integrals, warnings=(*integrals.warnings, _MIXED_BY_CASSCF))
+            molecule = Hamiltonian(integrals, options.get("ci", "fci"))
         return ionize(molecule, orbital)
     neutral = build_model(checker, options)
     if "spin" in options:
