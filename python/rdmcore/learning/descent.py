@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy.linalg
 
+from rdmcore.base.thresholds import TINY
 from rdmcore.base.types import RealArray
 from rdmcore.learning.few_level import FewLevel
 from rdmcore.learning.least_squares import GRAM_ROUNDING, Fit, Objective, moved
@@ -40,6 +41,17 @@ class Trial(NamedTuple):
         """The root mean square of each run's residuals."""
         return self.objective.misfits(self.fit)
 
+    @property
+    def disparity(self) -> float:
+        """The worst run's misfit over the best one's, each as a share of its signal."""
+        shares = self.misfits / self.objective.sizes
+        return float(shares.max() / (shares.min() + TINY))
+
+    def evenly_weighted(self) -> Self:
+        """Return it with the worst run's share of its signal as the expected misfit of each."""
+        sizes = self.objective.sizes
+        return self._expecting(sizes * (self.misfits / sizes).max())
+
     def reweighted(self, floor: float) -> Self:
         """Return it with each run's expected misfit set to its actual one, or to the `floor`.
 
@@ -47,7 +59,10 @@ class Trial(NamedTuple):
         """
         sizes = self.objective.sizes
         least = np.maximum(floor, sizes * (self.misfits / sizes).max() / _MOST_DISPARITY)
-        objective = replace(self.objective, errors=np.maximum(self.misfits, least))
+        return self._expecting(np.maximum(self.misfits, least))
+
+    def _expecting(self, errors: RealArray) -> Self:
+        objective = replace(self.objective, errors=errors)
         fit = self.fit
         return type(self)(objective.fit(fit.model, fit.symmetry, fit.states), objective)
 

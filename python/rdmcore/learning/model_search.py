@@ -41,6 +41,7 @@ _GLANCE = 3  # The iterations that decide between alternatives.
 _ITERATIONS = 25
 _SCAN_MARGIN = 1.25  # A state above the residuals' band still shows, by following the field.
 _POPULATED = 1e-4
+_UNEVEN = 5.0  # Above this disparity of the runs, the second new state serves the worst of them.
 
 _STALL = 0.85  # A round has stalled if it leaves more than this share of the misfit.
 _PATIENCE = 3
@@ -284,11 +285,27 @@ class ModelSearch:
         count = min(_STATES_PER_ROUND if model.size > 2 else 1, max_states - model.size)
         if not found:
             return trial
+        if count > 1 and trial.disparity > _UNEVEN and not residuals.is_white:
+            found[1:1] = self._for_the_worst_runs(trial, found[0], below)
         grown = self._with(trial, found[:count])
         if tries_more and not residuals.is_white:
             others = [self._with(trial, [state]) for state in found[count : count + 2]]
             grown = min(map(self._glanced, [grown, *others]), key=lambda each: each.fit.cost)
         return self.fitted(grown.reweighted(self.floor), _ITERATIONS)
+
+    def _for_the_worst_runs(self, trial: Trial, chosen: NewState, below: bool) -> list[NewState]:
+        """Return the best other state, if any, when all runs count alike.
+
+        A run that is fitted badly has little weight, which hides the very state that it lacks.
+        """
+        even = trial.evenly_weighted()
+        found = self._candidates(even, Residuals.of(*even, self.channels), below=below, above=True)
+        resolution = 1 / self._stretch
+        return [
+            state
+            for state in found
+            if state.label != chosen.label or abs(state.energy - chosen.energy) > resolution
+        ][:1]
 
     def _with_fewer_assumptions(
         self, trial: Trial, former: Trial, residuals: Residuals, max_states: int
@@ -350,9 +367,23 @@ class ModelSearch:
         is_small = (trial.misfits < _NEAR_NOISE * self._roughness).all()
         return bool(is_small and not Residuals.of(*trial, self.channels).is_white)
 
+    def _without_stand_ins(self, trial: Trial) -> Trial:
+        """Drop at once the states that are far emptier than the rest, if the fit then improves.
+
+        They stood in for a state that has since been found. Each still makes up for the others.
+        """
+        size = new_states.well_visited(trial.fit)
+        if size == trial.fit.model.size or self.is_exact(trial):
+            return trial
+        smaller = trial
+        while smaller.fit.model.size > size:
+            smaller = smaller.of(*new_states.without_emptiest(*smaller))
+        smaller = self._refitted(smaller)
+        return min(trial, smaller, key=self.misfit)
+
     def _pruned(self, trial: Trial) -> Trial:
         """Drop states for as long as each gains no more than it would by chance."""
-        trial = trial.reweighted(self.floor)
+        trial = self._without_stand_ins(trial.reweighted(self.floor)).reweighted(self.floor)
         while trial.fit.model.size > 2:
             smaller = trial.of(*new_states.without_emptiest(*trial))
             allowed = trial.fit.cost + 2 * (_unknowns(trial) - _unknowns(smaller)) + _CHANCE

@@ -32,6 +32,7 @@ _ABSENT_SOURCE = 1e-6
 # them in a tied one, so that it does not spoil the tied channel.
 _LEAST_TIED_SHARE = 0.05
 _STRONGEST_START = 1.0  # First order overestimates a strong coupling.
+_WIDE_GAP = 20.0  # A ratio of populations. Those of true states mostly fall by less than 10.
 _MOST_PHASES = 3e6  # Energies times samples. Beyond it, the scan reads only the start of each run.
 _CHUNK_PHASES = 2**17
 
@@ -42,7 +43,7 @@ class NewState(NamedTuple):
     gain: float
     energy: float
     label: int
-    couplings: RealArray  # (terms, n)
+    couplings: Array  # (terms, n)
 
 
 def candidates(
@@ -73,7 +74,7 @@ def candidates(
     found = []
     fed = (fit.symmetry.bits[:, None] ^ fit.symmetry.labels).ravel()  # By each source.
     for label in np.unique(fed).tolist():
-        mixing = _main_sources(sources, objective.errors, fed == label)
+        mixing = _main_sources(sources, objective.errors, fed == label, fit.symmetry.is_real)
         patterns, is_tied = _patterns(fit, objective, label, is_read)
         if mixing.size == 0 or patterns.size == 0:
             continue
@@ -101,14 +102,18 @@ def candidates(
     return sorted(found, key=lambda state: -state.gain)
 
 
-def _main_sources(sources: list[ComplexArray], errors: RealArray, allowed: Array) -> RealArray:
-    """Return as columns the real combinations of the allowed sources that are strongest."""
+def _main_sources(
+    sources: list[ComplexArray], errors: RealArray, allowed: Array, is_real: bool
+) -> Array:
+    """Return the strongest combinations of the allowed sources, as columns for real weights."""
     weighted = np.vstack(
         [each * allowed / error for each, error in zip(sources, errors, strict=True)]
     )
-    squares, vectors = np.linalg.eigh((weighted.conj().T @ weighted).real)
-    present: RealArray = (vectors * allowed[:, None])[:, squares > _ABSENT_SOURCE * squares[-1]]
-    return present[:, -_SOURCES:]
+    gram = weighted.conj().T @ weighted
+    squares, vectors = np.linalg.eigh(gram.real if is_real else gram)
+    present: Array = (vectors * allowed[:, None])[:, squares > _ABSENT_SOURCE * squares[-1]]
+    main = present[:, -_SOURCES:]
+    return main if is_real else np.hstack([main, 1j * main])
 
 
 def _patterns(fit: Fit, objective: Objective, label: int, is_read: Array) -> tuple[Array, Array]:
@@ -184,10 +189,21 @@ def with_states(fit: Fit, states: Sequence[NewState]) -> tuple[FewLevel, Symmetr
     size = fit.model.size
     couplings = np.pad(fit.model.couplings, ((0, 0), (0, len(states)), (0, len(states))))
     for index, state in enumerate(states, start=size):
-        couplings[:, index, :size] = couplings[:, :size, index] = state.couplings
+        couplings[:, index, :size] = state.couplings
+        couplings[:, :size, index] = state.couplings.conj()
     energies = np.append(fit.model.energies, [state.energy for state in states])
     labels = np.append(fit.symmetry.labels, [state.label for state in states])
     return FewLevel(energies, couplings), fit.symmetry._replace(labels=labels)
+
+
+def well_visited(fit: Fit) -> int:
+    """Return how many combinations of states lie above a wide gap in the runs' populations.
+
+    Without such a gap, that is all of them. The start and the emptiest one make no gap.
+    """
+    populations = np.linalg.eigvalsh(fit.states.T @ fit.states.conj())[::-1][1:-1]
+    gaps = populations[:-1] / np.maximum(populations[1:], TINY)
+    return 2 + int(gaps.argmax()) if gaps.max(initial=0) > _WIDE_GAP else fit.model.size
 
 
 def without_emptiest(fit: Fit, objective: Objective) -> tuple[FewLevel, Symmetry]:
