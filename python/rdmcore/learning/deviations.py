@@ -10,14 +10,18 @@ from rdmcore.base.thresholds import TINY
 from rdmcore.base.types import ComplexArray, IntArray, RealArray
 from rdmcore.learning.descent import Trial
 from rdmcore.learning.few_level import FewLevel, expectations
-from rdmcore.learning.least_squares import moved, phase_changes, ridge_qr
+from rdmcore.learning.least_squares import Fit, moved, phase_changes, ridge_qr
 from rdmcore.learning.schedule import Schedule
+from rdmcore.learning.symmetry import TIME_ODD
 
 # With so many samples, their root mean square is below half of the true one once in a hundred.
 _SAMPLES = 12
 # A deviation is scaled to this size for a finite difference. Rounding and the second order then
 # each stay near 1e-5 of its effect, for runs of up to 1,000 a.u.
 _STEP = 1e-8
+# As many forbidden couplings are drawn as fitted ones, and this many more. That is all of them with
+# one parity, or with three and up to 15 states, and it bounds the work beyond.
+_SPARE_PARAMETERS = 300
 _PINNED = 1e12  # The weight that keeps the phases of complex states out of the samples.
 
 
@@ -44,7 +48,7 @@ class Deviations(NamedTuple):
         rounding, and so claim to know what no recording shows.
         """
         fit, objective = trial
-        parameters = fit.symmetry.parameters()
+        parameters = _open_parameters(fit)
         groups = [
             _Absorption.of(regression.regressors / inflation, part / inflation)
             for regression, part in zip(
@@ -93,6 +97,19 @@ class Deviations(NamedTuple):
         values = values.reshape(len(values), -1, len(steps)).swapaxes(0, 1)
         effects += (values[1:] - values[0]) / np.array(scales)[:, None, None]
         return effects.swapaxes(1, 2)
+
+
+def _open_parameters(fit: Fit) -> IntArray:
+    """Return the fitted couplings, and those that a parity forbids, the most visited first.
+
+    The search keeps a parity that the data do not refute, and weak fields refute none.
+    """
+    parameters = fit.symmetry.without(~TIME_ODD).parameters()
+    terms, rows, columns, _ = parameters.T
+    is_fitted = fit.symmetry.labels[rows] ^ fit.symmetry.labels[columns] == fit.symmetry.bits[terms]
+    populations = (np.abs(fit.states) ** 2).mean(axis=0)
+    order = np.lexsort((-populations[rows] * populations[columns], ~is_fitted))
+    return parameters[np.sort(order[: 2 * is_fitted.sum() + _SPARE_PARAMETERS])]
 
 
 class _Absorption(NamedTuple):

@@ -57,6 +57,7 @@ _CHANCE = 30.0
 # So within this factor of the noise, a state must lower the cost by the next factor.
 _NEAR_NOISE = 10.0
 _GAIN_NEAR_NOISE = 2.0
+_UNRESOLVED = 0.3  # Radians, by which a state's phase must turn in the stretch to be a line.
 _FAR_FROM_IDLE = 30.0  # No refit recovers from a cost that has risen by this factor.
 
 EXACT = 1e-9  # A misfit below this share of the signal is the recording program's own error.
@@ -381,12 +382,25 @@ class ModelSearch:
         smaller = self._refitted(smaller)
         return min(trial, smaller, key=self.misfit)
 
+    def _without_twin_of_start(self, trial: Trial) -> Trial:
+        """Drop a state that has sunk to the start's energy, if a refit does as well without it.
+
+        It imitates a permanent dipole, which a parity forbade when the state was added.
+        """
+        turns = np.abs(trial.fit.model.energies[1:]) * self._stretch
+        if len(turns) < 2 or turns.min() > _UNRESOLVED:
+            return trial
+        smaller = trial.of(*new_states.without_state(trial.fit, 1 + int(turns.argmin())))
+        smaller = descend(smaller, _ITERATIONS, None, self._spend)
+        return smaller if smaller.fit.cost < _cost_by_chance(trial, smaller) else trial
+
     def _pruned(self, trial: Trial) -> Trial:
         """Drop states for as long as each gains no more than it would by chance."""
-        trial = self._without_stand_ins(trial.reweighted(self.floor)).reweighted(self.floor)
+        trial = self._without_stand_ins(trial.reweighted(self.floor))
+        trial = self._without_twin_of_start(trial.reweighted(self.floor))
         while trial.fit.model.size > 2:
             smaller = trial.of(*new_states.without_emptiest(*trial))
-            allowed = trial.fit.cost + 2 * (_unknowns(trial) - _unknowns(smaller)) + _CHANCE
+            allowed = _cost_by_chance(trial, smaller)
             if self._is_near_noise(trial):
                 allowed = max(allowed, _GAIN_NEAR_NOISE * trial.fit.cost)
             if self.is_exact(trial):
@@ -398,6 +412,11 @@ class ModelSearch:
                 break
             trial = smaller
         return trial
+
+
+def _cost_by_chance(trial: Trial, smaller: Trial) -> float:
+    """Return the cost of a smaller model, if all that the larger one gains is chance."""
+    return trial.fit.cost + 2 * (_unknowns(trial) - _unknowns(smaller)) + _CHANCE
 
 
 def _unknowns(trial: Trial) -> int:

@@ -206,6 +206,12 @@ def well_visited(fit: Fit) -> int:
     return 2 + int(gaps.argmax()) if gaps.max(initial=0) > _WIDE_GAP else fit.model.size
 
 
+def without_state(fit: Fit, state: int) -> tuple[FewLevel, Symmetry]:
+    """Return the model without one of its excited states."""
+    model = fit.model.in_basis(np.delete(np.eye(fit.model.size), state, axis=1))
+    return model, fit.symmetry._replace(labels=np.delete(fit.symmetry.labels, state))
+
+
 def without_emptiest(fit: Fit, objective: Objective) -> tuple[FewLevel, Symmetry]:
     """Return the model without the combination of excited states that the runs visit least.
 
