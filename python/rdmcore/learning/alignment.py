@@ -53,11 +53,14 @@ def misaligned(names: str, delay: float) -> str:
             f"{direction}. Entry j of a field acts from row j of the dipole to row j + 1, so give "
             f"{entry} in the place of field[j], or a pulse object .delayed({shift})"
         )
-    remedy = "a pulse object or a Kick .delayed(dt / 2)"
+    remedy = (
+        'sampling="left" if that is at the start, or else a pulse object or a Kick .delayed(dt / 2)'
+    )
     if delay < 0:
         remedy = (
-            'a kick as rdmcore.Kick, and a pulse as a function of time, with sampling="midpoint" '
-            'or "magnus4"'
+            'sampling="magnus4" if it follows the field in continuous time, or "midpoint". The '
+            "field must then be a function of time, or have an entry for each row. Give a kick as "
+            "a kick, not as one step of a field"
         )
     return (
         f"the field of {names} is out of line with its dipole: it comes half a step too "

@@ -115,7 +115,10 @@ def _require_same_rdm(recordings: Sequence[Recording], allowed: float) -> None:
         difference = np.abs(rdm[0] - start).max()
         if difference > allowed:
             occupations = np.linalg.eigvalsh([rdm[0], start])
-            cause = "their start: Q's occupations differ at time 0. All must start in one state"
+            cause = (
+                "their start: Q's occupations differ at time 0. All must start in one state, and "
+                "row 0 must be time 0"
+            )
             if np.abs(occupations[0] - occupations[1]).max() < allowed * len(start) ** 0.5:
                 cause = (
                     "their orbitals: at time 0, Q has the same occupations but other entries. "

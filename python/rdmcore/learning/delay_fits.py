@@ -21,6 +21,7 @@ _MOST_STATES_TO_TRY = 9
 # shift that all runs have, and little of one run's own.
 _COMMON_SHARE = 0.05
 _OWN_SHARE = 0.6
+_OUTLIER = 10.0  # A run whose misfit is so many times the best one's is tried with its field moved.
 # A delay is suspected, and then real, if so many steps of a refit leave this share of the misfit.
 _TO_SUSPECT = 2
 _SUSPECTED = 0.8
@@ -90,7 +91,14 @@ def _guesses(search: ModelSearch, trial: Trial, residuals: Residuals) -> list[Re
                 signs.append(sign)
     guesses = [sign * size * common for sign in signs for size in (0.5, 1.0)]
     own = np.where(overlaps**2 > _OWN_SHARE * slopes * misses, np.rint(overlaps / slopes), 0)
-    return [*guesses, own.clip(-1, 1)] if own.any() else guesses
+    if own.any():
+        return [*guesses, own.clip(-1, 1)]
+    if trial.disparity > _OUTLIER:  # The model follows the other runs, so no refit is needed.
+        is_worst = np.arange(len(common)) == (trial.misfits / search.channels.sizes).argmax()
+        for delays in (-common * is_worst, common * is_worst):
+            if _share(_refitted(search, trial, delays, 0), trial, delays) < _SUSPECTED:
+                guesses.append(delays)
+    return guesses
 
 
 def _refitted(search: ModelSearch, trial: Trial, delays: RealArray, iterations: int) -> Trial:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from rdmcore.base.thresholds import TINY
-from rdmcore.base.types import RealArray
+from rdmcore.base.types import IntArray, RealArray
 from rdmcore.learning.few_level import FewLevel
 from rdmcore.learning.least_squares import GRAM_ROUNDING, Fit, Objective, moved
 from rdmcore.learning.symmetry import Symmetry
@@ -68,15 +68,21 @@ class Trial(NamedTuple):
 
 
 def descend(
-    trial: Trial, iterations: int, floor: float | None, spend: Callable[[Trial], None]
+    trial: Trial,
+    iterations: int,
+    floor: float | None,
+    spend: Callable[[Trial], None],
+    parameters: IntArray | None = None,
 ) -> Trial:
     """Return the trial after up to so many steps. No energy crosses that of the start.
 
     Args:
         floor: As in `Trial.reweighted`, or None to keep the weights.
         spend: Is called before each step.
+        parameters: The couplings that are free. By default, those that the symmetry allows.
     """
-    parameters = trial.fit.symmetry.parameters()
+    if parameters is None:
+        parameters = trial.fit.symmetry.parameters()
     damping = _FIRST_DAMPING * trial.fit.cost
     weighted_at = trial.fit.cost
     slow_steps = 0

@@ -64,6 +64,7 @@ class LearnedModel(Summarised):
 
     _support: Support
     _operators: Operators
+    _populations: RealArray
     runs: tuple[FittedRun, ...]
     seconds: float
 
@@ -80,6 +81,14 @@ class LearnedModel(Summarised):
     def energies(self) -> RealArray:
         """`(n,)`, ascending, in hartree. The state in which the recordings start has 0."""
         return self._support.model.energies[self._order]
+
+    @property
+    def populations(self) -> RealArray:
+        """`(n,)`, the largest population of each of those states in the recordings.
+
+        A state whose population is tiny may only imitate the recording program's own error.
+        """
+        return self._populations[self._order]
 
     @property
     def dipole(self) -> Array:
@@ -227,7 +236,7 @@ class LearnedModel(Summarised):
         rows = {
             "learned from": f"{count} of {holds}, in {self.seconds:.3g} s",
             "misfit": f"{self.misfit:.1e} of the signal, at most",
-            "state": f"{'energy (Ha)':>13}{'(eV)':>10}   |dipole| from the start",
+            "state": f"{'energy (Ha)':>13}{'(eV)':>10}{'population':>12}   |dipole| from the start",
         }
         start = int(self._order.argmin())
         axes = _known_axes(self.dipole[:, 0, 0])
@@ -235,7 +244,8 @@ class LearnedModel(Summarised):
             moments = np.abs(self.dipole[:, start, state])
             listed = "  ".join(f"{axis} {moments['xyz'.index(axis)]:.7f}" for axis in axes)
             text = "the start" if state == start else listed
-            rows[str(state)] = f"{energy:13.8f}{units.to_ev(energy):10.4f}   {text}"
+            level = f"{energy:13.8f}{units.to_ev(energy):10.4f}{self.populations[state]:12.1e}"
+            rows[str(state)] = f"{level}   {text}"
         return rows | {f"warning {number}": text for number, text in enumerate(self.warnings, 1)}
 
     def save(self, path: str | Path) -> None:
@@ -252,6 +262,7 @@ class LearnedModel(Summarised):
         tree = {
             "evidence": self._support.to_tree(),
             "operators": self._operators._asdict(),
+            "populations": self._populations,
             "runs": {str(index): run._asdict() for index, run in enumerate(self.runs)},
             "seconds": self.seconds,
         }
@@ -264,6 +275,7 @@ class LearnedModel(Summarised):
         return cls(
             Support.from_tree(tree["evidence"]),
             Operators(**tree["operators"]),
+            tree["populations"],
             runs,
             tree["seconds"],
         )

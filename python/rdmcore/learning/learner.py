@@ -135,9 +135,11 @@ def _model(trial: Trial, channels: Channels, support: Support, is_white: bool) -
         whole, channels, max(noise, consistency.apparent_noise(channels.recordings))
     )
     runs = []
+    populations = np.zeros(fit.model.size)
     for run, schedule, misfit in zip(
         channels.recordings, channels.schedules, trial.misfits / channels.sizes, strict=True
     ):
         states = fit.model.states([schedule], [np.arange(run.steps + 1)], objective.execution)
         runs.append(FittedRun(run.dt, run.dipole, operators.dipole_of(states), float(misfit)))
-    return LearnedModel(support, operators, tuple(runs), 0.0)
+        populations = np.maximum(populations, (np.abs(states) ** 2).max(axis=0))
+    return LearnedModel(support, operators, populations, tuple(runs), 0.0)

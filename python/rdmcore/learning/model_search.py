@@ -16,7 +16,7 @@ from rdmcore.learning.grouping import spread_steps, with_groups
 from rdmcore.learning.least_squares import Mapper, Objective
 from rdmcore.learning.new_states import NewState
 from rdmcore.learning.residuals import Residuals
-from rdmcore.learning.symmetry import Symmetry
+from rdmcore.learning.symmetry import TIME_ODD, Symmetry
 
 # These settings were chosen on the cases of benchmarks/learning.py. They decide how soon a model is
 # found. What it is worth is measured afterwards, and does not rest on them.
@@ -57,6 +57,7 @@ _CHANCE = 30.0
 # So within this factor of the noise, a state must lower the cost by the next factor.
 _NEAR_NOISE = 10.0
 _GAIN_NEAR_NOISE = 2.0
+_AS_WELL = 1.01  # Misfits of noise on other samples differ by about this factor.
 _UNRESOLVED = 0.3  # Radians, by which a state's phase must turn in the stretch to be a line.
 _FAR_FROM_IDLE = 30.0  # No refit recovers from a cost that has risen by this factor.
 
@@ -185,7 +186,21 @@ class ModelSearch:
             self.best = self._lengthened(self.best, is_forced=True)
         self._is_dense = True
         self.best = self._pruned(self.fitted(self._restaged(self.best), _ITERATIONS))
+        self.best = self._without_imitators(self.best)
         return self.best
+
+    def _without_imitators(self, trial: Trial) -> Trial:
+        """Give up the parities of a small model, if it then fits as well with fewer states.
+
+        Near the noise, a false state can imitate a coupling that a parity forbids.
+        """
+        fit = trial.fit
+        if not 2 < fit.model.size <= _FRESH_STATES or not fit.symmetry.bits.any():
+            return trial
+        model, symmetry = new_states.without_emptiest(*trial)
+        freed = self.staged(model, symmetry.without(~TIME_ODD), trial.misfits)
+        freed = self._pruned(self.fitted(freed, _ITERATIONS))
+        return freed if self.misfit(freed) < _AS_WELL * self.misfit(trial) else trial
 
     def tidied(self, trial: Trial) -> Trial:
         """Return it for the whole of every run, with the states after the start in ascending order.
@@ -247,9 +262,9 @@ class ModelSearch:
         self.work += 40 * steps * fit.model.size**3
         self._report(self.work)
 
-    def fitted(self, trial: Trial, iterations: int) -> Trial:
+    def fitted(self, trial: Trial, iterations: int, parameters: IntArray | None = None) -> Trial:
         """Return a trial after up to so many steps of the descent."""
-        return descend(trial, iterations, self.floor, self._spend)
+        return descend(trial, iterations, self.floor, self._spend, parameters)
 
     def _glanced(self, trial: Trial) -> Trial:
         """Take a few steps with the same weights, so that costs can be compared."""
@@ -329,8 +344,21 @@ class ModelSearch:
 
     def _start(self, symmetry: Symmetry) -> Trial:
         """Return the model of the start state alone."""
-        couplings = np.zeros((self.channels.terms.count, 1, 1), dtype=np.complex128)
+        couplings = np.zeros((len(symmetry.bits), 1, 1), dtype=np.complex128)
         return self.staged(FewLevel(np.zeros(1), couplings), symmetry, self.channels.sizes)
+
+    def small_model(
+        self, symmetry: Symmetry, max_states: int, good_enough: float, below: bool = False
+    ) -> Trial:
+        """Return a model of the present stretch that is grown from nothing, in a few rounds."""
+        most = min(max_states, _FRESH_STATES)
+        trial = self._start(symmetry)
+        for _ in range(_EARLY_ROUNDS + 1):
+            if trial.fit.model.size == most or self.misfit(trial) < good_enough:
+                break
+            trial = self._grown(trial, Residuals.of(*trial, self.channels), most, below=below)
+            trial = self._restaged(self._pruned(trial))
+        return trial
 
     def _started_afresh(self, trial: Trial, max_states: int) -> Trial:
         """Return a model that was grown with fewer assumptions, if it refutes this one's.
@@ -338,15 +366,9 @@ class ModelSearch:
         False states that imitate a broken symmetry can keep a refit from showing that it is broken.
         """
         no_parity = Symmetry.highest(np.zeros(self.channels.terms.count))
-        most = min(max_states, _FRESH_STATES)
         for is_real, below in ((True, False), (False, False), (False, True)):
-            rival = self._start(no_parity._replace(is_real=is_real))
-            for _ in range(_EARLY_ROUNDS + 1):
-                if rival.fit.model.size == most or self.misfit(rival) < self.misfit(trial) / 10:
-                    break
-                residuals = Residuals.of(*rival, self.channels)
-                rival = self._grown(rival, residuals, most, below=below)
-                rival = self._restaged(self._pruned(rival))
+            symmetry = no_parity._replace(is_real=is_real)
+            rival = self.small_model(symmetry, max_states, self.misfit(trial) / 10, below)
             if self.misfit(rival) < _REFUTED * self.misfit(trial):
                 trial = rival
             if self.misfit(trial) < _SMALL_MISFIT:

@@ -14,6 +14,7 @@ from rdmcore.learning.consistency import emitting_runs, names_of
 from rdmcore.learning.delay_fits import DelayTest
 from rdmcore.learning.descent import Trial
 from rdmcore.learning.model_search import ModelSearch
+from rdmcore.learning.moving_start import require_rest, require_rest_afresh
 from rdmcore.learning.verdict import poor_fit
 
 _ROUNDS_TO_SIGN = 6  # By then a model has the strongest lines, on both sides of the start.
@@ -37,7 +38,7 @@ def require_sign(search: ModelSearch, max_states: int, noise: float) -> None:
             f"the dipole of {names_of(emitting, len(channels.drives))} has the opposite sign: it "
             "moves against the field, which would draw energy from the start. rdmcore's dipole is "
             "−Σ r, with H = H0 − E·μ; give -dipole, or -field if the program's field has the "
-            "other sign"
+            "other sign. A start in the highest state that the fields reach looks the same"
         )
 
 
@@ -47,7 +48,8 @@ def best_model(search: ModelSearch, max_states: int, budget: float, noise: float
         delays = _run(search, max_states, budget)
         if delays is not None and _is_convention(search.channels, delays):
             warn(
-                f"{_misaligned(delays)}. The model was learned with the field moved by half a step"
+                f"{_misaligned(delays)}. The model was learned with the field moved by half a "
+                "step, which is less accurate"
             )
             drives = [delayed(drive, delays[0]) for drive in search.channels.drives]
             search.restart(search.channels.with_drives(drives))
@@ -56,6 +58,9 @@ def best_model(search: ModelSearch, max_states: int, budget: float, noise: float
             raise ValueError(_misaligned(delays))
         assert search.best is not None
         trial = search.tidied(search.best)
+        if objection := poor_fit(trial, search.channels, noise):
+            require_rest_afresh(search, trial)
+            warn(objection)
     except KeyboardInterrupt:
         if search.best is None:
             raise
@@ -64,8 +69,6 @@ def best_model(search: ModelSearch, max_states: int, budget: float, noise: float
             f"{search.best.fit.model.size} states; let it finish for a better one"
         )
         return search.tidied(search.best)
-    if objection := poor_fit(trial, search.channels, noise):
-        warn(objection)
     return trial
 
 
@@ -75,6 +78,7 @@ def _run(search: ModelSearch, max_states: int, budget: float) -> RealArray | Non
     for trial, residuals in search.rounds(max_states):
         if (delays := test.after_round(trial, residuals)) is not None:
             return delays
+        require_rest(search, trial, residuals)
         if search.work > budget:
             break
     return test.at_end(search.completed())

@@ -39,8 +39,9 @@ def poor_fit(trial: Trial, channels: Channels, noise: float) -> str:
         )
     return text + (
         "TDHF and TDDFT are nonlinear in a strong field, and absorbers and damping are not "
-        "unitary. If the data are none of these, check that all runs start in one stationary state "
-        "and use atomic units, then add weaker fields, or raise max_states"
+        "unitary. If the data are none of these, check that all runs start in one pure, stationary "
+        "state, use atomic units, and have their fields in line with their rows. Then add weaker "
+        "fields, or raise max_states"
     )
 
 
