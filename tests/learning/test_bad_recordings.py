@@ -85,6 +85,27 @@ def test_a_start_that_is_not_stationary(applied, share):
         rdmcore.learn([recorded(synthetic(2), field, initial=start) for field in applied])
 
 
+@pytest.mark.parametrize("has_rdm", [True, False])
+@pytest.mark.parametrize("share", [1e-4, 2e-3])
+def test_a_real_superposition_which_starts_at_a_turning_point(share, has_rdm):
+    system = molecules.molecule("HeH+", "sto-3g").select(spin=0)
+    start = np.array([np.sqrt(1 - share**2), share, 0])
+    runs = [recorded(system, field, initial=start, has_rdm=has_rdm) for field in fields()]
+    with pytest.raises(ValueError, match=r"not stationary.*superposition"):
+        rdmcore.learn(runs, max_states=5)
+
+
+def test_starts_that_are_converged_as_far_as_programs_do_are_accepted():
+    system = synthetic(2)
+    random = np.random.default_rng(0)
+    starts = [np.eye(3)[0] + 3e-7 * random_vector(random, 3) for _ in PULSES]
+    runs = [
+        recorded(system, pulse.delayed(1.0), initial=start / np.linalg.norm(start))
+        for pulse, start in zip(PULSES, starts, strict=True)
+    ]
+    assert error_of(rdmcore.learn(runs, max_states=4), system)[0] < 1e-5
+
+
 @pytest.mark.parametrize("name", SYSTEMS)
 @pytest.mark.parametrize("applied", [PULSES, fields(), [rdmcore.Kick(1e-3)]], ids=len)
 def test_a_dipole_of_the_opposite_sign(name, applied):
@@ -118,6 +139,16 @@ def test_one_field_that_is_out_of_line():
     runs[2] = changed(runs[2], field=PULSES[2].delayed(-DT))
     with pytest.raises(ValueError, match=r"recording 2 .* one step too early"):
         rdmcore.learn(runs)
+
+
+@pytest.mark.parametrize("shift", [1, -1])
+def test_one_probe_field_that_is_out_of_line_without_q(shift):
+    system = molecules.molecule("HeH+", "sto-3g").select(spin=0)
+    applied = fields(band=2.5)
+    runs = [recorded(system, field, has_rdm=False) for field in applied]
+    runs[2] = changed(runs[2], field=np.pad(applied[2], 1)[1 - shift :][:STEPS])
+    with pytest.raises(ValueError, match=r"recording 2 .* one step too"):
+        rdmcore.learn(runs, max_states=5)
 
 
 def test_a_continuous_field_that_is_given_as_steps():

@@ -7,7 +7,7 @@ import pytest
 
 import rdmcore
 from rdmcore.base import progress
-from rdmcore.learning.model_search import ModelSearch
+from rdmcore.learning.fitter import Fitter
 from tests import molecules
 from tests.learning.recordings import (
     DT,
@@ -34,6 +34,16 @@ def test_it_finds_the_levels_and_the_dipoles_of_a_complex_system():
     assert np.abs(np.abs(model.dipole) - np.abs(system.dipole)).max() < 1e-10
     assert model.misfit < 1e-11
     assert f"{gaps(system)[2]:.8f}" in str(model)
+
+
+def test_it_knows_how_far_the_recordings_populate_each_state():
+    runs = [
+        rdmcore.tdci(synthetic(2), field, dt=DT, steps=STEPS, keep=["populations"])
+        for field in fields()
+    ]
+    largest = np.max([rdmcore.populations(run) for run in runs], axis=(0, 1))
+    assert np.abs(three_level_model().populations - largest).max() < 1e-9
+    assert f"{largest[2]:.1e}" in str(three_level_model())
 
 
 @pytest.mark.parametrize("sampling", ["left", "magnus4"])
@@ -110,7 +120,7 @@ def test_it_uses_a_parity_that_the_data_show():
         recorded(molecules.molecule("H2", "sto-3g"), field) for field in fields(band=2.5)
     )
     assert model.dipole[2, 0, 2] == pytest.approx(0, abs=1e-13)
-    assert model._support.model.couplings[0, 0, 2] == 0
+    assert model._error_model.model.couplings[0, 0, 2] == 0
 
 
 def test_an_excited_start():
@@ -195,14 +205,14 @@ def test_a_training_set(tmp_path):
 
 
 def test_ctrl_c_keeps_the_best_model_so_far(monkeypatch):
-    spend = ModelSearch._spend
+    spend = Fitter._spend
 
     def interrupting(search, trial):
         if search.best is not None and search.best.fit.model.size >= 3:
             raise KeyboardInterrupt
         spend(search, trial)
 
-    monkeypatch.setattr(ModelSearch, "_spend", interrupting)
+    monkeypatch.setattr(Fitter, "_spend", interrupting)
     with pytest.warns(rdmcore.AccuracyWarning, match="interrupted"):
         model = rdmcore.learn([recorded(synthetic(3), field) for field in fields()])
     with pytest.warns(rdmcore.AccuracyWarning) as caught:

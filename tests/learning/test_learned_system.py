@@ -90,6 +90,8 @@ def test_the_system_warns_of_starts_and_priors_that_the_data_never_saw(weakly_pr
     system = weakly_probed.system
     with pytest.warns(AccuracyWarning, match="learned from runs that start in its state 0"):
         rdmcore.tdci(system, UNSEEN, **GRID, initial=1)
+    with pytest.warns(AccuracyWarning, match="dropped or reordered its states"):
+        rdmcore.tdci(system.select([0, *range(system.n_states - 1, 0, -1)]), UNSEEN, **GRID)
     even = np.full(system.n_states, 1 / system.n_states)
     with pytest.warns(AccuracyWarning, match="under this prior"):
         rdmcore.memory_curve(system, even, noise=1e-5, horizon=1.0, memories=[1.0])
@@ -103,6 +105,21 @@ def test_what_one_kick_cannot_show_is_not_claimed():
     with pytest.warns(AccuracyWarning, match="estimated MAE"):
         error, estimate = error_of(model, dimer, rdmcore.Sin2Pulse(1.0, 4.0, cycles=5))
     assert 3 * estimate > error > 1e-2
+
+
+def test_a_parity_that_a_weak_kick_cannot_refute_is_not_relied_on():
+    polar = molecules.molecule("HeH+", "sto-3g").select(spin=0)
+    dipole = recorded(polar, rdmcore.Kick(1e-4), steps=400).dipole[:, 2].round(6)
+    model = rdmcore.learn(rdmcore.Recording(rdmcore.Kick(1e-4), dt=DT, dipole=dipole))
+    resonant = rdmcore.Sin2Pulse(0.01, model.energies[1], cycles=4)
+    error, estimate = error_of(model, polar, resonant, tolerance=1.0)
+    assert model.n_states == 3
+    assert 3 * estimate > error > 1e-3
+
+
+def test_weak_noisy_recordings_give_only_true_levels(weakly_probed):
+    true = CHAIN.energies - CHAIN.energies[0]
+    assert np.abs(weakly_probed.energies - true[np.abs(CHAIN.dipole[2, 0]) > 1e-6]).max() < 1e-3
 
 
 @pytest.mark.parametrize(

@@ -60,7 +60,7 @@ def misaligned(names: str, delay: float) -> str:
         remedy = (
             'sampling="magnus4" if it follows the field in continuous time, or "midpoint". The '
             "field must then be a function of time, or have an entry for each row. Give a kick as "
-            "a kick, not as one step of a field"
+            "rdmcore.Kick, or as a table's kick, and not as one step of a field"
         )
     return (
         f"the field of {names} is out of line with its dipole: it comes half a step too "

@@ -13,9 +13,9 @@ from rdmcore.learning.recording import Recording
 from rdmcore.learning.schedule import Terms, schedule_of
 from rdmcore.window.coordinates import Coordinates
 
-# A field that the system cannot feel leaves only rounding. The size of its run is taken to be this
-# share of the largest.
-_SILENT = 1e-4
+# No run's signal counts as less than this share of the largest. A field that the system cannot feel
+# leaves only rounding, which would otherwise be fitted as closely as a signal.
+_LEAST_SIGNAL = 1e-4
 _CROSS_TALK = 1e-2  # A smaller share of a run's signal is left to the search, as it may be noise.
 
 
@@ -47,7 +47,7 @@ class Channels:
         for table, recorded in zip(self.values, self.recorded, strict=True):
             table -= self.start * recorded
         sizes = np.array([np.sqrt((table**2).mean(axis=0).max()) for table in self.values])
-        self.sizes = np.maximum(sizes, _SILENT * sizes.max())
+        self.sizes = np.maximum(sizes, _LEAST_SIGNAL * sizes.max())
 
     def with_drives(self, drives: Sequence[Drive]) -> Self:
         """Return the channels of the same responses to other fields."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 
@@ -14,8 +15,11 @@ from rdmcore.learning.readout import dipole_readout
 from rdmcore.learning.recording import Recording
 from rdmcore.learning.schedule import schedule_of
 
+# A fault below this share of the signal is let through: no program converges its start exactly.
+NEGLIGIBLE = 1e-5
 _SIGMAS = 8.0  # No error among millions of entries is so many times their typical size.
 _DIFFERENCES = 10  # A smooth signal's differences of this order are far below those of any noise.
+_ROWS_FOR_NOISE = 1000
 _FEWEST_STEPS = 4
 _ROUNDING = 1e-13  # Of data of order one, after many steps.
 _WHOLE_ELECTRONS = 2e-2  # Rounding in a trace stays below this, and atomic orbitals do not.
@@ -24,7 +28,7 @@ _WHOLE_ELECTRONS = 2e-2  # Rounding in a trace stays below this, and atomic orbi
 _FIRST_STEP_SHARE = 0.15
 _LINEAR_CHANGE = 0.1
 _SECOND_STEP_MARGIN = 1.5  # Over a bound that is exact for a weak field on the lowest state.
-_BETTER_ALIGNED = 0.2  # A delay explains the first step if it leaves this share of what was amiss.
+_BETTER_ALIGNED = 0.2  # A delay explains the first step if it leaves this share of the discrepancy.
 _GIVEN_BACK = 0.1  # With the opposite sign, the work stays below this share of its negative peak.
 
 
@@ -42,9 +46,9 @@ def apparent_noise(recordings: Sequence[Recording]) -> float:
     bounds = []
     for run in recordings:
         if run.steps > 2 * _DIFFERENCES:
-            rows = np.nan_to_num(run.dipole[:1000])
+            rows = np.nan_to_num(run.dipole[:_ROWS_FOR_NOISE])
             if run.rdm is not None:
-                rows = np.hstack([rows, run.rdm[:1000, 0].real])
+                rows = np.hstack([rows, run.rdm[:_ROWS_FOR_NOISE, 0].real])
             bounds.append(np.median(np.abs(np.diff(rows, _DIFFERENCES, axis=0)), axis=0).max())
     return 1.5 * min(bounds, default=0.0) / scale  # The median of |x| is 2/3 of a normal x's size.
 
@@ -61,7 +65,8 @@ def require_comparable(recordings: Sequence[Recording], noise: float) -> None:
             raise ValueError(
                 f"recording {index} needs {_FEWEST_STEPS} steps or more, got {run.steps}"
             )
-    allowed = _SIGMAS * noise + INPUT_ROUNDING
+    signal = max(np.ptp(np.nan_to_num(run.dipole), axis=0).max() for run in recordings)
+    allowed = _SIGMAS * noise + max(INPUT_ROUNDING, NEGLIGIBLE * signal)
     _require_same_rdm(recordings, allowed)
     for axis, starts in zip("xyz", np.array([run.dipole[0] for run in recordings]).T, strict=True):
         if np.isfinite(starts).any() and np.nanmax(starts) - np.nanmin(starts) > allowed:
@@ -69,7 +74,8 @@ def require_comparable(recordings: Sequence[Recording], noise: float) -> None:
             raise ValueError(
                 f"recordings {first} and {second} differ in their start: the dipole along {axis} "
                 f"is {starts[first]:.8g} and {starts[second]:.8g}. All must start in one "
-                "stationary state, with one sign and offset of the dipole, and row 0 must be time 0"
+                "stationary state, with one sign and offset of the dipole, and row 0 must be time "
+                "0. If the data's errors are as large as that, give noise="
             )
     _require_one_readout([run for run in recordings if run.rdm is not None], noise)
 
@@ -137,34 +143,38 @@ def require_response(channels: Channels, noise: float) -> None:
             "nothing responds to the fields: the dipole and Q stay as they start; check the "
             "field's direction, and the columns that were read"
         )
-    _require_stationary_start(channels, noise, _SIGMAS * noise + INPUT_ROUNDING * peak)
+    _require_stationary_start(channels, noise, peak)
+
+
+def _is_piecewise_constant(drive: Drive) -> bool:
+    return len(drive.kicks) == 0 and drive.sampling != "magnus4"
 
 
 def _unexplained_start(channels: Channels, drives: Sequence[Drive]) -> RealArray:
     """Return how far each run moves before its field, or out of proportion in its first step."""
-    amiss = np.zeros(len(drives))
+    discrepancy = np.zeros(len(drives))
     firsts: dict[tuple[float, ...], list[tuple[int, RealArray, RealArray]]] = {}
     for run, (drive, table) in enumerate(zip(drives, channels.values, strict=True)):
         schedule = schedule_of(drive, channels.terms.placing(drive))
         impulses = schedule.kicked_impulses(drive.steps)
         onset = int(impulses.any(axis=1).argmax())
-        amiss[run] = np.abs(table[: onset + 1] - table[0]).max()
+        discrepancy[run] = np.abs(table[: onset + 1] - table[0]).max()
         change = table[onset + 1] - table[onset]
-        is_plain = len(drive.kicks) == 0 and drive.sampling != "magnus4"
-        if is_plain:
+        if _is_piecewise_constant(drive):
             kind = (drive.dt, *channels.recorded[run])
             firsts.setdefault(kind, []).append((run, impulses[onset], change))
     for alike in firsts.values():
-        runs, impulses, changes = map(np.array, zip(*alike, strict=True))
+        runs, pushes, changes = map(np.array, zip(*alike, strict=True))
         # Whatever the start does by itself is the same in all runs, and nearly all of the weakest.
-        weakest = changes[np.linalg.norm(impulses, axis=1).argmin()]
+        weakest = changes[np.linalg.norm(pushes, axis=1).argmin()]
         is_linear = np.abs(changes - weakest).max(axis=1) < _LINEAR_CHANGE
-        runs, impulses = runs[is_linear], impulses[is_linear]
+        runs = runs[is_linear]
+        pushes = pushes[is_linear]
         tied = changes[is_linear, : channels.terms.count]
-        misses = np.abs(impulses @ np.linalg.lstsq(impulses, tied, rcond=None)[0] - tied)
+        misses = np.abs(pushes @ np.linalg.lstsq(pushes, tied, rcond=None)[0] - tied)
         if misses.max() > _FIRST_STEP_SHARE * np.abs(tied).max():
-            amiss[runs] = np.maximum(amiss[runs], misses.max(axis=1))
-    return amiss
+            discrepancy[runs] = np.maximum(discrepancy[runs], misses.max(axis=1))
+    return discrepancy
 
 
 def _lagging_runs(channels: Channels, drives: Sequence[Drive], noise: float) -> list[int]:
@@ -176,8 +186,8 @@ def _lagging_runs(channels: Channels, drives: Sequence[Drive], noise: float) -> 
     for run, (drive, table) in enumerate(zip(drives, channels.values, strict=True)):
         impulses = schedule_of(drive, channels.terms.placing(drive)).kicked_impulses(drive.steps)
         onset = int(impulses.any(axis=1).argmax())
-        is_plain = len(drive.kicks) == 0 and drive.sampling != "magnus4"
-        if not is_plain or onset + 2 > drive.steps or len(drive.directions) > 1:
+        has_one_term = len(drive.directions) == 1
+        if not (_is_piecewise_constant(drive) and has_one_term and onset + 2 <= drive.steps):
             continue
         first, second = impulses[onset : onset + 2]
         size = np.linalg.norm(first)
@@ -188,34 +198,38 @@ def _lagging_runs(channels: Channels, drives: Sequence[Drive], noise: float) -> 
     return lagging
 
 
-def _require_stationary_start(channels: Channels, noise: float, allowed: float) -> None:
-    amiss = _unexplained_start(channels, channels.drives)
-    count = len(amiss)
-    if amiss.max() <= allowed:
-        if lagging := _lagging_runs(channels, channels.drives, noise):
+def _require_stationary_start(channels: Channels, noise: float, peak: float) -> None:
+    discrepancy = _unexplained_start(channels, channels.drives)
+    count = len(discrepancy)
+    worst = int(discrepancy.argmax())
+    if discrepancy[worst] > _SIGMAS * noise + INPUT_ROUNDING * peak:
+        _require_no_better_delay(channels, noise, discrepancy)
+    if discrepancy[worst] <= _SIGMAS * noise + NEGLIGIBLE * peak:
+        if lagging := _lagging_runs(channels, channels.drives, max(noise, discrepancy[worst])):
             raise ValueError(misaligned(names_of(lagging, count), 1.0))
         return
-    worst = int(amiss.argmax())
-    for which in (np.arange(count), np.array([worst])):
-        delays = (-1.0, 1.0, -0.5)
-        moved = [
-            [delayed(drive, delay * (run in which)) for run, drive in enumerate(channels.drives)]
-            for delay in delays
-        ]
-        left = [_unexplained_start(channels, drives).max() for drives in moved]
-        best = int(np.argmin(left))
-        if left[best] < _BETTER_ALIGNED * amiss.max():
-            has_overshot = delays[best] == -1 and _lagging_runs(channels, moved[best], noise)
-            text = misaligned(
-                names_of(which.tolist(), count), -0.5 if has_overshot else delays[best]
-            )
-            raise ValueError(f"{text}. If it is in line, the start is not stationary")
     raise ValueError(
-        f"the start is not stationary: recording {worst} moves by {amiss.max():.2g} before its "
-        "field can have moved it. Start from a converged stationary state, give a kick at time 0 "
-        "as the field rdmcore.Kick, and check that the field is not a step out of line with its "
+        f"the start is not stationary: recording {worst} moves by {discrepancy.max():.2g} before "
+        "its field can have moved it. Start from a converged stationary state, give a kick at time "
+        "0 as the field rdmcore.Kick, and check that the field is not a step out of line with its "
         "dipole. If the data's errors are as large as that, give noise="
     )
+
+
+def _require_no_better_delay(channels: Channels, noise: float, discrepancy: RealArray) -> None:
+    """Refuse the fields if a delay, of the worst run's or of all, explains how the runs start."""
+    count = len(discrepancy)
+    tries = []
+    for which, delay in product(([int(discrepancy.argmax())], range(count)), (-1.0, 1.0, -0.5)):
+        moved = [
+            delayed(drive, delay * (run in which)) for run, drive in enumerate(channels.drives)
+        ]
+        tries.append((_unexplained_start(channels, moved).max(), which, delay, moved))
+    left, which, delay, moved = min(tries, key=lambda each: each[0])
+    if left < _BETTER_ALIGNED * discrepancy.max():
+        is_half_a_step = delay == -1 and _lagging_runs(channels, moved, noise)
+        text = misaligned(names_of(which, count), -0.5 if is_half_a_step else delay)
+        raise ValueError(f"{text}. If it is in line, the start is not stationary")
 
 
 def emitting_runs(channels: Channels, noise: float) -> list[int]:

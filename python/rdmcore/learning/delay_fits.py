@@ -8,6 +8,7 @@ from rdmcore.base.thresholds import TINY
 from rdmcore.base.types import RealArray
 from rdmcore.learning.alignment import delayed
 from rdmcore.learning.channels import Channels
+from rdmcore.learning.consistency import NEGLIGIBLE
 from rdmcore.learning.descent import Trial
 from rdmcore.learning.model_search import ModelSearch
 from rdmcore.learning.residuals import Residuals
@@ -43,9 +44,16 @@ class DelayTest:
     def after_round(self, trial: Trial, residuals: Residuals) -> RealArray | None:
         """Return the delays that a refit confirms."""
         search = self._search
-        if trial.fit.model.size < _FEWEST_STATES or residuals.is_white or search.is_exact(trial):
+        if trial.fit.model.size < _FEWEST_STATES:
             return None
-        guesses = _guesses(search, trial, residuals)
+        # A kick at time 0 cannot come earlier, so a refit would gain only by its further steps.
+        drives = search.channels.drives
+        first_kicks = np.array([drive.kicks[:, 0].min(initial=np.inf) for drive in drives])
+        guesses = [
+            delays
+            for delays in _guesses(search, trial, residuals)
+            if (first_kicks + delays >= 0).all()
+        ]
         shares = [
             _share(_refitted(search, trial, delays, _TO_CONFIRM), trial, delays)
             for delays in guesses
@@ -61,7 +69,7 @@ class DelayTest:
         """Return a suspected delay with which a new search for a small model fares far better."""
         search = self._search
         states = min(int(_FEWER_STATES * trial.fit.model.size), _MOST_STATES_TO_TRY)
-        if not self._suspected or search.is_exact(trial) or states < _FEWEST_STATES:
+        if not self._suspected or search.is_within(trial, NEGLIGIBLE) or states < _FEWEST_STATES:
             return None
 
         def misfit(delay: float) -> float:
@@ -106,7 +114,7 @@ def _refitted(search: ModelSearch, trial: Trial, delays: RealArray, iterations: 
     drives = [delayed(drive, delay) for drive, delay in zip(channels.drives, delays, strict=True)]
     schedules = [schedule_of(drive, channels.terms.placing(drive)) for drive in drives]
     objective = replace(trial.objective, schedules=schedules)
-    return search.fitted(trial._replace(objective=objective).of(*trial.fit[:2]), iterations)
+    return search.fitted(trial.under(objective), iterations)
 
 
 def _share(moved: Trial, unmoved: Trial, delays: RealArray) -> float:

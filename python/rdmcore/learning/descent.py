@@ -36,6 +36,10 @@ class Trial(NamedTuple):
         """Return another model's fit to the same objective."""
         return type(self)(self.objective.fit(model, symmetry), self.objective)
 
+    def under(self, objective: Objective) -> Self:
+        """Return this model's fit to another objective."""
+        return type(self)(objective.fit(self.fit.model, self.fit.symmetry), objective)
+
     @property
     def misfits(self) -> RealArray:
         """The root mean square of each run's residuals."""

@@ -19,11 +19,11 @@ from rdmcore.ci.b_tensor import operator_matrices
 from rdmcore.ci.integrals import Orbitals
 from rdmcore.fields.drive import Drive
 from rdmcore.fields.sampling import FieldLike, checked_every, checked_grid, sample
+from rdmcore.learning.error_model import ErrorModel
 from rdmcore.learning.few_level import Entries, FewLevel
 from rdmcore.learning.physical import Operators
 from rdmcore.learning.prediction import Prediction
 from rdmcore.learning.schedule import schedule_of
-from rdmcore.learning.support import Support
 from rdmcore.storage import hdf5, kinds
 from rdmcore.systems.system import System, with_details
 from rdmcore.window.coordinates import Coordinates
@@ -62,7 +62,7 @@ class LearnedModel(Summarised):
         0.0000 4.0000 5.0000
     """
 
-    _support: Support
+    _error_model: ErrorModel
     _operators: Operators
     _populations: RealArray
     runs: tuple[FittedRun, ...]
@@ -70,17 +70,17 @@ class LearnedModel(Summarised):
 
     @property
     def _order(self) -> IntArray:
-        return np.argsort(self._support.model.energies, kind="stable")
+        return np.argsort(self._error_model.model.energies, kind="stable")
 
     @property
     def n_states(self) -> int:
         """n, the number of states."""
-        return self._support.model.size
+        return self._error_model.model.size
 
     @property
     def energies(self) -> RealArray:
         """`(n,)`, ascending, in hartree. The state in which the recordings start has 0."""
-        return self._support.model.energies[self._order]
+        return self._error_model.model.energies[self._order]
 
     @property
     def populations(self) -> RealArray:
@@ -106,7 +106,7 @@ class LearnedModel(Summarised):
     @property
     def warnings(self) -> tuple[str, ...]:
         """The text of each `AccuracyWarning` of `learn`. Every prediction repeats them."""
-        return self._support.warnings
+        return self._error_model.warnings
 
     @cached_property
     def system(self) -> System | None:
@@ -115,12 +115,12 @@ class LearnedModel(Summarised):
         if b_tensor is None:
             return None
         matrices = [np.nan_to_num(dipole), b_tensor]
-        system = System(self._support.model.energies, *map(_real_if_exact, matrices))
+        system = System(self._error_model.model.energies, *map(_real_if_exact, matrices))
         return with_details(
             system,
             dipole_axes=_known_axes(dipole[:, 0, 0]),
             orbitals=Orbitals(None if orbital_dipole is None else _real_if_exact(orbital_dipole)),
-            evidence=self._support,
+            evidence=self._error_model,
         )
 
     def predict(
@@ -154,7 +154,7 @@ class LearnedModel(Summarised):
         dt, steps = checked_grid(dt, steps)
         every = checked_every(every)
         tolerance = None if tolerance is None else checks.tolerance(tolerance)
-        entries = self._support.n_orbitals**2 + self.n_states + 2
+        entries = self._error_model.n_orbitals**2 + self.n_states + 2
         require_memory(
             16.0 * (steps // every + 1) * entries + 200.0 * steps,
             f"a prediction of {steps:,} steps",
@@ -166,8 +166,8 @@ class LearnedModel(Summarised):
             dipole, rdm = self._response(drive, kept)
             for text in drive.idle:
                 warn(text)
-            estimate = self._support.estimate(drive)
-            self._support.judge(estimate, tolerance)
+            estimate = self._error_model.estimate(drive)
+            self._error_model.warn_if_inaccurate(estimate, tolerance)
         dipole[:, np.isnan([run.dipole[0] for run in self.runs]).all(axis=0)] = np.nan
         return Prediction(
             times=kept * dt,
@@ -180,13 +180,13 @@ class LearnedModel(Summarised):
         )
 
     def _response(self, drive: Drive, steps: IntArray) -> tuple[RealArray, ComplexArray | None]:
-        model = FewLevel(self._support.model.energies, self._couplings(drive))
+        model = FewLevel(self._error_model.model.energies, self._couplings(drive))
         states = model.states([schedule_of(drive, drive.directions.T)], [steps], core_execution(1))
         dipole = self._operators.dipole_of(states)
         if self._operators.b_tensor is None:
             return dipole, None
         entries = Entries.complete(self.n_states)
-        size = self._support.n_orbitals
+        size = self._error_model.n_orbitals
         rdm = np.empty((len(steps), size, size), dtype=np.complex128)
         rows = rdm.reshape(len(steps), -1).view(np.float64)
         length = max(1, CHUNK_ENTRIES // 8 // self.n_states**2)
@@ -208,16 +208,16 @@ class LearnedModel(Summarised):
 
     def _couplings(self, drive: Drive) -> ComplexArray:
         """Return the coupling along each of a drive's directions, also where none was recorded."""
-        terms = self._support.terms
+        terms = self._error_model.terms
         dipole, b_tensor, _ = self._operators
         learned = drive.directions @ terms.placing(drive)
         beyond = drive.directions @ terms.beyond(drive)
         is_beyond = np.abs(beyond) > INPUT_ROUNDING * np.abs(learned).max(axis=1, keepdims=True)
-        couplings = np.tensordot(learned, self._support.model.couplings, axes=1)
+        couplings = np.tensordot(learned, self._error_model.model.couplings, axes=1)
         if unknown := set(_axes(is_beyond[:, :3].any(axis=0))) - set(_known_axes(dipole[:, 0, 0])):
             raise ValueError(
-                f"the recordings say nothing of the dipole along {min(unknown)}, and this field "
-                "has a component along it that theirs had not; record a run with such a field"
+                f"the recordings say nothing of the dipole along {min(unknown)} by itself, and "
+                "this field's direction is no combination of theirs; record a run with such a field"
             )
         couplings += np.tensordot(beyond[:, :3], np.nan_to_num(dipole), axes=1)
         if is_beyond[:, 3:].any():
@@ -260,7 +260,7 @@ class LearnedModel(Summarised):
             3
         """
         tree = {
-            "evidence": self._support.to_tree(),
+            "evidence": self._error_model.to_tree(),
             "operators": self._operators._asdict(),
             "populations": self._populations,
             "runs": {str(index): run._asdict() for index, run in enumerate(self.runs)},
@@ -273,7 +273,7 @@ class LearnedModel(Summarised):
         """Return a stored model."""
         runs = tuple(FittedRun(**tree["runs"][str(index)]) for index in range(len(tree["runs"])))
         return cls(
-            Support.from_tree(tree["evidence"]),
+            ErrorModel.from_tree(tree["evidence"]),
             Operators(**tree["operators"]),
             tree["populations"],
             runs,

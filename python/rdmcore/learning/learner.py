@@ -15,20 +15,20 @@ from rdmcore.base.resources import require_memory, single_threaded_blas
 from rdmcore.learning import consistency
 from rdmcore.learning.channels import Channels
 from rdmcore.learning.descent import Trial
+from rdmcore.learning.error_model import ErrorModel
 from rdmcore.learning.grouping import with_groups
+from rdmcore.learning.guarded_search import best_model, require_sign
 from rdmcore.learning.learned_model import FittedRun, LearnedModel
 from rdmcore.learning.model_search import ModelSearch
 from rdmcore.learning.physical import physical_operators
 from rdmcore.learning.recording import Recording
 from rdmcore.learning.residuals import Residuals
-from rdmcore.learning.searches import best_model, require_sign
 from rdmcore.learning.sources import RecordingLike, recordings_of
-from rdmcore.learning.support import Support
 
 MAX_STATES = 64  # An iteration's work grows as the eighth power of the states, and its memory too.
 _USUAL_MOST_STATES = 40
 # Without `max_states`, the search ends after this many operations for each recorded step, within
-# the bounds below. The lower one is about 20 s of one core.
+# the bounds below.
 _WORK_PER_STEP = 1e8
 _WORK_BOUNDS = (3e11, 1.5e12)
 _BAR_UNITS = 100
@@ -45,7 +45,7 @@ def learn(
 ) -> LearnedModel:
     """Find the few-level quantum system behind some trajectories, with no Hamiltonian.
 
-    The model is ψ(t + dt) = exp(−i (diag(E) − E(t)·μ) dt) ψ(t), with the dipole ψ†μψ and
+    The model is ψ(t + dt) = exp(−i (diag(ε) − E(t)·μ) dt) ψ(t), with the dipole ψ†μψ and
     Q = Σ ψ_k conj(ψ_l) B[k,l]. States are added until the data are explained to within their noise,
     or further states no longer help. Ctrl-C ends the search, and returns the best model so far with
     a warning.
@@ -57,8 +57,8 @@ def learn(
             holds is read.
         noise: The typical error of an entry of the dipole or of Q. No state is added to explain
             less. Errors that are independent from step to step are recognised without it.
-        max_states: Search up to so many states, at most 64, however long that takes. By default
-            the search ends at 40, or after a fixed amount of work, of a minute or a few.
+        max_states: Search up to so many states, at most 64, with no limit on the work. By default
+            the search ends at 40, or after a fixed amount of work, of up to a few minutes.
         seed: Of the choice of the steps that are fitted. It changes only an inexact model.
         threads: By default, every core. The model does not depend on it.
         progress: Whether to show a bar. By default, at a terminal.
@@ -105,13 +105,12 @@ def learn(
             search = ModelSearch(channels, noise, apparent, seed, execution, mapper, report)
             require_sign(search, most, roughness)
             found = best_model(search, most, budget if max_states is None else np.inf, noise)
-            careful = replace(found.objective, uses_qr=True)
-            trial = found._replace(objective=careful).of(*found.fit[:2])
+            trial = found.under(replace(found.objective, uses_qr=True))
             channels = search.channels
             is_white = Residuals.of(*trial, channels).is_white
             is_explained = is_white or search.is_exact(trial)
-            support = Support.of(trial, channels, is_explained, seed, tuple(warnings))
-            model = _model(trial, channels, support, is_white)
+            error_model = ErrorModel.of(trial, channels, is_explained, seed, tuple(warnings))
+            model = _model(trial, channels, error_model, is_white)
     return replace(model, seconds=time.perf_counter() - started)
 
 
@@ -126,7 +125,9 @@ def _require_room(runs: Sequence[Recording], states: int) -> None:
     )
 
 
-def _model(trial: Trial, channels: Channels, support: Support, is_white: bool) -> LearnedModel:
+def _model(
+    trial: Trial, channels: Channels, error_model: ErrorModel, is_white: bool
+) -> LearnedModel:
     fit, objective = trial
     everything = with_groups(objective, channels, fit.model, fit.symmetry, fit.states)
     whole = Trial(everything.fit(fit.model, fit.symmetry, fit.states), everything)
@@ -142,4 +143,4 @@ def _model(trial: Trial, channels: Channels, support: Support, is_white: bool) -
         states = fit.model.states([schedule], [np.arange(run.steps + 1)], objective.execution)
         runs.append(FittedRun(run.dt, run.dipole, operators.dipole_of(states), float(misfit)))
         populations = np.maximum(populations, (np.abs(states) ** 2).max(axis=0))
-    return LearnedModel(support, operators, populations, tuple(runs), 0.0)
+    return LearnedModel(error_model, operators, populations, tuple(runs), 0.0)

@@ -12,7 +12,6 @@ from rdmcore.base.types import IntArray
 from rdmcore.learning.descent import Trial
 from rdmcore.learning.few_level import FewLevel
 from rdmcore.learning.model_search import ModelSearch
-from rdmcore.learning.residuals import Residuals
 from rdmcore.learning.schedule import Schedule
 from rdmcore.learning.symmetry import Symmetry
 
@@ -25,14 +24,14 @@ _TO_CONFIRM = 25
 _CONFIRMED = 0.1
 
 
-def require_rest(search: ModelSearch, trial: Trial, residuals: Residuals) -> None:
+def require_rest(search: ModelSearch, trial: Trial) -> None:
     """Refuse a small motion, which leaves the model nearly right, so that a refit shows it."""
-    if trial.fit.model.size > _MOST_STATES or residuals.is_white or search.is_exact(trial):
+    if trial.fit.model.size > _MOST_STATES:
         return
     free, parameters = _with_free_start(trial)
     free = search.fitted(free, _TO_SUSPECT, parameters)
     if search.misfit(free) < _SUSPECTED * search.misfit(trial):
-        _judge(search, search.fitted(free, _TO_CONFIRM, parameters), trial)
+        _require_no_gain(search, search.fitted(free, _TO_CONFIRM, parameters), trial)
 
 
 def require_rest_afresh(search: ModelSearch, trial: Trial) -> None:
@@ -46,10 +45,10 @@ def require_rest_afresh(search: ModelSearch, trial: Trial) -> None:
         at_rest = FewLevel(free.fit.model.energies, free.fit.model.couplings[:-1])
         symmetry = free.fit.symmetry._replace(bits=symmetry.bits[:-1])
         objective = replace(free.objective, schedules=search.channels.schedules)
-        _judge(search, free, Trial(objective.fit(at_rest, symmetry), objective))
+        _require_no_gain(search, free, Trial(objective.fit(at_rest, symmetry), objective))
 
 
-def _judge(search: ModelSearch, free: Trial, at_rest: Trial) -> None:
+def _require_no_gain(search: ModelSearch, free: Trial, at_rest: Trial) -> None:
     drives = search.channels.drives
     if all(drive.lengths @ drive.samples.any(axis=(1, 2)) <= 1 for drive in drives):
         return  # After kicks alone, an integrator's error in a line's phase looks the same.
@@ -57,13 +56,15 @@ def _judge(search: ModelSearch, free: Trial, at_rest: Trial) -> None:
         raise ValueError(
             "the start is not stationary: the recordings are fitted far better if it is a "
             "superposition. Start from a converged stationary state, give a kick at time 0 as the "
-            "field rdmcore.Kick, and check that row 0 is the time before any field"
+            "field rdmcore.Kick, and check that row 0 is the time before any field. "
+            "If the data's errors are as large as that motion, give noise="
         )
 
 
 def _with_free_start(trial: Trial) -> tuple[Trial, IntArray]:
     """Add a term that kicks every run alike before its row 0, and return the free couplings."""
-    model, symmetry = trial.fit[:2]
+    model = trial.fit.model
+    symmetry = trial.fit.symmetry
     schedules = [_after_a_kick(schedule) for schedule in trial.objective.schedules]
     kicked = FewLevel(model.energies, np.pad(model.couplings, ((0, 1), (0, 0), (0, 0))))
     amplitudes = [

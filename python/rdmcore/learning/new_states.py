@@ -1,4 +1,4 @@
-"""Where a state is missing from a model, and which state a model can best do without.
+"""Where a state is missing from a model.
 
 A state at the energy ε, with couplings w to the known ones, has the first-order amplitude
 c(t) = i Σ w_l ∫ exp(−iε(t − t′)) f(t′) ψ_l(t′) dt′, and adds its products with ψ to each channel.
@@ -32,7 +32,6 @@ _ABSENT_SOURCE = 1e-6
 # them in a tied one, so that it does not spoil the tied channel.
 _LEAST_TIED_SHARE = 0.05
 _STRONGEST_START = 1.0  # First order overestimates a strong coupling.
-_WIDE_GAP = 20.0  # A ratio of populations. Those of true states mostly fall by less than 10.
 _MOST_PHASES = 3e6  # Energies times samples. Beyond it, the scan reads only the start of each run.
 _CHUNK_PHASES = 2**17
 
@@ -194,39 +193,3 @@ def with_states(fit: Fit, states: Sequence[NewState]) -> tuple[FewLevel, Symmetr
     energies = np.append(fit.model.energies, [state.energy for state in states])
     labels = np.append(fit.symmetry.labels, [state.label for state in states])
     return FewLevel(energies, couplings), fit.symmetry._replace(labels=labels)
-
-
-def well_visited(fit: Fit) -> int:
-    """Return how many combinations of states lie above a wide gap in the runs' populations.
-
-    Without such a gap, that is all of them. The start and the emptiest one make no gap.
-    """
-    populations = np.linalg.eigvalsh(fit.states.T @ fit.states.conj())[::-1][1:-1]
-    gaps = populations[:-1] / np.maximum(populations[1:], TINY)
-    return 2 + int(gaps.argmax()) if gaps.max(initial=0) > _WIDE_GAP else fit.model.size
-
-
-def without_state(fit: Fit, state: int) -> tuple[FewLevel, Symmetry]:
-    """Return the model without one of its excited states."""
-    model = fit.model.in_basis(np.delete(np.eye(fit.model.size), state, axis=1))
-    return model, fit.symmetry._replace(labels=np.delete(fit.symmetry.labels, state))
-
-
-def without_emptiest(fit: Fit, objective: Objective) -> tuple[FewLevel, Symmetry]:
-    """Return the model without the combination of excited states that the runs visit least.
-
-    That is an idle state, or the dark one of two states that share one level's work.
-    """
-    labels = fit.symmetry.labels
-    weighted = fit.states * objective.weights[:, None]
-    density = weighted.T @ weighted.conj()
-    if fit.symmetry.is_real:
-        density = density.real
-    blocks = [1 + np.flatnonzero(labels[1:] == label) for label in np.unique(labels[1:])]
-    block = min(blocks, key=lambda block: np.linalg.eigvalsh(density[np.ix_(block, block)])[0])
-    kept = np.linalg.eigh(density[np.ix_(block, block)])[1][:, 1:]
-    kept = kept @ np.linalg.eigh((kept.conj().T * fit.model.energies[block]) @ kept)[1]
-    basis = np.eye(len(labels), dtype=kept.dtype)
-    basis[np.ix_(block, block[1:])] = kept
-    model = fit.model.in_basis(np.delete(basis, block[0], axis=1))
-    return model, fit.symmetry._replace(labels=np.delete(labels, block[0]))

@@ -112,7 +112,7 @@ class WindowEquations:
         felt = drive.until(int(self.steps.max()))
         warn_outside_reduction(system.reduction, felt, start)
         if system.evidence is not None:
-            system.evidence.check(felt, start, system.n_states)
+            system.evidence.check(felt, start, system.energies)
         is_rdm = isinstance(target, str) and target == "rdm"
         self.target = None if is_rdm else KernelTarget(target, model)
         self._coordinates = state_coordinates(model)

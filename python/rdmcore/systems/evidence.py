@@ -24,8 +24,8 @@ class Evidence(ABC):
         return Evidence._subclass.from_tree(tree)
 
     @abstractmethod
-    def check(self, drive: Drive, initial: ArrayLike | None, n_states: int) -> None:
-        """Warn if a run of a system with `n_states` may be far from the recorded system's."""
+    def check(self, drive: Drive, initial: ArrayLike | None, energies: RealArray) -> None:
+        """Warn if a run of a system with these energies may be far from the recorded system's."""
 
     @abstractmethod
     def check_populations(self, populations: RealArray, noise: float) -> None:

@@ -64,7 +64,7 @@ def check_run(problem: System | Hamiltonian, initial: ArrayLike | None, *drives:
     for drive in drives:
         warn_outside_reduction(problem.reduction, drive, initial)
         if problem.as_system is not None and problem.evidence is not None:
-            problem.evidence.check(drive, initial, problem.n_states)
+            problem.evidence.check(drive, initial, problem.energies)
         for text in drive.idle:
             warn(text)
         if len(drive.directions) == 0:

@@ -14,10 +14,10 @@ from rdmcore.base.types import IntArray, RealArray
 from rdmcore.fields.drive import Drive
 from rdmcore.learning.channels import Channels
 from rdmcore.learning.descent import Trial
-from rdmcore.learning.deviations import Deviations
 from rdmcore.learning.exposure import Exposure, exposure
 from rdmcore.learning.few_level import Entries, FewLevel, expectations
 from rdmcore.learning.least_squares import Group
+from rdmcore.learning.posterior import PosteriorSamples
 from rdmcore.learning.schedule import Schedule, Terms, schedule_of
 from rdmcore.storage.hdf5 import Tree
 from rdmcore.systems.evidence import Evidence
@@ -33,7 +33,7 @@ _SMOOTH_INFLATION = 4.0
 _WHITE_FACTORS = (1.5, 0.5)
 _SMOOTH_FACTORS = (5.0, 4.0)
 
-_SELECTED = "select has dropped some of its states"
+_SELECTED = "select has dropped or reordered its states"
 _TIMES = 48  # The errors are compared at so many of a run's times.
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread those times so that they alias no frequency.
 _EXPOSURE_ENERGIES = 2048
@@ -55,7 +55,7 @@ class Estimate(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Support(Evidence):
+class ErrorModel(Evidence):
     """A model, with what is needed to estimate its error under any field.
 
     Attributes:
@@ -66,7 +66,7 @@ class Support(Evidence):
 
     model: FewLevel
     terms: Terms
-    deviations: Deviations
+    posterior: PosteriorSamples
     seen: Exposure
     is_explained: bool
     warnings: tuple[str, ...]
@@ -84,11 +84,11 @@ class Support(Evidence):
         inflation = 1.0 if is_explained else _SMOOTH_INFLATION
         random = np.random.default_rng(seed)
         widened = _with_still_channels(trial, channels, random)
-        deviations = Deviations.drawn(widened, inflation, random)
+        posterior = PosteriorSamples.drawn(widened, inflation, random)
         model = trial.fit.model
         fastest = np.pi / min(drive.dt for drive in channels.drives)
         energies = np.linspace(-fastest, fastest, _EXPOSURE_ENERGIES)
-        misfits = trial.objective.errors * np.sqrt(len(deviations.basis))
+        misfits = trial.objective.errors * np.sqrt(len(posterior.basis))
         seen = np.zeros((channels.terms.count, model.size, len(energies)))
         for schedule, drive, steps, misfit in zip(
             channels.schedules, channels.drives, trial.objective.steps, misfits, strict=True
@@ -97,13 +97,13 @@ class Support(Evidence):
             own = _exposure(model, schedule, impulses, drive.dt)
             seen = np.maximum(seen, own.at(energies) / misfit)
         return cls(
-            model, channels.terms, deviations, Exposure(energies, seen), is_explained, warnings
+            model, channels.terms, posterior, Exposure(energies, seen), is_explained, warnings
         )
 
     @property
     def n_orbitals(self) -> int:
         """K, or 0 if Q was not recorded."""
-        return math.isqrt(self.deviations.basis.shape[1] - self.terms.count - 3)
+        return math.isqrt(self.posterior.basis.shape[1] - self.terms.count - 3)
 
     def estimate(self, drive: Drive) -> Estimate:
         """Return the estimate for a run from the start state."""
@@ -115,10 +115,10 @@ class Support(Evidence):
         steps = np.ceil(shares * drive.steps).astype(np.int64)
         steps = np.union1d(steps, np.minimum(_driven_steps(schedule, drive.steps), drive.steps))
         states = self.model.states([schedule], [steps], execution)
-        changes = expectations(self.deviations.operators, states).T
+        changes = expectations(self.posterior.operators, states).T
         change = self._sizes(changes[None])[0]
         spread, dipole_spread = self._sizes(
-            self.deviations.effects(self.model, schedule, steps, execution)
+            self.posterior.effects(self.model, schedule, steps, execution)
         )
 
         missing, advice = self._missing(drive, schedule)
@@ -129,7 +129,7 @@ class Support(Evidence):
 
     def _sizes(self, values: RealArray) -> tuple[float, float]:
         """Return the largest MAE and dipole of main channels `(samples, times, m)`, as means."""
-        basis = self.deviations.basis
+        basis = self.posterior.basis
         count = self.terms.count
         dipoles = values @ np.hstack(
             [basis[:, : len(self.terms.axes)], basis[:, count : count + 3]]
@@ -171,7 +171,7 @@ class Support(Evidence):
         advice = _advice(drive, impulses[on[0] : on[-1] + 1], is_new_term, frequency)
         return float(sizes.max()), advice
 
-    def judge(self, estimate: Estimate, tolerance: float | None) -> None:
+    def warn_if_inaccurate(self, estimate: Estimate, tolerance: float | None) -> None:
         """Repeat the warnings of `learn`, and warn of an error above the tolerance."""
         for text in self.warnings:
             warn(text)
@@ -187,12 +187,12 @@ class Support(Evidence):
                 f"which is above {limit}: {estimate.advice}"
             )
 
-    def check(self, drive: Drive, initial: ArrayLike | None, n_states: int) -> None:
+    def check(self, drive: Drive, initial: ArrayLike | None, energies: RealArray) -> None:
         objection = ""
-        if n_states != self.model.size:
+        if not np.array_equal(energies, self.model.energies):
             objection = _SELECTED
         elif initial is not None:
-            vectors, weights, _ = initial_mixture(initial, n_states)
+            vectors, weights, _ = initial_mixture(initial, len(energies))
             if weights @ np.abs(vectors[0]) ** 2 < 1 - INPUT_ROUNDING:
                 objection = (
                     "it was learned from runs that start in its state 0, and this one does not"
@@ -200,7 +200,7 @@ class Support(Evidence):
         if objection:
             warn(f"the error of this learned system is unknown here: {objection}")
         else:
-            self.judge(self.estimate(drive), None)
+            self.warn_if_inaccurate(self.estimate(drive), None)
 
     def check_populations(self, populations: RealArray, noise: float) -> None:
         for text in self.warnings:
@@ -208,7 +208,7 @@ class Support(Evidence):
         if len(populations) != self.model.size:
             warn(f"the error of this learned system is unknown here: {_SELECTED}")
             return
-        variances = (np.abs(self.deviations.of_operators) ** 2).sum(axis=1).mean(axis=0)
+        variances = (np.abs(self.posterior.of_operators) ** 2).sum(axis=1).mean(axis=0)
         error = np.sqrt(populations @ variances @ populations) / self.n_orbitals
         if error > noise:
             warn(
@@ -221,7 +221,7 @@ class Support(Evidence):
         return self.estimate(drive).dipole_error
 
     def to_tree(self) -> Tree:
-        parts = {name: getattr(self, name)._asdict() for name in ("model", "deviations", "seen")}
+        parts = {name: getattr(self, name)._asdict() for name in ("model", "posterior", "seen")}
         warnings = np.array(self.warnings) if self.warnings else None
         return parts | {
             "terms": vars(self.terms),
@@ -234,7 +234,7 @@ class Support(Evidence):
         return cls(
             FewLevel(**tree["model"]),
             Terms(**tree["terms"]),
-            Deviations(**tree["deviations"]),
+            PosteriorSamples(**tree["posterior"]),
             Exposure(**tree["seen"]),
             bool(tree["is_explained"]),
             tuple(str(text) for text in tree.get("warnings", ())),

@@ -25,7 +25,7 @@ _SPARE_PARAMETERS = 300
 _PINNED = 1e12  # The weight that keeps the phases of complex states out of the samples.
 
 
-class Deviations(NamedTuple):
+class PosteriorSamples(NamedTuple):
     """The operators of the main channels, and first-order changes of them and of the model.
 
     Attributes:

@@ -38,10 +38,10 @@ def poor_fit(trial: Trial, channels: Channels, noise: float) -> str:
             "field; learn from weak fields, and predict only weak ones"
         )
     return text + (
-        "TDHF and TDDFT are nonlinear in a strong field, and absorbers and damping are not "
-        "unitary. If the data are none of these, check that all runs start in one pure, stationary "
-        "state, use atomic units, and have their fields in line with their rows. Then add weaker "
-        "fields, or raise max_states"
+        "Data with large or rounding errors need noise=. Check that all runs start in one pure, "
+        "stationary state, use atomic units, and have their fields in line with their rows. TDHF "
+        "and TDDFT are nonlinear in a strong field, and absorbers and damping are not unitary. If "
+        "it is none of these, add weaker fields or probe_fields, or raise max_states"
     )
 
 

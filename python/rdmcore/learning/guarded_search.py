@@ -10,12 +10,12 @@ from rdmcore.base.types import RealArray
 from rdmcore.fields.drive import Drive
 from rdmcore.learning.alignment import can_move, delayed, misaligned
 from rdmcore.learning.channels import Channels
-from rdmcore.learning.consistency import emitting_runs, names_of
+from rdmcore.learning.consistency import NEGLIGIBLE, emitting_runs, names_of
 from rdmcore.learning.delay_fits import DelayTest
 from rdmcore.learning.descent import Trial
 from rdmcore.learning.model_search import ModelSearch
 from rdmcore.learning.moving_start import require_rest, require_rest_afresh
-from rdmcore.learning.verdict import poor_fit
+from rdmcore.learning.poor_fit import poor_fit
 
 _ROUNDS_TO_SIGN = 6  # By then a model has the strongest lines, on both sides of the start.
 
@@ -56,8 +56,7 @@ def best_model(search: ModelSearch, max_states: int, budget: float, noise: float
             delays = _run(search, max_states, budget)
         if delays is not None:
             raise ValueError(_misaligned(delays))
-        assert search.best is not None
-        trial = search.tidied(search.best)
+        trial = search.result()
         if objection := poor_fit(trial, search.channels, noise):
             require_rest_afresh(search, trial)
             warn(objection)
@@ -68,7 +67,7 @@ def best_model(search: ModelSearch, max_states: int, budget: float, noise: float
             f"learn was interrupted, and this is its best model so far, of "
             f"{search.best.fit.model.size} states; let it finish for a better one"
         )
-        return search.tidied(search.best)
+        return search.result()
     return trial
 
 
@@ -76,9 +75,10 @@ def _run(search: ModelSearch, max_states: int, budget: float) -> RealArray | Non
     """Search to the end. Return the delays of the fields, if they turn out to be out of line."""
     test = DelayTest(search)
     for trial, residuals in search.rounds(max_states):
-        if (delays := test.after_round(trial, residuals)) is not None:
-            return delays
-        require_rest(search, trial, residuals)
+        if not residuals.is_white and not search.is_within(trial, NEGLIGIBLE):
+            if (delays := test.after_round(trial, residuals)) is not None:
+                return delays
+            require_rest(search, trial)
         if search.work > budget:
             break
     return test.at_end(search.completed())
