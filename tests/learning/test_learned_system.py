@@ -117,6 +117,20 @@ def test_a_parity_that_a_weak_kick_cannot_refute_is_not_relied_on():
     assert 3 * estimate > error > 1e-3
 
 
+def test_a_line_that_a_short_recording_cannot_resolve_is_allowed_for():
+    """In 6 a.u., four lines imitate the fifth to within the errors of 3e-11."""
+    energies = np.array([0, 0.19, 0.53, 1.18, 1.77, 2.75])
+    dipole = np.zeros((3, 6, 6))
+    dipole[2, 0, 1:] = dipole[2, 1:, 0] = [0.44, 0.015, 0.3, 0.03, 0.03]
+    one_electron = np.einsum("kb,lc->klbc", np.eye(6), np.eye(6))
+    system = rdmcore.System(energies, dipole, one_electron)
+    kicked = recorded(system, rdmcore.Kick(1e-4), dt=0.05, steps=120, has_rdm=False, noise=3e-11)
+    model = rdmcore.learn(rdmcore.Recording(kicked.drive, dt=0.05, dipole=kicked.dipole[:, 2]))
+    error, estimate = error_of(model, system, rdmcore.Sin2Pulse(1e-4, 0.53, cycles=3), tolerance=1)
+    assert model.n_states < 6
+    assert 3 * estimate > error > 1e-7
+
+
 def test_weak_noisy_recordings_give_only_true_levels(weakly_probed):
     true = CHAIN.energies - CHAIN.energies[0]
     assert np.abs(weakly_probed.energies - true[np.abs(CHAIN.dipole[2, 0]) > 1e-6]).max() < 1e-3

@@ -14,7 +14,7 @@ from rdmcore.base.types import IntArray, RealArray
 from rdmcore.fields.drive import Drive
 from rdmcore.learning.channels import Channels
 from rdmcore.learning.descent import Trial
-from rdmcore.learning.exposure import Exposure, exposure
+from rdmcore.learning.exposure import Exposure, exposure, unimitated_share
 from rdmcore.learning.few_level import Entries, FewLevel, expectations
 from rdmcore.learning.least_squares import Group
 from rdmcore.learning.posterior import PosteriorSamples
@@ -95,7 +95,10 @@ class ErrorModel(Evidence):
         ):
             impulses = schedule.kicked_impulses(steps[-1])
             own = _exposure(model, schedule, impulses, drive.dt)
-            seen = np.maximum(seen, own.at(energies) / misfit)
+            signals = own.at(energies) / misfit
+            if is_explained:  # Otherwise the inflation allows for what the fit has hidden.
+                signals *= unimitated_share(energies, model.energies, steps[-1] * drive.dt)
+            seen = np.maximum(seen, signals)
         return cls(
             model, channels.terms, posterior, Exposure(energies, seen), is_explained, warnings
         )

@@ -9,7 +9,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
+from rdmcore.base.thresholds import TINY
 from rdmcore.base.types import ComplexArray, RealArray
+
+# A run resolves the model's lines if the fastest goes through this many periods for each level.
+_PERIODS_PER_LEVEL = 2
+_TIMES_PER_LEVEL = 16  # Twice what those periods need, for a line twice as fast.
+# A line's strength and energy take up a neighbour at the distance δ, all but (δ t)² / 2. Over a run
+# of the length T, that deviates from its mean by this times (δ T)².
+_BESIDE_ONE_LINE = 0.15
 
 
 class Exposure(NamedTuple):
@@ -47,3 +55,22 @@ def exposure(impulses: RealArray, states: ComplexArray, dt: float) -> Exposure:
     signals = np.sqrt(np.abs(smoothed) * populations[:, None])
     energies = 2 * np.pi * scipy.fft.fftfreq(length, dt)
     return Exposure(scipy.fft.fftshift(energies), scipy.fft.fftshift(signals, axes=2))
+
+
+def unimitated_share(energies: RealArray, levels: RealArray, duration: float) -> RealArray:
+    """Return the share of a missing line that the model's lines together cannot imitate in a run.
+
+    A short run has fewer independent values than the model has strengths and energies. The nearest
+    line alone does not count: what it imitates in a recording, it also does in a prediction.
+    """
+    fastest = np.abs(levels).max()
+    if fastest * duration > 2 * np.pi * _PERIODS_PER_LEVEL * len(levels):
+        return np.ones(len(energies))
+    times = np.linspace(0, duration, _TIMES_PER_LEVEL * len(levels))[:, None]
+    changes = [np.ones_like(times), np.sin(times * levels[1:]), times * np.cos(times * levels[1:])]
+    basis = np.linalg.qr(np.hstack(changes))[0]
+    lines = np.sin(times * energies)
+    left = np.linalg.norm(lines - basis @ (basis.T @ lines), axis=0) / np.linalg.norm(lines, axis=0)
+    turns = duration * np.abs(np.abs(energies)[:, None] - np.abs(levels)).min(axis=1)
+    shares = np.minimum(left / np.minimum(_BESIDE_ONE_LINE * turns**2 + TINY, 1), 1)
+    return np.where(np.abs(energies) < 2 * fastest, shares, 1)

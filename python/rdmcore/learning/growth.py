@@ -12,7 +12,7 @@ _POOL = 6  # So many of the scan's peaks are tried in the model.
 _STATES_PER_ROUND = 2
 _SCAN_MARGIN = 1.25  # A state above the residuals' band still shows, by following the field.
 _POPULATED = 1e-4  # The scan reaches out from the states that have at least this population.
-_UNEVEN = 5.0  # Above this disparity of the runs, the second new state serves the worst of them.
+_UNEVEN = 5.0  # Above this disparity of the runs, the first new state serves the worst of them.
 
 
 def candidates(
@@ -50,8 +50,9 @@ def grown(
     count = min(_STATES_PER_ROUND if model.size > 2 else 1, max_states - model.size)
     if not found:
         return trial
-    if count > 1 and trial.disparity > _UNEVEN and not residuals.is_white:
-        found = [found[0], *_for_the_worst_runs(fitter, trial, found[0], below), *found[1:]]
+    if model.size > 2 and trial.disparity > _UNEVEN and not residuals.is_white:
+        worst = _for_the_worst_runs(fitter, trial, below)
+        found = worst + [state for state in found if not _is_among(state, worst, fitter.stretch)]
     larger = with_states(trial, found[:count])
     if tries_more and not residuals.is_white:
         others = [with_states(trial, [state]) for state in found[count : count + 2]]
@@ -60,17 +61,18 @@ def grown(
     return fitter.fitted(larger.reweighted(fitter.floor), TO_CONVERGE)
 
 
-def _for_the_worst_runs(
-    fitter: Fitter, trial: Trial, chosen: NewState, below: bool
-) -> list[NewState]:
-    """Return the best state other than the chosen one, if any, when all runs count alike.
+def _for_the_worst_runs(fitter: Fitter, trial: Trial, below: bool) -> list[NewState]:
+    """Return the best new state, if there is any, when all runs count alike.
 
     A run that is fitted badly has little weight, which hides the very state that it lacks.
     """
     even = trial.evenly_weighted()
-    resolution = 1 / fitter.stretch
-    return [
-        state
-        for state in candidates(fitter, even, Residuals.of(*even, fitter.channels), below=below)
-        if state.label != chosen.label or abs(state.energy - chosen.energy) > resolution
-    ][:1]
+    return candidates(fitter, even, Residuals.of(*even, fitter.channels), below=below)[:1]
+
+
+def _is_among(state: NewState, others: list[NewState], stretch: float) -> bool:
+    """Tell whether one of the others has its symmetry, and an energy too close to resolve."""
+    return any(
+        state.label == other.label and abs(state.energy - other.energy) * stretch <= 1
+        for other in others
+    )

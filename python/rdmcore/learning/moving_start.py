@@ -41,18 +41,21 @@ def require_rest_afresh(search: ModelSearch, trial: Trial) -> None:
     symmetry = Symmetry.highest(np.zeros(channels.terms.count + 1))._replace(is_real=False)
     good_enough = _CONFIRMED**2 * search.misfit(trial)
     free = search.of_other(channels).small_model(symmetry, _MOST_STATES, good_enough)
-    if search.misfit(free) < _CONFIRMED * search.misfit(trial):
-        at_rest = FewLevel(free.fit.model.energies, free.fit.model.couplings[:-1])
-        symmetry = free.fit.symmetry._replace(bits=symmetry.bits[:-1])
-        objective = replace(free.objective, schedules=search.channels.schedules)
-        _require_no_gain(search, free, Trial(objective.fit(at_rest, symmetry), objective))
+    _require_no_gain(search, free, trial)
 
 
-def _require_no_gain(search: ModelSearch, free: Trial, at_rest: Trial) -> None:
-    drives = search.channels.drives
-    if all(drive.lengths @ drive.samples.any(axis=(1, 2)) <= 1 for drive in drives):
+def _require_no_gain(search: ModelSearch, free: Trial, trial: Trial) -> None:
+    """The free model is also refitted at rest, since it may only have found a better minimum."""
+    if all(drive.lengths @ drive.samples.any(axis=(1, 2)) <= 1 for drive in search.channels.drives):
         return  # After kicks alone, an integrator's error in a line's phase looks the same.
-    if search.misfit(free) < _CONFIRMED * search.misfit(search.fitted(at_rest, _TO_CONFIRM)):
+    if search.misfit(free) > _CONFIRMED * search.misfit(trial):
+        return
+    terms = search.channels.terms.count
+    model = FewLevel(free.fit.model.energies, free.fit.model.couplings[:terms])
+    symmetry = free.fit.symmetry._replace(bits=free.fit.symmetry.bits[:terms])
+    objective = replace(free.objective, schedules=search.channels.schedules)
+    at_rest = search.fitted(Trial(objective.fit(model, symmetry), objective), _TO_CONFIRM)
+    if search.misfit(free) < _CONFIRMED * search.misfit(at_rest):
         raise ValueError(
             "the start is not stationary: the recordings are fitted far better if it is a "
             "superposition. Start from a converged stationary state, give a kick at time 0 as the "
