@@ -45,13 +45,27 @@ struct FewLevelArguments {
   Index all_samples = 0;
 };
 
-inline Array<Complex> few_level_states(py::handle model, const py::sequence& schedules,
+inline Array<Complex> few_level_states(const py::sequence& sources, const py::sequence& schedules,
                                        const py::sequence& samples, py::handle execution) {
-  const FewLevelArguments in(model, schedules, samples);
-  Array<Complex> states({in.all_samples, in.model.states});
+  require(
+      sources.size() == schedules.size() && sources.size() == samples.size() && !sources.empty(),
+      "number of runs");
+  std::vector<FewLevelArguments> kept;
+  std::vector<learning::FewLevel> models;
+  std::vector<learning::Schedule> runs;
+  Index all_samples = 0;
+  for (std::size_t run = 0; run < sources.size(); ++run) {
+    const auto& in = kept.emplace_back(sources[run], py::make_tuple(schedules[run]),
+                                       py::make_tuple(samples[run]));
+    models.push_back(in.model);
+    runs.push_back(in.runs[0]);
+    all_samples += in.all_samples;
+    require(in.model.states == models[0].states, "number of states");
+  }
+  Array<Complex> states({all_samples, models[0].states});
   Complex* destination = states.mutable_data();
-  execute(execution, in.runs.size() > 1, [&](const Kernels& kernels, Team& team) {
-    learning::sample_states(in.model, in.runs, destination, kernels, team);
+  execute(execution, runs.size() > 1, [&](const Kernels& kernels, Team& team) {
+    learning::sample_states(models, runs, destination, kernels, team);
   });
   return states;
 }

@@ -40,9 +40,9 @@ struct Channels {
   const double* weights;     // (count, samples of all runs)
 };
 
-// Writes ψ as (samples of all runs, states).
-void sample_states(const FewLevel& model, std::span<const Schedule> runs, Complex* states,
-                   const Kernels& kernels, Team& team);
+// Writes ψ as (samples of all runs, states). Each run has its own model, and all have one size.
+void sample_states(std::span<const FewLevel> models, std::span<const Schedule> runs,
+                   Complex* states, const Kernels& kernels, Team& team);
 
 // Writes the derivatives of the channels, at fixed operators, as (channels, samples of all runs,
 // columns). The columns are the energies from state 1 on, and then the parameters.

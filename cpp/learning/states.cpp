@@ -28,12 +28,13 @@ class StateWalker {
 
 }  // namespace
 
-void sample_states(const FewLevel& model, std::span<const Schedule> runs, Complex* states,
-                   const Kernels& kernels, Team& team) {
+void sample_states(std::span<const FewLevel> models, std::span<const Schedule> runs,
+                   Complex* states, const Kernels& kernels, Team& team) {
   const std::vector<Index> firsts = first_samples(runs);
   team.for_each(std::ssize(runs), [&](Index run, int) {
     // The matrices are small, so a run is not shared among threads.
     Team alone(1, [&](Index) { team.check(); });
+    const FewLevel& model = models[run];
     StateWalker walker(model, states + firsts[run] * model.states, kernels, alone);
     walk(model, runs[run], walker, team);
   });

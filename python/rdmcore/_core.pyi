@@ -145,12 +145,12 @@ class DenseSolver:
         """Return the solutions for four columns of values, and the first one's residual."""
 
 def few_level_states(
-    model: FewLevel,
+    models: Sequence[FewLevel],
     schedules: Sequence[Schedule],
     samples: Sequence[IntArray],
     execution: Execution,
 ) -> ComplexArray:
-    """Return ψ of a `FewLevel` as `(all samples, n)`, after those steps of each `Schedule`."""
+    """Return ψ as `(all samples, n)`, of each model after those steps of its own `Schedule`."""
 
 def few_level_derivatives(
     model: FewLevel,

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -15,9 +16,9 @@ from rdmcore.fields.drive import Drive
 from rdmcore.learning.channels import Channels
 from rdmcore.learning.descent import Trial
 from rdmcore.learning.exposure import Exposure, exposure, unimitated_share
-from rdmcore.learning.few_level import Entries, FewLevel, expectations
+from rdmcore.learning.few_level import Entries, FewLevel
 from rdmcore.learning.least_squares import Group
-from rdmcore.learning.posterior import PosteriorSamples
+from rdmcore.learning.posterior import Perturbations, PosteriorSamples
 from rdmcore.learning.schedule import Schedule, Terms, schedule_of
 from rdmcore.storage.hdf5 import Tree
 from rdmcore.systems.evidence import Evidence
@@ -36,6 +37,7 @@ _SMOOTH_FACTORS = (5.0, 4.0)
 _SELECTED = "select has dropped or reordered its states"
 _TIMES = 48  # The errors are compared at so many of a run's times.
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread those times so that they alias no frequency.
+_ENTRIES_AT_ONCE = 64  # Of Q. The arrays then stay in the processor's cache, also for a grid.
 _EXPOSURE_ENERGIES = 2048
 _EXPOSURE_STEPS = 8192  # A longer field is taken in pieces, whose amplitudes add.
 
@@ -108,21 +110,30 @@ class ErrorModel(Evidence):
         """K, or 0 if Q was not recorded."""
         return math.isqrt(self.posterior.basis.shape[1] - self.terms.count - 3)
 
+    @cached_property
+    def _perturbations(self) -> Perturbations:
+        return Perturbations(self.model, self.posterior)
+
+    @cached_property
+    def _upper_entries(self) -> tuple[RealArray, RealArray]:
+        """Each main channel's real and imaginary upper triangle of Q, weighted as in the MAE."""
+        size = self.n_orbitals
+        matrices = Coordinates.complete(size).matrices(self.posterior.basis[:, -(size**2) :])
+        rows, columns = np.triu_indices(size)
+        entries = matrices[:, rows, columns] * np.where(rows == columns, 1, 2) / size**2
+        return entries.real.copy(), entries.imag.copy()
+
     def estimate(self, drive: Drive) -> Estimate:
         """Return the estimate for a run from the start state."""
         if drive.steps == 0 or len(drive.directions) == 0:
             return Estimate(0.0, 0.0, 0.0, "")
         schedule = schedule_of(drive, self.terms.placing(drive))
-        execution = core_execution(1)
         shares = 1 - np.arange(_TIMES) * _GOLDEN % 1
         steps = np.ceil(shares * drive.steps).astype(np.int64)
         steps = np.union1d(steps, np.minimum(_driven_steps(schedule, drive.steps), drive.steps))
-        states = self.model.states([schedule], [steps], execution)
-        changes = expectations(self.posterior.operators, states).T
+        changes, effects = self._perturbations.effects(schedule, steps)
         change = self._sizes(changes[None])[0]
-        spread, dipole_spread = self._sizes(
-            self.posterior.effects(self.model, schedule, steps, execution)
-        )
+        spread, dipole_spread = self._sizes(effects)
 
         missing, advice = self._missing(drive, schedule)
         on_spread, on_missing = _WHITE_FACTORS if self.is_explained else _SMOOTH_FACTORS
@@ -140,12 +151,15 @@ class ErrorModel(Evidence):
         dipole = float(np.sqrt((dipoles**2).mean(axis=0)).max())
         if self.n_orbitals == 0:
             return dipole, dipole
-        matrices = Coordinates.complete(self.n_orbitals).matrices(basis[:, count + 3 :])
-        columns = matrices.reshape(len(basis), -1).view(np.float64)
-        means = np.array(
-            [np.abs((each @ columns).view(np.complex128)).mean(axis=1) for each in values]
-        )
-        return float(np.sqrt((means**2).mean(axis=0)).max()), dipole
+        real, imaginary = self._upper_entries
+        rows = values.reshape(-1, len(basis))
+        means = np.zeros(len(rows))
+        for first in range(0, real.shape[1], _ENTRIES_AT_ONCE):
+            chunk = slice(first, first + _ENTRIES_AT_ONCE)
+            means += np.sqrt((rows @ real[:, chunk]) ** 2 + (rows @ imaginary[:, chunk]) ** 2).sum(
+                1
+            )
+        return float(np.sqrt((means**2).reshape(len(values), -1).mean(axis=0)).max()), dipole
 
     def _missing(self, drive: Drive, schedule: Schedule) -> tuple[float, str]:
         """Return the largest signal of a state that the recordings could miss, and advice."""

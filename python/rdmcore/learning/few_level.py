@@ -66,7 +66,7 @@ class FewLevel(NamedTuple):
     ) -> ComplexArray:
         """Return ψ after the given steps of each run, as `(all of those, n)`."""
         samples = [run.positions(each) for run, each in zip(schedules, steps, strict=True)]
-        return _core.few_level_states(self, schedules, samples, execution)
+        return _core.few_level_states([self] * len(schedules), schedules, samples, execution)
 
     def in_basis(self, basis: Array) -> "FewLevel":
         """Return the model among the columns of `basis`, which must diagonalise H0."""
@@ -74,9 +74,31 @@ class FewLevel(NamedTuple):
         return FewLevel(energies, np.ascontiguousarray(basis.conj().T @ self.couplings @ basis))
 
 
+def states_of_each(
+    models: Sequence[FewLevel], schedule: Schedule, steps: IntArray, execution: Execution
+) -> ComplexArray:
+    """Return ψ of models of one size after the given steps of one run, as `(models, steps, n)`."""
+    count = len(models)
+    samples = [schedule.positions(steps)] * count
+    states = _core.few_level_states(models, [schedule] * count, samples, execution)
+    return states.reshape(count, len(steps), -1)
+
+
+def packed(matrices: ComplexArray) -> RealArray:
+    """Return Hermitian matrices `(..., n, n)` as real rows, whose dot product is tr(A B).
+
+    The real part is symmetric and the imaginary part antisymmetric, so their sum holds both.
+    """
+    return np.asarray(matrices.real + matrices.imag).reshape(*matrices.shape[:-2], -1)
+
+
+def packed_densities(states: ComplexArray) -> RealArray:
+    """Return `packed` of ψ ψ† for each state, without forming the complex matrices."""
+    left = np.stack([states.real + states.imag, states.imag - states.real], axis=2)
+    right = np.stack([states.real, states.imag], axis=1)
+    return np.asarray(left @ right).reshape(len(states), -1)
+
+
 def expectations(operators: ComplexArray, states: ComplexArray) -> RealArray:
     """Return ψ† O ψ as `(operators, times)`."""
-    entries = Entries.complete(states.shape[1])
-    coordinates = entries.of(operators)
-    used = np.flatnonzero(coordinates.any(axis=0))
-    return np.asarray(coordinates[:, used] @ entries.where(used).expectations(states))
+    return packed(operators) @ packed_densities(states).T

@@ -10,7 +10,6 @@ import numpy as np
 from rdmcore.base import checks, units
 from rdmcore.base.errors import collected_warnings, warn
 from rdmcore.base.execution import core_execution
-from rdmcore.base.linalg import CHUNK_ENTRIES
 from rdmcore.base.resources import require_memory, single_threaded_blas
 from rdmcore.base.summary import Summarised
 from rdmcore.base.thresholds import INPUT_ROUNDING
@@ -20,13 +19,15 @@ from rdmcore.ci.integrals import Orbitals
 from rdmcore.fields.drive import Drive
 from rdmcore.fields.sampling import FieldLike, checked_every, checked_grid, sample
 from rdmcore.learning.error_model import ErrorModel
-from rdmcore.learning.few_level import Entries, FewLevel
+from rdmcore.learning.few_level import FewLevel, packed, packed_densities
 from rdmcore.learning.physical import Operators
 from rdmcore.learning.prediction import Prediction
 from rdmcore.learning.schedule import schedule_of
 from rdmcore.storage import hdf5, kinds
 from rdmcore.systems.system import System, with_details
 from rdmcore.window.coordinates import Coordinates
+
+_CACHED_ENTRIES = 2**15  # Q is formed in chunks whose arrays stay in the processor's cache.
 
 
 class FittedRun(NamedTuple):
@@ -185,26 +186,23 @@ class LearnedModel(Summarised):
         dipole = self._operators.dipole_of(states)
         if self._operators.b_tensor is None:
             return dipole, None
-        entries = Entries.complete(self.n_states)
         size = self._error_model.n_orbitals
         rdm = np.empty((len(steps), size, size), dtype=np.complex128)
-        rows = rdm.reshape(len(steps), -1).view(np.float64)
-        length = max(1, CHUNK_ENTRIES // 8 // self.n_states**2)
+        length = max(1, _CACHED_ENTRIES // max(self._table.shape))
         for first in range(0, len(steps), length):
             chunk = slice(first, first + length)
-            np.matmul(entries.expectations(states[chunk]).T, self._table, out=rows[chunk])
+            halves = (packed_densities(states[chunk]) @ self._table).reshape(-1, size, size) / 2
+            np.add(halves, halves.swapaxes(1, 2), out=rdm.real[chunk])
+            np.subtract(halves, halves.swapaxes(1, 2), out=rdm.imag[chunk])
         return dipole, rdm
 
     @cached_property
     def _table(self) -> RealArray:
-        """`(n², 2K²)`, which takes the real entries of the density matrix to those of Q."""
+        """`(n², K²)`, which takes the packed density matrix to the packed Q."""
         b_tensor = self._operators.b_tensor
         assert b_tensor is not None
-        rows, columns, is_imaginary = Entries.complete(self.n_states)
-        upper = b_tensor[rows, columns]
-        lower = b_tensor[columns, rows]
-        table = np.where(is_imaginary[:, None, None], 1j * (upper - lower), upper + lower) / 2
-        return table.reshape(len(table), -1).view(np.float64)
+        images = ((1 + 1j) * b_tensor + (1 - 1j) * b_tensor.swapaxes(0, 1)) / 2
+        return packed(images).reshape(self.n_states**2, -1)
 
     def _couplings(self, drive: Drive) -> ComplexArray:
         """Return the coupling along each of a drive's directions, also where none was recorded."""

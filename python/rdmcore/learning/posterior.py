@@ -5,11 +5,11 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy.linalg
 
-from rdmcore.base.execution import Execution
+from rdmcore.base.execution import core_execution
 from rdmcore.base.thresholds import TINY
 from rdmcore.base.types import ComplexArray, IntArray, RealArray
 from rdmcore.learning.descent import Trial
-from rdmcore.learning.few_level import FewLevel, expectations
+from rdmcore.learning.few_level import FewLevel, packed, packed_densities, states_of_each
 from rdmcore.learning.least_squares import Fit, moved, phase_changes, ridge_qr
 from rdmcore.learning.schedule import Schedule
 from rdmcore.learning.symmetry import TIME_ODD
@@ -77,26 +77,37 @@ class PosteriorSamples(NamedTuple):
             np.array([objective.operators(change) for change in changes]),
         )
 
-    def effects(
-        self, model: FewLevel, schedule: Schedule, steps: IntArray, execution: Execution
-    ) -> RealArray:
-        """Return the first-order change of the main channels, as `(samples, steps, m)`."""
-        states = model.states([schedule], [steps], execution)
-        size = model.size
-        effects = expectations(self.of_operators.reshape(-1, size, size), states)
-        effects = effects.reshape(len(self.of_operators), -1, len(steps))
-        shifted = []
-        scales = []
-        for energies, couplings in zip(self.of_energies, self.of_couplings, strict=True):
-            scales.append(_STEP / max(np.abs(energies).max(), np.abs(couplings).max(), TINY))
-            other = FewLevel(
-                model.energies + scales[-1] * energies, model.couplings + scales[-1] * couplings
+
+class Perturbations:
+    """The samples, made ready to be run under any field."""
+
+    def __init__(self, model: FewLevel, posterior: PosteriorSamples) -> None:
+        self._model = model
+        self._operators = posterior.operators
+        self._of_operators = packed(posterior.of_operators).reshape(-1, model.size**2)
+        sizes = np.maximum(
+            np.abs(posterior.of_energies).max(axis=1), np.abs(posterior.of_couplings).max((1, 2, 3))
+        )
+        self._scales = _STEP / np.maximum(sizes, TINY)
+        self._models = [
+            FewLevel(model.energies + scale * energies, model.couplings + scale * couplings)
+            for scale, energies, couplings in zip(
+                self._scales, posterior.of_energies, posterior.of_couplings, strict=True
             )
-            shifted.append(other.states([schedule], [steps], execution))
-        values = expectations(self.operators, np.vstack([states, *shifted]))
-        values = values.reshape(len(values), -1, len(steps)).swapaxes(0, 1)
-        effects += (values[1:] - values[0]) / np.array(scales)[:, None, None]
-        return effects.swapaxes(1, 2)
+        ]
+
+    def effects(self, schedule: Schedule, steps: IntArray) -> tuple[RealArray, RealArray]:
+        """Return the main channels `(steps, m)`, and their changes `(samples, steps, m)`."""
+        runs = states_of_each([self._model, *self._models], schedule, steps, core_execution(None))
+        states = runs[0]
+        changes = (runs[1:] - states) / self._scales[:, None, None]
+        # A change δψ changes ψ† O ψ by 2 Re(δψ† O ψ), which is a dot product of real views.
+        images = states @ self._operators.reshape(-1, self._model.size).T
+        images = images.view(np.float64).reshape(len(steps), len(self._operators), -1)
+        values = np.einsum("tmk,tk->tm", images, states.view(np.float64))
+        effects = 2 * changes.view(np.float64).swapaxes(0, 1) @ images.swapaxes(1, 2)
+        effects += (packed_densities(states) @ self._of_operators.T).reshape(effects.shape)
+        return values, effects.swapaxes(0, 1)
 
 
 def _open_parameters(fit: Fit) -> IntArray:

@@ -244,7 +244,7 @@ void test_few_level_model(const Kernels& kernels) {
 
   const auto last_value = [&] {
     std::vector<Complex> states(samples * n);
-    learning::sample_states(model, runs, states.data(), kernels, team);
+    learning::sample_states(std::vector{model, model}, runs, states.data(), kernels, team);
     const Complex* last = &states[(samples - 1) * n];
     Complex value = 0;
     for (Index a = 0; a < n; ++a) {
