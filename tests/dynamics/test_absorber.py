@@ -362,6 +362,15 @@ def test_a_norm_that_magnus_raises_is_warned_of(is_solved):
         assert np.diff(rdmcore.survival(advised)).max() <= 1e-15
 
 
+def test_a_system_that_lacks_states_warns_and_the_advice_works():
+    chain = models.hubbard(4, u=2.0, electrons=2)
+    run = partial(rdmcore.tdci, field=PULSE + Absorber([0.5, 0, 0, 1.0]), dt=DT, steps=60)
+    exact = rdmcore.survival(run(chain))
+    with pytest.warns(rdmcore.AccuracyWarning, match="has 3 of 10 states"):
+        assert abs(rdmcore.survival(run(chain.solve(spin=0, count=3))) - exact).max() > 1e-3
+    assert abs(rdmcore.survival(run(chain.solve(spin=0))) - exact).max() < 1e-9
+
+
 def test_a_loss_that_is_the_same_everywhere_leaves_the_entropy():
     entropies = [rdmcore.entropy(absorbed(field=PULSE + Absorber([w] * 4))) for w in (0, 0.2)]
     np.testing.assert_allclose(*entropies, atol=1e-10)

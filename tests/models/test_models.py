@@ -22,6 +22,11 @@ def test_helium_on_a_line():
     assert system.n_orbitals < 50
 
 
+def test_the_interaction_cannot_be_changed_behind_a_models_back():
+    with pytest.raises(ValueError, match="read-only"):
+        models.hubbard(2, u=3.0).interaction[:] = 0
+
+
 def test_the_dimer():
     dimer = models.hubbard(2, u=1, hopping=0.5, potential=[0.5, -0.5]).solve(spin=0)
     gaps = dimer.energies[1:] - dimer.energies[0]

@@ -44,7 +44,7 @@ def test_what_is_kept_is_what_q_gives(kind, build):
     assert close(rdmcore.dipole(lean, **shifted), rdmcore.dipole(whole, **shifted))
 
 
-@pytest.mark.filterwarnings("ignore:.*grid's edge")
+@pytest.mark.filterwarnings("ignore:.*grid's edge", "ignore:this system has 3 of")
 def test_a_mixture_in_the_few_orbitals_of_a_grid():
     x = np.linspace(-6, 6, 41)
     system = models.grid_1d(x, x**2 + 0.1 * x**3 / 6).solve(count=3, spin=0)

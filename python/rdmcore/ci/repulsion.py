@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from rdmcore.base.linalg import read_only
 from rdmcore.base.types import Array, IntArray, RealArray
 from rdmcore.ci.gaussian_basis import libcint_molecule
 from rdmcore.storage.hdf5 import Tree
@@ -60,6 +61,10 @@ class SiteRepulsion(Repulsion):
     """(pq|rs) = δ_pq δ_rs values[p,r]: the energy of two electrons on the sites p and r."""
 
     values: RealArray
+
+    def __post_init__(self) -> None:
+        # Users get this array as `Hamiltonian.interaction`, and every run shares it.
+        object.__setattr__(self, "values", read_only(self.values.copy()))
 
     def block(self, p: IntArray, q: IntArray, r: IntArray, s: IntArray) -> Array:
         pairs = self.values[np.ix_(p, r)]

@@ -21,7 +21,11 @@ from rdmcore.fields.potential import absorber_of
 from rdmcore.fields.sampling import FieldLike, checked_every, checked_grid, sample_with_absorber
 from rdmcore.runs.results import LeanTrajectory, Trajectory
 from rdmcore.systems import subspace
-from rdmcore.systems.absorber_checks import warn_of_rising_norm, warn_of_steep_absorber
+from rdmcore.systems.absorber_checks import (
+    warn_of_missing_states,
+    warn_of_rising_norm,
+    warn_of_steep_absorber,
+)
 from rdmcore.systems.hamiltonian import Hamiltonian
 from rdmcore.systems.run_checks import check_run
 from rdmcore.systems.system import System, require_problem
@@ -100,9 +104,11 @@ class TdciOptions:
 def check_absorbed_run(
     system: System | Hamiltonian, drive: Drive, options: TdciOptions, rows: Mapping[str, Array]
 ) -> None:
-    """Warn of an absorber that reflects or creates electrons. `rows` may lie in a file."""
+    """Warn of an absorber that reflects, creates or lacks states. `rows` may lie in a file."""
     if drive.absorber is None:
         return
+    if system.as_system is not None:
+        warn_of_missing_states(system.as_system)
     if "survival" in rows:
         survival = rows["survival"][:]
     else:

@@ -7,7 +7,9 @@ import numpy as np
 
 from rdmcore.base.errors import warn
 from rdmcore.base.types import RealArray
+from rdmcore.ci.spaces.building import count_of_spin
 from rdmcore.systems.problem import EDGE_ELECTRONS, FAST_ELECTRON
+from rdmcore.systems.system import System
 
 _ROUNDED_NORM = 1e-9  # Rounding raises the norm by less, even in a step of a million radians.
 
@@ -55,4 +57,24 @@ def warn_of_rising_norm(survival: RealArray, times: RealArray, tolerance: float)
             f"the norm rises by up to {rises.max():.2g} from t = {times[risen[0]]:.4g}, since the "
             'steps of "magnus4" are too long for this absorber and drive; use a smaller dt, or '
             'sampling="midpoint"'
+        )
+
+
+def warn_of_missing_states(system: System) -> None:
+    """Warn if a system lacks some states of its spins. An absorber couples it to all of them."""
+    hamiltonian = system.hamiltonian
+    if hamiltonian is None:
+        return
+    whole = hamiltonian.n_determinants
+    if system.spins is not None:
+        if not (isinstance(hamiltonian.ci, str) and hamiltonian.ci == "fci"):
+            return  # Only full CI has a formula for the number of states of a spin.
+        alpha, beta = hamiltonian.integrals.reference.sum(axis=1).tolist()
+        spins = set(system.spins.tolist())
+        whole = sum(count_of_spin(spin, hamiltonian.n_orbitals, alpha, beta) for spin in spins)
+    if system.n_states < whole:
+        warn(
+            f"this system has {system.n_states:,} of {whole:,} states, and electrons reach an "
+            "absorber through the high ones, so the loss may be far off; give tdci the Hamiltonian "
+            "itself, or solve it without count and max_energy"
         )

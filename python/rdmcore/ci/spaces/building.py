@@ -91,7 +91,7 @@ def count_determinants(ci: Ci | Array, orbitals: int, alpha: int, beta: int) -> 
     return sum(excitation_counts(orbitals, alpha, beta, _HIGHEST_EXCITATION[ci]).values())
 
 
-def _count_of_spin(twice_spin: int, orbitals: int, alpha: int, beta: int) -> int:
+def count_of_spin(twice_spin: int, orbitals: int, alpha: int, beta: int) -> int:
     """Return how many states of full CI have this spin, by Weyl's formula."""
     paired, odd = divmod(alpha + beta - twice_spin, 2)
     if odd or paired < 0 or twice_spin < abs(alpha - beta):
@@ -180,7 +180,7 @@ def require_space(
     if selection == Selection():
         require_b_tensor_memory(size, orbitals)
     elif name == "fci" and selection is not None and selection == Selection(spin=selection.spin):
-        states = _count_of_spin(selection.twice_spin() or 0, orbitals, alpha, beta)
+        states = count_of_spin(selection.twice_spin() or 0, orbitals, alpha, beta)
         require_b_tensor_memory(states, orbitals)
 
 
