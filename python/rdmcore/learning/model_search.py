@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rdmcore.learning import growth
+from rdmcore.learning import growing
 from rdmcore.learning.channels import Channels
 from rdmcore.learning.descent import Trial
 from rdmcore.learning.few_level import FewLevel
@@ -46,7 +46,7 @@ class ModelSearch(Fitter):
             former = trial
             has_room = trial.fit.model.size < max_states
             if has_room:
-                trial = growth.grown(self, trial, residuals, max_states, tries_more=stalls > 0)
+                trial = growing.grown(self, trial, residuals, max_states, tries_more=stalls > 0)
             if stalls or not has_room or number < _EARLY_ROUNDS:
                 trial = self._with_fewer_assumptions(trial, former, residuals, max_states)
             is_lost = number >= _EARLY_ROUNDS and self.misfit(trial) > SMALL_MISFIT
@@ -119,7 +119,7 @@ class ModelSearch(Fitter):
             if trial.fit.model.size == most or self.misfit(trial) < good_enough:
                 break
             residuals = Residuals.of(*trial, self.channels)
-            trial = growth.grown(self, trial, residuals, most, below=below)
+            trial = growing.grown(self, trial, residuals, most, below=below)
             trial = self.resampled(pruned(self, trial))
         return trial
 
@@ -135,8 +135,8 @@ class ModelSearch(Fitter):
         if residuals.is_white or self.is_exact(trial) or trial.fit.model.size < 2:
             return trial
         if former.fit.model.size < max_states and former.fit.model.energies.min() == 0:
-            for state in growth.candidates(self, former, residuals, below=True, above=False)[:1]:
-                trial = self._unless_refuted(trial, growth.with_states(former, [state]))
+            for state in growing.candidates(self, former, residuals, below=True, above=False)[:1]:
+                trial = self._unless_refuted(trial, growing.with_states(former, [state]))
         for bits in trial.fit.symmetry.doubtful():
             if bits & trial.fit.symmetry.mask:
                 freed = self.resampled(trial, trial.fit.symmetry.without(bits))
