@@ -64,6 +64,8 @@ def test_the_dipole_alone_is_enough_and_keeps_its_offset():
     assert (model.system, prediction.rdm, model.n_states) == (None, None, 6)
     assert np.abs(prediction.dipole[:, 2] - exact[:, 2] - 7.5).max() < EXACT
     assert np.isnan(prediction.dipole[:, :2]).all()
+    with pytest.raises(ValueError, match="learned from the dipole alone"):
+        rdmcore.mae(prediction, prediction)
     with pytest.raises(ValueError, match="nothing of the dipole along x"):
         model.predict(rdmcore.Kick(0.1, polarization=(1, 0, 0)), dt=DT, steps=10)
 

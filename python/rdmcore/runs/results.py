@@ -505,6 +505,8 @@ def rdm_of(name: str, item: Trajectory | ArrayLike) -> Array:
     """Return Q `(times, K, K)` of a result or of an array. It may hold NaN."""
     if isinstance(item, Trajectory):
         item.require_rdm()
+    if getattr(item, "rdm", ()) is None:
+        raise ValueError(f"{name} has no Q, since its model was learned from the dipole alone")
     try:
         matrices = np.asarray(checks.to_host(getattr(item, "rdm", item)))
     except ValueError as error:
