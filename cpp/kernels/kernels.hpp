@@ -95,11 +95,10 @@ struct Kernels {
   void (*reflect_rows)(const Reflections& step, double* rows, Index count, Index pitch,
                        double* column, double* sum);
 
-  // In place: x ← R⁻¹x, R⁻ᵀx, Rx and Rᵀx. `reciprocals` holds 1 / R(j, j).
-  void (*solve)(PackedTriangle r, const double* reciprocals, Quad* x);
-  void (*solve_transposed)(PackedTriangle r, const double* reciprocals, Quad* x);
-  void (*apply)(PackedTriangle r, Quad* x);
-  void (*apply_transposed)(PackedTriangle r, Quad* x);
+  // In one pass over R, whose `reciprocals` are 1 / R(j, j). Either vector may be null.
+  // Down: solved ← R⁻ᵀ solved and applied ← R applied. Up: the same with R⁻¹ and Rᵀ.
+  void (*sweep_down)(PackedTriangle r, const double* reciprocals, Quad* solved, Quad* applied);
+  void (*sweep_up)(PackedTriangle r, const double* reciprocals, Quad* solved, Quad* applied);
 
   // y ← Ax, and x ← x + Aᵀy. `columns` is a multiple of 4.
   void (*multiply)(const double* a, Index rows, Index columns, Index pitch, const Quad* x, Quad* y);
@@ -108,7 +107,7 @@ struct Kernels {
   Quad (*squared_norm)(const Quad* x, Index count);
 
   // y ← x + offset, which may be null, after multiplying x[2i] + i x[2i+1] by
-  // phases[2i] + i sign·phases[2i+1] for each of `pairs`. y may be x.
+  // phases[2i] + i sign·phases[2i+1] for each of `pairs`. y may be x, and `count` is even.
   void (*rotate)(const double* phases, double sign, Index pairs, Index count, const Quad* x,
                  const Quad* offset, Quad* y);
 
@@ -119,6 +118,14 @@ struct Kernels {
   Quad (*withdraw)(Block block, Quad* deviations, Quad* gradient);
   // values ← W·solution and errors ← W·truth − values. Returns ‖errors‖².
   Quad (*predict)(Block block, const Quad* solution, const Quad* truth, Quad* values, Quad* errors);
+
+  // d ← values − expected. `changes` receives minus the old d and then the new one, `count` rows of
+  // each. Returns what ‖d‖² gains.
+  Quad (*replace_deviations)(const Quad* values, const Quad* expected, Index count,
+                             Quad* deviations, Quad* changes);
+  // values ← expected + corrections. Returns ‖truth − values‖².
+  Quad (*add_corrections)(const Quad* expected, const Quad* corrections, const Quad* truth,
+                          Index count, Quad* values);
 
   // product ← left · right.
   void (*complex_product)(ProductShape shape, Planes left, Planes right, Planes product);

@@ -14,40 +14,40 @@ namespace {
 // Dot products run from the last column, since back substitution finishes the first ones last.
 #if defined(__AVX512F__)
 
-// A register holds two Quads, interleaved, so that one 16-byte broadcast of the matrix serves both.
+// Four Quads are regrouped into two registers, each with four entries of two columns. One broadcast
+// of four entries of the matrix then serves two multiplications, and loads do not limit the rate.
 constexpr int kRowsAtOnce = 8;
-
-RDMCORE_INLINE Wide broadcast_pair(const double* a) {
-  return _mm512_maskz_broadcast_f64x2(0xFF, _mm_loadu_pd(a));
-}
 
 // The forms with a full mask compile to the plain instructions, without a false warning from GCC.
 RDMCORE_INLINE Wide permuted(Wide pair, __m512i order) {
   return _mm512_maskz_permutexvar_pd(0xFF, order, pair);
 }
 RDMCORE_INLINE Wide widened(Four quad) { return _mm512_maskz_broadcast_f64x4(0xFF, quad); }
-RDMCORE_INLINE Wide interleaved(Wide pair) {
-  return permuted(pair, __m512i{0, 4, 1, 5, 2, 6, 3, 7});
+RDMCORE_INLINE Wide picked(Wide first, Wide second, __m512i order) {
+  return _mm512_permutex2var_pd(first, order, second);
 }
-RDMCORE_INLINE Wide separated(Wide pair) { return permuted(pair, __m512i{0, 2, 4, 6, 1, 3, 5, 7}); }
 
 // sums[r] ← Σ a[r][c] x[c].
 template <int Rows>
 RDMCORE_INLINE void dot_rows(const double* a, Index pitch, const Quad* x, Index columns,
                              Four (&sums)[Rows]) {
-  Wide partial[2][Rows];
-  RDMCORE_UNROLL for (int r = 0; r < Rows; ++r) partial[0][r] = partial[1][r] = Wide{};
+  Wide even[Rows], odd[Rows];  // Of the columns 0 and 2, and of 1 and 3.
+  RDMCORE_UNROLL for (int r = 0; r < Rows; ++r) even[r] = odd[r] = Wide{};
   for (Index c = columns - 4; c >= 0; c -= 4) {
-    RDMCORE_UNROLL for (int u = 0; u < 2; ++u) {
-      const Wide pair = interleaved(load_as<Wide>(x + c + 2 * u));
-      RDMCORE_UNROLL for (int r = 0; r < Rows; ++r) {
-        partial[u][r] += broadcast_pair(a + r * pitch + c + 2 * u) * pair;
-      }
+    const Wide first = load_as<Wide>(x + c), second = load_as<Wide>(x + c + 2);
+    const Wide x_even = picked(first, second, __m512i{0, 4, 8, 12, 2, 6, 10, 14});
+    const Wide x_odd = picked(first, second, __m512i{1, 5, 9, 13, 3, 7, 11, 15});
+    RDMCORE_UNROLL for (int r = 0; r < Rows; ++r) {
+      const Wide entries = widened(load_as<Four>(a + r * pitch + c));
+      even[r] += entries * x_even;
+      odd[r] += entries * x_odd;
     }
   }
   RDMCORE_UNROLL for (int r = 0; r < Rows; ++r) {
-    const Wide sum = separated(partial[0][r] + partial[1][r]);
-    sums[r] = _mm512_maskz_extractf64x4_pd(0xF, sum, 0) + _mm512_maskz_extractf64x4_pd(0xF, sum, 1);
+    const Wide halves = picked(even[r], odd[r], __m512i{0, 8, 4, 12, 2, 10, 6, 14}) +
+                        picked(even[r], odd[r], __m512i{1, 9, 5, 13, 3, 11, 7, 15});
+    sums[r] =
+        _mm512_maskz_extractf64x4_pd(0xF, halves, 0) + _mm512_maskz_extractf64x4_pd(0xF, halves, 1);
   }
 }
 
@@ -55,16 +55,23 @@ RDMCORE_INLINE void dot_rows(const double* a, Index pitch, const Quad* x, Index 
 template <int Rows>
 RDMCORE_INLINE void add_rows(const double* a, Index pitch, const Four (&weights)[Rows],
                              Index columns, Quad* x) {
-  Wide doubled[Rows];
-  RDMCORE_UNROLL for (int r = 0; r < Rows; ++r) { doubled[r] = interleaved(widened(weights[r])); }
+  Wide even[Rows], odd[Rows];
+  RDMCORE_UNROLL for (int r = 0; r < Rows; ++r) {
+    even[r] = permuted(widened(weights[r]), __m512i{0, 0, 0, 0, 2, 2, 2, 2});
+    odd[r] = permuted(widened(weights[r]), __m512i{1, 1, 1, 1, 3, 3, 3, 3});
+  }
   for (Index c = 0; c < columns; c += 4) {
-    RDMCORE_UNROLL for (int u = 0; u < 4; u += 2) {
-      Wide sum = broadcast_pair(a + c + u) * doubled[0];
-      RDMCORE_UNROLL for (int r = 1; r < Rows; ++r) {
-        sum += broadcast_pair(a + r * pitch + c + u) * doubled[r];
-      }
-      store(x + c + u, load_as<Wide>(x + c + u) + separated(sum));
+    const Wide top = widened(load_as<Four>(a + c));
+    Wide even_sum = top * even[0], odd_sum = top * odd[0];
+    RDMCORE_UNROLL for (int r = 1; r < Rows; ++r) {
+      const Wide entries = widened(load_as<Four>(a + r * pitch + c));
+      even_sum += entries * even[r];
+      odd_sum += entries * odd[r];
     }
+    const Wide first = picked(even_sum, odd_sum, __m512i{0, 8, 4, 12, 1, 9, 5, 13});
+    const Wide second = picked(even_sum, odd_sum, __m512i{2, 10, 6, 14, 3, 11, 7, 15});
+    store(x + c, load_as<Wide>(x + c) + first);
+    store(x + c + 2, load_as<Wide>(x + c + 2) + second);
   }
 }
 
@@ -152,52 +159,55 @@ struct Strip {
   }
 };
 
-void solve(PackedTriangle r, const double* reciprocals, Quad* x) {
-  for (Index j = r.order - 4; j >= 0; j -= 4) {
-    const Strip strip(r, j);
-    Four value[4];
-    dot_rows(strip.start + 4, strip.pitch, x + j + 4, strip.beyond, value);
-    RDMCORE_UNROLL for (int c = 3; c >= 0; --c) {
-      value[c] = load(x + j + c) - value[c];
-      RDMCORE_UNROLL for (int b = 3; b > c; --b) value[c] -= strip(c, b) * value[b];
-      value[c] = reciprocals[j + c] * value[c];
-    }
-    store_strip(x + j, value);
+RDMCORE_INLINE void solve_strip(const Strip& strip, const double* reciprocals, Quad* x) {
+  Four value[4];
+  dot_rows(strip.start + 4, strip.pitch, x + 4, strip.beyond, value);
+  RDMCORE_UNROLL for (int c = 3; c >= 0; --c) {
+    value[c] = load(x + c) - value[c];
+    RDMCORE_UNROLL for (int b = 3; b > c; --b) value[c] -= strip(c, b) * value[b];
+    value[c] = reciprocals[c] * value[c];
   }
+  store_strip(x, value);
 }
 
-void solve_transposed(PackedTriangle r, const double* reciprocals, Quad* x) {
+RDMCORE_INLINE void solve_transposed_strip(const Strip& strip, const double* reciprocals, Quad* x) {
+  Four negated[4];
+  RDMCORE_UNROLL for (int c = 0; c < 4; ++c) {
+    Four value = load(x + c);
+    RDMCORE_UNROLL for (int b = 0; b < c; ++b) value += strip(b, c) * negated[b];
+    negated[c] = -reciprocals[c] * value;
+    store(x + c, reciprocals[c] * value);
+  }
+  add_rows(strip.start + 4, strip.pitch, negated, strip.beyond, x + 4);
+}
+
+RDMCORE_INLINE void apply_strip(const Strip& strip, Quad* x) {
+  Four value[4];
+  dot_rows(strip.start, strip.pitch, x, strip.beyond + 4, value);
+  store_strip(x, value);
+}
+
+RDMCORE_INLINE void apply_transposed_strip(const Strip& strip, Quad* x) {
+  Four weights[4];
+  RDMCORE_UNROLL for (int c = 0; c < 4; ++c) weights[c] = load(x + c);
+  store_strip(x, {});
+  add_rows(strip.start, strip.pitch, weights, strip.beyond + 4, x);
+}
+
+// A solve waits for each strip's unknowns, and a product with the same strip fills that time.
+void sweep_down(PackedTriangle r, const double* reciprocals, Quad* solved, Quad* applied) {
   for (Index j = 0; j < r.order; j += 4) {
     const Strip strip(r, j);
-    Four negated[4];
-    RDMCORE_UNROLL for (int c = 0; c < 4; ++c) {
-      Four value = load(x + j + c);
-      RDMCORE_UNROLL for (int b = 0; b < c; ++b) value += strip(b, c) * negated[b];
-      negated[c] = -reciprocals[j + c] * value;
-      store(x + j + c, reciprocals[j + c] * value);
-    }
-    add_rows(strip.start + 4, strip.pitch, negated, strip.beyond, x + j + 4);
+    if (solved != nullptr) solve_transposed_strip(strip, reciprocals + j, solved + j);
+    if (applied != nullptr) apply_strip(strip, applied + j);
   }
 }
 
-void apply(PackedTriangle r, Quad* x) {
-  for (Index j = 0; j < r.order; j += 4) {
-    const Strip strip(r, j);
-    Four value[4];
-    dot_rows(strip.start, strip.pitch, x + j, strip.beyond + 4, value);
-    RDMCORE_UNROLL for (int c = 0; c < 4; ++c) store(x + j + c, value[c]);
-  }
-}
-
-void apply_transposed(PackedTriangle r, Quad* x) {
+void sweep_up(PackedTriangle r, const double* reciprocals, Quad* solved, Quad* applied) {
   for (Index j = r.order - 4; j >= 0; j -= 4) {
     const Strip strip(r, j);
-    Four weights[4];
-    RDMCORE_UNROLL for (int c = 0; c < 4; ++c) {
-      weights[c] = load(x + j + c);
-      store(x + j + c, Four{});
-    }
-    add_rows(strip.start, strip.pitch, weights, strip.beyond + 4, x + j);
+    if (solved != nullptr) solve_strip(strip, reciprocals + j, solved + j);
+    if (applied != nullptr) apply_transposed_strip(strip, applied + j);
   }
 }
 
@@ -213,6 +223,25 @@ RDMCORE_INLINE Quad squared_norm(const Quad* x, Index count) {
   return total;
 }
 
+#if defined(__AVX512F__)
+
+// A register holds the real and the imaginary parts of one pair.
+void rotate(const double* phases, double sign, Index pairs, Index count, const Quad* x,
+            const Quad* offset, Quad* y) {
+  const auto write = [&](Index i, Wide value) {
+    store(y + i, offset == nullptr ? value : value + load_as<Wide>(offset + i));
+  };
+  const Wide signs = sign * Wide{-1, -1, -1, -1, 1, 1, 1, 1};
+  for (Index i = 0; i < 2 * pairs; i += 2) {
+    const Wide pair = load_as<Wide>(x + i);
+    const Wide swapped = permuted(pair, __m512i{4, 5, 6, 7, 0, 1, 2, 3});
+    write(i, phases[i] * pair + phases[i + 1] * signs * swapped);
+  }
+  for (Index i = 2 * pairs; i < count; i += 2) write(i, load_as<Wide>(x + i));
+}
+
+#else
+
 void rotate(const double* phases, double sign, Index pairs, Index count, const Quad* x,
             const Quad* offset, Quad* y) {
   const auto write = [&](Index i, Four value) {
@@ -226,6 +255,8 @@ void rotate(const double* phases, double sign, Index pairs, Index count, const Q
   }
   for (Index i = 2 * pairs; i < count; ++i) write(i, load(x + i));
 }
+
+#endif
 
 Quad admit(Block block, const Quad* values, const Quad* reference, Quad* deviations,
            Quad* gradient) {
@@ -247,6 +278,30 @@ Quad predict(Block block, const Quad* solution, const Quad* truth, Quad* values,
   multiply(block.entries, block.rows, block.columns, block.pitch, truth, errors);
   for (Index i = 0; i < block.rows; ++i) store(errors + i, load(errors + i) - load(values + i));
   return squared_norm(errors, block.rows);
+}
+
+Quad replace_deviations(const Quad* values, const Quad* expected, Index count, Quad* deviations,
+                        Quad* changes) {
+  Four gain{};
+  for (Index i = 0; i < count; ++i) {
+    const Four before = load(deviations + i), after = load(values + i) - load(expected + i);
+    gain += after * after - before * before;
+    store(deviations + i, after);
+    store(changes + i, -1.0 * before);
+    store(changes + count + i, after);
+  }
+  return load_as<Quad>(&gain);
+}
+
+Quad add_corrections(const Quad* expected, const Quad* corrections, const Quad* truth, Index count,
+                     Quad* values) {
+  Four squares{};
+  for (Index i = 0; i < count; ++i) {
+    const Four value = load(expected + i) + load(corrections + i), error = load(truth + i) - value;
+    store(values + i, value);
+    squares += error * error;
+  }
+  return load_as<Quad>(&squares);
 }
 
 }  // namespace

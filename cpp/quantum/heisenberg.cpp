@@ -29,7 +29,9 @@ BlockBuilder::BlockBuilder(const Operators& operators, const ComplexMatrix& tabl
       kernels_(kernels),
       product_(table.rows(), table.columns()),
       regrouped_(table.rows(), table.columns()),
-      spare_row_(coordinates.size()) {}
+      spare_row_(coordinates.size()),
+      diagonal_((table.rows() + 1) * padded(2 * pairs_)),
+      rows_(2 * pairs_, spare_row_.data()) {}
 
 void BlockBuilder::build(const ComplexMatrix& transposed, double* block, Index pitch) {
   const Index n = table_.rows(), width = table_.pitch();
@@ -45,34 +47,46 @@ void BlockBuilder::build(const ComplexMatrix& transposed, double* block, Index p
     }
   }
   kernels_.complex_product({n, n, width, true}, transposed.planes(), to, from);
-  for (Index m = 0; m < count_; m += 2) {
-    double* first = block + m * pitch;
-    write_rows(m / 2, first, m + 1 < count_ ? first + pitch : spare_row_.data());
-  }
+  for (Index m = 0; m < count_; ++m) rows_[m] = block + m * pitch;
+  write_coherences();
+  write_diagonals();
 }
 
 // Y = U† (O + iO′) U, so U† O U = (Y + Y†) / 2 and U† O′ U = (Y − Y†) / 2i.
-void BlockBuilder::write_rows(Index pair, double* __restrict first,
-                              double* __restrict second) const {
-  const Index n = table_.rows(), width = table_.pitch();
-  const Planes y = product_.planes(pair, width);
+void BlockBuilder::write_coherences() {
+  const Index width = table_.pitch(), pairs = pairs_;
+  const Planes y = product_.planes();
   constexpr double kScale = std::numbers::sqrt2 / 2;
   for (Index i = 0; i < 2 * coordinates_.pair_count; i += 2) {
     const Index a = coordinates_.pairs[i], b = coordinates_.pairs[i + 1];
-    const Index above = a * width + b * pairs_, below = b * width + a * pairs_;
-    first[i] = kScale * (y.real[above] + y.real[below]);
-    first[i + 1] = kScale * (y.imag[above] - y.imag[below]);
-    second[i] = kScale * (y.imag[above] + y.imag[below]);
-    second[i + 1] = kScale * (y.real[below] - y.real[above]);
-  }
-  for (Index d = 0; d < coordinates_.diagonal_count; ++d) {
-    double real = 0, imag = 0;
-    for (Index a = 0; a < n; ++a) {
-      real += coordinates_.diagonals[d * n + a] * y.real[a * (width + pairs_)];
-      imag += coordinates_.diagonals[d * n + a] * y.imag[a * (width + pairs_)];
+    const Index above = a * width + b * pairs, below = b * width + a * pairs;
+    for (Index k = 0; k < pairs; ++k) {
+      const Complex upper(y.real[above + k], y.imag[above + k]);
+      const Complex lower(y.real[below + k], y.imag[below + k]);
+      double *first = rows_[2 * k] + i, *second = rows_[2 * k + 1] + i;
+      first[0] = kScale * (upper.real() + lower.real());
+      first[1] = kScale * (upper.imag() - lower.imag());
+      second[0] = kScale * (upper.imag() + lower.imag());
+      second[1] = kScale * (lower.real() - upper.real());
     }
-    first[2 * coordinates_.pair_count + d] = real;
-    second[2 * coordinates_.pair_count + d] = imag;
+  }
+}
+
+// Row a of `diagonal_` holds entry (a, a) of every observable, so that the kernel sums them at
+// once.
+void BlockBuilder::write_diagonals() {
+  const Index n = table_.rows(), length = padded(2 * pairs_);
+  const Planes y = product_.planes();
+  for (Index a = 0; a < n; ++a) {
+    for (Index k = 0; k < pairs_; ++k) {
+      diagonal_[a * length + 2 * k] = y.real[a * (y.pitch + pairs_) + k];
+      diagonal_[a * length + 2 * k + 1] = y.imag[a * (y.pitch + pairs_) + k];
+    }
+  }
+  double* sums = &diagonal_[n * length];
+  for (Index d = 0; d < coordinates_.diagonal_count; ++d) {
+    kernels_.combine(coordinates_.diagonals + d * n, n, diagonal_.data(), length, length, sums);
+    for (Index m = 0; m < count_; ++m) rows_[m][2 * coordinates_.pair_count + d] = sums[m];
   }
 }
 

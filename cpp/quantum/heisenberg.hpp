@@ -22,7 +22,8 @@ class BlockBuilder {
   void build(const ComplexMatrix& transposed_propagator, double* block, Index pitch);
 
  private:
-  void write_rows(Index pair, double* first, double* second) const;
+  void write_coherences();
+  void write_diagonals();
 
   const Index count_, pairs_;
   const ComplexMatrix& table_;
@@ -30,6 +31,8 @@ class BlockBuilder {
   const Kernels& kernels_;
   ComplexMatrix product_, regrouped_;  // Entry (a, b) of matrix k is at (a, b·pairs + k).
   Buffer<double> spare_row_;  // For the partner that the last of an odd number of operators lacks.
+  Buffer<double> diagonal_;
+  std::vector<double*> rows_;  // Of the block that is being built.
 };
 
 class HeisenbergBlocks : public BlockSource {

@@ -86,6 +86,9 @@ inline constexpr Index kRowsWorthOwnSvd = 32;
 // With fewer states, no product of an evolution is large enough to share.
 inline constexpr Index kStatesWorthThreads = 64;
 
+// Entries of blocks that take about 0.2 ms to build or to factor: twice the start of a thread.
+inline constexpr Index kEntriesWorthThreads = 100'000;
+
 // With fewer unknowns a step takes about as long as handing it over: 8 gain nothing from a thread.
 inline constexpr Index kUnknownsWorthThreads = 20;
 

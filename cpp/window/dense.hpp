@@ -47,6 +47,7 @@ class DenseSolver {
   DenseSolver(const DenseSolver&) = delete;
 
   const Geometry& geometry() const { return geometry_; }
+  Block matrix() const { return geometry_.block(start_, geometry_.block_rows); }
   const Factor& factor() const { return factor_; }
 
   // Returns the residual's norm for the data.

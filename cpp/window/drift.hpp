@@ -8,10 +8,10 @@
 #pragma once
 
 #include <cmath>
+#include <random>
 
 #include "window/factor.hpp"
 #include "window/shared_products.hpp"
-#include "window/start_vectors.hpp"
 
 namespace rdmcore {
 
@@ -37,7 +37,7 @@ class Drift {
   // Takes in the exchange that gave `factor`, and returns the estimate.
   double after(const double* leaving, const Factor& factor) {
     const Block rows = geometry_.block(leaving, geometry_.block_rows);
-    fill_uniform(weights_.data(), weights_.size(), generator_);
+    draw_weights();
     add_transposed(geometry_.kernels, team_, rows, weights_.data(), departed_.data());
     squared_norms_ += factor.norm() * factor.norm();
     const double inverse_norm = factor.condition() / factor.norm();
@@ -56,6 +56,17 @@ class Drift {
 
  private:
   static constexpr double kWeightVariance = 1.0 / 3;
+
+  // Uniform in (−1, 1), on 128 levels. A draw has 31 bits, and so serves all four columns.
+  void draw_weights() {
+    for (Index i = 0; i < weights_.size(); ++i) {
+      auto bits = generator_();
+      for (double& weight : weights_[i].column) {
+        weight = (static_cast<int>(bits % 128) - 63.5) / 64;
+        bits /= 128;
+      }
+    }
+  }
 
   const Geometry& geometry_;
   Team& team_;

@@ -86,16 +86,12 @@ void Factor::estimate(Team& team) {
   const PackedTriangle r = packed();
   Quad *large = iterates_.data(), *small = large + r.order;
 
-  // The two iterations alternate, so that the processor can overlap them.
   iterates_.copy_from(start_vectors_);
-  solve_transposed(kernels, team, r, reciprocals_.data(), small);
-  kernels.apply(r, large);
-  solve(kernels, team, r, reciprocals_.data(), small);
-  kernels.apply_transposed(r, large);
+  solve_transposed(kernels, team, r, reciprocals_.data(), small, large);
+  solve(kernels, team, r, reciprocals_.data(), small, large);
   const Quad large_before = kernels.squared_norm(large, r.order);
   const Quad small_before = kernels.squared_norm(small, r.order);
-  solve_transposed(kernels, team, r, reciprocals_.data(), small);
-  kernels.apply(r, large);
+  solve_transposed(kernels, team, r, reciprocals_.data(), small, large);
   norm_ = std::sqrt(largest_ratio(kernels.squared_norm(large, r.order), large_before));
   const double condition =
       norm_ * std::sqrt(largest_ratio(kernels.squared_norm(small, r.order), small_before));

@@ -75,16 +75,10 @@ void Lane::slide(const double* leaving, const Window& window) {
   if (++oldest_ == blocks_) oldest_ = 0;
 }
 
-void Lane::exchange_deviations(const Quad* entering, Quad* negated_leaving) {
-  Quad* deviations = deviations_.data() + oldest_ * geometry_.block_rows;
-  Quad change{};
-  for (Index i = 0; i < geometry_.block_rows; ++i) {
-    const Quad gained = entering[i], lost = deviations[i];
-    change += gained * gained - lost * lost;
-    negated_leaving[i] = -1 * lost;
-    deviations[i] = gained;
-  }
-  squared_deviations_ += change;
+void Lane::exchange_deviations(const Quad* values, const Quad* expected, Quad* changes) {
+  const Index rows = geometry_.block_rows;
+  squared_deviations_ += geometry_.kernels.replace_deviations(
+      values, expected, rows, deviations_.data() + oldest_ * rows, changes);
   if (++oldest_ == blocks_) oldest_ = 0;
 }
 

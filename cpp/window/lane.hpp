@@ -51,8 +51,9 @@ class Lane {
   Quad* reference() { return reference_.data(); }
   Quad* gradient() { return gradient_.data(); }
   const Quad& squared_deviations() const { return squared_deviations_; }
-  // Takes the deviations of the block that enters, and gives minus those of the one that leaves.
-  void exchange_deviations(const Quad* entering, Quad* negated_leaving);
+  // Takes the values of the block that enters, and what the reference expects of them. `changes`
+  // receives minus the deviations of the block that leaves, and then those of the new one.
+  void exchange_deviations(const Quad* values, const Quad* expected, Quad* changes);
 
  private:
   void admit(const double* block, const Quad* values, Quad* deviations);

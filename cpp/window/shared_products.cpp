@@ -53,9 +53,10 @@ void add_transposed(const Kernels& kernels, Team& team, Block a, const Quad* y, 
 
 // A task takes in the finished unknowns in runs that halve as they come nearer, so that little is
 // left to do when its turn comes.
-void solve(const Kernels& kernels, Team& team, PackedTriangle r, const double* reciprocals,
-           Quad* x) {
-  if (r.order < tuning::kUnknownsWorthWaves) return kernels.solve(r, reciprocals, x);
+void solve(const Kernels& kernels, Team& team, PackedTriangle r, const double* reciprocals, Quad* x,
+           Quad* applied) {
+  if (r.order < tuning::kUnknownsWorthWaves) return kernels.sweep_up(r, reciprocals, x, applied);
+  if (applied != nullptr) kernels.sweep_up(r, reciprocals, nullptr, applied);
   const Index bands = ceil_div(r.order, kBand);
   Turn finished;
   team.for_each(bands, [&](Index task, int) {
@@ -70,15 +71,16 @@ void solve(const Kernels& kernels, Team& team, PackedTriangle r, const double* r
                       for (Index i = 0; i < count; ++i) x[row + i] -= known[i];
                     });
     }
-    kernels.solve(diagonal_block(r, first), reciprocals + first, x + first);
+    kernels.sweep_up(diagonal_block(r, first), reciprocals + first, x + first, nullptr);
     finished.pass_to(task + 1);
   });
 }
 
 // Here a task reads columns, which stream from memory only in long runs: its band is wider.
 void solve_transposed(const Kernels& kernels, Team& team, PackedTriangle r,
-                      const double* reciprocals, Quad* x) {
-  if (r.order < tuning::kUnknownsWorthWaves) return kernels.solve_transposed(r, reciprocals, x);
+                      const double* reciprocals, Quad* x, Quad* applied) {
+  if (r.order < tuning::kUnknownsWorthWaves) return kernels.sweep_down(r, reciprocals, x, applied);
+  if (applied != nullptr) kernels.sweep_down(r, reciprocals, nullptr, applied);
   const Index width = std::clamp<Index>(padded(r.order / 16), 96, 256);
   Turn finished;
   team.for_each(ceil_div(r.order, width), [&](Index task, int) {
@@ -89,8 +91,8 @@ void solve_transposed(const Kernels& kernels, Team& team, PackedTriangle r,
       for (Index i = 0; i < count; ++i) negated[i] = -1 * x[row + i];
       kernels.add_transposed(a, count, columns, pitch, negated, x + first);
     });
-    kernels.solve_transposed({r.data + first, r.offsets + first, columns}, reciprocals + first,
-                             x + first);
+    kernels.sweep_down({r.data + first, r.offsets + first, columns}, reciprocals + first, x + first,
+                       nullptr);
     finished.pass_to(task + 1);
   });
 }

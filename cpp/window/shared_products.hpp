@@ -14,10 +14,10 @@ inline bool is_worth_sharing(const Block& block) {
 void multiply(const Kernels& kernels, Team& team, Block a, const Quad* x, Quad* y);
 void add_transposed(const Kernels& kernels, Team& team, Block a, const Quad* y, Quad* x);
 
-// In place: x ← R⁻¹x and R⁻ᵀx.
-void solve(const Kernels& kernels, Team& team, PackedTriangle r, const double* reciprocals,
-           Quad* x);
+// In place: x ← R⁻¹x and R⁻ᵀx. A vector `applied` is multiplied by Rᵀ and by R on the way.
+void solve(const Kernels& kernels, Team& team, PackedTriangle r, const double* reciprocals, Quad* x,
+           Quad* applied = nullptr);
 void solve_transposed(const Kernels& kernels, Team& team, PackedTriangle r,
-                      const double* reciprocals, Quad* x);
+                      const double* reciprocals, Quad* x, Quad* applied = nullptr);
 
 }  // namespace rdmcore

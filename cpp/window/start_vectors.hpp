@@ -30,15 +30,11 @@ inline double uniform(std::minstd_rand& generator) {
   return 2.0 * static_cast<double>(generator()) / std::minstd_rand::max() - 1;
 }
 
-inline void fill_uniform(Quad* vectors, Index size, std::minstd_rand& generator) {
+inline void fill_start_vectors(Quad* vectors, Index size) {
+  std::minstd_rand generator;
   for (Index i = 0; i < size; ++i) {
     for (double& entry : vectors[i].column) entry = uniform(generator);
   }
-}
-
-inline void fill_start_vectors(Quad* vectors, Index size) {
-  std::minstd_rand generator;
-  fill_uniform(vectors, size, generator);
 }
 
 }  // namespace rdmcore

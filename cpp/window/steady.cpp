@@ -185,11 +185,8 @@ class SteadyRun {
   }
 
   void slide(Index window, SteadyLane& lane, Worker& worker) const {
-    const Index observed = segment_.observed;
     const Quad* values = segment_.values_at(window + layout_.span() - layout_.lead);
-    Quad *leaving = worker.rows.data(), *entering = leaving + observed;
-    for (Index i = 0; i < observed; ++i) entering[i] = values[i] - lane.expected[i];
-    lane.sums.exchange_deviations(entering, leaving);
+    lane.sums.exchange_deviations(values, lane.expected.data(), worker.rows.data());
     worker.vector.clear();
     add_transposed(kernels_, team_, exchanged_, worker.rows.data(), worker.vector.data());
     rotate(lane.position++, -1, worker.vector.data(), lane.sums.gradient(), lane.sums.gradient());
@@ -226,19 +223,14 @@ class SteadyRun {
   void predict(Index window, SteadyLane& lane, Worker& worker) const {
     const Quad* reference = &worker.turned[geometry_.order];
     Quad *truth = worker.vector.data(), *expected = lane.expected.data();
-    Quad *corrections = worker.rows.data(), *errors = corrections + target_.rows;
+    Quad *corrections = worker.rows.data(), *true_values = corrections + target_.rows;
     rotate(lane.position, 1, lane.truth.data(), nullptr, truth);
     multiply(kernels_, team_, gains_, worker.turned.data(), corrections);
-    multiply(kernels_, team_, target_, truth, errors);
+    multiply(kernels_, team_, target_, truth, true_values);
     multiply(kernels_, team_, target_, reference, expected);
     Quad* values = segment_.values_at(window + layout_.span());
-    Quad squared_error{};
-    for (Index i = 0; i < target_.rows; ++i) {
-      const Quad value = expected[i] + corrections[i], error = errors[i] - value;
-      values[i] = value;
-      squared_error += error * error;
-    }
-    segment_.record_errors(window, squared_error);
+    segment_.record_errors(
+        window, kernels_.add_corrections(expected, corrections, true_values, target_.rows, values));
     if (!layout_.aligned()) multiply(kernels_, team_, entering_, reference, expected);
   }
 

@@ -133,6 +133,22 @@ def recombine(
 ) -> RealArray:
     """`recombine` of ci/long_rows.py, for real rows."""
 
+def survey_windows(
+    windows: RealArray,
+    later: RealArray,
+    states: RealArray,
+    noise: RealArray,
+    r_tol: float,
+    execution: Execution,
+    /,
+) -> tuple[RealArray, IntArray, RealArray]:
+    """Return the errors `(count, times, 4)` that `windows` lead to, their ranks and conditions.
+
+    Each window `(rows, unknowns)` is fitted to `noise` `(draws, rows, 4)`, with the exact values of
+    `states` `(draws, unknowns)` in place of the first column. An error is the squared norm of the
+    fit's error under one of the `later` blocks, as a mean over the draws, which are at most four.
+    """
+
 class DenseSolver:
     """The pseudoinverse of one matrix whose entries are at most of order one."""
 

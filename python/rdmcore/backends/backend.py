@@ -58,6 +58,7 @@ class Backend(ABC):
     """A place where windows are solved."""
 
     name: ClassVar[str]
+    least_seconds: ClassVar[float] = 0.0  # What it takes for any work.
 
     def require_available(self) -> None:  # noqa: B027
         """Raise a `BackendUnavailableError` that says why it cannot run here, if so."""

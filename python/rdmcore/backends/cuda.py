@@ -43,6 +43,7 @@ def _on_device(function: Callable[..., dict[str, Array]], *arguments: object) ->
 
 class CudaBackend(CompiledBackend):
     name = "cuda"
+    least_seconds = cuda_cost.WARM_START_SECONDS
 
     @property
     def solver(self) -> ModuleType:

@@ -30,6 +30,8 @@ def fastest(backends: list[Backend], work: Work, execution: Execution) -> tuple[
     first, *others = backends
     usual = first.seconds(work, execution)
     for other in others:
+        if WORTHWHILE_GAIN * other.least_seconds > usual:
+            continue
         # Looking for a GPU takes longer than a small run, so a fast one is assumed until then.
         if WORTHWHILE_GAIN * other.seconds(work, execution) <= usual:
             with suppress(BackendUnavailableError, TooLargeError):

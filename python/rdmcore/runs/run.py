@@ -68,7 +68,10 @@ class Run:
 
     def times(self, row: int, count: int) -> RealArray:
         """Return the times of `count` rows from `row` on."""
-        return np.arange(row, row + count) * self.options.every * self.options.dt
+        every = self.options.every
+        times = np.arange(row * every, (row + count) * every, every, dtype=np.float64)
+        times *= self.options.dt
+        return times
 
     def history_rows(self) -> dict[str, Array]:
         """Return the rows before `start`, which have no diagnostics and no state."""
@@ -127,7 +130,7 @@ class Run:
             return
         started = time.perf_counter() - self.seconds
         rivals = Rivals(self.scheme, self.layout, self.history, self.plan.execution)
-        at_edge = False
+        watches_edge = self.model.system.orbitals.spacing is not None  # Only a grid has one.
         what = None if self.announced else "the run"
         with Progress(options.steps + 1, shown=options.progress, what=what, even=False) as bar:
             pieces = self._pieces(bar)
@@ -147,8 +150,9 @@ class Run:
                     values = piece.values[kept]
                     out = None if rdm is None else rdm[row : row + len(values)]
                     matrices = self.model.rdm(values, out)
-                    if not at_edge:
-                        at_edge = self._warn_of_edge(matrices, self.times(row, len(values)))
+                    if watches_edge:
+                        times = self.times(row, len(values))
+                        watches_edge = not self._warn_of_edge(matrices, times)
                 if rdm is None:
                     arrays |= {"rdm": matrices, "times": self.times(row, len(values))}
                 if options.keep_state and piece.states is not None:

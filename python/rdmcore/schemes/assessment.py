@@ -66,7 +66,8 @@ class Assessment:
             probes = diagnostics["probe_error"]
             noise = self.noise * diagnostics["noise_response"]
             estimate: RealArray = estimated_error(probes, noise, residual, layout)
-            estimate = per_entry * (estimate + SAFETY * model.leak)
+            estimate += SAFETY * model.leak
+            estimate *= per_entry
             distances, deciding = rivals.distances(piece, estimate, tolerance)
             if rivals.are_distinct:
                 unexplained = distances[distances > _UNEXPLAINED * estimate.max()]

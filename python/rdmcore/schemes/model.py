@@ -75,7 +75,8 @@ class StateSpaceModel:
     def rdm(self, values: RealArray, out: ComplexArray | None = None) -> ComplexArray:
         """Return the Q that have these y, in the contiguous array `out` if that is given."""
         rdm = np.empty((len(values), *self.mean.shape), np.complex128) if out is None else out
-        weights = np.ones((len(self.directions) + 1, len(values)))
+        weights = np.empty((len(self.directions) + 1, len(values)))
+        weights[0] = 1
         weights[1:] = values.T
         terms = _flat(np.concatenate([self.mean[None], self.directions]))
         np.matmul(weights.T, terms, out=_flat(rdm))

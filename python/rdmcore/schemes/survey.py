@@ -5,6 +5,8 @@ by how much any later step sees of it: the fit's response to noise gives the gai
 to recover a random state gives the unseen part.
 """
 
+import math
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -26,6 +28,16 @@ _TARGETS = 24  # The later steps at which a fit's error is measured.
 _DRAWS = 3
 _SVD_SAMPLES = 16
 _ESTIMATE_MARGIN = 100  # A GPU takes an SVD this far from the cut: see window/start_vectors.hpp.
+_BATCH_ENTRIES = 2**19  # Of the windows that are solved side by side: 4 MB.
+
+
+class _Sample(NamedTuple):
+    """One window: the largest error in a later Q, for unit noise and from what `r_tol` cuts."""
+
+    rank: int
+    condition: float
+    noise_response: float
+    unseen: float
 
 
 class Findings(NamedTuple):
@@ -99,38 +111,17 @@ class Survey:
         if model.observed == 0:
             return Findings(0, 0.0, 0.0, 0.0, 1.0)
         starts, counts = self._oldest_times(layout)
-        steps = model.drive.steps
         scale = 1 / model.system.n_orbitals
-        spread = steps - (steps - starts.min()) * golden_ratio_points(_TARGETS)
-        later = np.sort(np.append(spread, starts + layout.span).astype(np.int64))
-        times = starts[:, None] + layout.stride * np.arange(layout.blocks)
-        blocks_of = self._blocks.at(np.append(times, later))
-        targets = blocks_of(slice(times.size, None))
-        unknowns = self._unknowns
-        noise = np.random.default_rng(scheme.seed).standard_normal(
-            (_DRAWS, layout.blocks * model.observed, COLUMNS)
-        )
-
         rank = scheme.unknowns
         condition = 1.0
         unseen = gain = variance = from_history = error = 0.0
-        for index, (start, count) in enumerate(zip(starts, counts, strict=True)):
-            window = blocks_of(slice(index * layout.blocks, (index + 1) * layout.blocks))
-            matrix = window[:, : model.observed].reshape(-1, window.shape[-1])
-            solver = _core.DenseSolver(matrix, scheme.r_tol, self._execution)
-            noise[:, :, 0] = unknowns @ matrix.T
-            errors = np.stack([solver.solve(values)[0] for values in noise], axis=1)
-            errors[:, :, 0] -= unknowns.T
-            seen = targets[np.searchsorted(later, start + layout.span) :]
-            responses = seen.reshape(-1, len(errors)) @ errors.reshape(len(errors), -1)
-            squares = (responses.reshape(len(seen), -1, _DRAWS, COLUMNS) ** 2).sum(axis=1)
-            window_gain = scale * float(np.sqrt(squares[..., 1:].mean(axis=(1, 2)).max()))
-
-            rank = min(rank, solver.rank)
+        samples = self._samples(layout, starts)
+        for start, count, sample in zip(starts, counts, samples, strict=True):
+            window_gain = scale * sample.noise_response
+            rank = min(rank, sample.rank)
             gain = max(gain, window_gain)
-            condition = max(condition, solver.condition)
-            if solver.rank < scheme.unknowns:
-                unseen = max(unseen, scale * float(np.sqrt(squares[..., 0].mean(axis=1).max())))
+            condition = max(condition, sample.condition)
+            unseen = max(unseen, scale * sample.unseen)
             variance += count / layout.span * window_gain**2
             if start == starts.min():
                 from_history = window_gain * max(2 * scheme.history_noise, ROUNDING / 2)
@@ -139,6 +130,44 @@ class Survey:
             if not error <= give_up_above:  # Also if it is NaN.
                 break
         return Findings(rank, unseen, gain, float(error), condition)
+
+    def _samples(self, layout: Layout, starts: IntArray) -> Iterator[_Sample]:
+        """Yield what each of the windows from `starts` shows, in order."""
+        model = self._model
+        scheme = self._scheme
+        steps = model.drive.steps
+        spread = steps - (steps - starts.min()) * golden_ratio_points(_TARGETS)
+        later = np.sort(np.append(spread, starts + layout.span).astype(np.int64))
+        times = starts[:, None] + layout.stride * np.arange(layout.blocks)
+        blocks_of = self._blocks.at(np.append(times, later))
+        targets = blocks_of(slice(times.size, None))
+        first_targets = np.searchsorted(later, starts + layout.span)
+        unknowns = self._unknowns
+        noise = np.random.default_rng(scheme.seed).standard_normal(
+            (_DRAWS, layout.blocks * model.observed, COLUMNS)
+        )
+        most = max(_BATCH_ENTRIES // (layout.blocks * targets[0].size), 1)
+        for batch in _growing_batches(len(starts), most):
+            blocks = blocks_of(slice(batch.start * layout.blocks, batch.stop * layout.blocks))
+            windows = blocks[:, : model.observed].reshape(len(batch), -1, scheme.unknowns)
+            found = _core.survey_windows(
+                windows, targets, unknowns, noise, scheme.r_tol, self._execution
+            )
+            for index, errors, rank, condition in zip(batch, *found, strict=True):
+                squares = errors[first_targets[index] :]
+                noise_response = math.sqrt(squares[:, 1:].sum(axis=1).max() / (COLUMNS - 1))
+                unseen = math.sqrt(squares[:, 0].max()) if rank < scheme.unknowns else 0.0
+                yield _Sample(int(rank), float(condition), noise_response, unseen)
+
+
+def _growing_batches(count: int, most: int) -> Iterator[range]:
+    """Cut `range(count)` into batches of 1, 4, 16, … A window that fails mostly does so early."""
+    first = 0
+    size = 1
+    while first < count:
+        yield range(first, min(first + size, count))
+        first += size
+        size = min(4 * size, most)
 
 
 def truncating_share(scheme: Scheme[Any], layout: Layout, execution: Execution) -> float:

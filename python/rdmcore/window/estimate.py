@@ -22,5 +22,8 @@ def estimated_error(
     from_probes: RealArray, from_noise: RealArray, residual: RealArray, layout: Layout
 ) -> RealArray:
     """Return a bound on each prediction's error. It is no less than the misfit of one block."""
-    errors = SAFETY * np.maximum(from_probes + from_noise, residual / math.sqrt(layout.blocks))
-    return np.where(np.isnan(errors), np.inf, errors)
+    errors = from_probes + from_noise
+    np.maximum(errors, residual * (1 / math.sqrt(layout.blocks)), out=errors)
+    errors *= SAFETY
+    errors[np.isnan(errors)] = np.inf
+    return errors
