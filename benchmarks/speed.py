@@ -39,7 +39,7 @@ def window_matrix(case):
     plan = prepared(case)
     model = plan.scheme.model
     times = int(case.pulse.support[1] / case.dt / 2) + np.arange(case.delay + 1) * case.stride
-    blocks = plan.scheme.blocks(plan.execution).at(times)(slice(None))
+    blocks = plan.scheme.blocks(plan.execution).at(times).built(plan.execution)
     entries = (model.directions.real + model.directions.imag).reshape(len(model.directions), -1)
     return (entries.T @ blocks).reshape(-1, plan.scheme.unknowns)
 

@@ -6,13 +6,13 @@
 #include "bindings/few_level_model.hpp"
 #include "bindings/scipy_lapack.hpp"
 #include "bindings/string_product.hpp"
+#include "bindings/survey.hpp"
 #include "quantum/heisenberg.hpp"
 #include "quantum/linearised.hpp"
 #include "quantum/pure.hpp"
 #include "support/tuning.hpp"
 #include "window/dense.hpp"
 #include "window/steady.hpp"
-#include "window/survey.hpp"
 
 namespace rdmcore::bindings {
 namespace {
@@ -63,19 +63,15 @@ Array<double> build_blocks(py::handle propagators, py::handle matrices, py::hand
   const CoordinatesArgument coordinates(basis, n_states, unknowns);
   Array<double> blocks({count, rows, unknowns});
   double* destination = blocks.mutable_data();
-  const bool is_large = count * rows * unknowns >= tuning::kEntriesWorthThreads;
-  execute(execution, is_large, [&](const Kernels& kernels, Team& team) {
+  execute(execution, false, [&](const Kernels& kernels, Team& team) {
     const ComplexMatrix table = paired_table(observed.operators);
-    const Index parts = std::min<Index>(team.size(), count);
-    team.for_each(parts, [&](Index part, int) {
-      BlockBuilder builder(observed.operators, table, coordinates.coordinates, kernels);
-      ComplexMatrix propagator(n_states, n_states);
-      for (Index i = count * part / parts; i < count * (part + 1) / parts; ++i) {
-        propagator.read(transposed.data() + i * n_states * n_states);
-        builder.build(propagator, destination + i * rows * unknowns, unknowns);
-        team.check();
-      }
-    });
+    BlockBuilder builder(observed.operators, table, coordinates.coordinates, kernels);
+    ComplexMatrix propagator(n_states, n_states);
+    for (Index i = 0; i < count; ++i) {
+      propagator.read(transposed.data() + i * n_states * n_states);
+      builder.build(propagator, destination + i * rows * unknowns, unknowns);
+      team.check();
+    }
   });
   return blocks;
 }
@@ -83,7 +79,10 @@ Array<double> build_blocks(py::handle propagators, py::handle matrices, py::hand
 py::dict driven(py::handle segment, py::handle steps, py::handle operators, py::handle coordinates,
                 py::handle execution) {
   const DrivenArguments in(segment, steps, operators, coordinates);
-  execute(execution, worth_threads(in.data.segment), [&](const Kernels& kernels, Team& team) {
+  const Segment& s = in.data.segment;
+  const bool is_long = s.layout.aligned() && s.layout.span() >= tuning::kSpanWorthThreads &&
+                       s.windows() >= tuning::kWindowsWorthThreads;
+  execute(execution, worth_threads(s) || is_long, [&](const Kernels& kernels, Team& team) {
     HeisenbergBlocks blocks(in.dynamics.hamiltonian, in.observed.operators, in.unknowns.coordinates,
                             in.data.segment.windows(), in.handover, kernels, team);
     run_sliding(in.data.segment, blocks, kernels, team);
@@ -165,40 +164,6 @@ py::tuple dense_solve(const DenseSolver& solver, py::handle window) {
   const double residual = solver.solve(reinterpret_cast<const Quad*>(values.data()),
                                        reinterpret_cast<Quad*>(solution.mutable_data()));
   return py::make_tuple(solution, residual);
-}
-
-py::tuple survey_windows(py::handle windows, py::handle blocks, py::handle states, py::handle noise,
-                         double r_tol, py::handle execution) {
-  const auto matrices = shaped<double>(windows, "windows", {kAny, kAny, kAny});
-  const Index count = matrices.shape(0), rows = matrices.shape(1), unknowns = matrices.shape(2);
-  const auto targets = shaped<double>(blocks, "later blocks", {kAny, kAny, unknowns});
-  require(matrices.size() > 0 && targets.size() > 0, "empty window or block");
-  const auto truth = shaped<double>(states, "states", {kAny, unknowns});
-  require(0 < truth.shape(0) && truth.shape(0) <= kColumns, "number of states");
-  const auto drawn = shaped<double>(noise, "noise", {truth.shape(0), rows, kColumns});
-  const Draws draws{truth.shape(0), truth.data(), reinterpret_cast<const Quad*>(drawn.data())};
-  const Index times = targets.shape(0), later_rows = times * targets.shape(1);
-
-  Array<double> errors({count, times, Index{kColumns}}), conditions(count);
-  Array<std::int64_t> ranks(count);
-  auto* error = reinterpret_cast<Quad*>(errors.mutable_data());
-  std::int64_t* rank = ranks.mutable_data();
-  double* condition = conditions.mutable_data();
-  const bool is_large = unknowns >= tuning::kUnknownsWorthPipelines ||
-                        (count > 1 && matrices.size() >= tuning::kEntriesWorthThreads);
-  execute(execution, is_large, [&](const Kernels& kernels, Team& team) {
-    Buffer<double> later(later_rows * padded(unknowns));
-    copy_rows(targets.data(), later_rows, unknowns, later.data());
-    team.for_each(count, [&](Index i, int) {
-      const DenseSolver solver(matrices.data() + i * rows * unknowns, rows, unknowns, r_tol,
-                               kernels, team);
-      survey_window(solver, draws, solver.geometry().block(later.data(), later_rows), times,
-                    error + i * times, team);
-      rank[i] = solver.factor().rank();
-      condition[i] = solver.factor().condition();
-    });
-  });
-  return py::make_tuple(errors, ranks, conditions);
 }
 
 }  // namespace

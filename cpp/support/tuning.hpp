@@ -86,10 +86,14 @@ inline constexpr Index kRowsWorthOwnSvd = 32;
 // With fewer states, no product of an evolution is large enough to share.
 inline constexpr Index kStatesWorthThreads = 64;
 
-// Entries of blocks that take about 0.2 ms to build or to factor: twice the start of a thread.
+// Entries of windows whose survey takes about 0.6 ms, several times the start of a thread.
 inline constexpr Index kEntriesWorthThreads = 100'000;
 
 // With fewer unknowns a step takes about as long as handing it over: 8 gain nothing from a thread.
 inline constexpr Index kUnknownsWorthThreads = 20;
+// Those still gain in a driven segment of so many windows, if its stages, which are half a span
+// long, are worth a meeting: 8 unknowns at a span of 161 gain 15% with one lane and 70% with five.
+inline constexpr Index kWindowsWorthThreads = 1000;
+inline constexpr Index kSpanWorthThreads = 128;
 
 }  // namespace rdmcore::tuning

@@ -7,19 +7,21 @@
 namespace rdmcore {
 
 // Wide triangles do not stay in cache anyway. Their group is a pipeline for the idle threads.
-Index Exchanging::group_size(Layout layout, double triangle_size, int threads) {
+Index Exchanging::group_size(Layout layout, double unknowns, double triangle_size, int threads) {
   if (!layout.aligned()) return 1;  // Consecutive windows then lie in different lanes.
   const auto cached = static_cast<Index>(tuning::kExchangedEntries / triangle_size);
-  const Index least =
-      runs_ahead(layout, threads) ? ceil_div(threads, layout.stride) : tuning::kExchangesPerTask;
+  if (unknowns < tuning::kUnknownsWorthThreads) return std::max<Index>(cached, 1);
+  const Index least = runs_ahead(layout, unknowns, threads) ? ceil_div(threads, layout.stride)
+                                                            : tuning::kExchangesPerTask;
   return std::min(std::max(cached, least), tuning::kLargestGroup);
 }
 
 Exchanging::Exchanging(SlidingFits& fits)
     : fits_(fits),
       stride_(fits.layout.stride),
-      group_(group_size(fits.layout, fits.geometry.triangle_size, fits.team.size())),
-      runs_ahead_(runs_ahead(fits.layout, fits.team.size())),
+      group_(group_size(fits.layout, fits.geometry.unknowns, fits.geometry.triangle_size,
+                        fits.team.size())),
+      runs_ahead_(runs_ahead(fits.layout, fits.geometry.unknowns, fits.team.size())),
       chains_(fits.lanes()) {
   for (Index lane = 0; lane < fits.lanes(); ++lane) lanes_.emplace_back(fits.geometry, fits.team);
 }

@@ -28,10 +28,13 @@ class Exchanging {
   bool has_stopped(Index chain) const { return chains_[chain].has_stopped; }
   Index lasted(Index chain) const { return chains_[chain].lasted; }
 
-  // Whether there are too few lanes for the threads, so that tasks of one lane must overlap.
-  static bool runs_ahead(Layout layout, int threads) { return layout.stride < threads; }
+  // Whether there are too few lanes for the threads, so that tasks of one lane must overlap. A
+  // small lane would lose more by moving between cores, and another thread only builds its blocks.
+  static bool runs_ahead(Layout layout, double unknowns, int threads) {
+    return layout.stride < threads && unknowns >= tuning::kUnknownsWorthThreads;
+  }
   // The windows in a task.
-  static Index group_size(Layout layout, double triangle_size, int threads);
+  static Index group_size(Layout layout, double unknowns, double triangle_size, int threads);
 
  private:
   struct LaneFactor {

@@ -119,7 +119,9 @@ double sliding_workspace(Layout layout, double unknowns, double observables, int
 
   const double triangle = pitch * (pitch + kLine) / 2;
   const Index merged = Merging::group_size(layout, unknowns, observables);
-  const Index exchanged = Exchanging::group_size(layout, triangle, threads);
+  const Index exchanged = Exchanging::runs_ahead(layout, unknowns, threads)
+                              ? Exchanging::group_size(layout, unknowns, triangle, threads)
+                              : 0;
   const double stored = layout.stride + Merging::triangles(layout, merged, triangle, threads);
   // A factor that is merged may also hold its singular vectors.
   const double of_worker = (2 * merged + std::max(merged, exchanged)) * (triangle + 20 * pitch);

@@ -8,6 +8,7 @@ from rdmcore.ci.spaces.products import StoppingRule, Terms
 from rdmcore.dynamics.evolution import Steps
 from rdmcore.learning.few_level import FewLevel
 from rdmcore.learning.schedule import Schedule
+from rdmcore.schemes.scheme import StepBlocks
 from rdmcore.window.coordinates import Coordinates
 from rdmcore.window.layout import Layout
 from rdmcore.window.segment import Segment
@@ -134,7 +135,8 @@ def recombine(
     """`recombine` of ci/long_rows.py, for real rows."""
 
 def survey_windows(
-    windows: RealArray,
+    windows: StepBlocks,
+    count: int,
     later: RealArray,
     states: RealArray,
     noise: RealArray,
@@ -142,11 +144,12 @@ def survey_windows(
     execution: Execution,
     /,
 ) -> tuple[RealArray, IntArray, RealArray]:
-    """Return the errors `(count, times, 4)` that `windows` lead to, their ranks and conditions.
+    """Return the errors `(count, times, 4)` that `count` windows lead to, their ranks and conditions.
 
-    Each window `(rows, unknowns)` is fitted to `noise` `(draws, rows, 4)`, with the exact values of
-    `states` `(draws, unknowns)` in place of the first column. An error is the squared norm of the
-    fit's error under one of the `later` blocks, as a mean over the draws, which are at most four.
+    Each window holds equally many of the first rows of its blocks. It is fitted to `noise`
+    `(draws, rows, 4)`, with the exact values of `states` `(draws, unknowns)` in place of the first
+    column. An error is the squared norm of the fit's error under one of the `later` blocks, as a
+    mean over the draws, which are at most four.
     """
 
 class DenseSolver:

@@ -20,5 +20,5 @@ def test_kept_propagators_give_the_blocks_of_any_later_request(monkeypatch, kept
     for steps in ([40, 0, 7, 7], [500, 0, 41, 351, 40, 300], [360, 9, 120], [9, 499, 350]):
         first = min(steps)
         exact = propagators(plan.scheme.model.evolution.steps(first, max(steps)))
-        found = blocks.at(np.array(steps))(slice(None))
+        found = blocks.at(np.array(steps)).built(plan.execution)
         np.testing.assert_allclose(found, blocks.of(exact[np.array(steps) - first]), atol=1e-12)

@@ -49,7 +49,7 @@ def _from_any_state(
     """Compare with the best linear fit."""
     coordinates = state_coordinates(model)
     steps = _steps(len(history), 2 * coordinates.size // model.observed + 16)
-    blocks = HeisenbergBlocks(model, coordinates, execution).at(steps)(slice(None))
+    blocks = HeisenbergBlocks(model, coordinates, execution).at(steps).built(execution)
     fitted = truncated_svd(blocks[:, : model.observed].reshape(-1, coordinates.size), 1e-13)[0]
 
     def misfit(matrices: ComplexArray) -> RealArray:

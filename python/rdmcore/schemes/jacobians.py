@@ -1,7 +1,6 @@
 """How the observables y_m = a† U† O_m U a change with a unit vector a, and what they tell of it."""
 
 import itertools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from rdmcore.base.linalg import triangular_factor
 from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
 from rdmcore.dynamics.evolution import phases_after
 from rdmcore.schemes.model import applied
-from rdmcore.schemes.scheme import Scheme, golden_ratio_points, random_states
+from rdmcore.schemes.scheme import Scheme, StepBlocks, golden_ratio_points, random_states
 from rdmcore.window.layout import Layout
 
 # An equation counts as independent if a state of norm 1 moves it this far above the noise.
@@ -109,8 +108,8 @@ class JacobianBlocks:
         self._early = 12 * equations_wanted(size) // max(model.observed, 1)
         self._cache: dict[int, RealArray] = {}
 
-    def at(self, steps: IntArray) -> Callable[[slice], RealArray]:
-        return self._rows(steps, 1)[:, 0].__getitem__
+    def at(self, steps: IntArray) -> StepBlocks:
+        return StepBlocks(self._rows(steps, 1)[:, 0])
 
     def random_unknowns(self, count: int) -> RealArray:
         random = np.random.default_rng(self._seed)

@@ -1,6 +1,6 @@
 """The paper's schemes, in which the unknowns are the coordinates of P."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from types import ModuleType
@@ -18,7 +18,7 @@ from rdmcore.dynamics.evolution import phases_after
 from rdmcore.schemes import printed
 from rdmcore.schemes.model import StateSpaceModel
 from rdmcore.schemes.pieces import CandidateStates, Carry, Piece, SolverSettings, constant_piece
-from rdmcore.schemes.scheme import Scheme, random_states
+from rdmcore.schemes.scheme import Scheme, StepBlocks, random_states
 from rdmcore.storage.hdf5 import Tree
 from rdmcore.window.coordinates import Coordinates, split_range
 from rdmcore.window.layout import Layout
@@ -64,9 +64,8 @@ class HeisenbergBlocks:
         transposed = propagators.swapaxes(1, 2)
         return _core.build_blocks(transposed, operators, self._coordinates, self._execution)
 
-    def at(self, steps: IntArray) -> Callable[[slice], RealArray]:
-        propagators = self._propagators(steps)
-        return lambda part: self.of(propagators[part])
+    def at(self, steps: IntArray) -> StepBlocks:
+        return StepBlocks(self._propagators(steps), self._model.operators, self._coordinates)
 
     def _pulse(self, first: int, latest: int) -> list[_Chunk]:
         """Return the transposed propagators from `first` to the field's last change, if they fit.
@@ -83,7 +82,7 @@ class HeisenbergBlocks:
         return self._kept[first]
 
     def _propagators(self, steps: IntArray) -> ComplexArray:
-        """Return those from the earliest of `steps` to each of them."""
+        """Return the transposed ones from the earliest of `steps` to each of them."""
         chunks = self._pulse(int(steps.min()), int(steps.max()))
         size = self._model.n_states
         transposed = np.empty((len(steps), size, size), np.complex128)
@@ -95,7 +94,7 @@ class HeisenbergBlocks:
         later, order = np.unique(steps[beyond], return_inverse=True)
         onward = self._model.evolution.states_at(chunk[-1], int(times[-1]), later, self._execution)
         transposed[beyond] = onward[order]
-        return transposed.swapaxes(1, 2)
+        return transposed
 
     def random_unknowns(self, count: int) -> RealArray:
         states = random_states(np.random.default_rng(self._seed), count, self._model.n_states)

@@ -1,21 +1,22 @@
 """What every delay scheme provides. A run is cut into segments, each in a frame of its own."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from types import ModuleType
-from typing import ClassVar, Generic, Protocol
+from typing import ClassVar, Generic, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from rdmcore import _core
 from rdmcore.backends.backend import Work
 from rdmcore.base.execution import Execution
-from rdmcore.base.types import ComplexArray, IntArray, RealArray
+from rdmcore.base.types import Array, ComplexArray, IntArray, RealArray
 from rdmcore.dynamics.evolution import Steps
 from rdmcore.schemes.model import StateSpaceModel
 from rdmcore.schemes.pieces import CandidateStates, CarryT, Piece, SolverSettings
 from rdmcore.storage.hdf5 import Tree
+from rdmcore.window.coordinates import Coordinates
 from rdmcore.window.layout import Layout
 from rdmcore.window.segment import COLUMNS, DATA, NOISE, Segment
 
@@ -27,11 +28,34 @@ _SHORTEST_STEADY = 32
 _NOISE_DRAWS = 8  # Each has COLUMNS columns.
 
 
+class StepBlocks(NamedTuple):
+    """The blocks of some steps, or what the core builds them from when it needs them.
+
+    Attributes:
+        entries: The blocks `(steps, m, unknowns)` or, with `operators`, the transposed propagators.
+    """
+
+    entries: Array
+    operators: ComplexArray | None = None
+    coordinates: Coordinates | None = None
+
+    def part(self, first: int, last: int | None = None) -> Self:
+        """Return those of the steps `first` … `last` − 1 of the list."""
+        return self._replace(entries=self.entries[first:last])
+
+    def built(self, execution: Execution) -> RealArray:
+        """Return `(steps, m, unknowns)`."""
+        if self.operators is None or self.coordinates is None:
+            return self.entries
+        quiet = execution._replace(report=None)
+        return _core.build_blocks(self.entries, self.operators, self.coordinates, quiet)
+
+
 class Blocks(Protocol):
     """For a survey of windows: the rows that each step adds to a window, all in one frame."""
 
-    def at(self, steps: IntArray) -> Callable[[slice], RealArray]:
-        """Return a function from a slice of `steps` to its blocks `(count, m, unknowns)`."""
+    def at(self, steps: IntArray) -> StepBlocks:
+        """Return the blocks of `steps`, in their order."""
 
     def random_unknowns(self, count: int) -> RealArray:
         """Return `(count, unknowns)`, of the size that a state gives them."""
@@ -199,7 +223,7 @@ class Scheme(ABC, Generic[CarryT]):
 
     def first_solver(self, layout: Layout, start: int, execution: Execution) -> _core.DenseSolver:
         """Return the pseudoinverse of the window that predicts `start`, oldest block first."""
-        blocks = self.blocks(execution).at(start - layout.lags[::-1])(slice(None))
+        blocks = self.blocks(execution).at(start - layout.lags[::-1]).built(execution)
         matrix = blocks[:, : self.model.observed].reshape(-1, self.unknowns)
         return _core.DenseSolver(matrix, self.r_tol, execution)
 

@@ -28,7 +28,7 @@ _TARGETS = 24  # The later steps at which a fit's error is measured.
 _DRAWS = 3
 _SVD_SAMPLES = 16
 _ESTIMATE_MARGIN = 100  # A GPU takes an SVD this far from the cut: see window/start_vectors.hpp.
-_BATCH_ENTRIES = 2**19  # Of the windows that are solved side by side: 4 MB.
+_BATCH_ENTRIES = 2**19  # Of the windows that threads may hold side by side: 4 MB.
 
 
 class _Sample(NamedTuple):
@@ -139,8 +139,8 @@ class Survey:
         spread = steps - (steps - starts.min()) * golden_ratio_points(_TARGETS)
         later = np.sort(np.append(spread, starts + layout.span).astype(np.int64))
         times = starts[:, None] + layout.stride * np.arange(layout.blocks)
-        blocks_of = self._blocks.at(np.append(times, later))
-        targets = blocks_of(slice(times.size, None))
+        blocks = self._blocks.at(np.append(times, later))
+        targets = blocks.part(times.size).built(self._execution)
         first_targets = np.searchsorted(later, starts + layout.span)
         unknowns = self._unknowns
         noise = np.random.default_rng(scheme.seed).standard_normal(
@@ -148,10 +148,9 @@ class Survey:
         )
         most = max(_BATCH_ENTRIES // (layout.blocks * targets[0].size), 1)
         for batch in _growing_batches(len(starts), most):
-            blocks = blocks_of(slice(batch.start * layout.blocks, batch.stop * layout.blocks))
-            windows = blocks[:, : model.observed].reshape(len(batch), -1, scheme.unknowns)
+            windows = blocks.part(batch.start * layout.blocks, batch.stop * layout.blocks)
             found = _core.survey_windows(
-                windows, targets, unknowns, noise, scheme.r_tol, self._execution
+                windows, len(batch), targets, unknowns, noise, scheme.r_tol, self._execution
             )
             for index, errors, rank, condition in zip(batch, *found, strict=True):
                 squares = errors[first_targets[index] :]
@@ -178,10 +177,10 @@ def truncating_share(scheme: Scheme[Any], layout: Layout, execution: Execution) 
         return 0.0
     steps = np.concatenate([np.arange(first, last) for first, last in sliding])
     sampled = steps[(2 * np.arange(_SVD_SAMPLES) + 1) * len(steps) // (2 * _SVD_SAMPLES)]
-    blocks_of = scheme.blocks(execution).at((sampled[:, None] - layout.lags).ravel())
+    blocks = scheme.blocks(execution).at((sampled[:, None] - layout.lags).ravel())
     count = 0
     for index in range(_SVD_SAMPLES):
-        window = blocks_of(slice(index * layout.blocks, (index + 1) * layout.blocks))
+        window = blocks.part(index * layout.blocks, (index + 1) * layout.blocks).built(execution)
         matrix = window[:, : scheme.model.observed].reshape(-1, scheme.unknowns)
         solver = _core.DenseSolver(matrix, scheme.r_tol, execution)
         if solver.rank < scheme.unknowns or solver.condition * _ESTIMATE_MARGIN * scheme.r_tol >= 1:
