@@ -80,7 +80,7 @@ py::dict driven(py::handle segment, py::handle steps, py::handle operators, py::
                 py::handle execution) {
   const DrivenArguments in(segment, steps, operators, coordinates);
   const Segment& s = in.data.segment;
-  const bool is_long = s.layout.aligned() && s.layout.span() >= tuning::kSpanWorthThreads &&
+  const bool is_long = s.layout.chains() > 1 && s.layout.span() >= tuning::kSpanWorthThreads &&
                        s.windows() >= tuning::kWindowsWorthThreads;
   execute(execution, worth_threads(s) || is_long, [&](const Kernels& kernels, Team& team) {
     HeisenbergBlocks blocks(in.dynamics.hamiltonian, in.observed.operators, in.unknowns.coordinates,

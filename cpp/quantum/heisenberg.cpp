@@ -1,6 +1,7 @@
 #include "quantum/heisenberg.hpp"
 
 #include <algorithm>
+#include <cstring>
 #include <numbers>
 
 namespace rdmcore {
@@ -27,8 +28,8 @@ BlockBuilder::BlockBuilder(const Operators& operators, const ComplexMatrix& tabl
       table_(table),
       coordinates_(coordinates),
       kernels_(kernels),
-      product_(table.rows(), table.columns()),
-      regrouped_(table.rows(), table.columns()),
+      product_(table.rows() + 1, table.columns()),
+      regrouped_(table.rows() + 1, table.columns()),
       spare_row_(coordinates.size()),
       diagonal_((table.rows() + 1) * padded(2 * pairs_)),
       rows_(2 * pairs_, spare_row_.data()) {}
@@ -36,20 +37,27 @@ BlockBuilder::BlockBuilder(const Operators& operators, const ComplexMatrix& tabl
 void BlockBuilder::build(const ComplexMatrix& transposed, double* block, Index pitch) {
   const Index n = table_.rows(), width = table_.pitch();
   prefetch(block, count_ * pitch);
-  product_.assign_product(kernels_, transposed, table_);
   const Planes from = product_.planes(), to = regrouped_.planes();
-  for (Index a = 0; a < n; ++a) {
-    for (Index b = 0; b < n; ++b) {
-      for (Index k = 0; k < pairs_; ++k) {
-        to.real[a * width + b * pairs_ + k] = from.real[b * width + a * pairs_ + k];
-        to.imag[a * width + b * pairs_ + k] = from.imag[b * width + a * pairs_ + k];
-      }
-    }
-  }
+  kernels_.complex_product({n, n, width, false}, transposed.planes(), table_.planes(), from);
+  regroup(from.real, to.real);
+  regroup(from.imag, to.imag);
   kernels_.complex_product({n, n, width, true}, transposed.planes(), to, from);
   for (Index m = 0; m < count_; ++m) rows_[m] = block + m * pitch;
   write_coherences();
   write_diagonals();
+}
+
+// Transposes each matrix. It copies whole lines, and the next copy overwrites the surplus.
+void BlockBuilder::regroup(const double* from, double* to) const {
+  const Index n = table_.rows(), width = table_.pitch(), pairs = pairs_;
+  for (Index a = 0; a < n; ++a) {
+    for (Index b = 0; b < n; ++b) {
+      const double* source = from + b * width + a * pairs;
+      double* target = to + a * width + b * pairs;
+      for (Index k = 0; k < pairs; k += kLine)
+        std::memcpy(target + k, source + k, kLine * sizeof(double));
+    }
+  }
 }
 
 // Y = U† (O + iO′) U, so U† O U = (Y + Y†) / 2 and U† O′ U = (Y − Y†) / 2i.

@@ -22,6 +22,7 @@ class BlockBuilder {
   void build(const ComplexMatrix& transposed_propagator, double* block, Index pitch);
 
  private:
+  void regroup(const double* from, double* to) const;
   void write_coherences();
   void write_diagonals();
 
@@ -29,7 +30,8 @@ class BlockBuilder {
   const ComplexMatrix& table_;
   const Coordinates coordinates_;
   const Kernels& kernels_;
-  ComplexMatrix product_, regrouped_;  // Entry (a, b) of matrix k is at (a, b·pairs + k).
+  // Entry (a, b) of matrix k is at (a, b·pairs + k). A spare row takes the surplus of `regroup`.
+  ComplexMatrix product_, regrouped_;
   Buffer<double> spare_row_;  // For the partner that the last of an odd number of operators lacks.
   Buffer<double> diagonal_;
   std::vector<double*> rows_;  // Of the block that is being built.

@@ -91,8 +91,8 @@ inline constexpr Index kEntriesWorthThreads = 100'000;
 
 // With fewer unknowns a step takes about as long as handing it over: 8 gain nothing from a thread.
 inline constexpr Index kUnknownsWorthThreads = 20;
-// Those still gain in a driven segment of so many windows, if its stages, which are half a span
-// long, are worth a meeting: 8 unknowns at a span of 161 gain 15% with one lane and 70% with five.
+// Lanes of so few unknowns still gain in a driven segment of this many windows, if its stages of
+// half a span are worth a meeting. Five lanes of 8 unknowns at a span of 165 take 40% less.
 inline constexpr Index kWindowsWorthThreads = 1000;
 inline constexpr Index kSpanWorthThreads = 128;
 

@@ -29,7 +29,7 @@ class Exchanging {
   Index lasted(Index chain) const { return chains_[chain].lasted; }
 
   // Whether there are too few lanes for the threads, so that tasks of one lane must overlap. A
-  // small lane would lose more by moving between cores, and another thread only builds its blocks.
+  // small lane would lose more by moving between cores.
   static bool runs_ahead(Layout layout, double unknowns, int threads) {
     return layout.stride < threads && unknowns >= tuning::kUnknownsWorthThreads;
   }

@@ -119,6 +119,7 @@ double sliding_workspace(Layout layout, double unknowns, double observables, int
 
   const double triangle = pitch * (pitch + kLine) / 2;
   const Index merged = Merging::group_size(layout, unknowns, observables);
+  // Otherwise exchanges stay in the lane's own triangle.
   const Index exchanged = Exchanging::runs_ahead(layout, unknowns, threads)
                               ? Exchanging::group_size(layout, unknowns, triangle, threads)
                               : 0;

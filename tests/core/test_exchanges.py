@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 
+import rdmcore
 from rdmcore import _core
 from rdmcore.base.execution import Execution, core_execution
 from rdmcore.window.layout import Layout
 from rdmcore.window.segment import Segment
+from tests.synthetic import STEP, synthetic
 
 R_TOL = 1e-10
 LAYOUTS = [Layout(24, 1, 1), Layout(13, 3, 3), Layout(13, 3, 1)]
@@ -107,3 +109,17 @@ def test_a_pipeline_of_wide_triangles_stops_where_the_rank_falls(layout):
     assert out["rank"].tolist() == ranks
     assert min(ranks) < ranks[-1] == unknowns
     assert_same_bits_on_any_threads(blocks, history, layout, out)
+
+
+def test_small_lanes_of_a_long_run_give_the_same_bits_on_any_threads():
+    system = synthetic(3)
+    field = 0.3 * np.sin(0.9 * STEP * np.arange(1400))
+    one, *others = (
+        rdmcore.propagate(system, field, dt=STEP, steps=1400, delay=44, stride=3, threads=threads)
+        for threads in (1, 2, 5)
+    )
+    assert one.unknowns < _core.unknowns_worth_threads
+    assert rdmcore.mae(one, rdmcore.tdci(system, field, dt=STEP, steps=1400)).max() < 1e-11
+    for shared in others:
+        np.testing.assert_array_equal(shared.rdm, one.rdm)
+        np.testing.assert_array_equal(shared.condition, one.condition)

@@ -58,6 +58,16 @@ class Survey:
         self._model = scheme.model
         self._execution = execution
         self._blocks = scheme.blocks(execution)
+        self._random = np.random.default_rng(scheme.seed)
+        self._drawn: RealArray = np.zeros(0)
+
+    def _noise(self, rows: int) -> RealArray:
+        """Return `(draws, rows, COLUMNS)`: the first numbers of one sequence, for any window."""
+        count = _DRAWS * rows * COLUMNS
+        if count > len(self._drawn):
+            more = self._random.standard_normal(count - len(self._drawn))
+            self._drawn = np.append(self._drawn, more)
+        return self._drawn[:count].reshape(_DRAWS, rows, COLUMNS)
 
     @cached_property
     def _unknowns(self) -> RealArray:
@@ -143,9 +153,7 @@ class Survey:
         targets = blocks.part(times.size).built(self._execution)
         first_targets = np.searchsorted(later, starts + layout.span)
         unknowns = self._unknowns
-        noise = np.random.default_rng(scheme.seed).standard_normal(
-            (_DRAWS, layout.blocks * model.observed, COLUMNS)
-        )
+        noise = self._noise(layout.blocks * model.observed)
         most = max(_BATCH_ENTRIES // (layout.blocks * targets[0].size), 1)
         for batch in _growing_batches(len(starts), most):
             windows = blocks.part(batch.start * layout.blocks, batch.stop * layout.blocks)
