@@ -144,7 +144,7 @@ def survey_windows(
     execution: Execution,
     /,
 ) -> tuple[RealArray, IntArray, RealArray]:
-    """Return the errors `(count, times, 4)` that `count` windows lead to, their ranks and conditions.
+    """Return the errors `(count, times, 4)` of `count` windows, their ranks and conditions.
 
     Each window holds equally many of the first rows of its blocks. It is fitted to `noise`
     `(draws, rows, 4)`, with the exact values of `states` `(draws, unknowns)` in place of the first

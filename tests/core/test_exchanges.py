@@ -8,7 +8,7 @@ from rdmcore import _core
 from rdmcore.base.execution import Execution, core_execution
 from rdmcore.window.layout import Layout
 from rdmcore.window.segment import Segment
-from tests.synthetic import STEP, synthetic
+from tests.synthetic import STEP
 
 R_TOL = 1e-10
 LAYOUTS = [Layout(24, 1, 1), Layout(13, 3, 3), Layout(13, 3, 1)]
@@ -112,7 +112,7 @@ def test_a_pipeline_of_wide_triangles_stops_where_the_rank_falls(layout):
 
 
 def test_small_lanes_of_a_long_run_give_the_same_bits_on_any_threads():
-    system = synthetic(3)
+    system = rdmcore.models.hubbard(2, u=2.0).solve()
     field = 0.3 * np.sin(0.9 * STEP * np.arange(1400))
     one, *others = (
         rdmcore.propagate(system, field, dt=STEP, steps=1400, delay=44, stride=3, threads=threads)
