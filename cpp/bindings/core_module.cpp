@@ -152,8 +152,8 @@ std::unique_ptr<DenseSolver> dense_solver(py::handle source, double r_tol, py::h
   std::unique_ptr<DenseSolver> solver;
   execute(execution, columns >= tuning::kUnknownsWorthPipelines,
           [&](const Kernels& kernels, Team& team) {
-            solver =
-                std::make_unique<DenseSolver>(matrix.data(), rows, columns, r_tol, kernels, team);
+            solver = std::make_unique<DenseSolver>(padded_rows(matrix.data(), rows, columns), rows,
+                                                   columns, r_tol, kernels, team);
           });
   return solver;
 }

@@ -13,7 +13,7 @@ namespace rdmcore::bindings {
 class StepBlocksArgument {
  public:
   StepBlocksArgument(const py::handle& source, Index rows, Index unknowns)
-      : size_(rows * unknowns), unknowns_(unknowns), steps_(py::len(source.attr("entries"))) {
+      : rows_(rows), unknowns_(unknowns), steps_(py::len(source.attr("entries"))) {
     if (source.attr("operators").is_none()) {
       blocks_ = member<double>(source, "entries", {steps_, rows, unknowns});
       return;
@@ -28,15 +28,16 @@ class StepBlocksArgument {
 
   Index steps() const { return steps_; }
 
-  // Stacks the first `rows` rows of the blocks `first` … `last` − 1.
+  // Stacks the first `rows` rows of the blocks `first` … `last` − 1, padded with zeros.
   Buffer<double> stacked(Index first, Index last, Index rows, const Kernels& kernels,
                          Team& team) const {
     // Each block is written whole, and the next one overwrites its surplus.
-    Buffer<double> matrix((last - first) * rows * unknowns_ + size_);
-    const auto place = [&](Index step) { return &matrix[(step - first) * rows * unknowns_]; };
+    const Index pitch = padded(unknowns_);
+    Buffer<double> matrix(((last - first) * rows + rows_) * pitch);
+    const auto place = [&](Index step) { return &matrix[(step - first) * rows * pitch]; };
     if (!table_) {
       for (Index step = first; step < last; ++step) {
-        std::copy_n(blocks_.data() + step * size_, size_, place(step));
+        copy_rows(blocks_.data() + step * rows_ * unknowns_, rows, unknowns_, place(step));
       }
       return matrix;
     }
@@ -45,14 +46,14 @@ class StepBlocksArgument {
     ComplexMatrix propagator(states, states);
     for (Index step = first; step < last; ++step) {
       propagator.read(propagators_.data() + step * states * states);
-      builder.build(propagator, place(step), unknowns_);
+      builder.build(propagator, place(step), pitch);
       team.check();
     }
     return matrix;
   }
 
  private:
-  Index size_, unknowns_, steps_;
+  Index rows_, unknowns_, steps_;
   Array<double> blocks_;
   Array<Complex> propagators_;
   std::optional<OperatorsArgument> operators_;
@@ -83,12 +84,11 @@ inline py::tuple survey_windows(py::handle windows, Index count, py::handle late
   const bool is_large = unknowns >= tuning::kUnknownsWorthPipelines ||
                         (count > 1 && count * rows * unknowns >= tuning::kEntriesWorthThreads);
   execute(execution, is_large, [&](const Kernels& kernels, Team& team) {
-    Buffer<double> later(times * observables * padded(unknowns));
-    copy_rows(targets.data(), times * observables, unknowns, later.data());
+    const Buffer<double> later = padded_rows(targets.data(), times * observables, unknowns);
     team.for_each(count, [&](Index i, int) {
       const DenseSolver solver(
-          source.stacked(i * blocks, (i + 1) * blocks, observed, kernels, team).data(), rows,
-          unknowns, r_tol, kernels, team);
+          source.stacked(i * blocks, (i + 1) * blocks, observed, kernels, team), rows, unknowns,
+          r_tol, kernels, team);
       survey_window(solver, draws, solver.geometry().block(later.data(), times * observables),
                     times, error + i * times, team);
       rank[i] = solver.factor().rank();

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <utility>
 
 #include "window/lane.hpp"
 #include "window/sliding.hpp"
@@ -12,6 +13,12 @@ inline void copy_rows(const double* source, Index rows, Index columns, double* d
   for (Index row = 0; row < rows; ++row) {
     std::copy_n(source + row * columns, columns, destination + row * padded(columns));
   }
+}
+
+inline Buffer<double> padded_rows(const double* source, Index rows, Index columns) {
+  Buffer<double> matrix(rows * padded(columns));
+  copy_rows(source, rows, columns, matrix.data());
+  return matrix;
 }
 
 // Blocks from an array (times, rows, unknowns).
@@ -34,13 +41,13 @@ class StoredBlocks : public BlockSource {
 // One matrix, factored once and solved for any number of windows of values.
 class DenseSolver {
  public:
-  DenseSolver(const double* matrix, Index rows, Index unknowns, double r_tol,
+  // The rows of `matrix` are padded with zeros, as `padded_rows` gives them.
+  DenseSolver(Buffer<double> matrix, Index rows, Index unknowns, double r_tol,
               const Kernels& kernels, Team& team)
       : geometry_(kernels, unknowns, rows),
-        matrix_(rows * geometry_.pitch),
+        matrix_(std::move(matrix)),
         start_(matrix_.data()),
         factor_(geometry_, r_tol) {
-    copy_rows(matrix, rows, unknowns, matrix_.data());
     Folder folder(geometry_, team);
     factor_.factorise({&start_, 1}, folder);
   }
