@@ -51,6 +51,13 @@ struct Block {
   Index pitch;
 };
 
+// expected ← target·reference, values ← expected + gains·gradient, errors ← target·truth − values.
+struct SteadyPrediction {
+  Block gains, target;
+  const Quad *gradient, *reference, *truth;
+  Quad *expected, *values, *errors;
+};
+
 // A complex matrix as two real ones. In a `Product`, a null plane stands for zeros.
 struct Planes {
   double* real;
@@ -110,6 +117,9 @@ struct Kernels {
   // phases[2i] + i sign·phases[2i+1] for each of `pairs`. y may be x, and `count` is even.
   void (*rotate)(const double* phases, double sign, Index pairs, Index count, const Quad* x,
                  const Quad* offset, Quad* y);
+  // The same for three vectors, with a `sign` of 1 and no offset. The results follow each other.
+  void (*rotate_each)(const double* phases, Index pairs, Index count,
+                      const Quad* const (&vectors)[3], Quad* rotated);
 
   // With the block W: d ← values − W·reference and gradient ← gradient + Wᵀd. Returns ‖d‖².
   Quad (*admit)(Block block, const Quad* values, const Quad* reference, Quad* deviations,
@@ -123,9 +133,8 @@ struct Kernels {
   // each. Returns what ‖d‖² gains.
   Quad (*replace_deviations)(const Quad* values, const Quad* expected, Index count,
                              Quad* deviations, Quad* changes);
-  // values ← expected + corrections. Returns ‖truth − values‖².
-  Quad (*add_corrections)(const Quad* expected, const Quad* corrections, const Quad* truth,
-                          Index count, Quad* values);
+  // Makes the rows `first` … `last` − 1 of a prediction, and returns their ‖errors‖².
+  Quad (*predict_by_gain)(const SteadyPrediction& prediction, Index first, Index last);
 
   // product ← left · right.
   void (*complex_product)(ProductShape shape, Planes left, Planes right, Planes product);

@@ -226,8 +226,8 @@ RDMCORE_INLINE Quad squared_norm(const Quad* x, Index count) {
 #if defined(__AVX512F__)
 
 // A register holds the real and the imaginary parts of one pair.
-void rotate(const double* phases, double sign, Index pairs, Index count, const Quad* x,
-            const Quad* offset, Quad* y) {
+RDMCORE_INLINE void rotate(const double* phases, double sign, Index pairs, Index count,
+                           const Quad* x, const Quad* offset, Quad* y) {
   const auto write = [&](Index i, Wide value) {
     store(y + i, offset == nullptr ? value : value + load_as<Wide>(offset + i));
   };
@@ -242,8 +242,8 @@ void rotate(const double* phases, double sign, Index pairs, Index count, const Q
 
 #else
 
-void rotate(const double* phases, double sign, Index pairs, Index count, const Quad* x,
-            const Quad* offset, Quad* y) {
+RDMCORE_INLINE void rotate(const double* phases, double sign, Index pairs, Index count,
+                           const Quad* x, const Quad* offset, Quad* y) {
   const auto write = [&](Index i, Four value) {
     store(y + i, offset == nullptr ? value : value + load(offset + i));
   };
@@ -257,6 +257,13 @@ void rotate(const double* phases, double sign, Index pairs, Index count, const Q
 }
 
 #endif
+
+void rotate_each(const double* phases, Index pairs, Index count, const Quad* const (&vectors)[3],
+                 Quad* rotated) {
+  RDMCORE_UNROLL for (int i = 0; i < 3; ++i) {
+    rotate(phases, 1, pairs, count, vectors[i], nullptr, rotated + i * count);
+  }
+}
 
 Quad admit(Block block, const Quad* values, const Quad* reference, Quad* deviations,
            Quad* gradient) {
@@ -293,15 +300,28 @@ Quad replace_deviations(const Quad* values, const Quad* expected, Index count, Q
   return load_as<Quad>(&gain);
 }
 
-Quad add_corrections(const Quad* expected, const Quad* corrections, const Quad* truth, Index count,
-                     Quad* values) {
-  Four squares{};
-  for (Index i = 0; i < count; ++i) {
-    const Four value = load(expected + i) + load(corrections + i), error = load(truth + i) - value;
-    store(values + i, value);
-    squares += error * error;
+template <int Rows>
+RDMCORE_INLINE void predict_rows(const SteadyPrediction& p, Index first, Index last) {
+  for (; first + Rows <= last; first += Rows) {
+    const double* gains = p.gains.entries + first * p.gains.pitch;
+    const double* target = p.target.entries + first * p.target.pitch;
+    Four corrections[Rows], expected[Rows], truth[Rows];
+    dot_rows(gains, p.gains.pitch, p.gradient, p.gains.columns, corrections);
+    dot_rows(target, p.target.pitch, p.reference, p.target.columns, expected);
+    dot_rows(target, p.target.pitch, p.truth, p.target.columns, truth);
+    RDMCORE_UNROLL for (int r = 0; r < Rows; ++r) {
+      const Four value = expected[r] + corrections[r];
+      store(p.expected + first + r, expected[r]);
+      store(p.values + first + r, value);
+      store(p.errors + first + r, truth[r] - value);
+    }
   }
-  return load_as<Quad>(&squares);
+  if constexpr (Rows > 1) predict_rows<Rows - 1>(p, first, last);
+}
+
+Quad predict_by_gain(const SteadyPrediction& prediction, Index first, Index last) {
+  predict_rows<kRowsAtOnce>(prediction, first, last);
+  return squared_norm(prediction.errors + first, last - first);
 }
 
 }  // namespace

@@ -34,12 +34,12 @@ struct SteadyLane {
 // One thread's storage.
 struct Worker {
   Worker(const Geometry& geometry, Index observables)
-      : turned(2 * geometry.order),
+      : turned(3 * geometry.order),
         vector(geometry.order),
         rows(2 * observables),
         gathered(2 * geometry.order) {}
 
-  Buffer<Quad> turned;  // A lane's gradient and then its reference, in the window's own frame.
+  Buffer<Quad> turned;  // A lane's gradient, reference and truth, in the window's own frame.
   Buffer<Quad> vector, rows, scratch;
 
   // The windows that wait for their residuals. Each has a column for the data of `turned`.
@@ -193,8 +193,10 @@ class SteadyRun {
   }
 
   void turn(SteadyLane& lane, Worker& worker) const {
-    rotate(lane.position, 1, lane.sums.gradient(), nullptr, worker.turned.data());
-    rotate(lane.position, 1, lane.sums.reference(), nullptr, &worker.turned[geometry_.order]);
+    const Index pairs = rotations_.pair_count;
+    kernels_.rotate_each(phases_.data() + lane.position * 2 * pairs, pairs, geometry_.order,
+                         {lane.sums.gradient(), lane.sums.reference(), lane.truth.data()},
+                         worker.turned.data());
   }
 
   // The correction is no larger than the deviations, and those are mostly at rounding level.
@@ -221,17 +223,26 @@ class SteadyRun {
   }
 
   void predict(Index window, SteadyLane& lane, Worker& worker) const {
-    const Quad* reference = &worker.turned[geometry_.order];
-    Quad *truth = worker.vector.data(), *expected = lane.expected.data();
-    Quad *corrections = worker.rows.data(), *true_values = corrections + target_.rows;
-    rotate(lane.position, 1, lane.truth.data(), nullptr, truth);
-    multiply(kernels_, team_, gains_, worker.turned.data(), corrections);
-    multiply(kernels_, team_, target_, truth, true_values);
-    multiply(kernels_, team_, target_, reference, expected);
+    const Quad* gradient = worker.turned.data();
+    const Quad* reference = gradient + geometry_.order;
+    const Quad* truth = reference + geometry_.order;
+    Quad* expected = lane.expected.data();
     Quad* values = segment_.values_at(window + layout_.span());
-    segment_.record_errors(
-        window, kernels_.add_corrections(expected, corrections, true_values, target_.rows, values));
+    const SteadyPrediction prediction{gains_, target_,  gradient, reference,
+                                      truth,  expected, values,   worker.rows.data()};
+    segment_.record_errors(window, make(prediction));
     if (!layout_.aligned()) multiply(kernels_, team_, entering_, reference, expected);
+  }
+
+  // Returns its squared error.
+  Quad make(const SteadyPrediction& prediction) const {
+    const Index rows = target_.rows;
+    if (!is_worth_sharing(target_)) return kernels_.predict_by_gain(prediction, 0, rows);
+    const Index bands = std::min<Index>(team_.size(), rows);
+    team_.for_each(bands, [&](Index band, int) {
+      kernels_.predict_by_gain(prediction, rows * band / bands, rows * (band + 1) / bands);
+    });
+    return kernels_.squared_norm(prediction.errors, rows);
   }
 
   void gather(Index window, SteadyLane& lane, Worker& worker) const {

@@ -85,12 +85,12 @@ def _varying_directions(
         groups = [every] if np.iscomplexobj(b) else [np.delete(every, imaginary), imaginary]
         parts = [
             [_padded(rows, group, space.size) for rows in split_range(triangle.T, NO_COUPLING)]
-            for group, triangle in zip(groups, _triangles(b, mean, groups), strict=True)
+            for group, triangle in zip(groups, _triangles(b, mean, space, groups), strict=True)
         ]
         seen, idle = map(np.vstack, zip(*parts, strict=True))
         return space.matrices(seen), len(seen), space.matrices(idle)
 
-    block = _triangles(b, mean, [every])[0].T
+    block = _triangles(b, mean, space, [every])[0].T
     wanted = space.of(chosen)
     held, hidden = split_range(wanted.T, _DEPENDENT * np.abs(wanted).max())
     seen, idle = (rows @ held for rows in split_range(held @ block, NO_COUPLING))
@@ -106,9 +106,10 @@ def _padded(rows: RealArray, columns: IntArray, width: int) -> RealArray:
     return full
 
 
-def _triangles(b: Array, mean: ComplexArray, groups: list[IntArray]) -> list[RealArray]:
+def _triangles(
+    b: Array, mean: ComplexArray, space: Coordinates, groups: list[IntArray]
+) -> list[RealArray]:
     """For each group of Q's coordinates, return R with RᵀR the Gram matrix of their operators."""
-    space = Coordinates.complete(len(mean))
     kets, bras = np.triu_indices(len(b))
     triangles: list[RealArray] = [np.zeros((0, len(group))) for group in groups]
     chunk = max(_CHUNK_ENTRIES // space.size, space.size // 2)
