@@ -8,7 +8,7 @@ from rdmcore import _core
 from rdmcore.base.execution import Execution, core_execution
 from rdmcore.window.layout import Layout
 from rdmcore.window.segment import Segment
-from tests.synthetic import STEP
+from tests.synthetic import STEP, synthetic
 
 R_TOL = 1e-10
 LAYOUTS = [Layout(24, 1, 1), Layout(13, 3, 3), Layout(13, 3, 1)]
@@ -123,3 +123,15 @@ def test_small_lanes_of_a_long_run_give_the_same_bits_on_any_threads():
     for shared in others:
         np.testing.assert_array_equal(shared.rdm, one.rdm)
         np.testing.assert_array_equal(shared.condition, one.condition)
+
+
+def test_threads_share_the_rows_of_a_wide_field_free_step():
+    system = synthetic(7)
+    kick = rdmcore.Kick(0.2, STEP / 2)
+    grid = {"dt": STEP, "steps": 110}
+    one, shared = (
+        rdmcore.propagate(system, kick, **grid, delay=60, threads=threads) for threads in (1, 3)
+    )
+    assert rdmcore.mae(one, rdmcore.tdci(system, kick, **grid)).max() < 1e-7
+    np.testing.assert_array_equal(shared.rdm, one.rdm)
+    np.testing.assert_array_equal(shared.error_estimate, one.error_estimate)
