@@ -38,6 +38,11 @@ def run(backend="cuda", **options):
     return rdmcore.propagate(backend=backend, **given | {"delay": 20, "stride": 3} | options).rdm
 
 
+def set_gpu_seconds(monkeypatch, seconds):
+    monkeypatch.setattr(CudaBackend, "least_seconds", 0.0)
+    monkeypatch.setattr(CudaBackend, "seconds", lambda _, work, __: seconds(work))
+
+
 @pytest.mark.usefixtures("device")
 class TestStandIn(DeviceParity):
     backend = "cuda"
@@ -230,7 +235,7 @@ def test_auto_leaves_a_window_beyond_32_bits_to_the_cpu(device):
 
 
 def test_a_workspace_beyond_32_bits_is_a_failure_that_auto_survives(device, monkeypatch):
-    monkeypatch.setattr("rdmcore.backends.cuda.CudaBackend.seconds", lambda *_: 0.0)
+    set_gpu_seconds(monkeypatch, lambda work: 0.0)
     device.inject("overflowing workspace")
     with pytest.warns(UserWarning, match='too large for cuSOLVER.*goes on with backend="cpu"'):
         np.testing.assert_array_equal(run("auto"), run("cpu"))
@@ -362,7 +367,7 @@ def test_auto_leaves_the_truncating_tails_of_a_gaussian_pulse_to_the_cpu(device)
 def test_truncation_changes_the_back_end_and_not_the_window(
     device, monkeypatch, method, r_tol, backend
 ):
-    monkeypatch.setattr(CudaBackend, "seconds", lambda _, work, __: 1e3 if work.truncating else 0.0)
+    set_gpu_seconds(monkeypatch, lambda work: 1e3 if work.truncating else 0.0)
     options = {"dt": STEP, "steps": 150, "method": method, "r_tol": r_tol}
     with recorded_warnings():
         auto = rdmcore.propagate(synthetic(3), ALWAYS, **options)
@@ -371,7 +376,7 @@ def test_truncation_changes_the_back_end_and_not_the_window(
 
 
 def test_the_summary_says_where_auto_ran(device, monkeypatch):
-    monkeypatch.setattr("rdmcore.backends.cuda.CudaBackend.seconds", lambda *_: 0.0)
+    set_gpu_seconds(monkeypatch, lambda work: 0.0)
     result = rdmcore.propagate(synthetic(3), PULSE, dt=STEP, steps=99, delay=20, stride=3)
     assert result.backend == "cuda"
     assert "cuda" in repr(result)
@@ -379,7 +384,7 @@ def test_the_summary_says_where_auto_ran(device, monkeypatch):
 
 
 def test_auto_finishes_on_the_cpu_if_the_gpu_fails(device, monkeypatch):
-    monkeypatch.setattr("rdmcore.backends.cuda.CudaBackend.seconds", lambda *_: 0.0)
+    set_gpu_seconds(monkeypatch, lambda work: 0.0)
     device.inject("malloc", after=3)
     options = {"dt": STEP, "steps": 99, "delay": 20, "stride": 3}
     with pytest.warns(UserWarning, match='out of memory.*goes on with backend="cpu"'):

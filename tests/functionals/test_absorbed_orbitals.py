@@ -58,7 +58,8 @@ def test_without_repulsion_the_survival_is_that_of_tdci(tmp_path):
     exact = rdmcore.tdci(chain, field, **grid, sampling="magnus4", keep="survival")
     assert rdmcore.survival(exact)[-1] < 0.1
     assert np.abs(rdmcore.survival(run) - rdmcore.survival(exact)).max() < 1e-6
-    assert rdmcore.harmonic_spectrum(run).intensity.max() > 0
+    with pytest.warns(rdmcore.AccuracyWarning, match="lacks the impulse of a kick"):
+        assert rdmcore.harmonic_spectrum(run).intensity.max() > 0
 
 
 def test_a_tiny_yield_is_not_lost_in_the_error_of_a_step():
