@@ -67,11 +67,6 @@ class ComplexMatrix {
   void scale(double factor) {
     for (Index i = 0, size = entries_.size(); i < size; ++i) entries_[i] *= factor;
   }
-  void assign_product(const Kernels& kernels, const ComplexMatrix& left,
-                      const ComplexMatrix& right) {
-    kernels.complex_product({rows_, left.columns_, pitch_, false}, left.planes(), right.planes(),
-                            planes());
-  }
 
  private:
   Index rows_, columns_, pitch_;

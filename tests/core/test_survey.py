@@ -7,14 +7,10 @@ from rdmcore import _core
 from rdmcore.base.execution import Execution
 from rdmcore.schemes.scheme import StepBlocks
 from rdmcore.window.coordinates import Coordinates
+from tests.synthetic import random_hermitian
 
 R_TOL = 1e-10
 WINDOWS = 5
-
-
-def hermitian(random, *shape):
-    matrices = random.standard_normal((*shape, 2)) @ [1, 1j]
-    return (matrices + matrices.conj().swapaxes(-1, -2)) / shape[-1]
 
 
 @pytest.mark.parametrize("instruction_set", _core.instruction_sets())
@@ -26,8 +22,8 @@ def test_errors_are_those_of_the_pseudoinverse(
 ):
     random = np.random.default_rng(states)
     coordinates = Coordinates.complete(states)
-    operators = hermitian(random, observables, states, states)
-    unitaries = np.linalg.eigh(hermitian(random, WINDOWS * blocks, states, states))[1]
+    operators = random_hermitian(random, observables, states) * 2 / states
+    unitaries = np.linalg.eigh(random_hermitian(random, WINDOWS * blocks, states))[1]
     moved = unitaries.conj().swapaxes(1, 2)[:, None] @ operators @ unitaries[:, None]
     built = coordinates.of(moved)
     later = random.standard_normal((6, observables, coordinates.size))

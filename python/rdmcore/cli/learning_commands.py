@@ -45,7 +45,7 @@ def _sources(options: Namespace) -> list[RecordingLike]:
             f"{len(kicks)}; --kick 0 is no kick"
         )
     return [
-        path if is_stored(path) else Recording.from_file(path, kick=kicks.pop(0), **reading)
+        Recording.from_file(path, kick=kicks.pop(0), **reading) if path in foreign else path
         for path in options.sources
     ]
 

@@ -28,9 +28,14 @@ def delayed(drive: Drive, delay: float) -> Drive:
     return replace(drive, starts=starts, samples=moved[starts], kicks=kicks, array_part=None)
 
 
+def steps_with_field(drive: Drive) -> int:
+    """Return in how many steps a field acts, apart from its kicks."""
+    return int(drive.lengths @ drive.samples.any(axis=(1, 2)))
+
+
 def _is_spike(drive: Drive) -> bool:
     """Tell whether a field acts in a single step."""
-    return len(drive.kicks) == 0 and bool(drive.lengths @ drive.samples.any(axis=(1, 2)) == 1)
+    return len(drive.kicks) == 0 and steps_with_field(drive) == 1
 
 
 def can_move(drive: Drive, delay: float) -> bool:

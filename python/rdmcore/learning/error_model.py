@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rdmcore.analysis.derived import repeat
 from rdmcore.base.errors import warn
 from rdmcore.base.execution import core_execution
 from rdmcore.base.thresholds import INPUT_ROUNDING
@@ -20,6 +21,7 @@ from rdmcore.learning.few_level import Entries, FewLevel
 from rdmcore.learning.least_squares import Group
 from rdmcore.learning.posterior import Perturbations, PosteriorSamples
 from rdmcore.learning.schedule import Schedule, Terms, schedule_of
+from rdmcore.schemes.scheme import golden_ratio_points
 from rdmcore.storage.hdf5 import Tree
 from rdmcore.systems.evidence import Evidence
 from rdmcore.systems.subspace import initial_mixture
@@ -36,7 +38,6 @@ _SMOOTH_FACTORS = (5.0, 4.0)
 
 _SELECTED = "select has dropped or reordered its states"
 _TIMES = 48  # The errors are compared at so many of a run's times.
-_GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread those times so that they alias no frequency.
 _ENTRIES_AT_ONCE = 64  # Of Q. The arrays then stay in the processor's cache, also for a grid.
 _EXPOSURE_ENERGIES = 2048
 _EXPOSURE_STEPS = 8192  # A longer field is taken in pieces, whose amplitudes add.
@@ -128,7 +129,7 @@ class ErrorModel(Evidence):
         if drive.steps == 0 or len(drive.directions) == 0:
             return Estimate(0.0, 0.0, 0.0, "")
         schedule = schedule_of(drive, self.terms.placing(drive))
-        shares = 1 - np.arange(_TIMES) * _GOLDEN % 1
+        shares = 1 - golden_ratio_points(_TIMES)
         steps = np.ceil(shares * drive.steps).astype(np.int64)
         steps = np.union1d(steps, np.minimum(_driven_steps(schedule, drive.steps), drive.steps))
         changes, effects = self._perturbations.effects(schedule, steps)
@@ -156,9 +157,8 @@ class ErrorModel(Evidence):
         means = np.zeros(len(rows))
         for first in range(0, real.shape[1], _ENTRIES_AT_ONCE):
             chunk = slice(first, first + _ENTRIES_AT_ONCE)
-            means += np.sqrt((rows @ real[:, chunk]) ** 2 + (rows @ imaginary[:, chunk]) ** 2).sum(
-                1
-            )
+            squares = (rows @ real[:, chunk]) ** 2 + (rows @ imaginary[:, chunk]) ** 2
+            means += np.sqrt(squares).sum(axis=1)
         return float(np.sqrt((means**2).reshape(len(values), -1).mean(axis=0)).max()), dipole
 
     def _missing(self, drive: Drive, schedule: Schedule) -> tuple[float, str]:
@@ -190,8 +190,7 @@ class ErrorModel(Evidence):
 
     def warn_if_inaccurate(self, estimate: Estimate, tolerance: float | None) -> None:
         """Repeat the warnings of `learn`, and warn of an error above the tolerance."""
-        for text in self.warnings:
-            warn(text)
+        repeat(self.warnings)
         limit = f"{DEFAULT_SHARE:.0%} of its change, {estimate.change:.1e}"
         if tolerance is None:
             tolerance = DEFAULT_SHARE * estimate.change
@@ -220,8 +219,7 @@ class ErrorModel(Evidence):
             self.warn_if_inaccurate(self.estimate(drive), None)
 
     def check_populations(self, populations: RealArray, noise: float) -> None:
-        for text in self.warnings:
-            warn(text)
+        repeat(self.warnings)
         if len(populations) != self.model.size:
             warn(f"the error of this learned system is unknown here: {_SELECTED}")
             return

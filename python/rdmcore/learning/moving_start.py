@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from rdmcore.base.types import IntArray
+from rdmcore.learning.alignment import steps_with_field
 from rdmcore.learning.descent import Trial
 from rdmcore.learning.few_level import FewLevel
 from rdmcore.learning.model_search import ModelSearch
@@ -26,7 +27,7 @@ _CONFIRMED = 0.1
 
 def require_rest(search: ModelSearch, trial: Trial) -> None:
     """Refuse a small motion, which leaves the model nearly right, so that a refit shows it."""
-    if trial.fit.model.size > _MOST_STATES:
+    if trial.fit.model.size > _MOST_STATES or _has_only_kicks(search):
         return
     free, parameters = _with_free_start(trial)
     free = search.fitted(free, _TO_SUSPECT, parameters)
@@ -36,6 +37,8 @@ def require_rest(search: ModelSearch, trial: Trial) -> None:
 
 def require_rest_afresh(search: ModelSearch, trial: Trial) -> None:
     """Refuse a large motion, which has led the search astray, by a new search with a free start."""
+    if _has_only_kicks(search):
+        return
     channels = copy.copy(search.channels)
     channels.schedules = [_after_a_kick(schedule) for schedule in channels.schedules]
     symmetry = Symmetry.highest(np.zeros(channels.terms.count + 1))._replace(is_real=False)
@@ -44,10 +47,13 @@ def require_rest_afresh(search: ModelSearch, trial: Trial) -> None:
     _require_no_gain(search, free, trial)
 
 
+def _has_only_kicks(search: ModelSearch) -> bool:
+    """After kicks alone, an integrator's error in a line's phase looks like a moving start."""
+    return all(steps_with_field(drive) <= 1 for drive in search.channels.drives)
+
+
 def _require_no_gain(search: ModelSearch, free: Trial, trial: Trial) -> None:
     """The free model is also refitted at rest, since it may only have found a better minimum."""
-    if all(drive.lengths @ drive.samples.any(axis=(1, 2)) <= 1 for drive in search.channels.drives):
-        return  # After kicks alone, an integrator's error in a line's phase looks the same.
     if search.misfit(free) > _CONFIRMED * search.misfit(trial):
         return
     terms = search.channels.terms.count

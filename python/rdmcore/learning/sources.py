@@ -6,8 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
 
+from rdmcore.analysis.derived import repeat
 from rdmcore.analysis.observables import dipole
-from rdmcore.base.errors import warn
 from rdmcore.base.types import Array, RealArray
 from rdmcore.fields.drive import Drive
 from rdmcore.learning.recording import Recording
@@ -43,7 +43,7 @@ def _recordings(source: object) -> Iterator[Recording]:
         origin = f" in {path}"
         source = kinds.load(path) if is_stored(path) else Recording.from_file(path)
     if isinstance(source, Recording):
-        _repeat(source.drive.warnings)
+        repeat(source.drive.warnings)
         yield source
     elif isinstance(source, Trajectory):
         if source.every != 1:
@@ -51,12 +51,12 @@ def _recordings(source: object) -> Iterator[Recording]:
                 f"learn needs every step of a run, and the one{origin or ' given'} kept one in "
                 f"{source.every}; run it with every=1"
             )
-        _repeat(source.warnings)
+        repeat(source.warnings)
         rdm = rdm_of("recordings", source) if source.has_rdm else None
         yield _recording(source.system, source.drive, dipole(source), rdm)
     elif isinstance(source, StoredRuns) and callable(source.runs):  # A model has `runs` too.
         for run in source.runs():
-            _repeat(run.warnings)
+            repeat(run.warnings)
             yield _recording(run.system, run.drive, run.dipole, run.rdm)
     else:
         raise TypeError(
@@ -70,8 +70,3 @@ def _recording(system: Problem, drive: Drive, moments: RealArray, rdm: Array | N
     if drive.operators is not None:
         drive = replace(drive, operators=system.in_orbitals(drive.operators))
     return Recording(drive, dt=drive.dt, dipole=moments, rdm=rdm)
-
-
-def _repeat(warnings: Iterable[str]) -> None:
-    for text in warnings:
-        warn(text)

@@ -14,6 +14,7 @@ Axes: TypeAlias = "matplotlib.axes.Axes"  # Text, so that Matplotlib loads only 
 
 TIME = "time (a.u.)"
 MEMORY = "memory (a.u.)"
+COLOURS = 10  # Matplotlib then repeats them, so a legend would not tell more lines apart.
 _LARGEST = 1e30  # A logarithmic axis cannot place its ticks near the overflow.
 
 

@@ -6,12 +6,11 @@ from functools import partial
 import numpy as np
 
 from rdmcore.base import checks
-from rdmcore.figures.plots.axes import TIME, Axes, labelled_axes, positive, require_source
+from rdmcore.figures.plots.axes import COLOURS, TIME, Axes, labelled_axes, positive, require_source
 from rdmcore.learning.learned_model import FittedRun, LearnedModel
 from rdmcore.learning.prediction import Prediction
 
 _DOTS = 150  # So many of a recording's rows are marked. More would hide the model's line.
-_COLOURS = 10  # Matplotlib then repeats them, so a legend would not tell the lines apart.
 
 
 def _strongest_axis(run: FittedRun) -> int:
@@ -63,7 +62,7 @@ def misfit(model: LearnedModel, *, ax: "Axes | None" = None) -> "Axes":
         misses = np.nanmax(np.abs(run.fitted - run.dipole), axis=1)
         times = run.dt * np.arange(len(misses))
         ax.semilogy(times, positive(misses), linewidth=0.6, label=str(number))
-    if 1 < len(model.runs) <= _COLOURS:
+    if 1 < len(model.runs) <= COLOURS:
         ax.legend(title="recording", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     return ax
 

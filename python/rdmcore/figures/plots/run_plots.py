@@ -10,10 +10,9 @@ from rdmcore.analysis.correlation import Energy, EquationOfMotion, equation_of_m
 from rdmcore.analysis.molecular_density import atomic_charges, basis_of
 from rdmcore.base import checks
 from rdmcore.base.types import RealArray
-from rdmcore.figures.plots.axes import TIME, Axes, labelled_axes, positive
+from rdmcore.figures.plots.axes import COLOURS, TIME, Axes, labelled_axes, positive
 from rdmcore.runs.results import Propagation, Trajectory, require_result
 
-_MOST_LINES = 10  # Matplotlib's colours repeat after ten.
 _LEGEND_COLUMNS = 5
 _DECADES = 8  # The range of a logarithmic scale of density, below the initial peak.
 
@@ -45,7 +44,7 @@ def entries(
         raise TypeError(f"pairs must be a list of pairs of orbitals, got {pairs!r:.70}")
     chosen = [] if pairs is None else [_checked_pair("each of pairs", p, size) for p in pairs]
     ax = labelled_axes(ax, TIME, "entry of $Q$ (electrons)")
-    for b, c in chosen or [(i, i) for i in range(min(size, _MOST_LINES))]:
+    for b, c in chosen or [(i, i) for i in range(min(size, COLOURS))]:
         name = f"$Q_{{{b},{c}}}$"
         entry = np.concatenate([rdm[:, b, c].copy() for rdm in result.pieces()])
         (line,) = ax.plot(result.times, entry.real, label=name if b == c else f"Re {name}")
@@ -80,7 +79,7 @@ def dipole(result: Trajectory, axis: str | None = None, ax: "Axes | None" = None
     ax = labelled_axes(ax, TIME, "dipole (a.u.)")
     handles = ax.plot(result.times, moment[:, "xyz".index(name)], label=rf"dipole $\mu_{name}$")
     drive = {f"field $E_{name}$": result.field[:, "xyz".index(name)]}
-    for number, strength in enumerate(result.strengths.T[:_MOST_LINES], start=1):
+    for number, strength in enumerate(result.strengths.T[:COLOURS], start=1):
         drive[f"potential $f_{{{number}}}$"] = strength
     drive = {label: values for label, values in drive.items() if values.any()}
     if drive:
@@ -113,7 +112,7 @@ def _drive_axes(ax: "Axes", times: RealArray, drive: dict[str, RealArray]) -> "A
 
 def _largest(sizes: RealArray) -> list[int]:
     """Return the indices, in order, of as many of the largest sizes as a plot has lines."""
-    return sorted(np.argsort(-sizes)[:_MOST_LINES].tolist())
+    return sorted(np.argsort(-sizes)[:COLOURS].tolist())
 
 
 def _with_lines(ax: "Axes", result: Trajectory, lines: dict[str, RealArray]) -> "Axes":
@@ -138,7 +137,7 @@ def occupations(result: Trajectory, ax: "Axes | None" = None) -> "Axes":
         >>> print([f"{line.get_ydata()[0]:.4f}" for line in ax.lines])
         ['1.8944', '0.1056']
     """
-    values = observables.natural_occupations(result)[:, :_MOST_LINES]
+    values = observables.natural_occupations(result)[:, :COLOURS]
     lines = {f"$n_{{{i + 1}}}$": column for i, column in enumerate(values.T)}
     return _with_lines(labelled_axes(ax, TIME, "natural occupation (electrons)"), result, lines)
 

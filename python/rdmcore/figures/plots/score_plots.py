@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rdmcore.figures.plots.axes import TIME, Axes, as_text, require_source
+from rdmcore.figures.plots.axes import COLOURS, TIME, Axes, as_text, require_source
 from rdmcore.studies.scoreboard import OK, Scoreboard
 
 if TYPE_CHECKING:
@@ -16,7 +16,6 @@ _CASE_INCHES = 1.75  # The least height of a case.
 _BAR_INCHES = 0.26
 _LONGEST_NAME = 26  # In characters.
 _MARGIN = 0.08  # The room around curves and bars, as a share of their range.
-_COLOURS = 10  # After so many functionals the colours repeat, with another kind of line.
 _LINES = ("-", "--", "-.")
 _LEGEND_CHARACTERS = 140  # About so many fit across the figure.
 _HANDLE_CHARACTERS = 10  # The width of a legend's line with its gaps.
@@ -73,11 +72,11 @@ def _short(name: str) -> str:
 
 
 def _colour(index: int) -> str:
-    return f"C{index % _COLOURS}"
+    return f"C{index % COLOURS}"
 
 
 def _line(index: int) -> str:
-    return _LINES[index // _COLOURS % len(_LINES)]
+    return _LINES[index // COLOURS % len(_LINES)]
 
 
 def _draw_curves(ax: "Axes", board: Scoreboard, case: str) -> None:
